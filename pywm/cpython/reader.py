@@ -1,0 +1,220 @@
+"""A bounded reader of marshal data from any supported version.
+
+`marshal.loads` trusts its input: a few bytes can make it allocate gigabytes or crash. This reader
+builds no real code objects, hashes nothing, and allocates only for bytes that are really there.
+"""
+
+import struct
+from typing import Any, NamedTuple
+
+from pywm import limits
+from pywm.cpython import versions
+from pywm.errors import InputError, LimitExceeded
+
+HEADER_BYTES = 16
+
+
+class Code(NamedTuple):
+    """The parts of a code object that say what it does and what it is called."""
+
+    qualname: str
+    bytecode: bytes
+    consts: tuple[object, ...]
+    exception_table: bytes
+
+
+class Collection(NamedTuple):
+    """A list, set, dictionary or slice, kept as its items: hashing them could take for ever."""
+
+    kind: str
+    items: tuple[object, ...]
+
+
+class Module(NamedTuple):
+    version: versions.Version
+    codes: list[Code]
+    """Every code object once, inner ones first and the module body last."""
+
+
+def read_pyc(data: bytes) -> Module:
+    return read_code(memoryview(data)[HEADER_BYTES:].tobytes(), versions.of_magic(data))
+
+
+def read_code(data: bytes, version: versions.Version) -> Module:
+    """Read a marshalled code object that has no .pyc header."""
+    reader = _Reader(data)
+    if not isinstance(reader.load(), Code):
+        raise _damaged("it holds no code")
+    return Module(version, reader.codes)
+
+
+def read_value(data: bytes) -> object:
+    return _Reader(data).load()
+
+
+def check_loadable(module: Module) -> None:
+    """Refuse what would crash or hang `marshal`, though it does this reader no harm."""
+    sizes: dict[int, int] = {}
+
+    def expanded_size(value: object, depth: int) -> int:
+        if not isinstance(value, tuple):
+            return 1
+        if id(value) not in sizes:
+            size = 1
+            for item in value if depth < 2 * limits.OBJECT_NESTING else ():
+                size += expanded_size(item, depth + 1)
+            if size > limits.MODULE_OBJECTS or depth >= 2 * limits.OBJECT_NESTING:
+                raise _too_many_objects()
+            sizes[id(value)] = size
+        return sizes[id(value)]
+
+    expanded_size(module.codes[-1], 0)
+    for code in module.codes:
+        if not module.version.is_well_formed(code.bytecode):
+            raise _damaged(f"{code.qualname} has invalid instructions")
+
+
+def _damaged(reason: str) -> InputError:
+    return InputError(f"cut or damaged bytecode ({reason}); get an intact copy")
+
+
+def _too_many_objects() -> LimitExceeded:
+    return LimitExceeded(
+        f"more than {limits.MODULE_OBJECTS:,} objects in one module; leave this file out"
+    )
+
+
+_int32 = struct.Struct("<i").unpack_from
+_uint32 = struct.Struct("<I").unpack_from
+_FLAG_REF = 0x80
+_CODE_FIELDS = [bytes, tuple, tuple, tuple, bytes, str, str, str, bytes, bytes]
+_SINGLETONS = {"N": None, "F": False, "T": True, ".": ..., "S": StopIteration}
+_COLLECTIONS = {"[": "list", "<": "set", ">": "frozenset", "{": "dict", "}": "frozendict"}
+_UNFINISHED = object()
+
+
+class _Reader:
+    def __init__(self, data: bytes) -> None:
+        self.codes: list[Code] = []
+        self._data = data
+        self._text = data.decode("latin-1")  # Slicing this is the quickest way to ASCII strings.
+        self._refs: list[object] = []
+        self._allowance = limits.MODULE_OBJECTS
+
+    def load(self) -> object:
+        try:
+            (value,), end = self._objects(0, 1, 0)
+        except (IndexError, struct.error):
+            raise _damaged("it ends early or refers to nothing") from None
+        except UnicodeDecodeError:
+            raise _damaged("a string is not UTF-8") from None
+        if end > len(self._data):
+            raise _damaged("it ends early")
+        return value
+
+    def _objects(self, at: int, count: int, depth: int) -> tuple[list[Any], int]:
+        """Read `count` objects. A scan spends most of its time here, so common kinds are inline."""
+        data, refs = self._data, self._refs
+        self._spend(at, count, depth)
+        items: list[Any] = []
+        value: object
+        for _ in range(count):
+            tag = data[at]
+            kind = tag & 0x7F
+            if kind == 0x72:  # r: an earlier object
+                value = refs[_uint32(data, at + 1)[0]]
+                if value is _UNFINISHED:
+                    raise _damaged("an object contains itself")
+                items.append(value)
+                at += 5
+                continue
+            if kind == 0x5A or kind == 0x7A:  # Z, z: short ASCII string
+                start = at + 2
+                at = start + data[at + 1]
+                value = self._text[start:at]
+            elif kind == 0x73:  # s: bytes
+                start = at + 5
+                at = start + _uint32(data, at + 1)[0]
+                value = data[start:at]
+            elif kind == 0x69:  # i: 32-bit integer
+                value = _int32(data, at + 1)[0]
+                at += 5
+            elif chr(kind) in _SINGLETONS:
+                items.append(_SINGLETONS[chr(kind)])
+                at += 1
+                continue
+            else:
+                # A container is numbered before its items are.
+                slot = len(refs)
+                if tag & _FLAG_REF:
+                    refs.append(_UNFINISHED)
+                if kind == 0x29:  # ): short tuple
+                    inner, at = self._objects(at + 2, data[at + 1], depth + 1)
+                    value = tuple(inner)
+                elif kind == 0x63:  # c: code
+                    value, at = self._code(at + 1, depth + 1)
+                else:
+                    value, at = self._rare(chr(kind), at + 1, depth + 1)
+                if tag & _FLAG_REF:
+                    refs[slot] = value
+                items.append(value)
+                continue
+            if tag & _FLAG_REF:
+                refs.append(value)
+            items.append(value)
+        return items, at
+
+    def _spend(self, at: int, count: int, depth: int) -> None:
+        if count > len(self._data) - at:
+            raise _damaged("it ends early")
+        self._allowance -= count
+        if self._allowance < 0:
+            raise _too_many_objects()
+        if depth > limits.OBJECT_NESTING:
+            raise LimitExceeded(
+                f"objects nested more than {limits.OBJECT_NESTING} deep; leave this file out"
+            )
+
+    def _code(self, at: int, depth: int) -> tuple[Code, int]:
+        fields, at = self._objects(at + 20, 8, depth)  # After argument counts, stack size, flags.
+        tables, at = self._objects(at + 4, 2, depth)  # After the first line number.
+        if list(map(type, fields + tables)) != _CODE_FIELDS or len(fields[0]) % 2:
+            raise _damaged("a code object is malformed")
+        code = Code(fields[7], fields[0], fields[1], tables[1])
+        self.codes.append(code)
+        return code, at
+
+    def _rare(self, kind: str, at: int, depth: int) -> tuple[object, int]:
+        data = self._data
+        if kind in "aAut":
+            end = at + 4 + _uint32(data, at)[0]
+            return data[at + 4 : end].decode(
+                "latin-1" if kind in "aA" else "utf-8", "surrogatepass"
+            ), end
+        if kind == "g":
+            return struct.unpack_from("<d", data, at)[0], at + 8
+        if kind == "y":
+            return complex(*struct.unpack_from("<dd", data, at)), at + 16
+        if kind == "l":
+            return self._long(at)
+        if kind == ":":
+            items, at = self._objects(at, 3, depth + 1)
+            return Collection("slice", tuple(items)), at
+        if kind in "([<>":
+            items, at = self._objects(at + 4, _uint32(data, at)[0], depth + 1)
+            return tuple(items) if kind == "(" else Collection(_COLLECTIONS[kind], tuple(items)), at
+        if kind in "{}":
+            items = []
+            while data[at] != ord("0"):
+                pair, at = self._objects(at, 2, depth + 1)
+                items += pair
+            return Collection(_COLLECTIONS[kind], tuple(items)), at + 1
+        raise _damaged(f"unknown object type {ord(kind):#x}")
+
+    def _long(self, at: int) -> tuple[int, int]:
+        (size,) = _int32(self._data, at)
+        self._spend(at, abs(size), 0)
+        digits = struct.unpack_from(f"<{abs(size)}H", self._data, at + 4)
+        # Going through a binary string is linear; shifting digit by digit is quadratic.
+        value = int("0" + "".join(f"{digit & 0x7FFF:015b}" for digit in reversed(digits)), 2)
+        return -value if size < 0 else value, at + 4 + 2 * abs(size)

@@ -1,0 +1,1 @@
+"""One generated opcode table per CPython version. `generate.py` writes them."""

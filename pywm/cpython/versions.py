@@ -1,0 +1,114 @@
+"""The supported CPython versions and what their opcodes do."""
+
+import importlib
+import re
+import sys
+from functools import cache, cached_property
+from typing import NamedTuple
+
+from pywm.errors import InputError
+
+SUPPORTED = {3495: "3.11", 3531: "3.12", 3571: "3.13", 3627: "3.14", 3666: "3.15"}
+"""By the magic number that opens a .pyc file."""
+
+_EXITS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
+_GOTOS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
+
+
+class Opcode(NamedTuple):
+    name: str
+    number: int
+    caches: int
+    base_effect: int
+    effect_per_bit: tuple[int, ...]
+    jump_effect: int
+    direction: int
+    """1 for a forward jump, -1 for a backward one, else 0."""
+    falls_through: bool
+
+    @property
+    def is_branch(self) -> bool:
+        return bool(self.direction) and self.falls_through
+
+    def effect(self, arg: int) -> int:
+        """Return the change in stack depth when the instruction does not jump."""
+        if not self.effect_per_bit:
+            return self.base_effect
+        if self.name == "BUILD_SLICE":
+            return 1 - arg
+        if self.name == "UNPACK_EX":
+            return sum(divmod(arg, 256))
+        if self.effect_per_bit[-1] == self.effect_per_bit[0] << 8:
+            return self.base_effect + self.effect_per_bit[0] * arg
+        weights = enumerate(self.effect_per_bit)
+        return self.base_effect + sum(weight for bit, weight in weights if arg >> bit & 1)
+
+
+class Version:
+    """One CPython version's instruction set."""
+
+    def __init__(self, name: str) -> None:
+        table = importlib.import_module(f"pywm.cpython.tables.cp{name.replace('.', '')}")
+        self.name = name
+        self.minor = int(name.partition(".")[2])
+        self.common_constants: dict[int, object] = table.COMMON_CONSTANTS
+        self.by_name: dict[str, Opcode] = {}
+        for op, (number, caches, effect, per_bit, jump_effect) in table.OPCODES.items():
+            # END_ASYNC_FOR has a target only to label a branch for sys.monitoring.
+            jumps = jump_effect is not None and op != "END_ASYNC_FOR"
+            direction = jumps * (-1 if "BACKWARD" in op else 1)
+            falls = op not in _EXITS and op not in _GOTOS
+            self.by_name[op] = Opcode(
+                op, number, caches, effect, per_bit, jump_effect or 0, direction, falls
+            )
+        self.by_number = {op.number: op for op in self.by_name.values()}
+        branches = {op.number for op in self.by_name.values() if op.is_branch}
+        self._not_branches = bytes(set(range(256)) - branches)
+
+    def count_branches(self, bytecode: bytes) -> int:
+        """Count conditional jumps at C speed. Junk in inline caches can only raise the count."""
+        return len(bytecode[::2].translate(None, self._not_branches))
+
+    def is_well_formed(self, bytecode: bytes) -> bool:
+        """Tell whether every opcode exists and is followed by all its inline caches."""
+        return self._instruction_stream.fullmatch(bytecode) is not None
+
+    def comparison(self, arg: int) -> int:
+        """Return the index into `dis.cmp_op` that the argument of COMPARE_OP stands for."""
+        return arg >> {11: 0, 12: 4}.get(self.minor, 5)
+
+    @cached_property
+    def _instruction_stream(self) -> re.Pattern[bytes]:
+        by_caches: dict[int, bytes] = {}
+        for op in self.by_name.values():
+            by_caches[op.caches] = by_caches.get(op.caches, b"") + b"\\x%02x" % op.number
+        choices = (b"[%s].{%d}" % (ops, 1 + 2 * caches) for caches, ops in by_caches.items())
+        return re.compile(b"(?:%s)++" % b"|".join(choices), re.DOTALL)
+
+
+@cache
+def named(name: str) -> Version:
+    return Version(name)
+
+
+def running() -> Version:
+    return named("{}.{}".format(*sys.version_info))
+
+
+def looks_like_pyc(head: bytes) -> bool:
+    """Tell whether a file begins like a .pyc file of any Python 3."""
+    magic = int.from_bytes(head[:2], "little")
+    return 3000 <= magic < 4000 and head[2:4] == b"\r\n" and b"\0" in head[4:16]
+
+
+def of_magic(head: bytes) -> Version:
+    magic = int.from_bytes(head[:2], "little")
+    if head[2:4] != b"\r\n":
+        raise InputError("not a .pyc file, or a damaged one; get an intact copy")
+    if magic not in SUPPORTED:
+        oldest, *_, newest = SUPPORTED.values()
+        raise InputError(
+            f"compiled by an unsupported Python version (magic number {magic}); "
+            f"pywm works with CPython {oldest} to {newest}, so compile it with one of those"
+        )
+    return named(SUPPORTED[magic])

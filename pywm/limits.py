@@ -1,0 +1,38 @@
+"""Bounds on what a stranger's file can cost. docs/command-line.md lists them for users."""
+
+MIB = 1 << 20
+
+MODULE_BYTES = 64 * MIB
+"""One source or .pyc file."""
+
+MODULE_OBJECTS = 4_000_000
+"""Marshalled objects in one .pyc file."""
+
+OBJECT_NESTING = 400
+"""Containers inside containers in a .pyc file. A nested function takes two levels."""
+
+BUFFERED_BYTES = 256 * MIB
+"""Zip files and executables inside an archive, which have to be held in memory."""
+
+ARCHIVE_NESTING = 12
+"""Archives inside archives. A compressed tar file takes two levels."""
+
+ARCHIVE_MEMBERS = 2_000_000
+"""Members of one input file, nested archives included."""
+
+FUNCTION_BRANCHES = 200_000
+"""Conditional jumps in one code object."""
+
+UNFLATTEN_STEPS = 1_000_000
+"""Blocks interpreted while following one function's dispatcher state."""
+
+REPAIR_STEPS = 60_000
+"""Partial matches extended while looking for damaged graphs in one function."""
+
+COMBINATIONS = 1 << 16
+"""Sets of pieces tried in one run. The bound on false claims depends on this number."""
+
+
+def unpacked_bytes(packed: int) -> int:
+    """Return how much one input file of `packed` bytes may expand to."""
+    return 256 * MIB + 50 * packed

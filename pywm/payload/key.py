@@ -1,0 +1,89 @@
+"""The secret, and the keyed functions derived from it."""
+
+import hashlib
+import hmac
+import os
+import unicodedata
+from functools import cached_property
+from typing import Self
+
+from pywm.errors import UsageError
+from pywm.text import decode_unicode
+
+SHORT_KEY = 16
+_KEY_FILE_BYTES = 1 << 16
+_FEISTEL_ROUNDS = 10
+
+
+def generate_key() -> str:
+    """Return a new key of 256 random bits."""
+    return os.urandom(32).hex()
+
+
+class Key:
+    """A vendor's key. Reuse the object: deriving it is slow on purpose."""
+
+    def __init__(self, secret: str) -> None:
+        if not isinstance(secret, str):
+            raise UsageError("the key must be text; read a key file with Key.from_file")
+        text = unicodedata.normalize("NFC", secret.lstrip("\ufeff").strip()).replace("\r\n", "\n")
+        if not text:
+            raise UsageError("the key is empty; make one with `pywm keygen`")
+        self.is_short = len(text) < SHORT_KEY
+        # Anyone who holds a marked file can guess keys offline, so each guess has to cost.
+        self._master = hashlib.scrypt(
+            text.encode("utf-8", "surrogatepass"), salt=b"pywm key", n=1 << 14, r=8, p=1, dklen=32
+        )
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> Self:
+        try:
+            with open(path, "rb") as file:
+                data = file.read(_KEY_FILE_BYTES + 1)
+            if len(data) > _KEY_FILE_BYTES:
+                raise UsageError("too large for a key file; make one with `pywm keygen -o FILE`")
+            return cls(decode_unicode(data))
+        except OSError as error:
+            # The path stays out of the message: it may be a key given to the wrong option.
+            raise UsageError(
+                f"cannot read the key file ({error.strerror}); check --key-file or PYWM_KEY_FILE"
+            ) from None
+        except UnicodeDecodeError:
+            raise UsageError(f"{path}: the key file is not text; save it as UTF-8") from None
+        except UsageError as error:
+            raise UsageError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        secret, path = os.environ.get("PYWM_KEY"), os.environ.get("PYWM_KEY_FILE")
+        if secret and path:
+            raise UsageError("PYWM_KEY and PYWM_KEY_FILE are both set; unset one of them")
+        if path:
+            return cls.from_file(path)
+        if secret is None:
+            raise UsageError("no key; set PYWM_KEY or PYWM_KEY_FILE (`pywm keygen` makes a key)")
+        return cls(secret)
+
+    def __repr__(self) -> str:
+        return f"<Key {self.fingerprint}>"
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Identifies the key without making it any cheaper to guess."""
+        return self.digest("fingerprint").hex()[:32]
+
+    def digest(self, purpose: str, message: bytes = b"") -> bytes:
+        """Return 64 pseudo-random bytes, independent from one purpose to the next."""
+        return hmac.digest(self._master, f"pywm 1 {purpose}\0".encode() + message, "sha512")
+
+    def permute(self, value: int, bits: int, *, inverse: bool = False) -> int:
+        """Apply a keyed permutation of the `bits`-bit numbers: an alternating Feistel network."""
+        widths = (bits - bits // 2, bits // 2)
+        halves = list(divmod(value, 1 << widths[1]))
+        subkey = self.digest(f"permutation {bits}")
+        for step in range(_FEISTEL_ROUNDS)[:: -1 if inverse else 1]:
+            side = step % 2
+            block = bytes([step]) + halves[1 - side].to_bytes(20)
+            noise = int.from_bytes(hashlib.blake2b(block, key=subkey).digest())
+            halves[side] ^= noise % (1 << widths[side])
+        return halves[0] << widths[1] | halves[1]

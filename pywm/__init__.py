@@ -1,0 +1,86 @@
+"""Watermarks for Python bytecode, carried by the shape of its control flow.
+
+>>> pywm.embed("app.py", 20, key=key).output
+PosixPath('app.pyc')
+>>> pywm.extract("app.pyc", key=key).values
+[20]
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from pywm.errors import (
+    InputError,
+    InvalidEncoding,
+    LedgerError,
+    LimitExceeded,
+    OutputError,
+    PywmError,
+    UsageError,
+)
+
+if TYPE_CHECKING:
+    from pywm.api.embedding import Embedding, embed
+    from pywm.api.extraction import Extraction, Mark, Verification, extract, verify
+    from pywm.api.scanning import Piece, Scan
+    from pywm.api.stamping import Stamping, stamp
+    from pywm.api.stressing import StressResult, stress
+    from pywm.api.tracing import Tracing, read_ledger, trace
+    from pywm.ledger import Recipient, read_recipients
+    from pywm.payload import Key, generate_key
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Embedding",
+    "Extraction",
+    "InputError",
+    "InvalidEncoding",
+    "Key",
+    "LedgerError",
+    "LimitExceeded",
+    "Mark",
+    "OutputError",
+    "Piece",
+    "PywmError",
+    "Recipient",
+    "Scan",
+    "Stamping",
+    "StressResult",
+    "Tracing",
+    "UsageError",
+    "Verification",
+    "embed",
+    "extract",
+    "generate_key",
+    "read_ledger",
+    "read_recipients",
+    "stamp",
+    "stress",
+    "trace",
+    "verify",
+]
+
+# Loaded on first use, so that each command pays only for what it needs.
+_HOMES = {
+    "api.embedding": ("Embedding", "embed"),
+    "api.extraction": ("Extraction", "Mark", "Verification", "extract", "verify"),
+    "api.scanning": ("Piece", "Scan"),
+    "api.stamping": ("Stamping", "stamp"),
+    "api.stressing": ("StressResult", "stress"),
+    "api.tracing": ("Tracing", "read_ledger", "trace"),
+    "ledger": ("Recipient", "read_recipients"),
+    "payload": ("Key", "generate_key"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"pywm.{module}"), name)
+        raise AttributeError(f"module 'pywm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -8,6 +8,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_JOINERS = "\u200c\u200d"  # Invisible, but part of the spelling of Persian and Indic names.
 
 
 def decode_unicode(data: bytes) -> str:
@@ -25,8 +26,8 @@ def decode_unicode(data: bytes) -> str:
 def printable(text: object) -> str:
     """Escape what could move the cursor, colour the screen or reorder a line."""
     return "".join(
-        character if character.isprintable() else character.encode("unicode_escape").decode()
-        for character in str(text)
+        each if each.isprintable() or each in _JOINERS else each.encode("unicode_escape").decode()
+        for each in str(text)
     )
 
 

@@ -11,8 +11,6 @@ from pywm import limits
 from pywm.cpython import versions
 from pywm.errors import InputError, LimitExceeded
 
-HEADER_BYTES = 16
-
 
 class Code(NamedTuple):
     """The parts of a code object that say what it does and what it is called."""
@@ -37,12 +35,8 @@ class Module(NamedTuple):
 
 
 def read_pyc(data: bytes) -> Module:
-    return read_code(memoryview(data)[HEADER_BYTES:].tobytes(), versions.of_magic(data))
-
-
-def read_code(data: bytes, version: versions.Version) -> Module:
-    """Read a marshalled code object that has no .pyc header."""
-    reader = _Reader(data)
+    version = versions.of_magic(data)
+    reader = _Reader(data[versions.HEADER_BYTES :])
     if not isinstance(reader.load(), Code):
         raise _damaged("it holds no code")
     return Module(version, reader.codes)

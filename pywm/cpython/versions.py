@@ -11,6 +11,8 @@ from pywm.errors import InputError
 SUPPORTED = {3495: "3.11", 3531: "3.12", 3571: "3.13", 3627: "3.14", 3666: "3.15"}
 """By the magic number that opens a .pyc file."""
 
+HEADER_BYTES = 16
+
 _EXITS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
 _GOTOS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
 
@@ -106,9 +108,21 @@ def of_magic(head: bytes) -> Version:
     if head[2:4] != b"\r\n":
         raise InputError("not a .pyc file, or a damaged one; get an intact copy")
     if magic not in SUPPORTED:
-        oldest, *_, newest = SUPPORTED.values()
-        raise InputError(
-            f"compiled by an unsupported Python version (magic number {magic}); "
-            f"pywm works with CPython {oldest} to {newest}, so compile it with one of those"
-        )
+        raise _unsupported(f"magic number {magic}")
     return named(SUPPORTED[magic])
+
+
+def pyc_header(name: str) -> bytes:
+    """Return a header with no time stamp and no source size: sourceless modules need neither."""
+    for magic, supported in SUPPORTED.items():
+        if supported == name:
+            return (magic.to_bytes(2, "little") + b"\r\n").ljust(HEADER_BYTES, b"\0")
+    raise _unsupported(name)
+
+
+def _unsupported(which: str) -> InputError:
+    oldest, *_, newest = SUPPORTED.values()
+    return InputError(
+        f"compiled by an unsupported Python version ({which}); "
+        f"pywm works with CPython {oldest} to {newest}, so compile it with one of those"
+    )

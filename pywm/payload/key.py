@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import os
 import unicodedata
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -30,6 +31,7 @@ class Key:
         if not text:
             raise UsageError("the key is empty; make one with `pywm keygen`")
         self.is_short = len(text) < SHORT_KEY
+        self._file: tuple[int, bytes] | None = None
         # Anyone who holds a marked file can guess keys offline, so each guess has to cost.
         self._master = hashlib.scrypt(
             text.encode("utf-8", "surrogatepass"), salt=b"pywm key", n=1 << 14, r=8, p=1, dklen=32
@@ -42,7 +44,9 @@ class Key:
                 data = file.read(_KEY_FILE_BYTES + 1)
             if len(data) > _KEY_FILE_BYTES:
                 raise UsageError("too large for a key file; make one with `pywm keygen -o FILE`")
-            return cls(decode_unicode(data))
+            key = cls(decode_unicode(data))
+            key._file = len(data), key.digest("file", data)
+            return key
         except OSError as error:
             # The path stays out of the message: it may be a key given to the wrong option.
             raise UsageError(
@@ -63,6 +67,12 @@ class Key:
         if secret is None:
             raise UsageError("no key; set PYWM_KEY or PYWM_KEY_FILE (`pywm keygen` makes a key)")
         return cls(secret)
+
+    def is_own_file(self, size: int, read: Callable[[], bytes]) -> bool:
+        """Tell whether a file is a copy of the one that this key came from."""
+        if self._file is None or self._file[0] != size:
+            return False
+        return self._file[1] == self.digest("file", read())
 
     def __repr__(self) -> str:
         return f"<Key {self.fingerprint}>"

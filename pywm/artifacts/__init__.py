@@ -1,0 +1,30 @@
+"""Files, folders and archives as named modules. Nothing here knows about graphs.
+
+`release` and its kinds (`folder`, `zips`, `wheel`) are what can be marked. `unpack` opens anything
+that can be searched.
+"""
+
+from pathlib import Path
+
+from pywm.artifacts.release import Release
+from pywm.errors import InputError
+
+
+def open_release(path: Path) -> Release:
+    """Return the right kind of release for `path`."""
+    from pywm.artifacts.folder import Folder, SingleModule
+
+    if path.is_dir():
+        return Folder(path)
+    if not path.is_file():
+        raise InputError(f"{path}: no such file or folder; check the path")
+    if path.suffix.lower() in (".py", ".pyw", ".pyc"):
+        return SingleModule(path)
+    # These load zipfile and packaging, which most runs can do without.
+    if path.suffix == ".whl":
+        from pywm.artifacts.wheel import Wheel
+
+        return Wheel(path)
+    from pywm.artifacts.zips import Zip
+
+    return Zip(path)

@@ -1,0 +1,99 @@
+"""The archives inside PyInstaller programs, read without PyInstaller.
+
+An executable ends in a package: its entries, a table of contents, and a cookie that says where
+they are. One entry is usually a PYZ, which holds the pure modules.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+from pywm import limits
+from pywm.cpython import reader, versions
+from pywm.errors import InputError, LimitExceeded
+
+PYZ_MAGIC = b"PYZ\0"
+
+_COOKIE_MAGIC = b"MEI\x0c\x0b\x0a\x0b\x0e"
+_COOKIE = struct.Struct("!8sIIII64s")
+_ENTRY = struct.Struct("!IIII?c")
+_TAIL_BYTES = 4 * limits.MIB
+"""How far from the end a cookie may be. Section tables and signatures come after it."""
+
+
+class Entry(NamedTuple):
+    name: str
+    offset: int
+    size: int
+    compressed: bool
+    header: bytes
+    """What makes the content a .pyc file, if it is bare marshalled code."""
+
+
+def package_entries(file: IO[bytes]) -> Iterator[Entry]:
+    """Yield the entries of the package in an executable, or nothing if it has none."""
+    tail_start = file.seek(max(0, file.seek(0, 2) - _TAIL_BYTES))
+    tail = file.read(_TAIL_BYTES)
+    at = len(tail)
+    while (at := tail.rfind(_COOKIE_MAGIC, 0, at)) >= 0:
+        # Bootloaders hold the magic bytes too, as the thing that they search for.
+        cookie = tail[at : at + _COOKIE.size].ljust(_COOKIE.size, b"\0")
+        _, length, toc_offset, toc_size, python, _ = _COOKIE.unpack(cookie)
+        start = tail_start + at + _COOKIE.size - length
+        if start >= 0 and toc_size and toc_offset + toc_size + _COOKIE.size == length:
+            break
+    else:
+        return
+    header = versions.pyc_header("{}.{}".format(*divmod(python, 100)))
+    file.seek(start + toc_offset)
+    toc = file.read(min(toc_size, limits.MODULE_BYTES))
+    at = 0
+    while at + _ENTRY.size <= len(toc):
+        entry_size, offset, size, _, compressed, kind = _ENTRY.unpack_from(toc, at)
+        if entry_size < _ENTRY.size or offset + size > toc_offset:
+            raise _damaged()
+        name = toc[at + _ENTRY.size : at + entry_size].rstrip(b"\0").decode(errors="replace")
+        yield Entry(name, start + offset, size, compressed, header if kind in b"smM" else b"")
+        at += entry_size
+
+
+def pyz_entries(file: IO[bytes]) -> Iterator[Entry]:
+    head = file.read(12)
+    header = versions.pyc_header(versions.of_magic(head[4:]).name)
+    file.seek(int.from_bytes(head[8:]))
+    toc = reader.read_value(file.read(limits.MODULE_BYTES))
+    if not isinstance(toc, reader.Collection):
+        raise _damaged()
+    items = toc.items if toc.kind == "list" else zip(toc.items[::2], toc.items[1::2], strict=False)
+    for item in items:
+        match item:
+            case (str(name), (int(kind), int(offset), int(size))) if 0 <= offset | size < 1 << 40:
+                if size and kind in (0, 1):  # A module or a package.
+                    yield Entry(name, offset, size, True, header)
+            case _:
+                raise _damaged()
+
+
+class Content:
+    """A stream of one entry's content, which inflates no more than is asked for."""
+
+    def __init__(self, file: IO[bytes], entry: Entry) -> None:
+        if entry.size > limits.BUFFERED_BYTES:
+            raise LimitExceeded("too large an entry; unpack the program and search its files")
+        file.seek(entry.offset)
+        self._header, self._packed = entry.header, file.read(entry.size)
+        self._inflater = zlib.decompressobj() if entry.compressed else None
+
+    def read(self, size: int) -> bytes:
+        data, self._header = self._header[:size], self._header[size:]
+        if (size := size - len(data)) and self._inflater:
+            data += self._inflater.decompress(self._packed, size)
+            self._packed = self._inflater.unconsumed_tail
+        elif size:
+            data, self._packed = data + self._packed[:size], self._packed[size:]
+        return data
+
+
+def _damaged() -> InputError:
+    return InputError("a damaged PyInstaller archive; get an intact copy")

@@ -1,0 +1,90 @@
+"""Writing under a temporary name, so that the final name never holds half a result."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from pywm.errors import OutputError
+
+_PREFIX = ".pywm-partial-"
+
+
+@contextmanager
+def staged(destination: Path) -> Iterator[Path]:
+    """Yield a path to write a file or folder to. On success, move it to `destination`."""
+    area = destination.parent / f"{_PREFIX}{os.urandom(6).hex()}"
+    try:
+        with ExitStack() as cleanup:
+            area.mkdir(mode=0o700, parents=True)
+            cleanup.callback(shutil.rmtree, area, ignore_errors=True)
+            _lock(area, cleanup)
+            _sweep(destination.parent)
+            yield area / "new"
+            _publish(area / "new", destination)
+    except OSError as error:
+        raise OutputError(
+            f"{destination}: cannot write it ({error.strerror or error}); "
+            "check the path, its permissions and the free space"
+        ) from None
+
+
+def write_file(destination: Path, data: bytes) -> None:
+    if destination.exists() and not (destination.is_file() or destination.is_dir()):
+        destination.write_bytes(data)  # A device or pipe, such as /dev/stdout, must stay one.
+        return
+    with staged(destination) as path:
+        path.write_bytes(data)
+
+
+def _lock(area: Path, cleanup: ExitStack) -> bool:
+    """Take a lock that ends with this process, however it ends."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    with suppress(OSError):
+        descriptor = os.open(area, os.O_RDONLY)
+        cleanup.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
+def _sweep(folder: Path) -> None:
+    """Remove what killed runs left behind. An area is locked before anything is put in it."""
+    for area in folder.glob(f"{_PREFIX}*"):
+        with ExitStack() as cleanup, suppress(OSError):
+            if (area / "new").exists() and _lock(area, cleanup):
+                shutil.rmtree(area)
+
+
+def _publish(new: Path, destination: Path) -> None:
+    if new.is_file():
+        with new.open("rb+") as file:
+            os.fsync(file.fileno())
+    try:
+        new.replace(destination)
+    except OSError:
+        if not (new.is_dir() and destination.is_dir()):
+            raise
+        if not _exchange(new, destination):
+            earlier = destination.rename(new.with_name("earlier"))
+            try:
+                new.rename(destination)
+            except BaseException:
+                earlier.rename(destination)
+                raise
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step, where the system can."""
+    if sys.platform != "linux":
+        return False
+    import ctypes
+
+    at_cwd, rename_exchange = -100, 2
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    return bool(rename and not rename(at_cwd, bytes(first), at_cwd, bytes(second), rename_exchange))

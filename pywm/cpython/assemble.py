@@ -1,0 +1,113 @@
+"""Stack-machine operations as bytes for the running interpreter, built with `bytecode`."""
+
+import sys
+from functools import cache, lru_cache
+from typing import Literal
+
+from bytecode import BinaryOp, Bytecode, Compare, ConcreteInstr, Instr
+
+from pywm.cpython import versions
+
+Condition = Literal["TRUE", "FALSE", "NONE", "NOT_NONE"]
+
+OPPOSITE: dict[Condition, Condition] = {
+    "TRUE": "FALSE",
+    "FALSE": "TRUE",
+    "NONE": "NOT_NONE",
+    "NOT_NONE": "NONE",
+}
+SHORT_JUMP = 255
+"""The longest jump that needs no EXTENDED_ARG."""
+
+_OPCODES = versions.running().by_name
+_COMPARISONS = {"<": "LT", "<=": "LE", "==": "EQ", "!=": "NE", ">": "GT", ">=": "GE"}
+_ARITHMETIC = {
+    "+": "ADD",
+    "-": "SUBTRACT",
+    "|": "OR",
+    "^": "XOR",
+    "+=": "INPLACE_ADD",
+    "-=": "INPLACE_SUBTRACT",
+}
+
+
+def units(code: bytes) -> int:
+    return len(code) // 2
+
+
+@lru_cache(maxsize=1 << 14)
+def op(name: str, arg: int | None = None) -> bytes:
+    """Return one instruction with its prefixes and inline caches."""
+    instruction = ConcreteInstr(name) if arg is None else ConcreteInstr(name, arg)
+    return instruction.assemble() + b"\0\0" * instruction.use_cache_opcodes()
+
+
+def _if_it_exists(name: str) -> bytes:
+    return op(name) if name in _OPCODES else b""
+
+
+@cache
+def operator(symbol: str) -> bytes:
+    """Pop two values and push `a <symbol> b`. A comparison leaves a bool that a jump can test."""
+    if symbol in ("is", "is not"):
+        return op("IS_OP", int(symbol == "is not"))
+    if symbol == "[]" and "BINARY_SUBSCR" in _OPCODES:
+        return op("BINARY_SUBSCR")
+    if symbol in _COMPARISONS:
+        cast = "_CAST" if sys.version_info >= (3, 13) else ""
+        abstract = Instr("COMPARE_OP", Compare[_COMPARISONS[symbol] + cast])
+    else:
+        abstract = Instr("BINARY_OP", BinaryOp["SUBSCR" if symbol == "[]" else _ARITHMETIC[symbol]])
+    concrete = Bytecode([abstract]).to_concrete_bytecode(compute_exception_stack_depths=False)
+    return op(abstract.name, next(each.arg for each in concrete if isinstance(each, ConcreteInstr)))
+
+
+def to_bool() -> bytes:
+    """Make the top of the stack fit for a TRUE or FALSE jump."""
+    return _if_it_exists("TO_BOOL")
+
+
+def load_local(index: int) -> bytes:
+    return op("LOAD_FAST_BORROW" if "LOAD_FAST_BORROW" in _OPCODES else "LOAD_FAST", index)
+
+
+def branch_name(condition: Condition) -> str:
+    direction = "FORWARD_" if sys.version_info < (3, 12) else ""
+    return f"POP_JUMP_{direction}IF_{condition}"
+
+
+@lru_cache(maxsize=1 << 10)
+def skip_if(condition: Condition, distance: int) -> bytes:
+    """Pop a value and, on `condition`, jump over the next `distance` units."""
+    marker = _if_it_exists("NOT_TAKEN")
+    return op(branch_name(condition), distance + units(marker)) + marker
+
+
+def loop_if(condition: Condition, arm: bytes, *, far: bool) -> tuple[bytes, str]:
+    """Pop a value and, on `condition`, run `arm` and jump back.
+
+    Return the code up to the backward jump and the name of that jump, whose distance is for the
+    caller to fill in. `far` says that the distance will be above `SHORT_JUMP`.
+    """
+    if sys.version_info < (3, 12) and not arm:
+        return b"", f"POP_JUMP_BACKWARD_IF_{condition}"
+    distance = units(arm + op("JUMP_BACKWARD", 0)) + far
+    return skip_if(OPPOSITE[condition], distance) + arm, "JUMP_BACKWARD"
+
+
+class Constants:
+    """A constant table that only grows at its end, so that existing indices stay right."""
+
+    def __init__(self, values: tuple[object, ...]) -> None:
+        self.values = list(values)
+        self._ints = {value: index for index, value in enumerate(values) if type(value) is int}
+
+    def load(self, value: object) -> bytes:
+        index = len(self.values)
+        if type(value) is int:
+            if 0 <= value < 256 and "LOAD_SMALL_INT" in _OPCODES:
+                return op("LOAD_SMALL_INT", value)
+            index = self._ints.setdefault(value, index)
+        if index == len(self.values):
+            self.values.append(value)
+        return op("LOAD_CONST", index)

@@ -1,0 +1,261 @@
+"""What a block does to constants: enough of an interpreter to follow a dispatcher's state.
+
+Nothing of the suspect code runs. Only arithmetic on small, plain constants is evaluated.
+"""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from pywm.cpython.flow import Instruction
+from pywm.cpython.reader import Code
+from pywm.cpython.versions import Opcode, Version
+
+Variable = tuple[str, int]
+"""A kind of storage and an index. For the kind "stack", 1 is the top on entering the block."""
+
+
+class Known(NamedTuple):
+    value: object
+
+
+class Either(NamedTuple):
+    """One of two constants, as `(a, b)[condition]` gives."""
+
+    first: Known
+    second: Known
+
+
+class Read(NamedTuple):
+    variable: Variable
+
+
+class Apply(NamedTuple):
+    function: Callable[[Any, Any], object]
+    left: "Expression"
+    right: "Expression"
+    size: int
+
+
+Value = Known | Either | None
+"""None is a value that is not known."""
+Expression = Value | Read | Apply
+
+
+class Effect(NamedTuple):
+    pops: int
+    pushes: list[Expression]
+    stores: dict[Variable, Expression]
+    jumps_if: Expression
+    """For a branch that pops its test: true when it jumps."""
+    extra_on_jump: int
+    """How many more values are on the stack when the block jumps than when it falls through."""
+
+
+_MOST_OPERATIONS = 12
+_LARGEST = 1 << 128
+_MOST_STACK = 1 << 10
+_COMPARISONS = [operator.lt, operator.le, operator.eq, operator.ne, operator.gt, operator.ge]
+_BINARY: dict[int, Callable[[Any, Any], object]] = {
+    0: operator.add,
+    1: operator.and_,
+    2: operator.floordiv,
+    3: lambda a, b: a << min(b, 128),
+    5: operator.mul,
+    6: operator.mod,
+    7: operator.or_,
+    9: operator.rshift,
+    10: operator.sub,
+    12: operator.xor,
+}
+_BINARY |= {arg + 13: function for arg, function in _BINARY.items()} | {26: operator.getitem}
+_UNARY: dict[str, Callable[[Any, Any], object]] = {
+    "UNARY_NEGATIVE": lambda a, _: -a,
+    "UNARY_INVERT": lambda a, _: ~int(a),
+    "UNARY_NOT": lambda a, _: not a,
+    "TO_BOOL": lambda a, _: bool(a),
+}
+_ARITHMETIC = set(_BINARY.values()) - {operator.getitem}
+_STORAGE = {"FAST": "fast", "DEREF": "fast", "NAME": "name", "GLOBAL": "name"}
+_PUSH_NOTHING = (
+    *("POP_", "STORE_", "DELETE_", "JUMP_", "NOP", "NOT_TAKEN", "RESUME", "KW_NAMES", "PRECALL"),
+    *("LIST_APPEND", "LIST_EXTEND", "SET_ADD", "SET_UPDATE", "MAP_ADD", "DICT_", "END_FOR"),
+)
+_POP_NOTHING = ("PUSH_NULL", "GET_LEN", "FOR_ITER", "IMPORT_FROM", "LOAD_BUILD_CLASS")
+
+
+def summarise(block: list[Instruction], code: Code, version: Version) -> Effect:
+    machine = _Machine(code, version)
+    for _, _, op, arg in block:
+        machine.execute(op, arg)
+    _, _, last, arg = block[-1]
+    extra = last.jump_effect - last.effect(arg) if last.direction else 0
+    stack = machine.stack
+    # Values that were only looked at, and lie where they lay, are no part of the effect.
+    while stack and machine.pops and stack[0] == Read(("stack", machine.pops)):
+        del stack[0]
+        machine.pops -= 1
+    return Effect(machine.pops, stack, machine.stores, machine.jumps_if, extra)
+
+
+def evaluate(
+    expression: Expression, stack: tuple[Value, ...], variables: Mapping[Variable, Value]
+) -> Value:
+    if isinstance(expression, Read):
+        kind, index = expression.variable
+        if kind == "stack":
+            return stack[-index] if index <= len(stack) else None
+        return variables.get(expression.variable)
+    if isinstance(expression, Apply):
+        left = evaluate(expression.left, stack, variables)
+        return _apply(expression.function, left, evaluate(expression.right, stack, variables))
+    return expression
+
+
+def reads(expression: Expression) -> set[Variable]:
+    if isinstance(expression, Apply):
+        return reads(expression.left) | reads(expression.right)
+    return {expression.variable} if isinstance(expression, Read) else set()
+
+
+def equality_test(expression: Expression) -> tuple[Variable, Known, bool] | None:
+    """If `expression` is `variable == constant` or its negation, return those and which it is."""
+    if not isinstance(expression, Apply):
+        return None
+    function, left, right, _ = expression
+    if function in (_UNARY["UNARY_NOT"], _UNARY["TO_BOOL"]):
+        inner = equality_test(left)
+        return inner and (*inner[:2], inner[2] == (function is _UNARY["TO_BOOL"]))
+    if isinstance(left, Known):
+        left, right = right, left
+    if function in (operator.eq, operator.ne) and isinstance(left, Read) and type(right) is Known:
+        return left.variable, right, function is operator.eq
+    return None
+
+
+def _apply(function: Callable[[Any, Any], object], left: Value, right: Value) -> Value:
+    if isinstance(left, Known) and isinstance(right, Known):
+        a, b = left.value, right.value
+        if function in _ARITHMETIC and not (isinstance(a, int) and isinstance(b, int)):
+            return None
+        try:
+            return _known(function(a, b))
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            return None
+    # Branch-free code picks its next state by multiplying or subscripting with a condition.
+    condition = Either(Known(0), Known(1))
+    if function is operator.mul and (left is None) != (right is None):
+        left, right = left or condition, right or condition
+    elif function is operator.getitem and right is None and isinstance(left, Known):
+        right = condition if type(left.value) is tuple and len(left.value) == 2 else None
+    if isinstance(left, Either) and isinstance(right, Known):
+        first, second = (_apply(function, each, right) for each in left)
+    elif isinstance(left, Known) and isinstance(right, Either):
+        first, second = (_apply(function, left, each) for each in right)
+    else:
+        return None
+    return Either(first, second) if type(first) is Known and type(second) is Known else None
+
+
+def _known(value: object) -> Known | None:
+    """Admit only values that are cheap to hash, compare and compute with."""
+    if type(value) is tuple:
+        plain = len(value) <= 1024 and all(type(v) is not tuple and _known(v) for v in value)
+    elif isinstance(value, int):
+        plain = abs(value) < _LARGEST
+    else:
+        plain = value is None or type(value) is float or (type(value) is str and len(value) < 128)
+    return Known(value) if plain else None
+
+
+class _Machine:
+    def __init__(self, code: Code, version: Version) -> None:
+        self.pops = 0
+        self.stack: list[Expression] = []
+        self.stores: dict[Variable, Expression] = {}
+        self.jumps_if: Expression = None
+        self._consts, self._version = code.consts, version
+
+    def execute(self, op: Opcode, arg: int) -> None:
+        name = op.name
+        verb, _, rest = name.partition("_")
+        if rest.partition("_")[0] in _STORAGE and verb in ("LOAD", "STORE", "DELETE"):
+            self._access(op, arg)
+        elif name == "LOAD_CONST":
+            self.stack.append(_known(self._consts[arg]) if arg < len(self._consts) else None)
+        elif name == "LOAD_SMALL_INT":
+            self.stack.append(Known(arg))
+        elif name == "LOAD_COMMON_CONSTANT" and arg in self._version.common_constants:
+            self.stack.append(Known(self._version.common_constants[arg]))
+        elif name == "COPY" and 0 < arg < _MOST_STACK:
+            self.stack.append(self._reach(arg)[-arg])
+        elif name == "SWAP" and 0 < arg < _MOST_STACK:
+            stack = self._reach(arg)
+            stack[-1], stack[-arg] = stack[-arg], stack[-1]
+        elif name in _UNARY:
+            self.stack.append(_combine(_UNARY[name], self._pop(), Known(0)))
+        elif function := self._binary_function(name, arg):
+            right = self._pop()
+            self.stack.append(_combine(function, self._pop(), right))
+        elif name.startswith("POP_JUMP"):
+            test = self._pop()
+            if name.endswith("NONE"):
+                test = _combine(operator.is_, test, Known(None))
+            negated = name.endswith(("FALSE", "NOT_NONE"))
+            self.jumps_if = _combine(_UNARY["UNARY_NOT"], test, Known(0)) if negated else test
+        else:
+            self._clobber(name, op.effect(arg))
+
+    def _binary_function(self, name: str, arg: int) -> Callable[[Any, Any], object] | None:
+        if name == "COMPARE_OP":
+            return _COMPARISONS[self._version.comparison(arg) % len(_COMPARISONS)]
+        if name == "IS_OP":
+            return operator.ne if arg else operator.eq
+        if name == "CONTAINS_OP":
+            return (lambda a, b: a not in b) if arg else (lambda a, b: a in b)
+        if name == "BINARY_SUBSCR":
+            return operator.getitem
+        return _BINARY.get(arg) if name == "BINARY_OP" else None
+
+    def _access(self, op: Opcode, arg: int) -> None:
+        words = op.name.split("_")
+        verbs = [word for word in words if word in ("LOAD", "STORE", "DELETE")]
+        indices = divmod(arg, 16) if len(verbs) == 2 else (arg >> (op.name == "LOAD_GLOBAL"),)
+        for verb, index in zip(verbs, indices, strict=True):
+            variable = (_STORAGE[words[1]], index)
+            if verb == "LOAD":
+                self.stack.append(self.stores.get(variable, Read(variable)))
+            else:
+                self.stores[variable] = self._pop() if verb == "STORE" else None
+        if op.name == "LOAD_GLOBAL" and arg & 1:
+            self.stack[-1:] = [None, None]
+
+    def _clobber(self, name: str, effect: int) -> None:
+        """Model an instruction by its stack effect: what it may have written becomes unknown."""
+        effect = max(-_MOST_STACK, min(effect, _MOST_STACK))
+        if name.startswith(_PUSH_NOTHING) or name in _POP_NOTHING:
+            pushes = max(0, effect)
+        else:
+            pushes = 1 if name.startswith("BUILD_") else max(1, effect + 1)
+        if pushes > effect:
+            del self._reach(pushes - effect)[effect - pushes :]
+        self.stack += [None] * pushes
+
+    def _reach(self, depth: int) -> list[Expression]:
+        """Make the top `depth` values explicit."""
+        missing = range(self.pops + depth - len(self.stack), self.pops, -1)
+        self.stack[:0] = [Read(("stack", index)) for index in missing]
+        self.pops += len(missing)
+        return self.stack
+
+    def _pop(self) -> Expression:
+        return self._reach(1).pop()
+
+
+def _combine(
+    function: Callable[[Any, Any], object], left: Expression, right: Expression
+) -> Expression:
+    if not isinstance(left, Read | Apply) and not isinstance(right, Read | Apply):
+        return _apply(function, left, right)
+    size = 1 + sum(each.size for each in (left, right) if isinstance(each, Apply))
+    return Apply(function, left, right, size) if size <= _MOST_OPERATIONS else None

@@ -1,0 +1,91 @@
+"""Compiling, loading and saving code for the running interpreter, reproducibly."""
+
+import marshal
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from types import CodeType
+
+from pywm.cpython import reader, versions
+from pywm.errors import InputError
+
+CodePath = tuple[int, ...]
+"""Where a code object lies in its module: an index into `co_consts` for each level."""
+
+_HEADER = versions.pyc_header(versions.running().name)
+
+# Marshal records whether a string is interned. For these process-wide singletons that depends on
+# what else has run, unless they all are.
+_SINGLETON_STRINGS = [sys.intern(text) for text in ("", *map(chr, range(256)))]
+
+
+def compile_source(source: bytes, filename: str, optimize: int) -> CodeType:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return compile(source, filename, "exec", dont_inherit=True, optimize=optimize)
+    except SyntaxError as error:
+        line = f" on line {error.lineno}" if error.lineno else ""
+        problem = f"syntax error{line}: {error.msg}"
+    except (ValueError, RecursionError, MemoryError) as error:
+        problem = f"cannot be compiled: {str(error) or 'too complex'}"
+    if source.startswith((b"\xff\xfe", b"\xfe\xff")) or source.count(0) > len(source) // 4:
+        raise InputError("the source is UTF-16 or UTF-32, which Python refuses; save it as UTF-8")
+    raise InputError(
+        f"{problem} (Python {versions.running().name}); "
+        "fix it, or ship the file as it is with --keep-source"
+    )
+
+
+def load_untrusted(data: bytes) -> CodeType:
+    """Load a .pyc file, but only after the bounded reader has found it sound."""
+    module = reader.read_pyc(data)
+    if module.version is not versions.running():
+        raise InputError(
+            f"compiled by Python {module.version.name}, but this is Python "
+            f"{versions.running().name}; run pywm with Python {module.version.name}"
+        )
+    reader.check_loadable(module)
+    try:
+        return load(data)
+    except (EOFError, ValueError, TypeError, SystemError) as error:
+        raise InputError(f"damaged bytecode ({error}); get an intact copy") from None
+
+
+def load(data: bytes) -> CodeType:
+    """Load what `dump` wrote."""
+    code: CodeType = marshal.loads(data[versions.HEADER_BYTES :])
+    return code
+
+
+def dump(code: CodeType) -> bytes:
+    """Return the bytes of a .pyc file, the same ones in every process."""
+    # Marshal flags any object with a second reference, and only a fresh copy has no stray ones.
+    return _HEADER + marshal.dumps(marshal.loads(marshal.dumps(code)))
+
+
+def walk(code: CodeType, path: CodePath = ()) -> Iterator[tuple[CodePath, CodeType]]:
+    """Yield every code object, in the order in which marshal writes their instructions."""
+    yield path, code
+    for index, const in enumerate(code.co_consts):
+        if type(const) is CodeType:
+            yield from walk(const, (*path, index))
+
+
+def transform(
+    code: CodeType, change: Callable[[CodePath, CodeType], CodeType], path: CodePath = ()
+) -> CodeType:
+    """Pass every code object through `change`, inner ones first. Rebuild only what changed."""
+    consts = [
+        transform(const, change, (*path, index)) if type(const) is CodeType else const
+        for index, const in enumerate(code.co_consts)
+    ]
+    if any(new is not old for new, old in zip(consts, code.co_consts, strict=True)):
+        code = code.replace(co_consts=tuple(consts))
+    return change(path, code)
+
+
+def without_build_path(code: CodeType, filename: str) -> CodeType:
+    if not re.match(r"[/\\]|[A-Za-z]:|\.\.", code.co_filename):
+        return code
+    return transform(code, lambda _, each: each.replace(co_filename=filename))

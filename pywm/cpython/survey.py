@@ -1,0 +1,110 @@
+"""Facts about compiled code that can be had without running it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import takewhile
+from types import CodeType
+
+from pywm.cpython import flow, versions
+
+_CO_OPTIMIZED = 0x1
+_VERSION = versions.running()
+
+
+def _any_of(*fragments: str) -> re.Pattern[bytes]:
+    """Match the opcodes whose names contain one of `fragments`."""
+    ops = [op for op in _VERSION.by_name.values() if any(part in op.name for part in fragments)]
+    return re.compile(b"[%s]" % re.escape(bytes(op.number for op in ops)))
+
+
+_LOOP_END = _any_of("BACKWARD")
+_NAME_LOAD = _any_of("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR", "LOAD_METHOD")
+_EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
+_NAME_SHIFT = {
+    _VERSION.by_name["LOAD_GLOBAL"].number: 1,
+    _VERSION.by_name["LOAD_ATTR"].number: int(_VERSION.minor >= 12),
+}
+
+
+def is_function(code: CodeType) -> bool:
+    return bool(code.co_flags & _CO_OPTIMIZED)
+
+
+def decode(code: CodeType) -> Iterator[flow.Instruction]:
+    return flow.instructions(code.co_code, _VERSION)
+
+
+def entry_offset(code: CodeType) -> int:
+    """Return the first place where instructions may go: right after the first RESUME."""
+    return next((end for _, end, op, _ in decode(code) if op.name == "RESUME"), 0)
+
+
+def bound_parameters(code: CodeType) -> list[int]:
+    """Return the fast locals that certainly hold a plain value on entry."""
+    count = code.co_argcount + code.co_kwonlyargcount + (code.co_flags & 0b1100).bit_count()
+    names = code.co_varnames[: min(count, 256)]
+    return [index for index, name in enumerate(names) if name not in code.co_cellvars]
+
+
+def straight_start(code: CodeType) -> list[flow.Instruction]:
+    """Return the opening instructions that run exactly once and that no jump spans."""
+    decoded = list(decode(code))
+    stops = [handler.start for handler in flow.read_handlers(code.co_exceptiontable)]
+    stops += [min(each[0], flow.jump_target(each)) for each in decoded if each[2].direction]
+    stop = min(stops, default=len(code.co_code))
+    return list(takewhile(lambda each: each[1] <= stop, decoded))
+
+
+def certain_imports(start: list[flow.Instruction], code: CodeType) -> set[str]:
+    """Return the top-level names that the `straight_start` of a module imports."""
+    # From 3.15 the low bits of the argument tell whether the import is lazy.
+    shift = 2 if _VERSION.minor >= 15 else 0
+    eager = (arg for _, _, op, arg in start if op.name == "IMPORT_NAME" and not (shift and arg & 1))
+    names = (name for arg in eager for name in code.co_names[arg >> shift :][:1])
+    return {name.partition(".")[0] for name in names}
+
+
+def replaceable_constants(
+    start: list[flow.Instruction], code: CodeType
+) -> list[tuple[flow.Instruction, object]]:
+    """Return the loads of strings and numbers in `start` that could be computed instead."""
+    found: list[tuple[flow.Instruction, object]] = []
+    for index, instruction in enumerate(start):
+        _, _, op, arg = instruction
+        # Freezers find a module's imports by the two constants in front of each IMPORT_NAME.
+        if any(later[2].name == "IMPORT_NAME" for later in start[index + 1 : index + 3]):
+            continue
+        if op.name == "LOAD_SMALL_INT":
+            found.append((instruction, arg))
+        elif op.name == "LOAD_CONST":
+            values = code.co_consts[arg : arg + 1]
+            found += [(instruction, value) for value in values if type(value) in (str, int)]
+    return found
+
+
+def names_used_in_loops(code: CodeType) -> set[str]:
+    """Return the globals and attributes that `code` loads again and again."""
+    if code.co_name.endswith(("comp>", "<genexpr>")):
+        return set(code.co_names)
+    numbers, args = code.co_code[::2], code.co_code[1::2]
+
+    def argument(at: int) -> int:
+        return args[at] | (args[at - 1] << 8 if numbers[at - 1] == _EXTENDED_ARG else 0)
+
+    indices: set[int] = set()
+    covered = len(numbers)
+    for end in reversed([jump.start() for jump in _LOOP_END.finditer(numbers)]):
+        if _VERSION.by_number[numbers[end]].name.endswith("NO_INTERRUPT"):
+            continue  # An await, or the way back from an exception handler.
+        start = end - argument(end)
+        loads = (load.start() for load in _NAME_LOAD.finditer(numbers, start, min(end, covered)))
+        indices.update(argument(at) >> _NAME_SHIFT.get(numbers[at], 0) for at in loads)
+        covered = min(covered, start)
+    return {code.co_names[index] for index in indices if index < len(code.co_names)}
+
+
+def has_hub(decoded: list[flow.Instruction]) -> bool:
+    """Tell whether several jumps lead to one place."""
+    targets = Counter(flow.jump_target(each) for each in decoded if each[2].direction)
+    return max(targets.values(), default=0) > 1

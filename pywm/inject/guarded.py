@@ -1,0 +1,63 @@
+"""Guarded graphs: never run, behind a test that always skips them."""
+
+import random
+
+from pywm.cpython.assemble import Condition, Constants, op, operator, skip_if, to_bool, units
+from pywm.cpython.phrases import Phrase, Test, Vocabulary
+from pywm.inject.layout import Layout, node_units
+
+_SMALLEST_NODE = node_units(op("LOAD_FAST", 0), "NONE")
+_SPARE_UNITS = 1
+"""Per node, on average, for tests longer than one instruction. More would mean fewer graphs."""
+_GUARD_UNITS = 20
+
+
+def most_units(nodes: int, *, lean: bool) -> int:
+    """Return an upper bound on the size of a graph with its guard."""
+    return _GUARD_UNITS + nodes * (_SMALLEST_NODE + (0 if lean else _SPARE_UNITS))
+
+
+def graph(
+    nodes: int, vocabulary: Vocabulary, phrases: list[Phrase], chooser: random.Random, *, lean: bool
+) -> Layout:
+    """Lay out a graph whose nodes test what the module's own branches test."""
+    simple = vocabulary.simple_tests()
+    cheapest = [test for test in simple if units(test.code) == 1]
+    tests = [test for phrase in phrases if (test := vocabulary.translate(phrase))] or simple
+    wishes = iter(chooser.choices(tests, k=nodes + 1))
+    wish = next(wishes)
+    layout = Layout()
+    allowed = layout.units
+    for fallback in chooser.choices(cheapest, k=nodes):
+        allowed += _SMALLEST_NODE + _SPARE_UNITS
+        if not lean and layout.units + node_units(*wish) <= allowed:
+            layout.add_node(*wish)
+            wish = next(wishes)
+        else:
+            layout.add_node(*fallback)
+    return layout
+
+
+def guard(
+    distance: int, vocabulary: Vocabulary, constants: Constants, chooser: random.Random
+) -> bytes:
+    """Return instructions that always jump over the next `distance` units.
+
+    An identity test gives a bool that no optimiser can know, whatever the operands are and
+    without running their code. What follows holds for False and for True alike.
+    """
+    left = chooser.choice(vocabulary.harmless)
+    others = [each for each in vocabulary.harmless + vocabulary.constants if each != left]
+    right = chooser.choice(others) if others else constants.load(chooser.randrange(256))
+    unknown_bool = left + right + operator(chooser.choice(["is", "is not"]))
+    code, condition = _true_of_any_bool(constants, chooser)
+    return unknown_bool + code + skip_if(condition, distance)
+
+
+def _true_of_any_bool(constants: Constants, chooser: random.Random) -> Test:
+    symbol = chooser.choice([None, None, "is", "is not", "<", "<=", "!=", "==", ">", "|", "^", "+"])
+    if symbol is None:
+        return Test(b"", "NOT_NONE")
+    code = constants.load(chooser.randrange(2, 256)) + operator(symbol)
+    condition: Condition = "FALSE" if symbol in ("is", "==", ">") else "TRUE"
+    return Test(code + (to_bool() if symbol in ("|", "^", "+") else b""), condition)

@@ -1,0 +1,63 @@
+"""Where in a module a graph could go, and how hot each of those places looks."""
+
+from collections.abc import Collection
+from enum import IntEnum
+from types import CodeType
+from typing import NamedTuple
+
+from pywm.cpython import pyc, survey
+from pywm.cpython.pyc import CodePath
+
+_TINY_BYTES = 80
+_CALLED_RARELY = {"__init_subclass__", "__repr__", "__set_name__", "__reduce__", "__dir__"}
+
+
+class Heat(IntEnum):
+    COLD = 0
+    TINY = 1
+    """Nothing says that it is called often, but a guard would be much of its work."""
+    HOT = 2
+
+
+class Function(NamedTuple):
+    path: CodePath
+    qualname: str
+    line: int
+    heat: Heat
+    """As far as the function's own code tells."""
+
+    @property
+    def name(self) -> str:
+        return self.qualname.rpartition(".")[2]
+
+
+class Outline(NamedTuple):
+    """What planning needs to know about a module. It is small, to cross between processes."""
+
+    name: str
+    size: int
+    functions: list[Function]
+    looped_names: Collection[str]
+    certain_imports: Collection[str]
+    is_script: bool
+
+
+def outline(name: str, size: int, module: CodeType) -> Outline:
+    functions = []
+    looped: set[str] = set()
+    for path, code in pyc.walk(module):
+        looped |= survey.names_used_in_loops(code)
+        if survey.is_function(code):
+            functions.append(Function(path, code.co_qualname, code.co_firstlineno, _heat(code)))
+    imports = survey.certain_imports(survey.straight_start(module), module)
+    is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
+    return Outline(name, size, functions, looped, imports, is_script)
+
+
+def _heat(code: CodeType) -> Heat:
+    name = code.co_name
+    is_operator = name.startswith("__") and name.endswith("__") and name not in _CALLED_RARELY
+    recurses = name == code.co_qualname and name in code.co_names
+    if is_operator or recurses or name.startswith("<") or name in code.co_freevars:
+        return Heat.HOT
+    return Heat.TINY if len(code.co_code) < _TINY_BYTES else Heat.COLD

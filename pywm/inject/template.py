@@ -1,0 +1,143 @@
+"""A module with slots for its graphs, built once and filled for each w."""
+
+import random
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from types import CodeType
+from typing import NamedTuple
+
+from pywm.codec import FORMS, Form, back_edges
+from pywm.cpython import phrases, pyc, survey
+from pywm.cpython.assemble import Constants, op
+from pywm.cpython.pyc import CodePath
+from pywm.cpython.splice import splice
+from pywm.inject import guarded, live
+from pywm.inject.layout import Layout
+from pywm.inject.plan import BODY, Demand, ModulePlan
+
+_PHRASES = 16
+
+
+class Slot(NamedTuple):
+    offset: int
+    layout: Layout
+    serial: int
+    form: Form
+    host: str
+    live: bool
+
+
+class Template(NamedTuple):
+    data: bytes
+    slots: Sequence[Slot] = ()
+
+    def fill(self, numbers: Sequence[int]) -> bytes:
+        """Return the .pyc file that carries `numbers`, which the slots take in rotation."""
+        if not self.slots:
+            return self.data
+        data = bytearray(self.data)
+        for slot in self.slots:
+            code = slot.layout.render(_back_edges(numbers[slot.serial % len(numbers)], slot.form))
+            data[slot.offset : slot.offset + len(code)] = code
+        return bytes(data)
+
+
+_back_edges: Callable[[int, Form], list[int]] = lru_cache(maxsize=256)(back_edges)
+
+
+def build(data: bytes, plan: ModulePlan, demand: Demand, form: Form | None, seed: bytes) -> Template:
+    """Give the module in `data` the slots that `plan` asks for. No `form` lets each host choose."""
+    module = pyc.load(data)
+    builder = _Builder(module, plan, demand, form, seed)
+    marked = pyc.transform(module, builder.change)
+    data = pyc.dump(marked)
+    slots, offset = [], 0
+    for path, code in pyc.walk(marked):
+        if path in builder.slots:
+            offset = data.index(code.co_code, offset)
+            slots += [slot._replace(offset=offset + slot.offset) for slot in builder.slots[path]]
+            offset += len(code.co_code)
+    return Template(data, slots)
+
+
+class _Builder:
+    def __init__(
+        self, module: CodeType, plan: ModulePlan, demand: Demand, form: Form | None, seed: bytes
+    ) -> None:
+        self.slots: dict[CodePath, list[Slot]] = {}
+        """By host, with offsets that count from the host's first instruction."""
+        self._plan, self._demand, self._form, self._seed = plan, demand, form, seed
+        self._homeless: list[int] = []
+        codes = [code for _, code in pyc.walk(module)]
+        random.Random(seed).shuffle(codes)
+        self._phrases = [] if demand.lean else phrases.harvest(codes, _PHRASES)
+
+    def change(self, path: CodePath, code: CodeType) -> CodeType:
+        serials = self._plan.guarded.get(path, [])
+        if path == BODY:
+            if self._plan.live:
+                code = self._add_live(code) or code
+            serials = serials + self._homeless
+        if serials:
+            if marked := self._add_guarded(path, code, serials):
+                return marked
+            self._homeless += serials
+        return code
+
+    def _chooser(self, code: CodeType, purpose: str) -> random.Random:
+        name = f"{purpose} {code.co_qualname}"
+        return random.Random(self._seed + name.encode(errors="surrogatepass"))
+
+    def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
+        chooser = self._chooser(code, "guarded")
+        constants = Constants(code.co_consts)
+        vocabulary = phrases.Vocabulary(code, list(survey.decode(code)), chooser)
+        nodes, lean = self._demand.nodes, self._demand.lean
+        parts: list[bytes | Layout] = []
+        for _ in serials:
+            layout = guarded.graph(nodes, vocabulary, self._phrases, chooser, lean=lean)
+            parts += [guarded.guard(layout.units, vocabulary, constants, chooser), layout]
+        entry = survey.entry_offset(code)
+        return self._splice(path, code, (entry, entry), parts, constants, serials, is_live=False)
+
+    def _add_live(self, code: CodeType) -> CodeType | None:
+        chooser = self._chooser(code, "live")
+        constants = Constants(code.co_consts)
+        serials = self._plan.live
+        loads = survey.replaceable_constants(survey.straight_start(code), code)
+        # A module with no constant to depend on the graphs still has the subscript that can raise.
+        entry = survey.entry_offset(code)
+        (start, end, *_), value = chooser.choice(loads) if loads else ((entry, entry), None)
+        parts = live.compute(value, len(serials), self._demand.nodes, constants, chooser)
+        if not loads:
+            parts.append(op("POP_TOP"))
+        return self._splice(BODY, code, (start, end), parts, constants, serials, is_live=True)
+
+    def _splice(
+        self,
+        path: CodePath,
+        code: CodeType,
+        span: tuple[int, int],
+        parts: list[bytes | Layout],
+        constants: Constants,
+        serials: list[int],
+        *,
+        is_live: bool,
+    ) -> CodeType | None:
+        # F1 gathers its back edges at s, as a host with a hub does. F2 nests them.
+        closest = 0 if survey.has_hub(list(survey.decode(code))) else 1
+        new, slots = b"", list[Slot]()
+        for part in parts:
+            if isinstance(part, Layout):
+                form = self._form or FORMS[(closest + len(slots)) % 2]
+                offset, serial = 2 * span[0] + len(new), serials[len(slots)]
+                slots.append(Slot(offset, part, serial, form, code.co_qualname, is_live))
+            new += part.blank() if isinstance(part, Layout) else part
+        stack = live.STACK if is_live else phrases.Vocabulary.STACK
+        result = splice(code, span, new, constants, stack=stack, traced=not is_live)
+        if result:
+            # Guarded graphs go in last and at the entry, in front of any live ones.
+            earlier = self.slots.get(path, [])
+            moved = [slot._replace(offset=slot.offset + len(new)) for slot in earlier]
+            self.slots[path] = slots + moved
+        return result

@@ -1,0 +1,92 @@
+"""Spreading work over processes, in order and with bounded memory."""
+
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+from pywm.errors import PywmError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_work: Callable[[Any], Any]
+
+
+def cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def batched(
+    items: Iterable[Item], limit: int, weight: Callable[[Item], int] = lambda _: 1
+) -> Iterator[list[Item]]:
+    """Group `items` into lists that weigh about `limit`."""
+    batch, total = [], 0
+    for item in items:
+        batch.append(item)
+        total += weight(item)
+        if total >= limit:
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch
+
+
+def parallel_map(
+    work: Callable[[Item], Result], items: Iterable[Item], jobs: int
+) -> Iterator[Result]:
+    """Like `map`. Each worker gets `work` once, so it may carry a lot of data."""
+    items = iter(items)
+    first = list(islice(items, jobs + 2))
+    if jobs == 1 or len(first) < 3:
+        yield from map(work, chain(first, items))
+        return
+
+    import multiprocessing
+    from concurrent.futures import Future
+    from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+
+    # Forking is by far the quickest start, but safe only on Linux and with no other thread.
+    can_fork = sys.platform == "linux" and threading.active_count() == 1
+    context = multiprocessing.get_context("fork" if can_fork else "spawn")
+    pool = ProcessPoolExecutor(min(jobs, len(first)), context, _start_worker, (work,))
+    try:
+        running: deque[Future[Result]] = deque()
+        for item in chain(first, items):
+            running.append(pool.submit(_run, item))
+            if len(running) > 4 * jobs:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    except BrokenProcessPool:
+        raise PywmError(
+            "a worker process died, perhaps for lack of memory; try again with --jobs 1"
+        ) from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker(work: Callable[[Any], Any]) -> None:
+    global _work
+    _work = work
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for everyone.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+
+
+def _die_with_parent() -> None:
+    import multiprocessing
+
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _run(item: object) -> Any:
+    return _work(item)

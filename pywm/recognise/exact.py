@@ -1,0 +1,51 @@
+"""Finding intact graphs by walking their Hamiltonian paths."""
+
+from collections.abc import Iterator
+
+from pywm.codec import FORMS
+from pywm.recognise.match import Match, expected_steps
+from pywm.recognise.normalise import Graph
+
+_LONGEST_PATH = 2 * 256 + 1
+
+
+def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
+    """Yield each graph with its nodes. A path starts at N, which loops to itself through s."""
+    for start, successors in graph.items():
+        if start in successors:
+            path, steps = _walk(graph, start)
+            if match := _read(steps):
+                yield match, path
+
+
+def _walk(graph: Graph, node: int) -> tuple[list[int], list[int]]:
+    """Go on while each node has one edge back up the path. Return the nodes and those edges."""
+    place = {node: 0}
+    steps: list[int] = []
+    while len(steps) < _LONGEST_PATH:
+        back, ahead = graph[node]
+        if back not in place:
+            back, ahead = ahead, back
+        if back not in place or ahead in place:
+            break
+        steps.append(place[back])
+        if ahead not in graph or ahead in graph[ahead]:
+            break
+        node = ahead
+        place[node] = len(place)
+    return list(place)[: len(steps)], steps
+
+
+def _read(steps: list[int]) -> Match | None:
+    bits, is_odd = divmod(len(steps), 2)
+    if not bits or not is_odd:
+        return None
+    # From node n + 1, the back edges climb through exactly the one bits.
+    number, step = 0, bits
+    while step:
+        number |= 1 << step - 1
+        step = steps[step]
+    for form in FORMS:
+        if expected_steps(number, form) == steps:
+            return Match(number, form)
+    return None

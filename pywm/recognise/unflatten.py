@@ -1,0 +1,156 @@
+"""Undoing control-flow flattening by following the dispatcher's state.
+
+The code is interpreted on constants alone. A branch that the constants decide belongs to a
+dispatcher and is passed through. Any other becomes a node, one for each state it is reached in.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+from pywm import limits
+from pywm.cpython.effects import (
+    Effect,
+    Either,
+    Known,
+    Value,
+    Variable,
+    equality_test,
+    evaluate,
+    reads,
+    summarise,
+)
+from pywm.cpython.flow import Flow
+from pywm.cpython.reader import Code
+from pywm.cpython.versions import Version
+
+_FEWEST_STATES = 6
+_DEEPEST_STATE = 8
+_STEPS_PER_BLOCK = 400
+
+_Place = tuple[int, tuple[Value, ...], frozenset[tuple[Variable, Value]]]
+"""A block about to run, with the known top of the stack and the known state variables."""
+
+
+def unflatten(flow: Flow, code: Code, version: Version) -> list[list[int]]:
+    """Return the successor lists of the graph behind a dispatcher, or none without one."""
+    blocks = _join_straight_lines(flow, code, version)
+    state = _state_variables([effect for effect, _ in blocks.values()])
+    if not state:
+        return []
+    explorer = _Explorer(blocks, state)
+    return explorer.explore([block for block in (0, *flow.handlers) if block in blocks])
+
+
+def _join_straight_lines(
+    flow: Flow, code: Code, version: Version
+) -> dict[int, tuple[Effect, tuple[int, ...]]]:
+    """Summarise each run of blocks that always execute together, under its first block."""
+    entries = Counter([0, 0, *flow.handlers, *flow.handlers])
+    for successors in flow.successors:
+        entries.update(successors * len(successors))  # What follows a branch starts a run too.
+    joined = {}
+    for first in range(len(flow.blocks)):
+        if entries[first] > 1:
+            instructions, ahead = list(flow.blocks[first]), flow.successors[first]
+            while len(ahead) == 1 and entries[ahead[0]] == 1:
+                instructions += flow.blocks[ahead[0]]
+                ahead = flow.successors[ahead[0]]
+            joined[first] = (summarise(instructions, code, version), ahead)
+    return joined
+
+
+def _state_variables(effects: list[Effect]) -> set[Variable]:
+    """Return what many branches test and many blocks set. Tracking more would unroll loops."""
+    tests = Counter(variable for effect in effects for variable in reads(effect.jumps_if))
+    tested = {variable for variable, count in tests.items() if count >= _FEWEST_STATES}
+    stores = Counter(variable for effect in effects for variable in effect.stores)
+    state = {variable for variable in stores if variable in tested or stores[variable] >= 32}
+    return state | {variable for variable in tested if variable[0] == "stack"} if tested else set()
+
+
+class _Explorer:
+    def __init__(self, blocks: dict[int, tuple[Effect, tuple[int, ...]]], state: set[Variable]):
+        self._blocks, self._state = blocks, state
+        self._steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
+        self._switches: dict[int, Variable] = {}
+        self._cases: dict[tuple[Variable, Value], list[int]] = defaultdict(list)
+        for block, (effect, ahead) in blocks.items():
+            if len(ahead) == 2 and (test := equality_test(effect.jumps_if)):
+                self._switches[block] = test[0]
+                self._cases[test[:2]].append(block)
+
+    def explore(self, roots: list[int]) -> list[list[int]]:
+        places: list[_Place] = [(root, (), frozenset()) for root in roots]
+        numbers = {place: number for number, place in enumerate(places)}
+        successors: list[list[int]] = []
+        for place in places:  # Grows as it goes.
+            successors.append([])
+            for following in self._outcomes(place) if self._steps > 0 else ():
+                if following not in numbers:
+                    numbers[following] = len(places)
+                    places.append(following)
+                successors[-1].append(numbers[following])
+        return successors
+
+    def _outcomes(self, place: _Place) -> Iterator[_Place]:
+        """Run from `place` to the next real choice, and yield where that can lead."""
+        block, stack, variables = place[0], place[1], dict(place[2])
+        seen = set()
+        while self._steps > 0:
+            self._steps -= 1
+            block = self._shortcut(block, stack, variables)
+            effect, ahead = self._blocks[block]
+            test = evaluate(effect.jumps_if, stack, variables)
+            stored = {name: evaluate(to, stack, variables) for name, to in effect.stores.items()}
+            pushed = [evaluate(value, stack, variables) for value in effect.pushes]
+            stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)
+            variables.update(stored)
+            if not ahead:
+                return
+            if len(ahead) == 2 and not isinstance(test, Known):
+                yield self._place(ahead[0], stack, variables)
+                extra = effect.extra_on_jump
+                stack = stack[:extra] if extra < 0 else stack + (None,) * extra
+                yield self._place(ahead[1], stack, variables)
+                return
+            block = ahead[-1 if isinstance(test, Known) and test.value else 0]
+            if any(isinstance(value, Either) for value in (*pushed, *stored.values())):
+                yield from (self._place(block, stack, variables, side) for side in (0, 1))
+                return
+            if block in seen:  # Either the dispatcher again, or a loop that never ends.
+                yield self._place(block, stack, variables)
+                return
+            seen.add(block)
+
+    def _shortcut(
+        self, block: int, stack: tuple[Value, ...], variables: dict[Variable, Value]
+    ) -> int:
+        """In a chain of equality tests, go straight to the one test that will succeed.
+
+        That keeps a long chain cheap, and steps over anything that a later rewrite put into it.
+        """
+        if (variable := self._switches.get(block)) not in self._state:
+            return block
+        assert variable
+        kind, index = variable
+        value = stack[-index] if kind == "stack" and index <= len(stack) else None
+        cases = self._cases.get((variable, value or variables.get(variable)), [])
+        return cases[0] if len(cases) == 1 else block
+
+    def _place(
+        self,
+        block: int,
+        stack: tuple[Value, ...],
+        variables: dict[Variable, Value],
+        side: int | None = None,
+    ) -> _Place:
+        def settle(value: Value) -> Value:
+            if isinstance(value, Either):
+                return None if side is None else value[side]
+            return value
+
+        top = [settle(value) for value in stack[-_DEEPEST_STATE:]]
+        while top and top[0] is None:
+            del top[0]
+        state = ((name, settle(value)) for name, value in variables.items() if name in self._state)
+        return block, tuple(top), frozenset(item for item in state if item[1])

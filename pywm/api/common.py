@@ -25,7 +25,7 @@ def as_key(key: Key | str | None) -> Key:
 
 def as_paths(paths: Paths) -> list[str]:
     each = [paths] if isinstance(paths, str | os.PathLike) else paths
-    return list(dict.fromkeys(map(os.fspath, each)))
+    return list(dict.fromkeys(os.fspath(path) for path in each))
 
 
 def check_jobs(jobs: int) -> int:

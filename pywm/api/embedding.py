@@ -14,6 +14,7 @@ from pywm.artifacts.release import Release, compiled_name
 from pywm.errors import UsageError
 from pywm.inject.plan import Demand
 from pywm.payload import GRAPH_BITS, Key, check_w, pieces_needed, split
+from pywm.recognise import copies_beyond_chance
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ def embed(
         if w == 0:
             raise UsageError("0 has no graph of its own; with --plain, w starts at 1")
         key, numbers = Key("plain"), [w]
-        demand = Demand(2 * w.bit_length() + 1, 1, settings.budget, settings.per_module, live=False)
+        nodes, bundle = 2 * w.bit_length() + 1, copies_beyond_chance(w)
+        demand = Demand(nodes, 1, settings.budget, settings.per_module, live=False, bundle=bundle)
     else:
         key = as_key(key)
         numbers = split(w, key)

@@ -1,12 +1,15 @@
 """`pywm.extract` and `pywm.verify`."""
 
-from collections import Counter
 from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
 
 from pywm.api.common import Paths, Progress, as_key, quiet
 from pywm.api.scanning import Piece, Scan, scan
 from pywm.payload import GRAPH_BITS, Key, Pool, check_w, pieces_needed
 from pywm.payload.combine import BLIND_BITS, CERTAIN_BITS
+
+_number = attrgetter("number")
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,11 @@ def extract(
     jobs: int = 1,
     progress: Progress = quiet,
 ) -> Extraction:
-    """Find every mark made with `key` in files, folders, archives or programs. Runs none of them."""
+    """Find every mark made with `key` in files, folders, archives or programs."""
     if plain:
         found = scan(paths, None, jobs, progress)
-        counts = Counter(piece.number for piece in found.graphs)
-        marks = (Mark(w, _pieces(found, {w}), 1, 0.0) for w in sorted(counts))
+        by_number = groupby(sorted(found.graphs, key=_number), key=_number)
+        marks = (Mark(w, tuple(pieces), 1, 0.0) for w, pieces in by_number)
         return Extraction(tuple(marks), found, authenticated=False)
     key = as_key(key)
     return open_marks(scan(paths, GRAPH_BITS, jobs, progress), key)
@@ -97,8 +100,6 @@ def pool_of(found: Scan, key: Key) -> Pool:
 
 
 def mark_in(found: Scan, pool: Pool, w: int, evidence_bits: float) -> Mark:
-    return Mark(w, _pieces(found, pool.matching(w)), pieces_needed(w), evidence_bits)
-
-
-def _pieces(found: Scan, numbers: set[int]) -> tuple[Piece, ...]:
-    return tuple(piece for piece in found.graphs if piece.number in numbers)
+    numbers = pool.matching(w)
+    pieces = tuple(piece for piece in found.graphs if piece.number in numbers)
+    return Mark(w, pieces, pieces_needed(w), evidence_bits)

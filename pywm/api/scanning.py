@@ -8,6 +8,7 @@ from functools import partial
 
 from pywm.api.common import Paths, Progress, as_paths, check_jobs
 from pywm.artifacts.unpack import Bytecode, Found, Source, Unreadable, list_files, unpack
+from pywm.codec import Form
 from pywm.cpython import reader
 from pywm.errors import InputError
 from pywm.parallel import batched, parallel_map
@@ -27,7 +28,7 @@ class Piece:
     """Of that module."""
     function: str
     number: int
-    form: str
+    form: Form
     strays: int
     """Foreign branches on its edges."""
     repaired: tuple[int, ...]

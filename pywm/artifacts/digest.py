@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def sha256(path: Path) -> str:
-    """Hash a file. For a folder, hash the `sha256sum` lines of its regular files, sorted by name."""
+    """Hash a file. For a folder, hash the `sha256sum` lines of its regular files, by name."""
     if not path.is_dir():
         return _of_file(str(path))
     root = os.path.join(path, "")

@@ -75,7 +75,7 @@ def _permutation(targets: Sequence[int]) -> list[int]:
     for top in tops:
         slopes = [slope(child) for child in children[top] if child not in is_top]
         slopes.sort(key=lambda nodes: nodes[-1], reverse=True)
-        falling, rising, *_ = *slopes, [], []
+        falling, rising = [*slopes, [], []][:2]
         runs.append([*reversed(rising), top, *falling])
     # The paper takes the run with the highest top to be the first, which fails for 2^n - 1.
     # The first run is the one that holds 1, and it ends there.

@@ -37,6 +37,8 @@ class Demand:
     per_module: bool = False
     live: bool = True
     at_least: int = 0
+    bundle: int = 1
+    """How many graphs a host gets each time that it is chosen."""
 
     @property
     def lean(self) -> bool:
@@ -63,7 +65,7 @@ def plan(
     modules = [_Module(outline, key, looped, calls) for outline in outlines]
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.budget / 100
-    guarded_cost = _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
+    guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
 
     if demand.live and not demand.lean:
         # The thresholds are constants, of five bytes each.
@@ -79,7 +81,7 @@ def plan(
 
     placed = sum(module.guarded.total() for module in modules)
     affordable = int(min(room / guarded_cost, demand.budget * _GRAPHS_PER_PERCENT)) - placed
-    for module, host in islice(_best_places(modules), max(0, min(affordable, 1 << 62))):
+    for module, host in islice(_best_places(modules), max(0, affordable)):
         module.guarded[host] += 1
 
     minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
@@ -91,7 +93,7 @@ def plan(
     return {
         module.outline.name: ModulePlan(
             list(islice(serials, module.live)),
-            {host: list(islice(serials, graphs)) for host, graphs in module.guarded.items()},
+            {host: list(islice(serials, n * demand.bundle)) for host, n in module.guarded.items()},
         )
         for module in modules
         if module.live or module.guarded
@@ -135,7 +137,7 @@ class _Module:
         return self.hosts[Heat.COLD] or self.hosts[Heat.TINY] or [BODY]
 
     def hosts_in_tier(self, heat: Heat) -> Iterator[CodePath]:
-        """Yield the free hosts of this heat. A module without cold ones still gets an early turn."""
+        """Yield the free hosts of this heat. A module with no cold ones still gets a turn."""
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:
             hosts = self.hosts[Heat.TINY][:_BODY_GRAPHS] or [BODY] * _BODY_GRAPHS

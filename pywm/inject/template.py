@@ -45,7 +45,9 @@ class Template(NamedTuple):
 _back_edges: Callable[[int, Form], list[int]] = lru_cache(maxsize=256)(back_edges)
 
 
-def build(data: bytes, plan: ModulePlan, demand: Demand, form: Form | None, seed: bytes) -> Template:
+def build(
+    data: bytes, plan: ModulePlan, demand: Demand, form: Form | None, seed: bytes
+) -> Template:
     """Give the module in `data` the slots that `plan` asks for. No `form` lets each host choose."""
     module = pyc.load(data)
     builder = _Builder(module, plan, demand, form, seed)

@@ -145,7 +145,9 @@ def _table(
         if [_tidy(cell).casefold() for cell in cells] == [_tidy(c).casefold() for c in header]:
             raise InputError(f"line {line}: the header is repeated; remove it")
         if len(cells) == 1 and any(other in cells[0] for other in ";\t|"):
-            raise InputError(f"line {line}: separated differently from the header; use {delimiter!r}")
+            raise InputError(
+                f"line {line}: separated differently from the header; use {delimiter!r}"
+            )
         row = dict(zip(titles, (cell.strip() for cell in cells), strict=False))
         name = row.pop(titles[folded.index("name")], "")
         yield f"line {line}", Recipient(name, {title: cell for title, cell in row.items() if cell})
@@ -159,7 +161,7 @@ def _names(lines: list[tuple[int, str]], is_table: bool) -> Iterator[tuple[str, 
             name = quoted[1].replace('""', '"')
         elif re.search(r"[\t;,]" if is_table else r"\t|[;,]\S", name):
             raise InputError(
-                f"line {number}: looks like several columns, but none is called \"name\"; "
+                f'line {number}: looks like several columns, but none is called "name"; '
                 "add such a header, or put quotes around the name"
             )
         yield f"line {number}", Recipient(name)

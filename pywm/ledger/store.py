@@ -58,6 +58,7 @@ class Entry:
     w: int
     details: dict[str, str]
     copies: list[Copy]
+    key_fingerprint: str
 
 
 def now() -> str:
@@ -133,7 +134,10 @@ class Ledger:
         with self._transaction(write=False):
             execute = self._database.execute
             rows = execute("SELECT name, w, details FROM recipients ORDER BY rowid")
-            entries = {name: Entry(name, int(w), json.loads(kept), []) for name, w, kept in rows}
+            entries = {
+                name: Entry(name, int(w), json.loads(details), [], self.fingerprint)
+                for name, w, details in rows
+            }
             for name, *fields in execute("SELECT * FROM copies ORDER BY rowid"):
                 entries[name].copies.append(Copy(*fields))
         return list(entries.values())

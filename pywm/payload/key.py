@@ -65,7 +65,10 @@ class Key:
         if path:
             return cls.from_file(path)
         if secret is None:
-            raise UsageError("no key; set PYWM_KEY or PYWM_KEY_FILE (`pywm keygen` makes a key)")
+            raise UsageError(
+                "no key; set PYWM_KEY or PYWM_KEY_FILE, or give a command --key or --key-file "
+                "(`pywm keygen` makes a key)"
+            )
         return cls(secret)
 
     def is_own_file(self, size: int, read: Callable[[], bytes]) -> bool:

@@ -1,5 +1,6 @@
 """Sealing w and cutting it into pieces, of which any few bring it back."""
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -47,6 +48,16 @@ def check_w(w: int) -> int:
     if not isinstance(w, int) or isinstance(w, bool) or not 0 <= w <= MAX_W:
         raise UsageError("w must be a whole number from 0 to 2^256 - 1")
     return w
+
+
+def parse_w(text: str) -> int:
+    """Read a whole number in decimal, or in hexadecimal after 0x."""
+    if not re.fullmatch(r"(?i)0x[0-9a-f]+|[0-9]+", text := text.strip().replace("_", "")):
+        raise UsageError("w must be a whole number, in decimal or as 0x...")
+    try:
+        return int(text, 16 if "x" in text.lower() else 10)
+    except ValueError:
+        raise UsageError("w has too many digits") from None
 
 
 def pieces_needed(w: int) -> int:

@@ -95,19 +95,25 @@ class _Explorer:
     def _outcomes(self, place: _Place) -> Iterator[_Place]:
         """Run from `place` to the next real choice, and yield where that can lead."""
         block, stack, variables = place[0], place[1], dict(place[2])
-        seen = set()
+        seen: set[int] = set()
         while self._steps > 0:
             self._steps -= 1
             block = self._shortcut(block, stack, variables)
             effect, ahead = self._blocks[block]
             test = evaluate(effect.jumps_if, stack, variables)
+            undecided = len(ahead) == 2 and not isinstance(test, Known)
+            if block in seen or (undecided and seen):
+                # A choice gets a node of its own, and so does a second round through a dispatcher.
+                yield self._place(block, stack, variables)
+                return
+            seen.add(block)
             stored = {name: evaluate(to, stack, variables) for name, to in effect.stores.items()}
             pushed = [evaluate(value, stack, variables) for value in effect.pushes]
             stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)
             variables.update(stored)
             if not ahead:
                 return
-            if len(ahead) == 2 and not isinstance(test, Known):
+            if undecided:
                 yield self._place(ahead[0], stack, variables)
                 extra = effect.extra_on_jump
                 stack = stack[:extra] if extra < 0 else stack + (None,) * extra
@@ -117,10 +123,6 @@ class _Explorer:
             if any(isinstance(value, Either) for value in (*pushed, *stored.values())):
                 yield from (self._place(block, stack, variables, side) for side in (0, 1))
                 return
-            if block in seen:  # Either the dispatcher again, or a loop that never ends.
-                yield self._place(block, stack, variables)
-                return
-            seen.add(block)
 
     def _shortcut(
         self, block: int, stack: tuple[Value, ...], variables: dict[Variable, Value]

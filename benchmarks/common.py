@@ -1,0 +1,55 @@
+"""Real packages to measure on, and tables to print."""
+
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from pywm.parallel import cores
+
+CACHE = Path(__file__).parent / ".work"
+
+# Pinned, so that figures can be compared. Django 5.2 is the last to run on Python 3.11.
+VERSIONS = {
+    "click": "8.5.1",
+    "django": "5.2.20",
+    "jinja2": "3.1.6",
+    "markdown-it-py": "4.4.0",
+    "markupsafe": "3.0.4",
+    "packaging": "26.4",
+    "requests": "2.34.2",
+    "rich": "15.0.0",
+}
+
+
+def download(name: str, *, sdist: bool = False) -> Path:
+    folder = CACHE / f"{name}-{'sdist' if sdist else sys.implementation.cache_tag}"
+    if not any(folder.glob("*")):
+        kind = ["--no-binary" if sdist else "--only-binary", name]
+        pip = [sys.executable, "-m", "pip", "download", "--quiet", "--no-deps", *kind]
+        subprocess.run([*pip, "--dest", folder, f"{name}=={VERSIONS[name]}"], check=True)
+    return next(folder.iterdir())
+
+
+def package(name: str, work: Path) -> Path:
+    """Return a new folder with the contents of a package's wheel."""
+    shutil.unpack_archive(download(name), work / name, "zip")
+    return work / name
+
+
+@contextmanager
+def workspace() -> Iterator[Path]:
+    print(f"Python {platform.python_version()}, {platform.machine()}, {cores()} cores")
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print Markdown, a row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,102 @@
+"""Do marked programs behave as before, and do unmarked ones stay silent? Exits with 1 if not."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pywm
+from benchmarks.common import download, package, table, workspace
+from pywm.api.extraction import open_marks
+from pywm.parallel import cores
+from tests import cpython_suite, oracle
+
+KEY = "conformance benchmark key"
+WRONG_KEYS = 50
+MODULES = """argparse calendar configparser contextlib csv dataclasses difflib fractions graphlib
+    ipaddress pprint shlex statistics textwrap"""
+LANGUAGE_TESTS = """asyncgen augassign class contextlib_async coroutines decorators dictcomps
+    except_star exception_group exceptions frame funcattrs generators genexps grammar
+    keywordonlyarg listcomps named_expressions patma positional_only_arg raise scope super
+    sys_settrace unpack with yield_from"""
+
+Row = tuple[str, int, int, int]
+
+
+def cpython_tests(title: str, names: list[str], work: Path) -> Row:
+    key, folders = pywm.Key(KEY), [work / name for name in names]
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(cpython_suite.compare, names, folders, [key] * len(names)))
+    ran, expected, new = zip(*results, strict=True)
+    for test in sorted(set().union(*new)):
+        print("fails only when marked:", test, file=sys.stderr)
+    return f"{len(names)} {title}", sum(ran), sum(map(len, expected)), sum(map(len, new))
+
+
+def own_tests(name: str, work: Path) -> Row:
+    source = package(name, work)
+    shutil.unpack_archive(download(name, sdist=True), work / f"{name}-sdist")
+    project = next((work / f"{name}-sdist").iterdir())
+    shutil.rmtree(project / "src")
+    marked = pywm.embed(source, 20, key=KEY, output=work / f"{name}-marked").output
+    assert pywm.extract(marked, key=KEY).values == [20]
+
+    def outcomes(folder: Path) -> dict[str, bool]:
+        environment = {**os.environ, "PYTHONPATH": str(folder)}
+        check = f"import {name}; assert {name}.__file__.endswith('.pyc')"
+        subprocess.run([sys.executable, "-c", check], env=environment, check=True)
+        pytest = [sys.executable, "-m", "pytest", "--junitxml=result.xml", "tests"]
+        subprocess.run(pytest, cwd=project, env=environment, capture_output=True)
+        return {
+            f"{case.get('classname')} {case.get('name')}": any(
+                child.tag in ("failure", "error") for child in case
+            )
+            for case in ElementTree.parse(project / "result.xml").iter("testcase")
+        }
+
+    before = outcomes(cpython_suite.compile_unmarked(source, work / f"{name}-unmarked"))
+    after = outcomes(marked)
+    assert len(before) == len(after) > 100
+    new = [test for test, failed in after.items() if failed and not before.get(test)]
+    return name, len(after), sum(before.values()), len(new)
+
+
+def false_marks(work: Path) -> int:
+    unmarked = work / "stdlib"
+    for path, code in oracle.stdlib_code():
+        oracle.check_reader(code)
+        target = unmarked / path.with_suffix(".pyc")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(oracle.pyc_bytes(code))
+    marked = pywm.embed(unmarked, 20, key=KEY, output=work / "stdlib-marked", jobs=cores()).output
+    clean, found = (pywm.extract(each, key=KEY, jobs=cores()) for each in (unmarked, marked))
+    assert found.values == [20]
+    assert not clean.scan.unreadable
+    plain = pywm.extract(unmarked, plain=True, jobs=cores())
+    wrong = sum(len(open_marks(found.scan, pywm.Key(f"{n}")).marks) for n in range(WRONG_KEYS))
+    counts = [len(clean.marks), len(plain.marks), wrong]
+    table(
+        ["Standard library modules", "Marks found", "With --plain", f"Marked, {WRONG_KEYS} wrong keys"],
+        [[clean.scan.modules, *counts]],
+    )
+    return sum(counts)
+
+
+def main() -> None:
+    with workspace() as work:
+        language = [f"test.test_{name}" for name in LANGUAGE_TESTS.split()]
+        rows = [
+            cpython_tests("library modules", MODULES.split(), work),
+            cpython_tests("language test modules", language, work),
+            own_tests("click", work),
+            own_tests("jinja2", work),
+        ]
+        table(["Suite", "Tests", "Fail as unmarked .pyc", "Fail only when marked"], rows)
+        sys.exit(1 if false_marks(work) + sum(row[-1] for row in rows) else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""Results go to standard output and all else to standard error, with control codes defused."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+from pywm.text import printable
+
+if TYPE_CHECKING:
+    from pywm.api.common import Progress
+
+_QUIET_SECONDS = 0.4
+
+
+def result(*columns: object) -> None:
+    click.echo("\t".join(map(printable, columns)))
+
+
+def say(message: str) -> None:
+    click.echo(f"pywm: {printable(message)}", err=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def print_json(value: object) -> None:
+    import json
+
+    click.echo(json.dumps(value, indent=2, default=os.fspath))
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """Yield a callback that shows a bar, on a terminal only and once the work proves long."""
+    started = time.monotonic()
+    with ExitStack() as cleanup:
+        shown: list[Progress] = []
+
+        def update(stage: str, done: int, total: int | None) -> None:
+            if not shown and time.monotonic() - started > _QUIET_SECONDS and sys.stderr.isatty():
+                shown.append(_start_bar(cleanup))
+            for draw in shown:
+                draw(stage, done, total)
+
+        yield update
+
+
+def _start_bar(cleanup: ExitStack) -> Progress:
+    from rich import progress
+    from rich.console import Console
+
+    # No refresh thread: worker processes cannot be forked while there is one.
+    bar = progress.Progress(
+        "{task.description}",
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+    )
+    task = cleanup.enter_context(bar).add_task("", total=None)
+
+    def draw(stage: str, done: int, total: int | None) -> None:
+        bar.update(task, description=stage, completed=done, total=total, refresh=True)
+
+    return draw

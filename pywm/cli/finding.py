@@ -1,0 +1,107 @@
+"""`pywm extract`, `pywm verify` and `pywm stress`."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+import pywm
+from pywm.cli import evidence, parameters
+from pywm.cli.console import print_json, print_table, progress_bar, result, say, warn
+from pywm.cli.parameters import load_key
+
+
+@click.command()
+@parameters.inputs
+@parameters.plain
+@parameters.report
+@parameters.common
+def extract(
+    inputs: tuple[Path, ...],
+    plain: bool,
+    report: Path | None,
+    key: str | None,
+    key_file: Path | None,
+    jobs: int,
+    as_json: bool,
+) -> None:
+    """Print each w found in files, folders, archives or programs."""
+    evidence.check_report_path(report, *inputs, key_file)
+    loaded = None if plain else load_key(key, key_file)
+    with progress_bar() as progress:
+        found = pywm.extract(inputs, key=loaded, plain=plain, jobs=jobs, progress=progress)
+    evidence.warn_of_unreadable(found.scan)
+    if plain:
+        warn("plain marks are unauthenticated: anyone can forge one, and chance can make one")
+    if found.gave_up:
+        warn("too much junk to try every combination; search fewer files, or use `pywm verify`")
+    if as_json:
+        marks = [evidence.mark_json(mark) for mark in found.marks]
+        flags = {"authenticated": found.authenticated, "gave_up": found.gave_up}
+        print_json({"marks": marks, **flags, **evidence.scan_json(found.scan)})
+    else:
+        for w in found.values:
+            result(w)
+    for mark in () if plain else found.marks:
+        say(f"found a mark: {evidence.strength(mark)}")
+    if not found:
+        say(f"no mark: {evidence.coverage(found.scan)}")
+    evidence.write_report(report, found, loaded, ["extract", *inputs, *["--plain"] * plain])
+    sys.exit(0 if found else 1)
+
+
+@click.command()
+@parameters.inputs
+@parameters.w
+@parameters.report
+@parameters.common
+def verify(
+    inputs: tuple[Path, ...],
+    w: int,
+    report: Path | None,
+    key: str | None,
+    key_file: Path | None,
+    jobs: int,
+    as_json: bool,
+) -> None:
+    """Test the claim that files carry w, and say how strong the evidence is."""
+    evidence.check_report_path(report, *inputs, key_file)
+    loaded = load_key(key, key_file)
+    with progress_bar() as progress:
+        found = pywm.verify(inputs, w, key=loaded, jobs=jobs, progress=progress)
+    evidence.warn_of_unreadable(found.scan)
+    if as_json:
+        details = {**evidence.mark_json(found.mark), **evidence.scan_json(found.scan)}
+        print_json({"matched": found.matched, **details})
+    elif found.matched:
+        result(f"match: {evidence.strength(found.mark)}")
+    elif found.mark.pieces:
+        result(f"no match, too little evidence: {evidence.strength(found.mark)}")
+    else:
+        result("no match: no piece of this w")
+    if not found:
+        say(evidence.coverage(found.scan))
+    evidence.write_report(report, found, loaded, ["verify", *inputs, "--w", w])
+    sys.exit(0 if found else 1)
+
+
+@click.command()
+@parameters.source
+@parameters.common
+def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_json: bool) -> None:
+    """Rewrite a copy of a marked release in many ways, and show what survives."""
+    loaded = load_key(key, key_file)
+    with progress_bar() as progress:
+        rows = pywm.stress(source, key=loaded, jobs=jobs, progress=progress)
+    if as_json:
+        print_json([asdict(row) for row in rows])
+    elif rows:
+        body = [
+            (row.rewrite, f"{row.pieces}/{row.pieces_before}", row.w if row.recovered else "lost")
+            for row in rows
+        ]
+        print_table([("rewrite", "pieces", "w"), *body])
+    if not rows:
+        say("no mark to stress; `pywm extract` says what was searched")
+    sys.exit(0 if rows else 1)

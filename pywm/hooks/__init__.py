@@ -1,0 +1,1 @@
+"""What the build hooks share, and the hatchling plugin."""

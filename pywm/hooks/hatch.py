@@ -1,0 +1,51 @@
+"""The hatchling plugin behind `[tool.hatch.build.targets.wheel.hooks.pywm]`."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from hatchling.plugin import hookimpl
+
+from pywm.artifacts.wheel import narrow_tag
+from pywm.errors import OutputError
+from pywm.hooks.settings import Marker, Settings, failing_the_build
+
+_HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
+
+
+class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
+    PLUGIN_NAME = "pywm"
+
+    _marker: Marker | None = None
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        own = {name: v for name, v in self.config.items() if not name.startswith(_HATCH_OPTIONS)}
+        with failing_the_build():
+            settings = Settings(Path(self.root), own)
+            if self.target_name != "wheel" or version == "editable":
+                return
+            self._marker = Marker(settings)
+            # The file name cannot change once the wheel is built, so its tag is settled now.
+            builder = self.build_config.builder
+            infer = builder.get_best_matching_tag if build_data["infer_tag"] else None
+            tag = build_data.get("tag") or (infer or builder.get_default_tag)()
+            build_data["tag"] = narrow_tag(tag)
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        if self._marker is None or version == "editable":
+            return
+        wheel = Path(artifact_path)
+        with failing_the_build(), tempfile.TemporaryDirectory(dir=wheel.parent) as scratch:
+            # Moved away first, so that no failure can leave it behind unmarked.
+            unmarked = wheel.rename(Path(scratch, wheel.name))
+            marked = self._marker.embed(unmarked, Path(scratch, "marked"))
+            if marked.name != wheel.name:
+                raise OutputError("a later hook changed the wheel's tag; list the pywm hook last")
+            self._marker.confirm(marked)
+            marked.rename(wheel)
+
+
+@hookimpl
+def hatch_register_build_hook() -> type[PywmHook]:
+    return PywmHook

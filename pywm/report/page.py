@@ -1,0 +1,133 @@
+"""The evidence report: one self-contained HTML page."""
+
+import platform
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from math import log10
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup
+
+import pywm
+from pywm.api.extraction import Extraction, Mark, Verification
+from pywm.api.scanning import Piece
+from pywm.api.tracing import Tracing
+from pywm.artifacts.digest import sha256
+from pywm.codec import encode_sip
+from pywm.ledger import Entry
+from pywm.ledger.store import now
+from pywm.report.graph import as_svg
+from pywm.text import count, printable
+
+Outcome = Extraction | Verification | Tracing
+
+_DRAWN = 3
+_MOST_FINDINGS = 20
+_SCALES = ((12, "trillion"), (9, "billion"), (6, "million"), (3, "thousand"))
+
+
+@dataclass
+class _Finding:
+    mark: Mark
+    entry: Entry | None = None
+
+    @property
+    def modules(self) -> dict[str, list[Piece]]:
+        modules = defaultdict(list)
+        for piece in sorted(self.mark.pieces, key=lambda piece: piece.location):
+            modules[piece.location].append(piece)
+        return modules
+
+    @property
+    def folders(self) -> dict[str, list[tuple[str, list[Piece]]]]:
+        folders = defaultdict(list)
+        for location, pieces in self.modules.items():
+            name = re.split(r"[/\\!]", location)[-1]
+            folders[location.removesuffix(name)].append((name, pieces))
+        return folders
+
+    @property
+    def distinct(self) -> list[Piece]:
+        """One piece for each number, from its least damaged graph."""
+        worst_first = sorted(self.mark.pieces, key=lambda p: (-len(p.repaired), -p.strays))
+        return list({piece.number: piece for piece in worst_first}.values())
+
+    @property
+    def drawn(self) -> list[Piece]:
+        """The best graphs, and the worst one."""
+        pieces = sorted(self.distinct, key=lambda piece: (len(piece.repaired), piece.strays))
+        return pieces[: _DRAWN - 1] + pieces[_DRAWN - 1 :][-1:]
+
+
+def render(outcome: Outcome, fingerprint: str | None, command: str) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pywm.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+    )
+    environment.filters |= {"count": count, "odds": _odds, "sip": encode_sip, "svg": _svg}
+    verdict, findings = _verdict(outcome)
+    return environment.get_template("page.html").render(
+        verdict=verdict,
+        positive=bool(outcome),
+        findings=findings[:_MOST_FINDINGS],
+        omitted=findings[_MOST_FINDINGS:],
+        tried=outcome.recipients_tried if isinstance(outcome, Tracing) else None,
+        scan=outcome.scan,
+        inputs=[(path, Path(path).is_dir(), _hash(path)) for path in outcome.scan.inputs],
+        fingerprint=fingerprint,
+        command=command,
+        made=f"pywm {pywm.__version__} on Python {platform.python_version()}, {now()}",
+    )
+
+
+def _verdict(outcome: Outcome) -> tuple[str, list[_Finding]]:
+    if isinstance(outcome, Verification):
+        findings = [_Finding(outcome.mark)] if outcome.mark.pieces else []
+        state = "carry" if outcome else "were not shown to carry"
+        return f"These files {state} the mark {outcome.mark.w}.", findings
+    if isinstance(outcome, Extraction):
+        findings = [_Finding(mark) for mark in outcome.marks]
+        if not findings:
+            return "No mark was found in these files.", []
+        kind = "mark" if outcome.authenticated else "unauthenticated mark"
+        which = (
+            f"the {kind} {outcome.values[0]}" if len(findings) == 1 else count(len(findings), kind)
+        )
+        return f"These files carry {which}.", findings
+    findings = [_Finding(suspect.mark, suspect.entry) for suspect in outcome.suspects]
+    findings += map(_Finding, outcome.unknown_marks)
+    if outcome:
+        copies = "copy" if len(outcome.names) == 1 else "copies"
+        names = " and ".join(outcome.names)
+        return f"These files contain code from the {copies} made for {names}.", findings
+    if findings:
+        return "These files carry a valid mark, but it is not in this ledger.", findings
+    return "No recipient could be identified from these files.", []
+
+
+def _hash(path: str) -> str:
+    try:
+        return sha256(Path(path))
+    except OSError as error:
+        return f"not available: {error.strerror}"
+
+
+def _odds(bits: float) -> str:
+    """Say 2^-bits in words, rounded so as never to overstate the evidence."""
+    digits = int(bits * log10(2))
+    words: list[str] = []
+    for size, name in _SCALES:
+        while digits >= size:
+            words.insert(0, name)
+            digits -= size
+    return " ".join(["1 in", str(10**digits), *words])
+
+
+def _svg(piece: Piece) -> Markup:
+    return Markup(as_svg(piece.number, piece.form, piece.repaired, captioned=False))

@@ -1,0 +1,5 @@
+"""The entry script of the frozen program."""
+
+from wordstats.cli import main
+
+main()

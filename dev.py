@@ -57,7 +57,12 @@ def demo() -> None:
         ):
             print(f"\n$ {line}", flush=True)
             program, *arguments = shlex.split(line)
-            run(PYTHON, *(["-m", "pywm"] if program == "pywm" else []), *arguments, cwd=Path(scratch))
+            run(
+                PYTHON,
+                *(["-m", "pywm"] if program == "pywm" else []),
+                *arguments,
+                cwd=Path(scratch),
+            )
 
 
 def main() -> None:

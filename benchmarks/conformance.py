@@ -79,7 +79,12 @@ def false_marks(work: Path) -> int:
     wrong = sum(len(open_marks(found.scan, pywm.Key(f"{n}")).marks) for n in range(WRONG_KEYS))
     counts = [len(clean.marks), len(plain.marks), wrong]
     table(
-        ["Standard library modules", "Marks found", "With --plain", f"Marked, {WRONG_KEYS} wrong keys"],
+        [
+            "Standard library modules",
+            "Marks found",
+            "With --plain",
+            f"Marked, {WRONG_KEYS} wrong keys",
+        ],
         [[clean.scan.modules, *counts]],
     )
     return sum(counts)

@@ -26,8 +26,8 @@ FUNCTION_BRANCHES = 200_000
 UNFLATTEN_STEPS = 1_000_000
 """Blocks interpreted while following one function's dispatcher state."""
 
-REPAIR_STEPS = 60_000
-"""Partial matches extended while looking for damaged graphs in one function."""
+REPAIR_STEPS = 120_000
+"""Partial matches extended in one run while looking for damaged graphs. Functions share them."""
 
 COMBINATIONS = 1 << 16
 """Sets of pieces tried in one run. The bound on false claims depends on this number."""

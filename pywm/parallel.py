@@ -6,6 +6,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -59,7 +60,9 @@ def parallel_map(
     try:
         running: deque[Future[Result]] = deque()
         for item in chain(first, items):
-            running.append(pool.submit(_run, item))
+            # Submitting may fork, and an interrupt that lands in a fork handler is lost.
+            with _interrupts_held():
+                running.append(pool.submit(_run, item))
             if len(running) > 4 * jobs:
                 yield running.popleft().result()
         while running:
@@ -70,6 +73,18 @@ def parallel_map(
         ) from None
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    if sys.platform == "win32":
+        yield
+        return
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def _start_worker(work: Callable[[Any], Any]) -> None:

@@ -14,7 +14,14 @@ OPERATORS = {
     "/": (2, operator.truediv),
     "^": (3, operator.pow),
 }
-EXAMPLES = ["r = 2.5", "3.14159 * r ^ 2", "2 ^ 3 ^ 2 - -(4 + 1)", "1 / (r - 2.5)", "2 * (3", "q + 1"]
+EXAMPLES = [
+    "r = 2.5",
+    "3.14159 * r ^ 2",
+    "2 ^ 3 ^ 2 - -(4 + 1)",
+    "1 / (r - 2.5)",
+    "2 * (3",
+    "q + 1",
+]
 
 
 def tokens(text: str) -> Iterator[str]:

@@ -41,7 +41,9 @@ class Invoice:
 
     def render(self, offer: tuple[object, ...] = ()) -> str:
         net, tax = self.totals(offer)
-        rows = [(f"{line.quantity} x {line.item}", line.price * line.quantity) for line in self.lines]
+        rows = [
+            (f"{line.quantity} x {line.item}", line.price * line.quantity) for line in self.lines
+        ]
         rows += [("Net, after offers", net), ("Tax", tax), ("Total", net + tax)]
         return "\n".join([f"Invoice {self.number}", *(f"  {a:<22}{b:>8}" for a, b in rows)])
 

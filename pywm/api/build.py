@@ -19,7 +19,7 @@ from pywm.inject.plan import CallCounts, Demand, ModulePlan, plan
 from pywm.inject.template import Template
 from pywm.parallel import batched, parallel_map
 from pywm.payload import Key
-from pywm.recognise import find_graphs
+from pywm.recognise import examine
 
 _BATCH_BYTES = 150_000
 
@@ -128,7 +128,7 @@ class Build:
             if len(found) < self._demand.needed:
                 version, codes = reader.read_pyc(data)
                 bits = self._demand.nodes // 2
-                graphs = (graph for code in codes for graph in find_graphs(code, version, bits))
+                graphs = (graph for code in codes for graph in examine(code, version, bits).intact)
                 found |= numbers & {graph.number for graph in graphs}
         return len(found) >= self._demand.needed
 
@@ -179,8 +179,7 @@ def _build_batch(
     names: list[str],
 ) -> dict[str, Template]:
     form = None if options.form == "auto" else options.form
-    templates = {}
-    for name in names:
-        seed = key.digest("style", name.removesuffix("c").encode(errors="surrogatepass"))
-        templates[name] = template.build(compiled[name].data, plans[name], demand, form, seed)
-    return templates
+    return {
+        name: template.build(name, compiled[name].data, plans[name], demand, form, key)
+        for name in names
+    }

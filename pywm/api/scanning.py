@@ -5,17 +5,22 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from math import ceil
+from typing import NamedTuple
 
-from pywm.api.common import Paths, Progress, as_paths, check_jobs
+from pywm import limits
+from pywm.api.common import Paths, Progress, as_paths, check_jobs, quiet
 from pywm.artifacts.unpack import Bytecode, Found, Source, Unreadable, list_files, unpack
 from pywm.codec import Form
 from pywm.cpython import reader
 from pywm.errors import InputError
 from pywm.parallel import batched, parallel_map
-from pywm.recognise import find_graphs
+from pywm.recognise import Graph, examine, repair
 
 _BATCH_BYTES = 400_000
 _FILE_WEIGHT = 3_000
+_FEWEST_STEPS_PER_NODE = 20
+_MOST_STEPS_PER_NODE = 400
 
 
 @dataclass(frozen=True)
@@ -46,27 +51,52 @@ class Scan:
     unreadable: list[Unreadable] = field(default_factory=list)
     graphs: list[Piece] = field(default_factory=list)
     """Under any key or none."""
+    unrepaired: int = 0
+    """Functions that may hold damaged graphs, but that the limit on work left out."""
+
+
+class _Place(NamedTuple):
+    location: str
+    sha256: str
+    function: str
+
+
+_Damaged = list[tuple[_Place, Graph]]
 
 
 def scan(paths: Paths, bits: int | None, jobs: int, progress: Progress) -> Scan:
     """Find the graphs of `bits`-bit numbers, or the intact graphs of any numbers."""
-    result = Scan(as_paths(paths))
-    batches = batched(_tasks(result.inputs), _BATCH_BYTES, _weight)
-    for part in parallel_map(partial(scan_found, bits=bits), batches, check_jobs(jobs)):
-        result.modules += part.modules
-        result.sources += part.sources
-        result.unreadable += part.unreadable
-        result.graphs += part.graphs
-        progress("Searching", result.modules, None)
+    inputs = as_paths(paths)
+    result = scan_found(_tasks(inputs), bits, check_jobs(jobs), progress)
+    result.inputs = inputs
     if not result.modules and result.unreadable:
         location, reason = result.unreadable[0]
         others = len(result.unreadable) - 1
         raise InputError(f"{location}: {reason}" + f" (and {others:,} more)" * bool(others))
     if not result.modules and not result.sources:
         raise InputError(
-            f"{', '.join(result.inputs)}: no Python found; give a .pyc file, or a folder, "
+            f"{', '.join(inputs)}: no Python found; give a .pyc file, or a folder, "
             "archive or program that holds some"
         )
+    return result
+
+
+def scan_found(
+    tasks: Iterable[str | Found], bits: int | None, jobs: int = 1, progress: Progress = quiet
+) -> Scan:
+    """Scan what `unpack` found, and the files named by any strings among `tasks`."""
+    result = Scan()
+    damaged: _Damaged = []
+    batches = batched(tasks, _BATCH_BYTES, _weight)
+    for part, more in parallel_map(partial(_scan_batch, bits), batches, jobs):
+        result.modules += part.modules
+        result.sources += part.sources
+        result.unreadable += part.unreadable
+        result.graphs += part.graphs
+        damaged += more
+        progress("Searching", result.modules, None)
+    if bits and damaged:
+        _repair_all(damaged, bits, result, jobs, progress)
     return result
 
 
@@ -74,19 +104,20 @@ def contents(paths: Paths) -> Iterator[Found]:
     return _opened(_tasks(as_paths(paths)))
 
 
-def scan_found(tasks: Iterable[str | Found], bits: int | None) -> Scan:
+def _scan_batch(bits: int | None, tasks: list[str | Found]) -> tuple[Scan, _Damaged]:
     result = Scan()
+    damaged: _Damaged = []
     for found in _opened(tasks):
         if isinstance(found, Source):
             result.sources += 1
         elif isinstance(found, Unreadable):
             result.unreadable.append(found)
         else:
-            _scan_module(found, bits, result)
-    return result
+            _scan_module(found, bits, result, damaged)
+    return result, damaged
 
 
-def _scan_module(module: Bytecode, bits: int | None, result: Scan) -> None:
+def _scan_module(module: Bytecode, bits: int | None, result: Scan, damaged: _Damaged) -> None:
     try:
         version, codes = reader.read_pyc(module.data)
     except InputError as error:
@@ -94,17 +125,40 @@ def _scan_module(module: Bytecode, bits: int | None, result: Scan) -> None:
         return
     result.modules += 1
     digest = problem = ""
-    for code in codes:
+    # Marshal can give any number of functions one body, which is worth one look.
+    for code in {id(code.bytecode): code for code in codes}.values():
         try:
-            matches = find_graphs(code, version, bits)
+            findings = examine(code, version, bits)
         except InputError as error:  # One bad function must not hide the rest of the module.
             problem = f"in {code.qualname}: {error}"
             continue
-        for match in matches:
+        if any(findings):
             digest = digest or hashlib.sha256(module.data).hexdigest()
-            result.graphs.append(Piece(module.location, digest, code.qualname, *match))
+            place = _Place(module.location, digest, code.qualname)
+            result.graphs += [Piece(*place, *match) for match in findings.intact]
+            damaged += [(place, graph) for graph in findings.damaged]
     if problem:
         result.unreadable.append(Unreadable(module.location, problem))
+
+
+def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress: Progress) -> None:
+    """Share the run's allowance by size. If that spreads it too thin, take an even sample."""
+    nodes = sum(len(graph) for _, graph in damaged)
+    sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]
+    result.unrepaired = len(damaged) - len(sample)
+    per_node = limits.REPAIR_STEPS / sum(len(graph) for _, graph in sample)
+    work = partial(_repair, bits, min(per_node, _MOST_STEPS_PER_NODE))
+    known = set(result.graphs)
+    for done, pieces in enumerate(parallel_map(work, sample, jobs), start=1):
+        result.graphs += [piece for piece in pieces if piece not in known]
+        known.update(pieces)
+        progress("Repairing", done, len(sample))
+
+
+def _repair(bits: int, steps_per_node: float, damaged: tuple[_Place, Graph]) -> list[Piece]:
+    place, graph = damaged
+    matches = repair(graph, bits, int(steps_per_node * len(graph)))
+    return [Piece(*place, *match) for match in matches]
 
 
 def _tasks(inputs: list[str]) -> Iterator[str | Found]:

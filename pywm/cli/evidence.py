@@ -18,11 +18,16 @@ if TYPE_CHECKING:
 _MOST_WARNINGS = 20
 
 
-def warn_of_unreadable(scan: pywm.Scan) -> None:
+def warn_of_gaps(scan: pywm.Scan) -> None:
     for location, reason in scan.unreadable[:_MOST_WARNINGS]:
         warn(f"{location}: {reason}")
     if (more := len(scan.unreadable) - _MOST_WARNINGS) > 0:
         warn(f"and {more:,} more unreadable files, which --json lists")
+    if scan.unrepaired:
+        warn(
+            f"left {count(scan.unrepaired, 'function')} with damaged graphs unrepaired; "
+            "to try those too, search fewer files at a time"
+        )
 
 
 def coverage(scan: pywm.Scan) -> str:
@@ -50,6 +55,7 @@ def scan_json(scan: pywm.Scan) -> dict[str, object]:
         "modules": scan.modules,
         "sources": scan.sources,
         "graphs": len(scan.graphs),
+        "unrepaired": scan.unrepaired,
         "unreadable": [each._asdict() for each in scan.unreadable],
     }
 

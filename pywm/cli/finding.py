@@ -31,7 +31,7 @@ def extract(
     loaded = None if plain else load_key(key, key_file)
     with progress_bar() as progress:
         found = pywm.extract(inputs, key=loaded, plain=plain, jobs=jobs, progress=progress)
-    evidence.warn_of_unreadable(found.scan)
+    evidence.warn_of_gaps(found.scan)
     if plain:
         warn("plain marks are unauthenticated: anyone can forge one, and chance can make one")
     if found.gave_up:
@@ -70,7 +70,7 @@ def verify(
     loaded = load_key(key, key_file)
     with progress_bar() as progress:
         found = pywm.verify(inputs, w, key=loaded, jobs=jobs, progress=progress)
-    evidence.warn_of_unreadable(found.scan)
+    evidence.warn_of_gaps(found.scan)
     if as_json:
         details = {**evidence.mark_json(found.mark), **evidence.scan_json(found.scan)}
         print_json({"matched": found.matched, **details})

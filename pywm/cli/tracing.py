@@ -32,7 +32,7 @@ def trace(
     loaded = load_key(key, key_file)
     with progress_bar() as progress:
         found = pywm.trace(inputs, ledger=ledger, key=loaded, jobs=jobs, progress=progress)
-    evidence.warn_of_unreadable(found.scan)
+    evidence.warn_of_gaps(found.scan)
     if as_json:
         suspects = [asdict(each.entry) | evidence.mark_json(each.mark) for each in found.suspects]
         unknown = [evidence.mark_json(mark) for mark in found.unknown_marks]

@@ -17,6 +17,7 @@ _VERSION = versions.running()
 _OPCODES = _VERSION.by_name
 _LANDING_STEPS = {11: 0, 12: 1}.get(_VERSION.minor, 2)
 _SPARE_STACK = 4
+_MAY_INLINE = ("BINARY_", "CALL", "FOR_ITER", "LOAD_ATTR", "SEND")
 
 
 class Step(NamedTuple):
@@ -225,10 +226,18 @@ def _assemble(
     for item in items:
         if isinstance(item, Block):
             labels[item] = len(code)
-        else:
-            if item[1]:
-                jumps.append((len(code), item[1]))
-            code.append(item[0])
+            continue
+        step, target = item
+        # When an inlined call raises, 3.13 looks for the handler of the instruction before it.
+        if (
+            step.name.startswith(_MAY_INLINE)
+            and not step.glued
+            and code[-1].handler != step.handler
+        ):
+            code.append(Step("NOP", 0, step.position, step.handler))
+        if target:
+            jumps.append((len(code), target))
+        code.append(step)
     args = [step.arg for step in code]
     caches = [_OPCODES[step.name].caches for step in code]
     sizes = [_length(arg) + cache for arg, cache in zip(args, caches, strict=True)]

@@ -34,10 +34,10 @@ class Opcode(NamedTuple):
 
     def effect(self, arg: int) -> int:
         """Return the change in stack depth when the instruction does not jump."""
-        if not self.effect_per_bit:
-            return self.base_effect
         if self.name == "BUILD_SLICE":
             return 1 - arg
+        if not self.effect_per_bit:
+            return self.base_effect
         if self.name == "UNPACK_EX":
             return sum(divmod(arg, 256))
         if self.effect_per_bit[-1] == self.effect_per_bit[0] << 8:

@@ -9,7 +9,7 @@ from hatchling.plugin import hookimpl
 
 from pywm.artifacts.wheel import narrow_tag
 from pywm.errors import OutputError
-from pywm.hooks.settings import Marker, Settings, failing_the_build
+from pywm.hooks.settings import Marker, Settings, failing_the_build, refuse_key_in_sdist
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
 
@@ -33,17 +33,18 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             build_data["tag"] = narrow_tag(tag)
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
-        if self._marker is None or version == "editable":
-            return
-        wheel = Path(artifact_path)
-        with failing_the_build(), tempfile.TemporaryDirectory(dir=wheel.parent) as scratch:
+        artifact = Path(artifact_path)
+        with failing_the_build(), tempfile.TemporaryDirectory(dir=artifact.parent) as scratch:
             # Moved away first, so that no failure can leave it behind unmarked.
-            unmarked = wheel.rename(Path(scratch, wheel.name))
-            marked = self._marker.embed(unmarked, Path(scratch, "marked"))
-            if marked.name != wheel.name:
-                raise OutputError("a later hook changed the wheel's tag; list the pywm hook last")
-            self._marker.confirm(marked)
-            marked.rename(wheel)
+            built = artifact.rename(Path(scratch, artifact.name))
+            if self.target_name == "sdist":
+                refuse_key_in_sdist(built)
+            elif self._marker and version != "editable":
+                built = self._marker.embed(built, Path(scratch, "marked"))
+                if built.name != artifact.name:
+                    raise OutputError("a later hook changed the wheel's tag; list pywm's last")
+                self._marker.confirm(built)
+            built.rename(artifact)
 
 
 @hookimpl

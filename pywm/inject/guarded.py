@@ -18,11 +18,23 @@ def most_units(nodes: int, *, lean: bool) -> int:
 
 
 def graph(
-    nodes: int, vocabulary: Vocabulary, phrases: list[Phrase], chooser: random.Random, *, lean: bool
+    nodes: int,
+    vocabulary: Vocabulary,
+    phrases: list[Phrase],
+    chooser: random.Random,
+    *,
+    dialect: int,
+    lean: bool,
 ) -> Layout:
-    """Lay out a graph whose nodes test what the module's own branches test."""
+    """Lay out a graph whose nodes test what the module's own branches test.
+
+    Where there is no room for that, a node tests a bare variable, in the one way that `dialect`
+    picks. Using every way would put the same short strings into the marks of every key.
+    """
     simple = vocabulary.simple_tests()
     cheapest = [test for test in simple if units(test.code) == 1]
+    ways = sorted({test.condition for test in cheapest})
+    cheapest = [test for test in cheapest if test.condition == ways[dialect % len(ways)]]
     tests = [test for phrase in phrases if (test := vocabulary.translate(phrase))] or simple
     wishes = iter(chooser.choices(tests, k=nodes + 1))
     wish = next(wishes)

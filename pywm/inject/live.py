@@ -35,12 +35,15 @@ def compute(
         counts.reverse()
     advance = operator(chooser.choice(["+", "+="] if rising else ["-", "-="]))
     arm = constants.load(stride) + advance
+    for count in chooser.sample(counts, len(counts)):
+        constants.load(count)  # Registered out of order, or the indices would be a signature.
+    spelling = chooser.randrange(4)
 
     parts: list[bytes | Layout] = []
     for index in range(graphs):
         layout = Layout()
         for count, following in pairwise(counts):
-            layout.add_node(*_not_yet_past(count, following, constants, chooser), arm)
+            layout.add_node(*_not_yet_past(count, following, constants, spelling), arm)
         parts += [_unfoldable(counts[0], constants, chooser), layout]
         if index:
             parts.append(operator("+"))
@@ -54,7 +57,7 @@ def compute(
 
 
 def _not_yet_past(
-    count: int, following: int, constants: Constants, chooser: random.Random
+    count: int, following: int, constants: Constants, spelling: int
 ) -> tuple[bytes, Condition]:
     toward, away = ("<", ">") if count < following else (">", "<")
     spellings: list[tuple[int, str, Condition]] = [
@@ -63,7 +66,7 @@ def _not_yet_past(
         (count, away, "FALSE"),
         (following, f"{away}=", "FALSE"),
     ]
-    threshold, symbol, condition = chooser.choice(spellings)
+    threshold, symbol, condition = spellings[spelling]
     return op("COPY", 1) + constants.load(threshold) + operator(symbol), condition
 
 
@@ -72,4 +75,6 @@ def _unfoldable(number: int, constants: Constants, chooser: random.Random) -> by
     container = op(chooser.choice(["BUILD_LIST", "BUILD_MAP", "BUILD_SET"]), 0)
     negated = chooser.random() < 0.5
     bit = container + constants.load(number) + operator("is not" if negated else "is")
-    return bit + constants.load(number - negated) + operator("+")
+    symbol = chooser.choice(["+", "+=", "^"])
+    other = number ^ negated if symbol == "^" else number - negated
+    return bit + constants.load(other) + operator(symbol)

@@ -14,8 +14,9 @@ from pywm.cpython.splice import splice
 from pywm.inject import guarded, live
 from pywm.inject.layout import Layout
 from pywm.inject.plan import BODY, Demand, ModulePlan
+from pywm.payload import Key
 
-_PHRASES = 16
+_PHRASES = 24
 
 
 class Slot(NamedTuple):
@@ -46,11 +47,12 @@ _back_edges: Callable[[int, Form], list[int]] = lru_cache(maxsize=256)(back_edge
 
 
 def build(
-    data: bytes, plan: ModulePlan, demand: Demand, form: Form | None, seed: bytes
+    name: str, data: bytes, plan: ModulePlan, demand: Demand, form: Form | None, key: Key
 ) -> Template:
     """Give the module in `data` the slots that `plan` asks for. No `form` lets each host choose."""
     module = pyc.load(data)
-    builder = _Builder(module, plan, demand, form, seed)
+    seed = key.digest("style", name.removesuffix("c").encode(errors="surrogatepass"))
+    builder = _Builder(module, plan, demand, form, seed, dialect=key.digest("dialect")[0])
     marked = pyc.transform(module, builder.change)
     data = pyc.dump(marked)
     slots, offset = [], 0
@@ -64,15 +66,27 @@ def build(
 
 class _Builder:
     def __init__(
-        self, module: CodeType, plan: ModulePlan, demand: Demand, form: Form | None, seed: bytes
+        self,
+        module: CodeType,
+        plan: ModulePlan,
+        demand: Demand,
+        form: Form | None,
+        seed: bytes,
+        *,
+        dialect: int,
     ) -> None:
         self.slots: dict[CodePath, list[Slot]] = {}
         """By host, with offsets that count from the host's first instruction."""
         self._plan, self._demand, self._form, self._seed = plan, demand, form, seed
+        self._dialect = dialect
         self._homeless: list[int] = []
+        """Graphs of functions that could not be rewritten. The module body takes them."""
         codes = [code for _, code in pyc.walk(module)]
-        random.Random(seed).shuffle(codes)
-        self._phrases = [] if demand.lean else phrases.harvest(codes, _PHRASES)
+        chooser = random.Random(seed)
+        chooser.shuffle(codes)
+        found = [] if demand.lean else phrases.harvest(codes, _PHRASES)
+        # Only some, so that even in a small module other keys use other ones.
+        self._phrases = chooser.sample(found, (len(found) + 1) // 2)
 
     def change(self, path: CodePath, code: CodeType) -> CodeType:
         serials = self._plan.guarded.get(path, [])
@@ -97,7 +111,9 @@ class _Builder:
         nodes, lean = self._demand.nodes, self._demand.lean
         parts: list[bytes | Layout] = []
         for _ in serials:
-            layout = guarded.graph(nodes, vocabulary, self._phrases, chooser, lean=lean)
+            layout = guarded.graph(
+                nodes, vocabulary, self._phrases, chooser, dialect=self._dialect, lean=lean
+            )
             parts += [guarded.guard(layout.units, vocabulary, constants, chooser), layout]
         entry = survey.entry_offset(code)
         return self._splice(path, code, (entry, entry), parts, constants, serials, is_live=False)

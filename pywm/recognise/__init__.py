@@ -1,7 +1,12 @@
-"""Graphs out of control flow, by shape alone and without the key."""
+"""Graphs out of control flow, by shape alone and without the key.
+
+`examine` is cheap, and finds what is intact once normalised. What looks like a damaged graph it
+hands back, for `repair` to work on with as much effort as the caller can spare.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pywm import limits
 from pywm.cpython.flow import build_flow
@@ -10,59 +15,61 @@ from pywm.cpython.versions import Version
 from pywm.errors import LimitExceeded
 from pywm.recognise.exact import intact_graphs
 from pywm.recognise.match import Match
-from pywm.recognise.normalise import normalise
-from pywm.recognise.repair import MOST_REPAIRS, damaged_graphs
+from pywm.recognise.normalise import Graph, normalise
+from pywm.recognise.repair import could_hold_graph, fewest_nodes, repair
 from pywm.recognise.unflatten import unflatten
 
-__all__ = ["Match", "copies_beyond_chance", "find_graphs"]
+__all__ = ["Graph", "Match", "copies_beyond_chance", "examine", "examine_flow", "repair"]
 
 _CHANCE_BITS = 8
 """Graphs of shorter numbers can be the top of a damaged longer one."""
+_FEWEST_PLAIN_NODES = 9
 
 
-def find_graphs(code: Code, version: Version, bits: int | None) -> list[Match]:
-    """Return the graphs of `bits`-bit numbers in `code`, or the intact graphs of any numbers."""
-    fewest = 2 * (bits - MOST_REPAIRS) if bits else 9
+class Findings(NamedTuple):
+    intact: list[Match]
+    damaged: list[Graph]
+
+
+def examine(code: Code, version: Version, bits: int | None) -> Findings:
+    """Look for the graphs of `bits`-bit numbers, or for the intact graphs of any numbers."""
+    # This count, made at C speed, rejects all but a few real functions.
+    fewest = fewest_nodes(bits) if bits else _FEWEST_PLAIN_NODES
     branches = version.count_branches(code.bytecode)
     if branches < fewest:
-        return []
+        return Findings([], [])
     if branches > limits.FUNCTION_BRANCHES:
         raise LimitExceeded(
             f"a function has more than {limits.FUNCTION_BRANCHES:,} branches; leave this file out"
         )
     flow = build_flow(code, version)
-    matches, explained = _search(flow.successors, bits, fewest)
-    if branches - explained >= fewest and (successors := unflatten(flow, code, version)):
+    matches, damaged = examine_flow(flow.successors, bits)
+    explained = sum(2 * match.number.bit_length() + 1 for match in matches)
+    if branches - explained >= fewest and (successors := unflatten(flow, code, version, fewest)):
         known = {match.number for match in matches}
-        more, _ = _search(successors, bits, fewest)
-        matches += [match for match in more if match.number not in known]
+        hidden = examine_flow(successors, bits)
+        matches += [match for match in hidden.intact if match.number not in known]
+        damaged += hidden.damaged
     if bits:
-        return [match for match in matches if match.number.bit_length() == bits]
+        return Findings([match for match in matches if match.number.bit_length() == bits], damaged)
     copies = Counter(match.number for match in matches)
-    return [each for each in matches if copies[each.number] >= copies_beyond_chance(each.number)]
+    return Findings([m for m in matches if copies[m.number] >= copies_beyond_chance(m.number)], [])
 
 
-def copies_beyond_chance(number: int) -> int:
-    """Return how often one code object has to hold a graph. Three nested loops spell 1."""
-    return max(1, 16 >> number.bit_length())
-
-
-def _search(
-    successors: Sequence[Sequence[int]], bits: int | None, fewest: int
-) -> tuple[list[Match], int]:
-    """Return the matches, and how many branches they account for."""
+def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Findings:
     graph = normalise(successors)
     matches, taken = [], set()
     for match, nodes in intact_graphs(graph):
         matches.append(match)
         if match.number.bit_length() >= _CHANCE_BITS:
             taken.update(nodes)
-    if bits and len(graph) - len(taken) >= fewest:
-        graph = normalise(successors, merge_twins=False)
-        free = {node: pair for node, pair in graph.items() if node not in taken}
-        proposals = {}
-        for match, used in damaged_graphs(free, bits):
-            proposals[match.number] = match
-            taken.update(used)
-        matches += proposals.values()
-    return matches, len(taken)
+    if not bits or len(graph) - len(taken) < fewest_nodes(bits):
+        return Findings(matches, [])
+    graph = normalise(successors, merge_twins=False)
+    rest = {node: pair for node, pair in graph.items() if node not in taken}
+    return Findings(matches, [rest] if could_hold_graph(rest, bits) else [])
+
+
+def copies_beyond_chance(number: int) -> int:
+    """Return how often one code object has to hold a graph. Three nested loops spell 1."""
+    return max(1, 16 >> number.bit_length())

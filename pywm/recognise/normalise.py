@@ -1,5 +1,6 @@
 """Reducing a control-flow graph to the branches that really choose between two futures."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 Graph = dict[int, tuple[int, int]]
@@ -11,6 +12,43 @@ EXIT = -1
 _MOST_PASSES = 32
 
 
+class _Merger:
+    """Which branch each block has been merged into. To begin with, the next one it runs into."""
+
+    def __init__(self, successors: Sequence[Sequence[int]]) -> None:
+        self.branches: list[int] = []
+        self._successors = successors
+        self._into = [*range(len(successors)), EXIT]
+        for node in reversed(range(len(successors))):
+            if len(successors[node]) == 2:
+                self.branches.append(node)
+            else:
+                self.merge(node, self.find(successors[node][0]) if successors[node] else EXIT)
+
+    def find(self, node: int) -> int:
+        into, root = self._into, node
+        while into[root] != root:
+            root = into[root]
+        while into[node] != root:
+            into[node], node = root, into[node]
+        return root
+
+    def merge(self, node: int, into: int) -> None:
+        self._into[node] = EXIT if into == node else into
+
+    def pair(self, node: int) -> tuple[int, int]:
+        left, right = self._successors[node]
+        left, right = self.find(left), self.find(right)
+        return (left, right) if left < right else (right, left)
+
+
+def busiest_branch(successors: Sequence[Sequence[int]]) -> int:
+    """Return the most ways in which one branch can follow another."""
+    merger = _Merger(successors)
+    arrivals = Counter(to for node in merger.branches for to in merger.pair(node) if to != EXIT)
+    return max(arrivals.values(), default=0)
+
+
 def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) -> Graph:
     """Merge straight lines, diamonds and duplicated branches away.
 
@@ -20,42 +58,19 @@ def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) 
     Twins are branches with the same successors. An intact graph has none, but a foreign branch
     can happen to be the twin of a node. Without `merge_twins`, only the arms of a diamond merge.
     """
-    merged_into = [*range(len(successors)), EXIT]
-
-    def find(node: int) -> int:
-        root = node
-        while merged_into[root] != root:
-            root = merged_into[root]
-        while merged_into[node] != root:
-            merged_into[node], node = root, merged_into[node]
-        return root
-
-    def merge(node: int, into: int) -> None:
-        merged_into[node] = EXIT if into == node else into
-
-    branches = []
-    for node in reversed(range(len(successors))):
-        if len(successors[node]) == 2:
-            branches.append(node)
-        else:
-            merge(node, find(successors[node][0]) if successors[node] else EXIT)
-
-    def pair(node: int) -> tuple[int, int]:
-        left, right = successors[node]
-        left, right = find(left), find(right)
-        return (left, right) if left < right else (right, left)
-
+    merger = _Merger(successors)
+    branches, pair = merger.branches, merger.pair
     for _ in range(_MOST_PASSES):
         graph: Graph = {}
         first_twins: dict[tuple[int, int], int] = {}
         for node in branches:
             left, right = both = pair(node)
             if left == right:
-                merge(node, left)
+                merger.merge(node, left)
             elif merge_twins and first_twins.setdefault(both, node) != node:
-                merge(node, first_twins[both])
+                merger.merge(node, first_twins[both])
             elif not merge_twins and EXIT != left != node != right and pair(left) == pair(right):
-                merge(node, left)
+                merger.merge(node, left)
             else:
                 graph[node] = both
         if len(graph) == len(branches):

@@ -1,14 +1,12 @@
 """Finding graphs that have gained, lost or redirected edges: where to start, how hard to try."""
 
 from collections import Counter
-from collections.abc import Iterator
 
-from pywm import limits
 from pywm.recognise.beam import REPAIR, Beam, Search
 from pywm.recognise.match import Match
 from pywm.recognise.normalise import EXIT, Graph
 
-MOST_REPAIRS = 8
+_MOST_REPAIRS = 8
 
 _ROUNDS = (
     # Beam; starts to try, per graph that there is room for; steps an earlier beam must have made.
@@ -17,29 +15,37 @@ _ROUNDS = (
     (Beam(width=32, margin=4, hops=5, repairs=0), 2, 3),
     (Beam(width=200, margin=3 * REPAIR, hops=0, repairs=4), 2, 8),
     (Beam(width=200, margin=7, hops=6, repairs=0), 1, 16),
-    (Beam(width=48, margin=3 * REPAIR, hops=4, repairs=MOST_REPAIRS), 1, 10),
+    (Beam(width=48, margin=3 * REPAIR, hops=4, repairs=_MOST_REPAIRS), 1, 10),
 )
 """Most damage is of one kind, and a search for one kind is far quicker than one for a mixture."""
 
 _FEWEST_LOOPS = 16
-_STEPS_PER_NODE = 400
 
 
-def damaged_graphs(graph: Graph, bits: int) -> Iterator[tuple[Match, tuple[int, ...]]]:
-    """Yield proposals for the graphs of `bits`-bit numbers, with any nodes that they use up."""
+def fewest_nodes(bits: int) -> int:
+    """Return the size below which a graph is past repair. A lost edge can take two nodes."""
+    return 2 * (bits - _MOST_REPAIRS)
+
+
+def could_hold_graph(graph: Graph, bits: int) -> bool:
+    return len(graph) >= fewest_nodes(bits) and _count_loops(graph) >= _FEWEST_LOOPS
+
+
+def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
+    """Propose `bits`-bit numbers for the damaged graphs in `graph`, within about `steps`."""
     size = 2 * bits + 1
-    search = Search(graph, bits, min(limits.REPAIR_STEPS, _STEPS_PER_NODE * len(graph)))
+    search = Search(graph := dict(graph), bits, steps)
     furthest: Counter[int] = Counter()
-    proposed: set[int] = set()
+    proposals: dict[int, Match] = {}
     for beam, starts, promising in _ROUNDS:
-        if len(graph) < size - 2 * MOST_REPAIRS or _count_loops(graph) < _FEWEST_LOOPS:
-            return
+        if search.steps <= 0 or not could_hold_graph(graph, bits):
+            break
         # Many edges end at s and N, so the busiest nodes are the likeliest starts.
         arrivals = Counter(to for pair in graph.values() for to in pair if to in graph)
         busiest = [node for node, _ in arrivals.most_common(starts * max(1, len(graph) // size))]
         for start in busiest + [EXIT] * bool(beam.repairs and not beam.hops):
-            if search.steps <= 0 or len(graph) < size - 2 * MOST_REPAIRS:
-                return
+            if search.steps <= 0 or len(graph) < fewest_nodes(bits):
+                break
             if furthest[start] < promising or (start not in graph and start != EXIT):
                 continue
             best, *_ = walks = search.run(start, beam)
@@ -48,12 +54,10 @@ def damaged_graphs(graph: Graph, bits: int) -> Iterator[tuple[Match, tuple[int, 
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
             # A reading that is a bit short still fits, with a repair where the halves meet.
             settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
+            proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
                 search.remove(best.path)
-            for match in matches:
-                if settled or match.number not in proposed:
-                    yield match, best.path if settled else ()
-                proposed.add(match.number)
+    return list(proposals.values())
 
 
 def _count_loops(graph: Graph) -> int:

@@ -22,6 +22,7 @@ from pywm.cpython.effects import (
 from pywm.cpython.flow import Flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
+from pywm.recognise.normalise import busiest_branch
 
 _FEWEST_STATES = 6
 _DEEPEST_STATE = 8
@@ -31,8 +32,10 @@ _Place = tuple[int, tuple[Value, ...], frozenset[tuple[Variable, Value]]]
 """A block about to run, with the known top of the stack and the known state variables."""
 
 
-def unflatten(flow: Flow, code: Code, version: Version) -> list[list[int]]:
-    """Return the successor lists of the graph behind a dispatcher, or none without one."""
+def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> list[list[int]]:
+    """Return the successor lists of the graph behind a dispatcher of at least `cases`, if any."""
+    if busiest_branch(flow.successors) < cases:
+        return []
     blocks = _join_straight_lines(flow, code, version)
     state = _state_variables([effect for effect, _ in blocks.values()])
     if not state:

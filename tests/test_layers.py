@@ -1,0 +1,54 @@
+"""Imports point one way, as docs/architecture.md says."""
+
+import ast
+
+import pytest
+
+from tests.support import ROOT
+
+BASE = {"errors", "limits", "parallel", "text"}
+WORKERS = {"artifacts", "codec", "cpython", "inject", "ledger", "payload", "recognise", "rewrite"}
+FRONT = {"", "api", "artifacts", "codec", "ledger", "payload"}
+MAY_IMPORT = {
+    **dict.fromkeys(BASE, frozenset()),
+    "codec": set(),
+    "payload": set(),
+    "cpython": set(),
+    "inject": {"codec", "cpython", "payload"},
+    "recognise": {"codec", "cpython"},
+    "rewrite": {"cpython"},
+    "artifacts": {"cpython"},
+    "ledger": set(),
+    "api": WORKERS,
+    "__init__": {"api", "ledger", "payload"},
+    "report": FRONT,
+    "hooks": FRONT,
+    "backend": FRONT | {"hooks"},
+    "pyinstaller": FRONT | {"hooks"},
+    "cli": FRONT | {"report"},
+    "__main__": {"cli"},
+}
+FILES = sorted(path.relative_to(ROOT / "pywm") for path in (ROOT / "pywm").rglob("*.py"))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse((ROOT / "pywm" / path).read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in FILES:
+        layer = path.parts[0].removesuffix(".py")
+        names = [name.split(".") for name in imports(path)]
+        used = {"".join(name[1:2]) for name in names if name[0] == "pywm"}
+        assert used <= MAY_IMPORT[layer] | BASE | {layer}, path
+
+
+@pytest.mark.parametrize("module", ["bytecode", "dis", "marshal", "opcode"])
+def test_only_the_cpython_layer_touches(module):
+    users = {path.parts[0] for path in FILES if module in {n.split(".")[0] for n in imports(path)}}
+    assert users == {"cpython"}

@@ -1,0 +1,160 @@
+import random
+import shutil
+from pathlib import Path
+
+import bytecode
+import pytest
+import rich
+
+import pywm
+from pywm import rewrite
+from pywm.cpython import pyc
+from pywm.cpython.editable import Routine
+from pywm.rewrite import blocks, flatten
+from tests import attacks, cpython_suite
+from tests.support import (
+    KEY,
+    PROGRAMS,
+    SAMPLES,
+    mark,
+    marks_in,
+    python,
+    run_code,
+    scan_code,
+    tree,
+    write,
+)
+
+CALCULATOR = SAMPLES / "calculator.py"
+
+
+@pytest.mark.parametrize("name", list(rewrite.REWRITES)[1:])
+def test_each_rewrite_keeps_programs_working_and_the_mark_readable(name, tmp_path):
+    for program in PROGRAMS:
+        marked = mark(program, tmp_path)
+        rewritten = rewrite.apply(rewrite.REWRITES[name], marked)
+        assert pyc.dump(rewritten) != pyc.dump(marked)
+        assert run_code(rewritten, tmp_path).stdout == python(program).stdout
+    assert marks_in(rewritten).values == [20]
+
+
+@pytest.mark.skipif(not (cpython_suite.STDLIB / "test/test_with.py").exists(), reason="no tests")
+@pytest.mark.parametrize("name", ["with", "yield_from", "except_star"])
+def test_chained_rewrites_pass_cpythons_tests(name, tmp_path):
+    source = cpython_suite.copy_from_stdlib(f"test.test_{name}", tmp_path / "source")
+    unmarked = cpython_suite.compile_unmarked(source, tmp_path / "unmarked")
+    # Without stripping, since these tests look at names and line numbers.
+    chain = rewrite.REWRITES["all, local state"][2:]
+    changed = {n: pyc.dump(rewrite.apply(chain, pyc.load(d))) for n, d in tree(unmarked).items()}
+    folders = unmarked, write(tmp_path / "rewritten", changed)
+    before, after = (cpython_suite.run_tests(*[f"test_{name}"] * 2, each) for each in folders)
+    assert after == before
+
+
+@pytest.mark.parametrize("spelling", ["strings", "xor", "branch-free", "jumps only"])
+def test_other_flatteners(spelling, tmp_path):
+    code = rewrite.apply(
+        [attacks.flatten_differently(spelling)], mark(CALCULATOR, tmp_path, budget=0)
+    )
+    assert run_code(code, tmp_path).stdout == python(CALCULATOR).stdout
+    assert marks_in(code).values == [20]
+
+
+@pytest.mark.parametrize("flattener", [flatten.with_local, flatten.with_stack])
+def test_flattening_first_and_the_rest_afterwards(flattener, tmp_path):
+    chain = [
+        flattener,
+        blocks.pad,
+        blocks.split,
+        blocks.invert,
+        blocks.add_diamonds,
+        blocks.shuffle,
+    ]
+    assert marks_in(rewrite.apply(chain, mark(CALCULATOR, tmp_path))).values == [20]
+
+
+def test_a_round_trip_through_the_bytecode_library(tmp_path):
+    """It recomputes stack depths, and so checks that those of the graphs are consistent."""
+
+    def round_trip(_, code):
+        result = bytecode.Bytecode.from_code(code).to_code()
+        assert result.co_stacksize <= code.co_stacksize
+        return result
+
+    code = pyc.transform(mark(CALCULATOR, tmp_path), round_trip)
+    assert run_code(code, tmp_path).stdout == python(CALCULATOR).stdout
+    assert marks_in(code).values == [20]
+
+
+@pytest.mark.parametrize(("kind", "edges"), [("lost", 2), ("redirected", 1), ("added", 4)])
+def test_repair(kind, edges):
+    chooser = random.Random(0)
+    assert all(attacks.survives_damage(kind, edges, chooser) for _ in range(10))
+
+
+def test_smallest_mark_with_two_edges_lost_in_every_graph(tmp_path):
+    code = rewrite.apply(
+        [attacks.lose_two_edges_of_each_graph], mark(CALCULATOR, tmp_path, budget=0)
+    )
+    (found,) = marks_in(code).marks
+    assert found.w == 20
+    assert all(piece.repaired for piece in found.pieces)
+
+
+def test_live_mark_survives_removal_of_untaken_branches(tmp_path):
+    pruned = attacks.remove_untaken_branches(mark(SAMPLES / "invoice.py", tmp_path))
+    assert run_code(pruned, tmp_path).stdout == python(SAMPLES / "invoice.py").stdout
+    (found,) = marks_in(pruned).marks
+    assert (found.w, {piece.function for piece in found.pieces}) == (20, {"<module>"})
+
+
+@pytest.mark.parametrize("graph", range(5))
+def test_cutting_a_live_graph_out_breaks_the_program(graph, tmp_path):
+    routine = Routine(mark(CALCULATOR, tmp_path))
+    nodes = [block for block in routine.blocks if block.branch]
+    for block in nodes[graph * attacks.NODES :][: attacks.NODES]:
+        attacks.force(block, jump=True)
+    assert "IndexError" in run_code(routine.to_code(), tmp_path, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"pkg/__init__.py": "", "pkg/big.py": "x = 1\n" * 99, "setup.py": ""}, "pkg/__init__.pyc"),
+        ({"main.py": "if __name__ == '__main__': 1", "unused.py": "x = 1\n" * 99}, "main.pyc"),
+        ({"__main__.py": "", "pkg/__init__.py": "x = 1\n" * 99}, "__main__.pyc"),
+    ],
+)
+def test_live_mark_goes_where_it_surely_runs(files, expected, tmp_path):
+    done = pywm.embed(write(tmp_path / "in", files), 20, key=KEY)
+    assert {graph.module for graph in done.graphs if graph.live} == {expected}
+
+
+def test_a_fifth_of_the_files(tmp_path):
+    shutil.copytree(Path(rich.__file__).parent, tmp_path / "in/rich")
+    files = sorted(pywm.embed(tmp_path / "in", 20, key=KEY).output.rglob("*.pyc"))
+    chooser = random.Random(0)
+    for _ in range(10):
+        assert pywm.extract(chooser.sample(files, len(files) // 5), key=KEY).values == [20]
+
+
+def test_verify_needs_fewer_pieces_than_extract(marked_package):
+    counts = {}
+    for graph in marked_package.graphs:
+        counts[graph.module] = counts.get(graph.module, 0) + 1
+    few = marked_package.output / next(name for name, count in counts.items() if 2 <= count <= 4)
+    assert not pywm.extract(few, key=KEY)
+    assert pywm.verify(few, 20, key=KEY)
+
+
+def test_marks_under_different_keys_share_no_signature(tmp_path):
+    def strings(code):
+        data = pyc.dump(code)
+        return {data[at : at + 12] for at in range(len(data) - 12)}
+
+    marked = [mark(CALCULATOR, tmp_path, key=pywm.Key(f"key {n}")) for n in range(8)]
+    natural = strings(pyc.compile_source(CALCULATOR.read_bytes(), "calculator.py", 0))
+    common = set.intersection(*map(strings, marked)) - natural
+    code = b"".join(each.co_code for _, each in pyc.walk(marked[0]))
+    assert [each for each in common if each in code and len(each.replace(b"\0", b"")) > 6] == []
+    assert len({piece.number for each in marked for piece in scan_code(each).graphs}) == 8 * 11

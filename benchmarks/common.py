@@ -17,10 +17,11 @@ CACHE = Path(__file__).parent / ".work"
 VERSIONS = {
     "click": "8.5.1",
     "django": "5.2.20",
+    "h11": "0.16.0",
+    "itsdangerous": "2.2.0",
     "jinja2": "3.1.6",
-    "markdown-it-py": "4.4.0",
     "markupsafe": "3.0.4",
-    "packaging": "26.4",
+    "pluggy": "1.7.0",
     "requests": "2.34.2",
     "rich": "15.0.0",
 }

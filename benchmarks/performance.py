@@ -44,16 +44,21 @@ for n in range(ROUNDS):
 Command = list[object]
 
 
-def run(command: Command) -> tuple[float, float]:
-    """Return the seconds that a process takes, and the peak megabytes of its largest member."""
+def seconds(command: Command) -> float:
     os.sync()
     started = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(list(map(str, command)), env=ENVIRONMENT, **quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    assert process.returncode == 0 or "extract" in command, command
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True)
+    assert done.returncode == 0 or b"no mark" in done.stderr, done.stderr
+    return time.perf_counter() - started
+
+
+def megabytes(command: Command) -> float:
+    """Return peak memory. A child starts at its parent's size, so a small parent launches it."""
+    launcher = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+    words = [sys.executable, "-c", launcher, *map(str, command)]
+    return int(subprocess.check_output(words, env=ENVIRONMENT)) / 1024
 
 
 def race(commands: dict[str, Command], scratch: Path, rounds: int = ROUNDS) -> dict[str, float]:
@@ -63,7 +68,7 @@ def race(commands: dict[str, Command], scratch: Path, rounds: int = ROUNDS) -> d
         for name, command in commands.items():
             shutil.rmtree(scratch, ignore_errors=True)
             scratch.mkdir()
-            times[name].append(run(command)[0])
+            times[name].append(seconds(command))
     return {name: median(each) for name, each in times.items()}
 
 
@@ -92,7 +97,7 @@ def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
             f"{took['compileall']:.2f} s",
             *(f"{took[f'{verb} 1'] / took['compileall']:.2f}x" for verb in ("embed", "extract")),
             *(f"{took[f'{verb} 1'] / took[f'{verb} 2']:.2f}x" for verb in ("embed", "extract")),
-            *(f"{run(commands[f'{verb} 1'])[1]:.0f} MB" for verb in ("embed", "extract")),
+            *(f"{megabytes(commands[f'{verb} 1']):.0f} MB" for verb in ("embed", "extract")),
         ]
 
 
@@ -185,11 +190,11 @@ def main() -> None:
     subprocess.run([sys.executable, "-m", "compileall", "-qq", *packages])
     with workspace() as work:
         sources = {name: package(name, work) for name in ("click", "jinja2", "django")}
-        for name in ("click", "jinja2", "rich"):
-            shutil.copytree(package(name, work / "parts"), work / "three", dirs_exist_ok=True)
+        for name in ("click", "rich"):
+            shutil.copytree(package(name, work / "parts"), work / "both", dirs_exist_ok=True)
         header = ["Package", "Bytecode", "Growth", "compileall", "embed", "extract"]
         header += ["embed, 2 cores", "extract, 2 cores", "embed memory", "extract memory"]
-        table(header, build_and_scan({**sources, "click, jinja2, rich": work / "three"}, work))
+        table(header, build_and_scan({**sources, "click and rich": work / "both"}, work))
         table(
             ["Each further recipient", "Folder", "Wheel"],
             (

@@ -59,7 +59,18 @@ def test_any_file_gives_names_or_an_input_error(data):
 
 
 def test_folder_names_are_safe_and_distinct():
-    names = ["../x", "CON", "con", "a/b", "a\\b", "a-b", ".", "NUL.txt", "名前" * 200, "𝒜" * 99]
+    names = [
+        "../x",
+        "CON",
+        "con",
+        "a/b",
+        "a\\b",
+        "a-b",
+        ".",
+        "NUL.txt",
+        "名前" * 200,
+        "\U0001d49c" * 99,
+    ]
     folders = [folder_name(name) for name in names]
     assert len({folder.casefold() for folder in folders}) == len(names)
     assert all(

@@ -162,10 +162,11 @@ def _compile_batch(optimize: int, sources: list[tuple[str, str, bytes]]) -> dict
             else:
                 module = pyc.compile_source(source, name, optimize)
             data = pyc.dump(module)
-            names = {each for _, code in pyc.walk(module) for each in code.co_names}
-            facts = outline(name, len(data), module)
         except InputError as error:
             raise error.at(location) from None
+        codes = list(pyc.walk(module))
+        names = set[str]().union(*(code.co_names for _, code in codes))
+        facts = outline(name, len(data), codes)
         compiled[name] = _Compiled(data, facts, reason_to_keep_source(names))
     return compiled
 

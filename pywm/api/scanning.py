@@ -15,7 +15,7 @@ from pywm.codec import Form
 from pywm.cpython import reader
 from pywm.errors import InputError
 from pywm.parallel import batched, parallel_map
-from pywm.recognise import Graph, examine, repair
+from pywm.recognise import Graph, Match, examine, repair
 
 _BATCH_BYTES = 400_000
 _FILE_WEIGHT = 3_000
@@ -59,6 +59,9 @@ class _Place(NamedTuple):
     location: str
     sha256: str
     function: str
+
+    def piece(self, match: Match) -> Piece:
+        return Piece(self.location, self.sha256, self.function, *match)
 
 
 _Damaged = list[tuple[_Place, Graph]]
@@ -135,7 +138,7 @@ def _scan_module(module: Bytecode, bits: int | None, result: Scan, damaged: _Dam
         if any(findings):
             digest = digest or hashlib.sha256(module.data).hexdigest()
             place = _Place(module.location, digest, code.qualname)
-            result.graphs += [Piece(*place, *match) for match in findings.intact]
+            result.graphs += [place.piece(match) for match in findings.intact]
             damaged += [(place, graph) for graph in findings.damaged]
     if problem:
         result.unreadable.append(Unreadable(module.location, problem))
@@ -158,7 +161,7 @@ def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress:
 def _repair(bits: int, steps_per_node: float, damaged: tuple[_Place, Graph]) -> list[Piece]:
     place, graph = damaged
     matches = repair(graph, bits, int(steps_per_node * len(graph)))
-    return [Piece(*place, *match) for match in matches]
+    return [place.piece(match) for match in matches]
 
 
 def _tasks(inputs: list[str]) -> Iterator[str | Found]:

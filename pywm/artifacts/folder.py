@@ -4,6 +4,9 @@ import os
 import shutil
 import stat
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 from pywm.artifacts.release import Release, Writer, compiled_name, without_stale_bytecode
@@ -15,8 +18,8 @@ _VERSION_CONTROL = {".git", ".hg", ".svn"}
 
 def _read(path: str | Path) -> bytes:
     try:
-        with open(path, "rb") as file:
-            return file.read()
+        with open(path, "rb", buffering=0) as file:
+            return file.readall()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; make it readable") from None
 
@@ -50,6 +53,7 @@ class Folder(Release):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.product = self.output_name
+        self._prefix = os.path.join(path, "")
         self.folders: list[str] = []
         self.links: dict[str, str] = {}
         """Symbolic links that stay links, with their targets."""
@@ -66,7 +70,7 @@ class Folder(Release):
         pending = [""]
         for prefix in pending:
             with os.scandir(self.location(prefix)) as listing:
-                entries = sorted(listing, key=lambda entry: entry.name)
+                entries = sorted(listing, key=attrgetter("name"))
             for entry in entries:
                 name = prefix + entry.name
                 if entry.name in _VERSION_CONTROL:
@@ -98,7 +102,7 @@ class Folder(Release):
         return True
 
     def location(self, name: str) -> str:
-        return os.path.join(self.path, name)
+        return self._prefix + name
 
     def read(self, name: str) -> bytes:
         return _read(self.location(name))
@@ -108,15 +112,27 @@ class Folder(Release):
 
     def _write(self, copy: Path, bytecode: Mapping[str, bytes], jobs: int) -> None:
         copy.mkdir()
-        for name in self.folders:
-            os.mkdir(f"{copy}/{name}")
-        files = _Files(self, str(copy), bytecode)
-        for _ in parallel_map(files.write, batched(self.sizes, 400), jobs):
+        names = sorted([*self.sizes, *(f"{name}/" for name in self.folders)])
+        write = partial(self._write_members, str(copy), bytecode)
+        for _ in parallel_map(write, batched(names, 400), jobs):
             pass
         for name, target in self.links.items():
             os.symlink(target, f"{copy}/{name}")
 
-    def copy_file(self, name: str, destination: str) -> None:
+    def _write_members(self, copy: str, bytecode: Mapping[str, bytes], names: list[str]) -> None:
+        # Sorted, each folder comes before what it holds, but maybe in another worker's batch.
+        os.makedirs(os.path.dirname(f"{copy}/{names[0]}"), exist_ok=True)
+        for name in names:
+            if name.endswith("/"):
+                with suppress(FileExistsError):
+                    os.mkdir(f"{copy}/{name}")
+            elif name in bytecode:
+                with open(f"{copy}/{compiled_name(name)}", "xb") as file:
+                    file.write(bytecode[name])
+            else:
+                self._copy_file(name, f"{copy}/{name}")
+
+    def _copy_file(self, name: str, destination: str) -> None:
         mode = stat.S_IMODE(self._modes[name]) | stat.S_IWUSR
         with (
             open(self.location(name), "rb", buffering=0) as source,
@@ -135,18 +151,3 @@ class Folder(Release):
                 if not (name.endswith(".pyc") or name in self.sizes or name in self.links):
                     return Path(folder, file)
         return None
-
-
-class _Files:
-    """The work of writing one copy, in a form that worker processes can share."""
-
-    def __init__(self, folder: Folder, copy: str, bytecode: Mapping[str, bytes]) -> None:
-        self._folder, self._copy, self._bytecode = folder, copy, bytecode
-
-    def write(self, names: list[str]) -> None:
-        for name in names:
-            if name in self._bytecode:
-                with open(f"{self._copy}/{compiled_name(name)}", "xb") as file:
-                    file.write(self._bytecode[name])
-            else:
-                self._folder.copy_file(name, f"{self._copy}/{name}")

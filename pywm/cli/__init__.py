@@ -1,5 +1,7 @@
 """The command line: arguments in, words out. The work happens in `pywm.api`."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -33,6 +35,8 @@ class _Pywm(click.Group):
 
 
 def _prepare_process() -> None:
+    gc.set_threshold(200_000)  # The work makes many small tuples and next to no cycles.
+    atexit.register(gc.freeze)  # Spares the final collection, which frees nothing that matters.
     sys.set_int_max_str_digits(0)  # `graph` takes numbers of any size.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

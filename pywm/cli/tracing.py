@@ -29,7 +29,7 @@ def trace(
 ) -> None:
     """Print the name of each recipient whose copy the files came from."""
     evidence.check_report_path(report, *inputs, ledger, key_file)
-    loaded = load_key(key, key_file)
+    loaded = load_key(key, key_file, then="trace")
     with progress_bar() as progress:
         found = pywm.trace(inputs, ledger=ledger, key=loaded, jobs=jobs, progress=progress)
     evidence.warn_of_gaps(found.scan)

@@ -3,14 +3,23 @@
 import random
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import islice
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.cpython import survey
+from pywm.cpython import survey, versions
 from pywm.cpython.assemble import OPPOSITE, Condition, load_local, op, to_bool
 from pywm.cpython.flow import Instruction
 from pywm.cpython.versions import Opcode
 
+_OPCODES = versions.running().by_number
+_BRANCH = survey.any_opcode("POP_JUMP")
+_CONDITIONS = {
+    number: condition
+    for number, opcode in _OPCODES.items()
+    for condition in OPPOSITE
+    if opcode.name.endswith(f"IF_{condition}")
+}
 _LONGEST = 6
 _VARIABLE_LOADS = ("LOAD_FAST", "LOAD_DEREF", "LOAD_NAME")
 _HOST_SPECIFIC = {"LOAD_CONST", "LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD"}
@@ -35,29 +44,31 @@ class Test(NamedTuple):
 
 
 def harvest(codes: Iterable[CodeType], enough: int) -> list[Phrase]:
-    """Collect short conditions from `codes` until there are `enough`."""
-    phrases: list[Phrase] = []
-    for code in codes:
-        decoded = list(survey.decode(code))
-        for index, (_, _, opcode, _) in enumerate(decoded):
-            if opcode.name.startswith("POP_JUMP"):
-                condition = next(each for each in OPPOSITE if opcode.name.endswith(f"IF_{each}"))
-                if steps := _last_expression(decoded[max(0, index - _LONGEST) : index]):
-                    phrases.append(Phrase(steps, condition))
-        if len(phrases) >= enough:
-            break
-    return phrases[:enough]
+    """Collect the short conditions among the first `enough` that `codes` test."""
+    jumps = (
+        (code.co_code, 2 * jump.start())
+        for code in codes
+        for jump in _BRANCH.finditer(code.co_code[::2])
+    )
+    return [
+        Phrase(steps, _CONDITIONS[bytecode[at]])
+        for bytecode, at in islice(jumps, enough)
+        if (steps := _expression_before(bytecode, at))
+    ]
 
 
-def _last_expression(decoded: list[Instruction]) -> tuple[tuple[Opcode, int], ...]:
+def _expression_before(bytecode: bytes, end: int) -> tuple[tuple[Opcode, int], ...]:
     steps: list[tuple[Opcode, int]] = []
     missing = 1
-    for _, _, opcode, arg in reversed(decoded):
+    for at in range(end - 2, -1, -2):
+        opcode, arg = _OPCODES[bytecode[at]], bytecode[at + 1]
+        if opcode.name in ("CACHE", "EXTENDED_ARG"):
+            continue
         if opcode.name not in _USABLE and not opcode.name.startswith(_VARIABLE_LOADS):
             break
         steps.insert(0, (opcode, arg))
         missing -= opcode.effect(arg)
-        if missing <= 0:
+        if missing <= 0 or len(steps) == _LONGEST:
             break
     # An optimiser would fold a test of constants alone, and take a node with it.
     varies = any(opcode.name.startswith((*_VARIABLE_LOADS, "LOAD_GLOBAL")) for opcode, _ in steps)

@@ -4,10 +4,13 @@ A round trip through `bytecode` re-encodes the whole host, which is slow and can
 merge constants. At a place that no jump spans, only two side tables have to move.
 """
 
+from itertools import islice
 from types import CodeType
 
 from pywm.cpython import flow, locations
 from pywm.cpython.assemble import Constants, units
+
+_CHECKED_UNITS = 64
 
 
 def splice(
@@ -26,7 +29,7 @@ def splice(
     """
     start, end = span
     growth = units(new) - (end - start)
-    positions = list(code.co_positions())
+    positions = list(islice(code.co_positions(), start + _CHECKED_UNITS))
     if not 0 < start < len(positions):
         return None
     line = positions[start][0]
@@ -54,4 +57,4 @@ def splice(
     )
     # Code from other tools may have a line table that CPython itself would not have written.
     positions[start:start] = [where] * growth
-    return result if list(result.co_positions()) == positions else None
+    return result if list(islice(result.co_positions(), len(positions))) == positions else None

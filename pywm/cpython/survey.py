@@ -12,14 +12,16 @@ _CO_OPTIMIZED = 0x1
 _VERSION = versions.running()
 
 
-def _any_of(*fragments: str) -> re.Pattern[bytes]:
+def any_opcode(*fragments: str) -> re.Pattern[bytes]:
     """Match the opcodes whose names contain one of `fragments`."""
     ops = [op for op in _VERSION.by_name.values() if any(part in op.name for part in fragments)]
     return re.compile(b"[%s]" % re.escape(bytes(op.number for op in ops)))
 
 
-_LOOP_END = _any_of("BACKWARD")
-_NAME_LOAD = _any_of("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR", "LOAD_METHOD")
+_JUMP = any_opcode("JUMP", "FOR_ITER")
+_IMPORT = any_opcode("IMPORT_NAME")
+_LOOP_END = any_opcode("BACKWARD")
+_NAME_LOAD = any_opcode("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR", "LOAD_METHOD")
 _EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
 _NAME_SHIFT = {
     _VERSION.by_name["LOAD_GLOBAL"].number: 1,
@@ -47,7 +49,7 @@ def bound_parameters(code: CodeType) -> list[int]:
     return [index for index, name in enumerate(names) if name not in code.co_cellvars]
 
 
-def straight_start(code: CodeType) -> list[flow.Instruction]:
+def _straight_start(code: CodeType) -> list[flow.Instruction]:
     """Return the opening instructions that run exactly once and that no jump spans."""
     decoded = list(decode(code))
     stops = [handler.start for handler in flow.read_handlers(code.co_exceptiontable)]
@@ -56,19 +58,25 @@ def straight_start(code: CodeType) -> list[flow.Instruction]:
     return list(takewhile(lambda each: each[1] <= stop, decoded))
 
 
-def certain_imports(start: list[flow.Instruction], code: CodeType) -> set[str]:
-    """Return the top-level names that the `straight_start` of a module imports."""
-    # From 3.15 the low bits of the argument tell whether the import is lazy.
-    shift = 2 if _VERSION.minor >= 15 else 0
-    eager = (arg for _, _, op, arg in start if op.name == "IMPORT_NAME" and not (shift and arg & 1))
-    names = (name for arg in eager for name in code.co_names[arg >> shift :][:1])
-    return {name.partition(".")[0] for name in names}
+def certain_imports(code: CodeType) -> set[str]:
+    """Return the top-level names that a module imports before its first jump."""
+    numbers = code.co_code[::2]
+    jump = _JUMP.search(numbers)
+    imports = _IMPORT.finditer(numbers, 0, jump.start() if jump else len(numbers))
+    args = [_argument(code.co_code, each.start()) for each in imports]
+    if _VERSION.minor >= 15:  # The low bits tell whether the import is lazy.
+        args = [arg >> 2 for arg in args if not arg & 1]
+    return {name.partition(".")[0] for arg in args for name in code.co_names[arg : arg + 1]}
 
 
-def replaceable_constants(
-    start: list[flow.Instruction], code: CodeType
-) -> list[tuple[flow.Instruction, object]]:
-    """Return the loads of strings and numbers in `start` that could be computed instead."""
+def _argument(bytecode: bytes, unit: int) -> int:
+    high = bytecode[2 * unit - 1] if bytecode[2 * unit - 2] == _EXTENDED_ARG else 0
+    return high << 8 | bytecode[2 * unit + 1]
+
+
+def replaceable_constants(code: CodeType) -> list[tuple[flow.Instruction, object]]:
+    """Return the early loads of strings and numbers that could be computed instead."""
+    start = _straight_start(code)
     found: list[tuple[flow.Instruction, object]] = []
     for index, instruction in enumerate(start):
         _, _, op, arg = instruction
@@ -87,19 +95,16 @@ def names_used_in_loops(code: CodeType) -> set[str]:
     """Return the globals and attributes that `code` loads again and again."""
     if code.co_name.endswith(("comp>", "<genexpr>")):
         return set(code.co_names)
-    numbers, args = code.co_code[::2], code.co_code[1::2]
-
-    def argument(at: int) -> int:
-        return args[at] | (args[at - 1] << 8 if numbers[at - 1] == _EXTENDED_ARG else 0)
-
+    bytecode = code.co_code
+    numbers = bytecode[::2]
     indices: set[int] = set()
     covered = len(numbers)
     for end in reversed([jump.start() for jump in _LOOP_END.finditer(numbers)]):
         if _VERSION.by_number[numbers[end]].name.endswith("NO_INTERRUPT"):
             continue  # An await, or the way back from an exception handler.
-        start = end - argument(end)
+        start = end - _argument(bytecode, end)
         loads = (load.start() for load in _NAME_LOAD.finditer(numbers, start, min(end, covered)))
-        indices.update(argument(at) >> _NAME_SHIFT.get(numbers[at], 0) for at in loads)
+        indices.update(_argument(bytecode, at) >> _NAME_SHIFT.get(numbers[at], 0) for at in loads)
         covered = min(covered, start)
     return {code.co_names[index] for index in indices if index < len(code.co_names)}
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.cpython import pyc, survey
+from pywm.cpython import survey
 from pywm.cpython.pyc import CodePath
 
 _TINY_BYTES = 80
@@ -42,14 +42,16 @@ class Outline(NamedTuple):
     is_script: bool
 
 
-def outline(name: str, size: int, module: CodeType) -> Outline:
+def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Outline:
+    """Describe a module, given what `pyc.walk` yields for it."""
+    module = codes[0][1]
     functions = []
     looped: set[str] = set()
-    for path, code in pyc.walk(module):
+    for path, code in codes:
         looped |= survey.names_used_in_loops(code)
         if survey.is_function(code):
             functions.append(Function(path, code.co_qualname, code.co_firstlineno, _heat(code)))
-    imports = survey.certain_imports(survey.straight_start(module), module)
+    imports = survey.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
     return Outline(name, size, functions, looped, imports, is_script)
 

@@ -37,7 +37,7 @@ def compute(
     arm = constants.load(stride) + advance
     for count in chooser.sample(counts, len(counts)):
         constants.load(count)  # Registered out of order, or the indices would be a signature.
-    spelling = chooser.randrange(4)
+    spelling = chooser.randrange(8)
 
     parts: list[bytes | Layout] = []
     for index in range(graphs):
@@ -66,7 +66,11 @@ def _not_yet_past(
         (count, away, "FALSE"),
         (following, f"{away}=", "FALSE"),
     ]
-    threshold, symbol, condition = spellings[spelling]
+    mirrored, choice = divmod(spelling, len(spellings))
+    threshold, symbol, condition = spellings[choice]
+    if mirrored:
+        symbol = symbol.replace(toward, away) if toward in symbol else symbol.replace(away, toward)
+        return constants.load(threshold) + op("COPY", 2) + operator(symbol), condition
     return op("COPY", 1) + constants.load(threshold) + operator(symbol), condition
 
 

@@ -4,8 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from hashlib import blake2b
 from itertools import count, cycle, islice
-from posixpath import basename, dirname, splitext
+from posixpath import basename, splitext
 
 from pywm.cpython.pyc import CodePath
 from pywm.inject import guarded, live
@@ -62,7 +63,8 @@ def plan(
 ) -> dict[str, ModulePlan]:
     """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes."""
     looped = frozenset[str]().union(*(outline.looped_names for outline in outlines))
-    modules = [_Module(outline, key, looped, calls) for outline in outlines]
+    subkey = key.digest("hosts")
+    modules = [_Module(outline, subkey, looped, calls) for outline in outlines]
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.budget / 100
     guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
@@ -107,17 +109,18 @@ def _bytes_for(units: int) -> int:
 
 class _Module:
     def __init__(
-        self, outline: Outline, key: Key, looped: frozenset[str], calls: CallCounts | None
+        self, outline: Outline, subkey: bytes, looped: frozenset[str], calls: CallCounts | None
     ) -> None:
         self.outline = outline
         self.stem = splitext(outline.name)[0]
         self.live = 0
         self.guarded: Counter[CodePath] = Counter()
-        self._key, self._looped, self._calls = key, looped, calls
+        self._subkey, self._looped, self._calls = subkey, looped, calls
 
     def rank(self, qualname: str) -> bytes:
         """Order by name and key alone, so that hosts stay put from one release to the next."""
-        return self._key.digest("host", f"{self.stem}:{qualname}".encode(errors="surrogatepass"))
+        name = f"{self.stem}:{qualname}".encode(errors="surrogatepass")
+        return blake2b(name, key=self._subkey).digest()
 
     @cached_property
     def hosts(self) -> dict[Heat, list[CodePath]]:
@@ -167,14 +170,13 @@ def _calm_places(modules: list[_Module]) -> Iterator[tuple[_Module, CodePath]]:
 
 def _surest_to_run(modules: list[_Module]) -> list[_Module]:
     """Return the program's outermost modules, by how much of it cannot run without them."""
-    packages = {dirname(module.stem) for module in modules if basename(module.stem) == "__init__"}
-    # The input folder may be a package, but may as well be run in ways that ignore its __init__.
-    packages.discard("")
+    # The input folder itself does not count: it may be run in ways that ignore its __init__.
+    packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}
 
     def top(module: _Module) -> str:
         name = module.stem
-        while dirname(name) in packages:
-            name = dirname(name)
+        while (parent := name.rpartition("/")[0]) in packages:
+            name = parent
         return name
 
     members = defaultdict(list)

@@ -3,12 +3,14 @@
 import random
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import islice
 from types import CodeType
 from typing import NamedTuple
 
 from pywm.codec import FORMS, Form, back_edges
 from pywm.cpython import phrases, pyc, survey
 from pywm.cpython.assemble import Constants, op
+from pywm.cpython.flow import Instruction
 from pywm.cpython.pyc import CodePath
 from pywm.cpython.splice import splice
 from pywm.inject import guarded, live
@@ -64,6 +66,11 @@ def build(
     return Template(data, slots)
 
 
+def _opening(code: CodeType) -> list[Instruction]:
+    """Return enough of a host to tell what it looks like."""
+    return list(islice(survey.decode(code), 200))
+
+
 class _Builder:
     def __init__(
         self,
@@ -107,7 +114,7 @@ class _Builder:
     def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
         chooser = self._chooser(code, "guarded")
         constants = Constants(code.co_consts)
-        vocabulary = phrases.Vocabulary(code, list(survey.decode(code)), chooser)
+        vocabulary = phrases.Vocabulary(code, _opening(code), chooser)
         nodes, lean = self._demand.nodes, self._demand.lean
         parts: list[bytes | Layout] = []
         for _ in serials:
@@ -122,7 +129,7 @@ class _Builder:
         chooser = self._chooser(code, "live")
         constants = Constants(code.co_consts)
         serials = self._plan.live
-        loads = survey.replaceable_constants(survey.straight_start(code), code)
+        loads = survey.replaceable_constants(code)
         # A module with no constant to depend on the graphs still has the subscript that can raise.
         entry = survey.entry_offset(code)
         (start, end, *_), value = chooser.choice(loads) if loads else ((entry, entry), None)
@@ -143,7 +150,7 @@ class _Builder:
         is_live: bool,
     ) -> CodeType | None:
         # F1 gathers its back edges at s, as a host with a hub does. F2 nests them.
-        closest = 0 if survey.has_hub(list(survey.decode(code))) else 1
+        closest = 0 if survey.has_hub(_opening(code)) else 1
         new, slots = b"", list[Slot]()
         for part in parts:
             if isinstance(part, Layout):

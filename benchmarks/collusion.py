@@ -1,0 +1,43 @@
+"""Whom `trace` names when recipients combine their copies."""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from itertools import repeat
+from pathlib import Path
+
+import pywm
+from benchmarks.common import package, table, workspace
+from tests import collusion
+
+RECIPIENTS = 1000
+SMALL_PRODUCT = Path(__file__).parent.parent / "sample_programs/wordstats/wordstats"
+
+
+@cache
+def market(source: Path) -> collusion.Market:
+    return collusion.Market(source, pywm.Key("collusion benchmark key"), RECIPIENTS)
+
+
+def trial(source: Path, strategy: str, seed: int) -> tuple[int, int]:
+    """Half of the trials have five colluders, and the rest two, three or four."""
+    return market(source).trial(strategy, (5, 2, 5, 3, 5, 4)[seed % 6], seed)
+
+
+def main() -> None:
+    with workspace() as work, ProcessPoolExecutor() as pool:
+
+        def row(source: Path, strategy: str, trials: int) -> list[object]:
+            results = pool.map(trial, repeat(source), repeat(strategy), range(trials), chunksize=3)
+            guilty, innocent = zip(*results, strict=True)
+            return [source.name, strategy, trials, sum(map(bool, guilty)), sum(innocent)]
+
+        click = package("click", work)
+        cases = [(SMALL_PRODUCT, strategy, 1000) for strategy in collusion.STRATEGIES]
+        cases += [(click, strategy, 50) for strategy in collusion.STRATEGIES]
+        cases += [(SMALL_PRODUCT, strategy, 24) for strategy in collusion.DAMAGE]
+        header = ["Product", "Combined by", "Trials", "A colluder named", "Innocents named"]
+        table(header, (row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Fuzz one of pywm's parsers with atheris: `fuzz pyc|frozen|flow|recipients [SECONDS]`.
+
+Anything but an InputError is a fault, and so is taking 10 seconds or 1 GB.
+"""
+
+import io
+import marshal
+import struct
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["pywm"]):
+    from pywm.artifacts import frozen
+    from pywm.cpython import reader, versions
+    from pywm.cpython.flow import build_flow
+    from pywm.errors import InputError
+    from pywm.ledger.recipients import folder_name, parse_recipients
+    from pywm.recognise import examine_flow, repair
+    from pywm.recognise.unflatten import unflatten
+
+ROOT = Path(__file__).parent.parent
+VERSIONS = [versions.named(name) for name in versions.SUPPORTED.values()]
+CONSTANTS = (None, 0, 1, 2, -1, 2**70, 1.5, "", "a", (1, 2), ("a", "b", "c"), (), True)
+
+
+def fuzz_pyc(data: bytes) -> None:
+    reader.check_loadable(reader.read_pyc(data))
+
+
+def fuzz_frozen(data: bytes) -> None:
+    file = io.BytesIO(data)
+    is_pyz = data.startswith(frozen.PYZ_MAGIC)
+    for entry in list(frozen.pyz_entries(file) if is_pyz else frozen.package_entries(file)):
+        frozen.Content(file, entry).read(1 << 16)
+
+
+def fuzz_flow(data: bytes) -> None:
+    if data:
+        version, table = VERSIONS[data[0] % len(VERSIONS)], data[1:13]
+        code = reader.Code("f", data[13 : len(data) - 1 + len(data) % 2], CONSTANTS, table)
+        flow = build_flow(code, version)
+        for successors in (flow.successors, unflatten(flow, code, version, 0)):
+            for graph in examine_flow(successors, 35).damaged:
+                repair(graph, 35, 300)
+
+
+def fuzz_recipients(data: bytes) -> None:
+    for name, _ in parse_recipients(data, is_table=len(data) % 2 == 0):
+        assert "/" not in folder_name(name)
+
+
+def seeds(target: str) -> Iterator[bytes]:
+    modules = [path.read_bytes() for path in (ROOT / "tests/frozen").glob("*.pyc")]
+    if target == "pyc":
+        yield from modules
+    elif target == "flow":
+        for version, codes in map(reader.read_pyc, modules):
+            for code in codes:
+                head = bytes([VERSIONS.index(version)]) + code.exception_table[:12].ljust(12, b"\0")
+                yield head + code.bytecode[:1500]
+    elif target == "frozen":
+        blob = zlib.compress(modules[0][16:200])
+        toc = marshal.dumps([("m", (0, 12, len(blob)))])
+        yield b"PYZ\0" + modules[0][:4] + (12 + len(blob)).to_bytes(4) + blob + toc
+        entry = struct.pack("!IIII?c14s", 32, 0, len(blob), 184, True, b"s", b"main")
+        sizes = len(blob) + 32 + 88, len(blob), 32, 311
+        yield blob + entry + struct.pack("!8sIIII64s", b"MEI\x0c\x0b\x0a\x0b\x0e", *sizes, b"")
+    else:
+        text = (ROOT / "sample_programs/customers.csv").read_text("utf-8")
+        yield from (text.encode(each) for each in ("utf-8-sig", "utf-16", "cp1252"))
+
+
+def main() -> None:
+    target, seconds = [*sys.argv[1:], "600"][:2]
+    corpus = ROOT / "benchmarks/.work/fuzz" / target
+    corpus.mkdir(parents=True, exist_ok=True)
+    for index, seed in enumerate(seeds(target)):
+        (corpus / f"seed-{index}").write_bytes(seed)
+    function = globals()[f"fuzz_{target}"]
+
+    def one_input(data: bytes) -> None:
+        with suppress(InputError):
+            function(data)
+
+    options = [f"-max_total_time={seconds}", "-timeout=10", "-rss_limit_mb=1024"]
+    atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={corpus}-", *options], one_input)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()

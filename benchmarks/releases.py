@@ -1,0 +1,77 @@
+"""Mark real wheels, install them with pip and uv, use them, and read the mark back."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import pywm
+from benchmarks.common import download, table, workspace
+from tests.support import KEY, new_environment, python, run, write
+
+
+def use_click(interpreter: Path, work: Path) -> None:
+    script = "import click; click.command()(click.argument('x')(lambda x: click.echo(x * 2)))()"
+    assert run(interpreter, "-c", script, "ab").stdout == "abab\n"
+
+
+def use_markupsafe(interpreter: Path, work: Path) -> None:
+    script = "import markupsafe._speedups, markupsafe as m; print(m.Markup('<i>%s') % '<')"
+    assert run(interpreter, "-c", script).stdout == "<i>&lt;\n"
+
+
+def use_django(interpreter: Path, work: Path) -> None:
+    run(interpreter.with_name("django-admin"), "startproject", "site1", ".", cwd=work)
+
+    def manage(*words: str) -> str:
+        return run(interpreter, "manage.py", *words, cwd=work).stdout
+
+    manage("startapp", "shop")
+    model = (
+        "from django.db import models\nclass Item(models.Model): price = models.IntegerField()\n"
+    )
+    test = """from django.test import TestCase
+class Admin(TestCase):
+    def test_login(self): self.assertContains(self.client.get("/admin/login/"), "Log in")\n"""
+    write(work, {"shop/models.py": model, "shop/tests.py": test})
+    with (work / "site1/settings.py").open("a") as settings:
+        settings.write("INSTALLED_APPS += ['shop']\n")
+    assert "Create model Item" in manage("makemigrations", "shop")
+    assert "auth.0012_alter_user_first_name_max_length... OK" in manage("migrate")
+    assert "createsuperuser" in manage("help")
+    assert "no issues" in manage("check")
+    assert "Found 1 test" in manage("test")
+    assert "auth.permission" in manage("dumpdata")
+
+
+USES: dict[str, Callable[[Path, Path], None]] = {
+    "click": use_click,
+    "markupsafe": use_markupsafe,
+    "django": use_django,
+}
+
+
+def check(name: str, work: Path) -> list[object]:
+    done = pywm.embed(download(name), 20, key=KEY, output=work)
+    python("-m", "installer", "--validate-record", "all", "--destdir", work / "root", done.output)
+    for tool in ("pip", "uv"):
+        interpreter = new_environment(work / tool / "env")
+        pip = ["pip", "--python", interpreter] if tool == "pip" else ["uv", "pip"]
+        target = ["--python", interpreter] if tool == "uv" else []
+        python("-m", *pip, "install", *target, done.output)
+        USES[name](interpreter, work / tool)
+        assert pywm.extract(work / tool / "env", key=KEY).values == [20]
+        python("-m", *pip, "uninstall", *(target or ["--yes"]), name)
+        assert not list(work.glob(f"{tool}/env/lib/*/site-packages/{name}/**/*.pyc"))
+        shutil.rmtree(work / tool)
+    return [done.output.name, len(done.graphs), "; ".join(done.notes) or "none", "passed"]
+
+
+def main() -> None:
+    with workspace() as work:
+        table(
+            ["Wheel", "Graphs", "Warnings", "Result"], (check(name, work / name) for name in USES)
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""What a mark survives, how much damage can be repaired, and how easily hosts are spotted."""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from math import log
+from pathlib import Path
+from statistics import mean
+
+import pywm
+from benchmarks.common import package, table, workspace
+from pywm import rewrite
+from pywm.api.extraction import open_marks
+from pywm.api.scanning import Scan, contents, scan_found
+from pywm.api.stressing import rewrite_and_scan
+from pywm.artifacts.unpack import Bytecode
+from pywm.cpython import flow, reader
+from pywm.payload import GRAPH_BITS, split
+from tests import attacks
+
+PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
+KEYS = 20
+W = 0xC0FFEE
+LEAKS_PER_KEY = 50
+REPAIR_TRIALS = 100
+
+Outcome = tuple[bool, float]
+"""Whether w came out, and the share of its graphs that were found."""
+
+
+def modules_of(folder: Path) -> list[Bytecode]:
+    return [found for found in contents(folder) if isinstance(found, Bytecode)]
+
+
+def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
+    source, seed = case
+    key, other = pywm.Key(f"resilience key {seed}"), pywm.Key(f"second key {seed}")
+    output = source.with_name(f"{source.name}-{seed}")
+    graphs = len(pywm.embed(source, W, key=key, output=output).graphs)
+    modules, numbers = modules_of(output), set(split(W, key))
+
+    def outcome(found: Scan, expected: list[int]) -> Outcome:
+        values = open_marks(found, key).values
+        assert set(values) <= set(expected), "a false mark"
+        return values == expected, sum(p.number in numbers for p in found.graphs) / graphs
+
+    rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrite.REWRITES}
+    for title, second in [("the same key", key), ("another key", other)]:
+        twice = pywm.embed(output, 7, key=second, output=f"{output}-twice").output
+        found = scan_found(modules_of(twice), GRAPH_BITS)
+        recovered, share = outcome(found, [7, W] if second is key else [W])
+        rows[f"second mark, {title}"] = recovered and 7 in open_marks(found, second).values, share
+    alone = modules_of(pywm.embed(source, W, key=key, output=output, per_module=True).output)
+    every = all(open_marks(scan_found([each], GRAPH_BITS), key).values == [W] for each in alone)
+    return rows | {"each module alone, `--per-module`": (every, float("nan"))}
+
+
+def survival_rows(sources: list[Path], pool: ProcessPoolExecutor) -> Iterator[list[str]]:
+    results = list(pool.map(survival, product(sources, range(KEYS))))
+    for name in results[0]:
+        recovered, shares = zip(*(result[name] for result in results), strict=True)
+        found = f"{mean(shares):.1%}".replace("nan%", "")
+        yield [name, f"{sum(recovered)}/{len(recovered)}", found]
+
+
+def partial_leaks(source: Path, bits: int) -> list[str]:
+    w, recovered = (1 << bits) - 1, []
+    for seed in range(KEYS):
+        key = pywm.Key(f"resilience key {seed}")
+        done = pywm.embed(source, w, key=key, output=f"{source}-leak")
+        everything = pywm.extract(done.output, key=key).scan
+        files = [module.location for module in modules_of(done.output)]
+        chooser = random.Random(seed)
+        for _ in range(LEAKS_PER_KEY):
+            leak = set(chooser.sample(files, round(len(files) / 5)))
+            found = Scan(graphs=[piece for piece in everything.graphs if piece.location in leak])
+            recovered.append(open_marks(found, key).values == [w])
+    size = f"{done.original_bytes / 1e6:.1f} MB, {len(files)} modules"
+    return [source.name, size, str(bits), f"{mean(recovered):.1%}"]
+
+
+def repair_rate(case: tuple[str, int]) -> str:
+    chooser = random.Random(0)
+    return f"{mean(attacks.survives_damage(*case, chooser) for _ in range(REPAIR_TRIALS)):.0%}"
+
+
+Function = tuple[Counter[str], int, bool]
+"""Its opcodes, its backward jump targets, and whether it is a host."""
+
+
+def functions(source: Path) -> list[Function]:
+    key = pywm.Key("resilience key 0")
+    output = pywm.embed(source, W, key=key, output=f"{source}-stealth").output
+    hosts = {
+        (piece.location, piece.function) for piece in pywm.extract(output, key=key).scan.graphs
+    }
+    found = []
+    for location, data in modules_of(output):
+        version, codes = reader.read_pyc(data)
+        for code in codes:
+            decoded = list(flow.instructions(code.bytecode, version))
+            loops = {flow.jump_target(each) for each in decoded if each[2].direction < 0}
+            is_host = (location, code.qualname) in hosts and len(code.bytecode) > 280
+            found.append((Counter(op.name for _, _, op, _ in decoded), len(loops), is_host))
+    return found
+
+
+def opcode_detector(training: list[Function]) -> Callable[[Function], float]:
+    """Naive Bayes on opcode frequencies, so that a function's length does not count."""
+    hosts, others = (
+        sum((f[0] for f in training if f[2] is kind), Counter()) for kind in (True, False)
+    )
+
+    def weight(name: str) -> float:
+        return log((hosts[name] + 1) / hosts.total() * others.total() / (others[name] + 1))
+
+    return lambda function: mean(map(weight, function[0].elements()))
+
+
+def stealth(sources: list[Path]) -> Iterator[list[str]]:
+    samples = [functions(source) for source in sources]
+    scores: dict[str, list[tuple[float, bool]]] = {"opcode frequencies": [], "shape": []}
+    for sample in samples:
+        detector = opcode_detector([f for other in samples if other is not sample for f in other])
+        scores["opcode frequencies"] += [(detector(f), f[2]) for f in sample]
+        scores["shape"] += [(f[1], f[2]) for f in sample]
+    for name, scored in scores.items():
+        hosts, others = (sorted(s for s, host in scored if host is kind) for kind in (True, False))
+        area = mean((host > other) + (host == other) / 2 for host in hosts for other in others)
+        caught = mean(host > others[int(len(others) * 0.99)] for host in hosts)
+        yield [name, f"{area:.3f}", f"{caught:.0%} of {len(hosts)}"]
+
+
+def main() -> None:
+    with workspace() as work, ProcessPoolExecutor() as pool:
+        sources = [package(name, work) for name in PACKAGES]
+        table(
+            ["Detector", "Area under ROC curve", "Hosts caught at 1% false alarms"],
+            stealth(sources),
+        )
+        leaked = [package(name, work) for name in ("jinja2", "rich")]
+        rows = pool.map(partial_leaks, *zip(*product(leaked, (32, 64, 256)), strict=True))
+        table(["Package", "Size", "Bits of w", "A random fifth gives w"], rows)
+        counts = (1, 2, 3, 4, 6)
+        table(
+            ["Edges", *map(str, counts)],
+            (
+                [kind, *pool.map(repair_rate, product([kind], counts))]
+                for kind in ("lost", "redirected", "added")
+            ),
+        )
+        table(["Rewrite", "w recovered", "Graphs found"], survival_rows(sources, pool))
+
+
+if __name__ == "__main__":
+    main()

@@ -69,7 +69,7 @@ def partial_leaks(source: Path, bits: int) -> list[str]:
     w, recovered = (1 << bits) - 1, []
     for seed in range(KEYS):
         key = pywm.Key(f"resilience key {seed}")
-        done = pywm.embed(source, w, key=key, output=f"{source}-leak")
+        done = pywm.embed(source, w, key=key, output=f"{source}-leak-{bits}")
         everything = pywm.extract(done.output, key=key).scan
         files = [module.location for module in modules_of(done.output)]
         chooser = random.Random(seed)

@@ -1,5 +1,7 @@
 import random
 import shutil
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 
 import bytecode
@@ -152,14 +154,19 @@ def test_verify_needs_fewer_pieces_than_extract(marked_package):
     [(PROGRAMS * 3, 12), ([CALCULATOR] * 9, 24)],
 )
 def test_marks_under_different_keys_share_no_signature(programs, length, tmp_path):
-    def strings(module):
-        codes = [code.co_code for _, code in pyc.walk(module)]
-        found = {code[at : at + length] for code in codes for at in range(len(code) - length)}
-        return {each for each in found if each.count(0) < length // 2}
+    def shared_start(new, old):
+        return sum(1 for _ in takewhile(bool, map(eq, new, old)))
+
+    def inserted(new, old):
+        start = shared_start(new, old)
+        return new[start : len(new) - shared_start(new[::-1], old[::-1])]
 
     def added(program, key):
         natural = pyc.compile_source(program.read_bytes(), program.name, 0)
-        return strings(mark(program, tmp_path, key=key)) - strings(natural)
+        pairs = zip(pyc.walk(mark(program, tmp_path, key=key)), pyc.walk(natural), strict=True)
+        codes = [inserted(new.co_code, old.co_code) for (_, new), (_, old) in pairs]
+        found = {code[at : at + length] for code in codes for at in range(len(code) - length)}
+        return {each for each in found if each.count(0) < length // 2}
 
     each = [added(program, pywm.Key(f"key {n}")) for n, program in enumerate(programs)]
     assert all(each)

@@ -48,6 +48,7 @@ def harvest(codes: Iterable[CodeType], enough: int) -> list[Phrase]:
     jumps = (
         (code.co_code, 2 * jump.start())
         for code in codes
+        if code.co_name != "__annotate__"  # The compiler writes one same test into all of these.
         for jump in _BRANCH.finditer(code.co_code[::2])
     )
     return [

@@ -136,6 +136,7 @@ def stealth(sources: list[Path]) -> Iterator[list[str]]:
 def main() -> None:
     with workspace() as work, ProcessPoolExecutor() as pool:
         sources = [package(name, work) for name in PACKAGES]
+        table(["Rewrite", "w recovered", "Graphs found"], survival_rows(sources, pool))
         table(
             ["Detector", "Area under ROC curve", "Hosts caught at 1% false alarms"],
             stealth(sources),
@@ -143,7 +144,7 @@ def main() -> None:
         leaked = [package(name, work) for name in ("jinja2", "rich")]
         rows = pool.map(partial_leaks, *zip(*product(leaked, (32, 64, 256)), strict=True))
         table(["Package", "Size", "Bits of w", "A random fifth gives w"], rows)
-        counts = (1, 2, 3, 4, 6)
+        counts = (1, 2, 3, 5)
         table(
             ["Edges", *map(str, counts)],
             (
@@ -151,7 +152,6 @@ def main() -> None:
                 for kind in ("lost", "redirected", "added")
             ),
         )
-        table(["Rewrite", "w recovered", "Graphs found"], survival_rows(sources, pool))
 
 
 if __name__ == "__main__":

@@ -124,6 +124,7 @@ def bad(tmp_path, marked_app):
         ("embed secret.zip", "encrypted"),
         ("extract secret.zip", "encrypted"),
         ("embed app.pyc -o app.pyc", "overlap"),
+        ("embed app.py -o app.py.py", "not source"),
         ("embed empty -o empty/out", "overlap"),
         ("embed empty", "no Python"),
         ("extract empty", "no Python"),

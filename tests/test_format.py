@@ -40,7 +40,9 @@ def test_ledger(tmp_path):
     (copy,) = suspect.entry.copies
     assert (suspect.entry.recipient, copy.product) == ("Example Ltd", "program")
     assert copy.output_sha256 == hashlib.sha256((FROZEN / "stamped.pyc").read_bytes()).hexdigest()
-    again = pywm.stamp(FROZEN / "program.py", ["Example Ltd"], ledger=ledger, output=tmp_path, key=KEY)
+    again = pywm.stamp(
+        FROZEN / "program.py", ["Example Ltd"], ledger=ledger, output=tmp_path, key=KEY
+    )
     assert again.copies[0].w == suspect.mark.w
 
 

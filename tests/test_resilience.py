@@ -171,3 +171,16 @@ def test_marks_under_different_keys_share_no_signature(programs, length, tmp_pat
     each = [added(program, pywm.Key(f"key {n}")) for n, program in enumerate(programs)]
     assert all(each)
     assert set.intersection(*each) == set()
+
+
+def test_marks_under_different_keys_share_no_constant(package, tmp_path):
+    def numbers(module):
+        return {
+            each for _, code in pyc.walk(module) for each in code.co_consts if type(each) is int
+        }
+
+    source = package / "click/core.py"
+    natural = numbers(pyc.compile_source(source.read_bytes(), source.name, 0))
+    one, two = (numbers(mark(source, tmp_path, key=pywm.Key(key))) - natural for key in "ab")
+    assert one
+    assert not one & two

@@ -107,6 +107,8 @@ def check_destination(release: Release, destination: Path) -> None:
             f"{destination}: the output would overlap the input, {release.path}; "
             "choose another place with -o"
         )
+    if destination.suffix == ".py" and not isinstance(release, Folder):
+        raise UsageError(f"{destination}: the output is not source; give it a name ending in .pyc")
     if destination.exists() and not (destination.is_file() or destination.is_dir()):
         raise UsageError(f"{destination}: not a regular file; choose another place with -o")
     if isinstance(release, Folder) and (foreign := release.foreign_file(destination)):

@@ -21,6 +21,7 @@ _BATCH_BYTES = 400_000
 _FILE_WEIGHT = 3_000
 _FEWEST_STEPS_PER_NODE = 20
 _MOST_STEPS_PER_NODE = 400
+_LARGEST_CLAIM = 2_000
 
 
 @dataclass(frozen=True)
@@ -146,10 +147,10 @@ def _scan_module(module: Bytecode, bits: int | None, result: Scan, damaged: _Dam
 
 def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress: Progress) -> None:
     """Share the run's allowance by size. If that spreads it too thin, take an even sample."""
-    nodes = sum(len(graph) for _, graph in damaged)
+    nodes = sum(_claim(graph) for _, graph in damaged)
     sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]
     result.unrepaired = len(damaged) - len(sample)
-    per_node = limits.REPAIR_STEPS / sum(len(graph) for _, graph in sample)
+    per_node = limits.REPAIR_STEPS / sum(_claim(graph) for _, graph in sample)
     work = partial(_repair, bits, min(per_node, _MOST_STEPS_PER_NODE))
     known = set(result.graphs)
     for done, pieces in enumerate(parallel_map(work, sample, jobs), start=1):
@@ -158,9 +159,14 @@ def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress:
         progress("Repairing", done, len(sample))
 
 
+def _claim(graph: Graph) -> int:
+    """One vast function must not starve the rest."""
+    return min(len(graph), _LARGEST_CLAIM)
+
+
 def _repair(bits: int, steps_per_node: float, damaged: tuple[_Place, Graph]) -> list[Piece]:
     place, graph = damaged
-    matches = repair(graph, bits, int(steps_per_node * len(graph)))
+    matches = repair(graph, bits, int(steps_per_node * _claim(graph)))
     return [place.piece(match) for match in matches]
 
 

@@ -1,6 +1,7 @@
 """Guarded graphs: never run, behind a test that always skips them."""
 
 import random
+from itertools import combinations
 
 from pywm.cpython.assemble import Condition, Constants, op, operator, skip_if, to_bool, units
 from pywm.cpython.phrases import Phrase, Test, Vocabulary
@@ -10,6 +11,10 @@ _SMALLEST_NODE = node_units(op("LOAD_FAST", 0), "NONE")
 _SPARE_UNITS = 1
 """Per node, on average, for tests longer than one instruction. More would mean fewer graphs."""
 _GUARD_UNITS = 20
+_QUESTIONS = [["is not None"], ["is", "is not"], ["<", "<=", "!=", "==", ">"], ["|", "^", "+"]]
+"""What a guard may ask of a bool, by opcode."""
+_KINDS = list(combinations(_QUESTIONS, 2))
+"""Each key uses only two kinds of question."""
 
 
 def most_units(nodes: int, *, lean: bool) -> int:
@@ -34,7 +39,9 @@ def graph(
     simple = vocabulary.simple_tests()
     cheapest = [test for test in simple if units(test.code) == 1]
     ways = sorted({test.condition for test in cheapest})
-    cheapest = [test for test in cheapest if test.condition == ways[dialect % len(ways)]]
+    cheapest = [
+        test for test in cheapest if test.condition == ways[dialect // len(_KINDS) % len(ways)]
+    ]
     tests = [test for phrase in phrases if (test := vocabulary.translate(phrase))] or simple
     wishes = iter(chooser.choices(tests, k=nodes + 1))
     wish = next(wishes)
@@ -51,7 +58,11 @@ def graph(
 
 
 def guard(
-    distance: int, vocabulary: Vocabulary, constants: Constants, chooser: random.Random
+    distance: int,
+    vocabulary: Vocabulary,
+    constants: Constants,
+    chooser: random.Random,
+    dialect: int,
 ) -> bytes:
     """Return instructions that always jump over the next `distance` units.
 
@@ -60,16 +71,20 @@ def guard(
     """
     left = chooser.choice(vocabulary.harmless)
     others = [each for each in vocabulary.harmless + vocabulary.constants if each != left]
-    right = chooser.choice(others) if others else constants.load(chooser.randrange(256))
+    right = chooser.choice(others) if others else _any_number(constants, chooser)
     unknown_bool = left + right + operator(chooser.choice(["is", "is not"]))
-    code, condition = _true_of_any_bool(constants, chooser)
+    kinds = _KINDS[dialect % len(_KINDS)]
+    code, condition = _true_of_any_bool(chooser.choice(chooser.choice(kinds)), constants, chooser)
     return unknown_bool + code + skip_if(condition, distance)
 
 
-def _true_of_any_bool(constants: Constants, chooser: random.Random) -> Test:
-    symbol = chooser.choice([None, None, "is", "is not", "<", "<=", "!=", "==", ">", "|", "^", "+"])
-    if symbol is None:
+def _any_number(constants: Constants, chooser: random.Random) -> bytes:
+    return constants.load(chooser.randrange(2, 1 << 24))
+
+
+def _true_of_any_bool(symbol: str, constants: Constants, chooser: random.Random) -> Test:
+    if symbol == "is not None":
         return Test(b"", "NOT_NONE")
-    code = constants.load(chooser.randrange(2, 256)) + operator(symbol)
+    code = _any_number(constants, chooser) + operator(symbol)
     condition: Condition = "FALSE" if symbol in ("is", "==", ">") else "TRUE"
     return Test(code + (to_bool() if symbol in ("|", "^", "+") else b""), condition)

@@ -27,9 +27,8 @@ def compute(
     value: object, graphs: int, nodes: int, constants: Constants, chooser: random.Random
 ) -> list[bytes | Layout]:
     """Return code that pushes `value` by way of walking `graphs` graphs."""
-    # All counter values stay among the ints that CPython keeps ready made.
-    stride = chooser.randint(1, 250 // nodes)
-    lowest = chooser.randint(2, 254 - stride * nodes)
+    # Wide enough that two keys share no constant, and narrow enough for CPython's fast ints.
+    stride, lowest = chooser.randint(8, 1 << 16), chooser.randint(2, 1 << 24)
     counts = list(range(lowest, lowest + stride * nodes + 1, stride))
     if not (rising := chooser.random() < 0.5):
         counts.reverse()
@@ -49,7 +48,7 @@ def compute(
             parts.append(operator("+"))
 
     # Without any one graph the sum is far off, and the subscript raises.
-    table: list[object] = [chooser.randrange(1 << 16) for _ in range(chooser.randint(2, 4))]
+    table: list[object] = [chooser.randrange(1 << 24) for _ in range(chooser.randint(2, 4))]
     table.insert(place := chooser.randint(0, len(table)), value)
     parts.append(constants.load(graphs * counts[-1] - place) + operator("-"))
     parts.append(constants.load(tuple(table)) + op("SWAP", 2) + operator("[]"))

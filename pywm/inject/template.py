@@ -121,7 +121,8 @@ class _Builder:
             layout = guarded.graph(
                 nodes, vocabulary, self._phrases, chooser, dialect=self._dialect, lean=lean
             )
-            parts += [guarded.guard(layout.units, vocabulary, constants, chooser), layout]
+            guard = guarded.guard(layout.units, vocabulary, constants, chooser, self._dialect)
+            parts += [guard, layout]
         entry = survey.entry_offset(code)
         return self._splice(path, code, (entry, entry), parts, constants, serials, is_live=False)
 

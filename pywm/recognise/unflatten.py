@@ -26,8 +26,10 @@ from pywm.recognise.normalise import busiest_branch
 
 _FEWEST_STATES = 6
 _DEEPEST_STATE = 8
+_MOST_STATE_VARIABLES = 16
 _STEPS_PER_BLOCK = 400
 
+_Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
 _Place = tuple[int, tuple[Value, ...], frozenset[tuple[Variable, Value]]]
 """A block about to run, with the known top of the stack and the known state variables."""
 
@@ -44,9 +46,7 @@ def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> list[list
     return explorer.explore([block for block in (0, *flow.handlers) if block in blocks])
 
 
-def _join_straight_lines(
-    flow: Flow, code: Code, version: Version
-) -> dict[int, tuple[Effect, tuple[int, ...]]]:
+def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
     """Summarise each run of blocks that always execute together, under its first block."""
     entries = Counter([0, 0, *flow.handlers, *flow.handlers])
     for successors in flow.successors:
@@ -68,11 +68,32 @@ def _state_variables(effects: list[Effect]) -> set[Variable]:
     tested = {variable for variable, count in tests.items() if count >= _FEWEST_STATES}
     stores = Counter(variable for effect in effects for variable in effect.stores)
     state = {variable for variable in stores if variable in tested or stores[variable] >= 32}
+    state = set(sorted(state, key=lambda name: (-stores[name], name))[:_MOST_STATE_VARIABLES])
     return state | {variable for variable in tested if variable[0] == "stack"} if tested else set()
 
 
+def _liveness(blocks: _Blocks, state: set[Variable]) -> dict[int, set[Variable]]:
+    """Return the state variables that matter at each block. A stale one would duplicate nodes."""
+    sources = defaultdict(list)
+    pending = []
+    for block, (effect, ahead) in blocks.items():
+        for following in ahead:
+            sources[following].append(block)
+        for expression in (effect.jumps_if, *effect.pushes, *effect.stores.values()):
+            pending += [(block, name) for name in reads(expression) & state if name[0] != "stack"]
+    live = defaultdict(set)
+    while pending:
+        block, name = pending.pop()
+        if name not in live[block]:
+            live[block].add(name)
+            pending += [
+                (each, name) for each in sources[block] if name not in blocks[each][0].stores
+            ]
+    return live
+
+
 class _Explorer:
-    def __init__(self, blocks: dict[int, tuple[Effect, tuple[int, ...]]], state: set[Variable]):
+    def __init__(self, blocks: _Blocks, state: set[Variable]) -> None:
         self._blocks, self._state = blocks, state
         self._steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
         self._switches: dict[int, Variable] = {}
@@ -81,6 +102,15 @@ class _Explorer:
             if len(ahead) == 2 and (test := equality_test(effect.jumps_if)):
                 self._switches[block] = test[0]
                 self._cases[test[:2]].append(block)
+        self._live = _liveness(blocks, state)
+        # A computed value on the stack that no test names is a counter, and would unroll its loop.
+        literals = (value for effect, _ in blocks.values() for value in effect.pushes)
+        self._stack_states = {each for _, each in self._cases} | {
+            each
+            for value in literals
+            for each in (value if isinstance(value, Either) else [value])
+            if isinstance(each, Known)
+        }
 
     def explore(self, roots: list[int]) -> list[list[int]]:
         places: list[_Place] = [(root, (), frozenset()) for root in roots]
@@ -105,6 +135,12 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             test = evaluate(effect.jumps_if, stack, variables)
             undecided = len(ahead) == 2 and not isinstance(test, Known)
+            if undecided and (tested := reads(effect.jumps_if)):
+                # What a real choice looks at is the program's data, and not a dispatcher's state.
+                stack = tuple(
+                    None if ("stack", len(stack) - index) in tested else value
+                    for index, value in enumerate(stack)
+                )
             if block in seen or (undecided and seen):
                 # A choice gets a node of its own, and so does a second round through a dispatcher.
                 yield self._place(block, stack, variables)
@@ -113,13 +149,14 @@ class _Explorer:
             stored = {name: evaluate(to, stack, variables) for name, to in effect.stores.items()}
             pushed = [evaluate(value, stack, variables) for value in effect.pushes]
             stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)
+            stack = stack[-_DEEPEST_STATE:]
             variables.update(stored)
             if not ahead:
                 return
             if undecided:
                 yield self._place(ahead[0], stack, variables)
                 extra = effect.extra_on_jump
-                stack = stack[:extra] if extra < 0 else stack + (None,) * extra
+                stack = stack[:extra] if extra < 0 else (stack + (None,) * extra)
                 yield self._place(ahead[1], stack, variables)
                 return
             block = ahead[-1 if isinstance(test, Known) and test.value else 0]
@@ -154,8 +191,10 @@ class _Explorer:
                 return None if side is None else value[side]
             return value
 
-        top = [settle(value) for value in stack[-_DEEPEST_STATE:]]
+        top = [settle(value) for value in stack]
+        if side is None:
+            top = [value if value in self._stack_states else None for value in top]
         while top and top[0] is None:
             del top[0]
-        state = ((name, settle(value)) for name, value in variables.items() if name in self._state)
+        state = ((name, settle(variables.get(name))) for name in self._live[block])
         return block, tuple(top), frozenset(item for item in state if item[1])

@@ -24,7 +24,7 @@ def test_tables_as_people_save_them(text, encoding):
     assert parse_recipients(text.encode(encoding), is_table=True) == EXPECTED
 
 
-@pytest.mark.parametrize("head", ["", "Name\n", "Our customers\n\nname\n"])
+@pytest.mark.parametrize("head", ["", "```text\n", "Name\n", "Our customers\n\nname\n"])
 def test_one_name_a_line(head):
     found = parse_recipients(f'{head}Mu\u0308ller\n\n South, Inc. \n"A;B"\n'.encode())
     assert [name for name, _ in found] == ["Müller", "South, Inc.", "A;B"]
@@ -43,6 +43,7 @@ def test_one_name_a_line(head):
         (b"name,city\nAnn,Oslo\nname,city", "line 3.*header is repeated"),
         (b"Ann\nBob\nName\nCy", "line 3.*header or a recipient"),
         (b"M\xc3\xbcller\nM\xf6ller", "line 2.*UTF-8"),
+        (b"Customer name\nAnn", "line 1.*looks like a header"),
         (b"name\n\n", "no recipients"),
         (b"PK\x03\x04", "CSV"),
     ],

@@ -16,6 +16,9 @@ from pywm.text import decode_unicode
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 10
+_OTHER_HEADER = re.compile(
+    r"(?i)(client|company|customer|recipient|e-?mail|full|id)s?([ _]?names?)?|names|companies"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060"))
 
 _Row = tuple[int, list[str]]
@@ -29,7 +32,8 @@ class Recipient(NamedTuple):
 
 def folder_name(name: str) -> str:
     """Return a name that is safe on any file system, and that no other recipient shares."""
-    readable = re.sub(r"[\W_]+", "-", name.lower())[:40].strip("-") or "recipient"
+    unaccented = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
+    readable = re.sub("[^a-z0-9]+", "-", unaccented)[:40].strip("-") or "recipient"
     return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:10]}"
 
 
@@ -66,10 +70,14 @@ def read_recipients(path: str | Path) -> list[Recipient]:
 
 def parse_recipients(data: bytes, *, is_table: bool = False) -> list[Recipient]:
     text = re.sub("\r+\n|\r", "\n", _decode(data)).rstrip("\x1a")
+    text = re.sub(r"(?m)^```\w*$", "", text)  # The fence around a list pasted from Markdown.
     headers = [
         (*header, delimiter) for delimiter in _DELIMITERS if (header := _header(text, delimiter))
     ]
     if not headers:
+        for line, first in _lines(text)[:1]:
+            if _OTHER_HEADER.fullmatch(_tidy(first).strip('":')):
+                raise InputError(f'line {line}: looks like a header; call it "name", or remove it')
         return checked(_names(_lines(text), is_table))
     line, cells, delimiter = min(headers, key=lambda header: (header[0], -len(header[1])))
     if len(cells) > 1:

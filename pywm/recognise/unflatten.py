@@ -81,7 +81,7 @@ def _liveness(blocks: _Blocks, state: set[Variable]) -> dict[int, set[Variable]]
             sources[following].append(block)
         for expression in (effect.jumps_if, *effect.pushes, *effect.stores.values()):
             pending += [(block, name) for name in reads(expression) & state if name[0] != "stack"]
-    live = defaultdict(set)
+    live: dict[int, set[Variable]] = defaultdict(set)
     while pending:
         block, name = pending.pop()
         if name not in live[block]:

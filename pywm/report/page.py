@@ -4,6 +4,7 @@ import platform
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from math import log10
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from pywm.text import count, printable
 Outcome = Extraction | Verification | Tracing
 
 _DRAWN = 3
+_MAP_ROWS = 40
+_LISTED_MODULES = 150
 _MOST_FINDINGS = 20
 _SCALES = ((12, "trillion"), (9, "billion"), (6, "million"), (3, "thousand"))
 
@@ -33,7 +36,7 @@ class _Finding:
     mark: Mark
     entry: Entry | None = None
 
-    @property
+    @cached_property
     def modules(self) -> dict[str, list[Piece]]:
         modules = defaultdict(list)
         for piece in sorted(self.mark.pieces, key=lambda piece: piece.location):
@@ -41,12 +44,16 @@ class _Finding:
         return modules
 
     @property
-    def folders(self) -> dict[str, list[tuple[str, list[Piece]]]]:
-        folders = defaultdict(list)
+    def places(self) -> dict[str, list[Piece]]:
+        """The pieces by module or, if that would fill pages, by the folders that fit on one."""
+        parts = {location: re.findall(r"[^/\\!]*[/\\!]?", location) for location in self.modules}
+        depth = max(map(len, parts.values()))
+        while depth > 1 and len({tuple(each[:depth]) for each in parts.values()}) > _MAP_ROWS:
+            depth -= 1
+        places: dict[str, list[Piece]] = defaultdict(list)
         for location, pieces in self.modules.items():
-            name = re.split(r"[/\\!]", location)[-1]
-            folders[location.removesuffix(name)].append((name, pieces))
-        return folders
+            places["".join(parts[location][:depth])] += pieces
+        return places
 
     @property
     def distinct(self) -> list[Piece]:
@@ -80,6 +87,7 @@ def render(outcome: Outcome, fingerprint: str | None, command: str) -> str:
         tried=outcome.recipients_tried if isinstance(outcome, Tracing) else None,
         scan=outcome.scan,
         inputs=[(path, Path(path).is_dir(), _hash(path)) for path in outcome.scan.inputs],
+        most_listed=_LISTED_MODULES,
         fingerprint=fingerprint,
         command=command,
         made=f"pywm {pywm.__version__} on Python {platform.python_version()}, {now()}",
@@ -104,7 +112,7 @@ def _verdict(outcome: Outcome) -> tuple[str, list[_Finding]]:
     findings += map(_Finding, outcome.unknown_marks)
     if outcome:
         copies = "copy" if len(outcome.names) == 1 else "copies"
-        names = " and ".join(outcome.names)
+        names = " and ".join(f"\u201c{name}\u201d" for name in outcome.names)
         return f"These files contain code from the {copies} made for {names}.", findings
     if findings:
         return "These files carry a valid mark, but it is not in this ledger.", findings

@@ -15,6 +15,8 @@ from pywm.errors import PywmError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_DIED = "a worker process died, perhaps for lack of memory; try again with --jobs 1"
+
 _work: Callable[[Any], Any]
 
 
@@ -53,9 +55,7 @@ def parallel_map(
     from concurrent.futures import Future
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 
-    # Forking is by far the quickest start, but safe only on Linux and with no other thread.
-    can_fork = sys.platform == "linux" and threading.active_count() == 1
-    context = multiprocessing.get_context("fork" if can_fork else "spawn")
+    context = multiprocessing.get_context("fork" if _can_fork() else "spawn")
     pool = ProcessPoolExecutor(min(jobs, len(first)), context, _start_worker, (work,))
     try:
         running: deque[Future[Result]] = deque()
@@ -68,11 +68,55 @@ def parallel_map(
         while running:
             yield running.popleft().result()
     except BrokenProcessPool:
-        raise PywmError(
-            "a worker process died, perhaps for lack of memory; try again with --jobs 1"
-        ) from None
+        raise PywmError(_DIED) from None
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def in_background(work: Callable[[], Result], jobs: int) -> Iterator[Callable[[], Result]]:
+    """Start `work` now if a core can be spared, and yield a function that waits for its result."""
+    if jobs == 1 or not _can_fork():
+        yield work
+        return
+
+    import multiprocessing
+
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def run() -> None:
+        _detach()
+        try:
+            sender.send((work(), None))
+        except Exception as error:
+            sender.send((None, error))
+
+    def wait() -> Result:
+        result: Result
+        try:
+            result, error = receiver.recv()
+        except EOFError:
+            raise PywmError(_DIED) from None
+        if error:
+            raise error
+        return result
+
+    process = context.Process(target=run, daemon=True)
+    try:
+        with _interrupts_held(), sender:
+            process.start()
+        yield wait
+    finally:
+        receiver.close()
+        if process.pid:
+            process.kill()
+            process.join()
+
+
+def _can_fork() -> bool:
+    """Forking is by far the quickest start, but safe only on Linux and with no other thread."""
+    return sys.platform == "linux" and threading.active_count() == 1
 
 
 @contextmanager
@@ -90,6 +134,10 @@ def _interrupts_held() -> Iterator[None]:
 def _start_worker(work: Callable[[Any], Any]) -> None:
     global _work
     _work = work
+    _detach()
+
+
+def _detach() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for everyone.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_die_with_parent, daemon=True).start()

@@ -1,15 +1,13 @@
 """The part of embedding that all values of w share: compile, plan and build templates."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from pywm.api.common import Progress
 from pywm.api.options import Options, matches
-from pywm.artifacts.release import Release
-from pywm.artifacts.staging import staged
+from pywm.artifacts.release import Digests, Release
 from pywm.cpython import profiles, pyc, reader
 from pywm.cpython.source_needs import reason_to_keep_source
 from pywm.errors import InputError, OutputError, UsageError
@@ -42,11 +40,11 @@ class Build:
         jobs: int,
         progress: Progress,
     ) -> None:
-        self.notes = list(release.notes)
+        self.notes = [*release.notes, *_idle_globs(release, options)]
         self._release, self._demand = release, demand
         _refuse_key_file(release, key)
         calls = _read_profile(options)
-        compiled = self._compile(self._select(options), options, jobs, progress)
+        compiled = self._compile(modules_to_compile(release, options), options, jobs, progress)
         self.original_size = sum(len(module.data) for module in compiled.values())
 
         outlines = [each.outline for name, each in compiled.items() if options.may_mark(name)]
@@ -69,23 +67,6 @@ class Build:
                 f"a budget of {options.budget:g}% is too little for {reason}; embedded anyway, "
                 f"adding {self.marked_size - self.original_size:,} bytes ({growth:,.0f}%)"
             )
-        self._write = release.writer(compiled)
-
-    def _select(self, options: Options) -> list[str]:
-        modules = self._release.modules()
-        if not modules:
-            raise InputError(
-                f"{self._release.path}: holds no Python modules; give the folder or archive "
-                "with your .py files"
-            )
-        for option in ("include", "exclude", "keep_source"):
-            for glob in getattr(options, option):
-                if not any(matches(name, [glob]) for name in modules):
-                    self.notes.append(f"--{option.replace('_', '-')} {glob} matches no module")
-        selected = [name for name in modules if not matches(name, options.keep_source)]
-        if not selected:
-            raise UsageError("--keep-source leaves no module to mark; narrow it")
-        return selected
 
     def _compile(
         self, names: list[str], options: Options, jobs: int, progress: Progress
@@ -105,18 +86,15 @@ class Build:
         ]
         return compiled
 
-    @contextmanager
-    def copy(self, numbers: Sequence[int], destination: Path, jobs: int = 1) -> Iterator[Path]:
-        """Write a copy that carries `numbers`, check it and yield it, and then publish it."""
+    def finish(self, copy: Path, started: Digests, numbers: Sequence[int]) -> None:
+        """Complete a copy that `Release.start_copy` began, so that it carries `numbers`."""
         bytecode = {name: each.fill(numbers) for name, each in self.templates.items()}
-        with staged(destination) as path:
-            self._write(path, bytecode, jobs)
-            if not self._reads_back(path, bytecode, set(numbers)):
-                raise OutputError(
-                    f"{destination}: the mark did not read back, so nothing was written; "
-                    "please report this"
-                )
-            yield path
+        self._release.finish_copy(copy, started, bytecode)
+        if not self._reads_back(copy, bytecode, set(numbers)):
+            raise OutputError(
+                f"{self._release.path}: the mark did not read back, so nothing was written; "
+                "please report this"
+            )
 
     def _reads_back(self, path: Path, bytecode: dict[str, bytes], numbers: set[int]) -> bool:
         """Compare each marked module with what was meant, and recognise one whole mark."""
@@ -131,6 +109,24 @@ class Build:
                 graphs = (graph for code in codes for graph in examine(code, version, bits).intact)
                 found |= numbers & {graph.number for graph in graphs}
         return len(found) >= self._demand.needed
+
+
+def modules_to_compile(release: Release, options: Options) -> list[str]:
+    if not (modules := release.modules()):
+        raise InputError(
+            f"{release.path}: holds no Python modules; give the folder or archive with your "
+            ".py files"
+        )
+    if not (selected := [name for name in modules if not matches(name, options.keep_source)]):
+        raise UsageError("--keep-source leaves no module to mark; narrow it")
+    return selected
+
+
+def _idle_globs(release: Release, options: Options) -> Iterator[str]:
+    for option in ("include", "exclude", "keep_source"):
+        for glob in getattr(options, option):
+            if not any(matches(name, [glob]) for name in release.modules()):
+                yield f"--{option.replace('_', '-')} {glob} matches no module"
 
 
 def _refuse_key_file(release: Release, key: Key) -> None:

@@ -2,17 +2,20 @@
 
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
-from pywm.api.build import Build
+from pywm.api.build import Build, modules_to_compile
 from pywm.api.common import Progress, StrPath, as_key, check_jobs, quiet
 from pywm.api.options import EmbedOptions, Options
 from pywm.artifacts import open_release
 from pywm.artifacts.folder import Folder
 from pywm.artifacts.release import Release, compiled_name
+from pywm.artifacts.staging import staged
 from pywm.errors import UsageError
 from pywm.inject.plan import Demand
+from pywm.parallel import in_background
 from pywm.payload import GRAPH_BITS, Key, check_w, pieces_needed, split
 from pywm.recognise import copies_beyond_chance
 
@@ -73,13 +76,17 @@ def embed(
     with closing(open_release(Path(source))) as release:
         destination = _destination(release, output)
         check_destination(release, destination)
-        build = Build(release, demand, key, settings, check_jobs(jobs), progress)
-        with build.copy(numbers, destination, jobs):
-            graphs = tuple(
-                Placement(compiled_name(name), slot.host, slot.form, slot.live)
-                for name, template in build.templates.items()
-                for slot in template.slots
-            )
+        compiled = set(modules_to_compile(release, settings))
+        with staged(destination) as copy:
+            start = partial(release.start_copy, copy, compiled)
+            with in_background(start, check_jobs(jobs)) as started:
+                build = Build(release, demand, key, settings, jobs, progress)
+                build.finish(copy, started(), numbers)
+    graphs = tuple(
+        Placement(compiled_name(name), slot.host, slot.form, slot.live)
+        for name, template in build.templates.items()
+        for slot in template.slots
+    )
     sizes = build.original_size, build.marked_size
     return Embedding(w, destination, graphs, demand.needed, *sizes, tuple(build.notes))
 

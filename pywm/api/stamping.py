@@ -14,6 +14,7 @@ from pywm.api.embedding import check_destination
 from pywm.api.options import EmbedOptions, Options
 from pywm.artifacts import open_release
 from pywm.artifacts.digest import sha256
+from pywm.artifacts.staging import staged
 from pywm.errors import UsageError
 from pywm.inject.plan import Demand
 from pywm.ledger import Copy, Ledger, Recipient
@@ -77,10 +78,9 @@ def stamp(
         origin = product or release.product, version or release.version, sha256(release.path)
 
         def make_copy(name: str) -> Stamped:
-            with (
-                build.copy(split(ws[name], key), paths[name]) as unpublished,
-                closing(Ledger(ledger)) as book,
-            ):
+            with staged(paths[name]) as unpublished, closing(Ledger(ledger)) as book:
+                started = release.start_copy(unpublished, build.templates.keys())
+                build.finish(unpublished, started, split(ws[name], key))
                 copy = Copy(*origin, sha256(unpublished), platform.python_version(), now())
                 book.record(name, copy)
             return Stamped(name, ws[name], paths[name])

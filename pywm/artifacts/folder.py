@@ -3,25 +3,27 @@
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Set
+from io import FileIO
 from operator import attrgetter
 from pathlib import Path
 
-from pywm.artifacts.release import Release, Writer, compiled_name, without_stale_bytecode
+from pywm.artifacts.release import Digests, Release, compiled_name, without_stale_bytecode
 from pywm.errors import InputError
-from pywm.parallel import batched, parallel_map
 
 _VERSION_CONTROL = {".git", ".hg", ".svn"}
 
 
-def _read(path: str | Path) -> bytes:
+def _open(path: str | Path) -> FileIO:
     try:
-        with open(path, "rb", buffering=0) as file:
-            return file.readall()
+        return FileIO(path)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; make it readable") from None
+
+
+def _read(path: str | Path) -> bytes:
+    with _open(path) as file:
+        return file.readall()
 
 
 class SingleModule(Release):
@@ -39,11 +41,11 @@ class SingleModule(Release):
     def read(self, name: str) -> bytes:
         return _read(self.path)
 
-    def writer(self, compiled: Iterable[str]) -> Writer:
-        def write(copy: Path, bytecode: Mapping[str, bytes], jobs: int) -> None:
-            copy.write_bytes(bytecode[self.path.name])
+    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
+        return {}
 
-        return write
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
+        copy.write_bytes(bytecode[self.path.name])
 
     def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
         yield copy.read_bytes()
@@ -107,35 +109,25 @@ class Folder(Release):
     def read(self, name: str) -> bytes:
         return _read(self.location(name))
 
-    def writer(self, compiled: Iterable[str]) -> Writer:
-        return self._write
-
-    def _write(self, copy: Path, bytecode: Mapping[str, bytes], jobs: int) -> None:
-        copy.mkdir()
-        names = sorted([*self.sizes, *(f"{name}/" for name in self.folders)])
-        write = partial(self._write_members, str(copy), bytecode)
-        for _ in parallel_map(write, batched(names, 400), jobs):
-            pass
+    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
+        for name in ("", *self.folders):
+            os.mkdir(f"{copy}/{name}")
+        for name in self.sizes:
+            if name not in compiled:
+                self._copy_file(name, f"{copy}/{name}")
         for name, target in self.links.items():
             os.symlink(target, f"{copy}/{name}")
+        return {}
 
-    def _write_members(self, copy: str, bytecode: Mapping[str, bytes], names: list[str]) -> None:
-        # Sorted, each folder comes before what it holds, but maybe in another worker's batch.
-        os.makedirs(os.path.dirname(f"{copy}/{names[0]}"), exist_ok=True)
-        for name in names:
-            if name.endswith("/"):
-                with suppress(FileExistsError):
-                    os.mkdir(f"{copy}/{name}")
-            elif name in bytecode:
-                with open(f"{copy}/{compiled_name(name)}", "xb") as file:
-                    file.write(bytecode[name])
-            else:
-                self._copy_file(name, f"{copy}/{name}")
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
+        for name, data in bytecode.items():
+            with open(f"{copy}/{compiled_name(name)}", "xb") as file:
+                file.write(data)
 
     def _copy_file(self, name: str, destination: str) -> None:
         mode = stat.S_IMODE(self._modes[name]) | stat.S_IWUSR
         with (
-            open(self.location(name), "rb", buffering=0) as source,
+            _open(self.location(name)) as source,
             open(destination, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as copy,
         ):
             shutil.copyfileobj(source, copy)

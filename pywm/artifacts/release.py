@@ -1,15 +1,15 @@
 """What every kind of input to `embed` offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from pathlib import Path
 from posixpath import splitext
 
 from pywm import limits
 from pywm.errors import LimitExceeded
 
-Writer = Callable[[Path, Mapping[str, bytes], int], None]
-"""Writes a copy to a path, given the bytecode for each compiled member and a number of jobs."""
+Digests = dict[str, tuple[bytes, int]]
+"""The SHA-256 and size of each member written, where the kind of release needs them."""
 
 
 class Release(ABC):
@@ -28,8 +28,12 @@ class Release(ABC):
     def read(self, name: str) -> bytes: ...
 
     @abstractmethod
-    def writer(self, compiled: Iterable[str]) -> Writer:
-        """Do once what all copies share. The `compiled` members will be replaced by bytecode."""
+    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
+        """Write all but the `compiled` members. This may run in another process, or many times."""
+
+    @abstractmethod
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
+        """Add the bytecode of each compiled member, and whatever has to come last."""
 
     @abstractmethod
     def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:

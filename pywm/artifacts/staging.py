@@ -18,6 +18,9 @@ def staged(destination: Path) -> Iterator[Path]:
     area = destination.parent / f"{_PREFIX}{os.urandom(6).hex()}"
     try:
         with ExitStack() as cleanup:
+            for folder in reversed([each for each in area.parents if not each.exists()]):
+                folder.mkdir(exist_ok=True)
+                cleanup.callback(_remove_if_empty, folder)
             area.mkdir(mode=0o700, parents=True)
             cleanup.callback(shutil.rmtree, area, ignore_errors=True)
             _lock(area, cleanup)
@@ -37,6 +40,11 @@ def write_file(destination: Path, data: bytes) -> None:
         return
     with staged(destination) as path:
         path.write_bytes(data)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def _lock(area: Path, cleanup: ExitStack) -> bool:

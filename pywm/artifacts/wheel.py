@@ -11,7 +11,8 @@ from collections.abc import Iterable
 from packaging.tags import Tag, compatible_tags, cpython_tags, parse_tag
 from packaging.utils import InvalidWheelFilename, parse_wheel_filename
 
-from pywm.artifacts.zips import Digests, Zip
+from pywm.artifacts.release import Digests
+from pywm.artifacts.zips import Zip
 from pywm.errors import InputError
 
 _INTERPRETER = "cp{}{}".format(*sys.version_info)

@@ -1,7 +1,6 @@
 """Zip files and zipapps as releases."""
 
 import bz2
-import copy
 import hashlib
 import io
 import lzma
@@ -14,20 +13,18 @@ import threading
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import ExitStack, contextmanager
+from copy import copy as shallow_copy
 from pathlib import Path
 from typing import IO
 
 from pywm import limits
-from pywm.artifacts.release import Release, Writer, compiled_name, without_stale_bytecode
+from pywm.artifacts.release import Digests, Release, compiled_name, without_stale_bytecode
 from pywm.errors import InputError, LimitExceeded, UsageError
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, ValueError)
 """What `zipfile` raises for a bad archive."""
-
-Digests = dict[str, tuple[bytes, int]]
-"""The SHA-256 and size of each file written."""
 
 _ZIP_TIMES = (315532800, 4354819198)  # 1980 to 2107
 _UNSAFE_NAME = re.compile(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.([/\\]|$)")
@@ -45,7 +42,7 @@ def open_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
 def _open_bounded(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
     if info.file_size > limits.BUFFERED_BYTES:
         raise LimitExceeded("too large for its compression method; repack it with deflate")
-    raw = copy.copy(info)
+    raw = shallow_copy(info)
     raw.compress_type, raw.file_size = zipfile.ZIP_STORED, info.compress_size
     del raw.CRC
     packed = archive.read(raw)
@@ -67,6 +64,8 @@ class Zip(Release):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._open = ExitStack()
+        self._base: tuple[IO[bytes], Digests] | None = None
+        self._base_in_use = threading.Lock()
         try:
             self._archive = self._open.enter_context(zipfile.ZipFile(path))
         except (*DAMAGE, OSError):
@@ -122,29 +121,32 @@ class Zip(Release):
                 f"{self.location(name)}: damaged ({error}); get an intact copy"
             ) from None
 
-    def writer(self, compiled: Iterable[str]) -> Writer:
-        """Compress the members that never change once, and append the rest to each copy."""
-        replaced = {*compiled, *self.trailing_members()}
+    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
+        """Compress the members that never change only once, however many copies there are."""
+        with self._base_in_use, copy.open("wb") as file:
+            base, digests = self._base = self._base or self._compress_all_but(compiled)
+            base.seek(0)
+            shutil.copyfileobj(base, file)
+        return digests
+
+    def _compress_all_but(self, compiled: Set[str]) -> tuple[IO[bytes], Digests]:
+        later = {*compiled, *self.trailing_members()}
         base = self._open.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        with self.path.open("rb") as original:
-            base.write(original.read(min(info.header_offset for info in self.infos.values())))
-        with zipfile.ZipFile(base, "w") as archive:
-            archive.comment = self._archive.comment
-            shared = {n: self._copy(archive, n) for n in self.sizes if n not in replaced}
-        base_in_use = threading.Lock()
+        # Opened afresh: a forked process would share its position in the file with the parent.
+        with self.path.open("rb") as file:
+            base.write(file.read(min(info.header_offset for info in self.infos.values())))
+            with zipfile.ZipFile(file) as source, zipfile.ZipFile(base, "w") as archive:
+                archive.comment = source.comment
+                names = [name for name in self.sizes if name not in later]
+                return base, {name: self._copy(source, archive, name) for name in names}
 
-        def write(path: Path, bytecode: Mapping[str, bytes], jobs: int) -> None:
-            with base_in_use, path.open("wb") as file:
-                base.seek(0)
-                shutil.copyfileobj(base, file)
-            digests = dict(shared)
-            with zipfile.ZipFile(path, "a") as archive:
-                for name, data in bytecode.items():
-                    digests |= self.add(archive, compiled_name(name), data, like=name)
-                self.finish(archive, digests)
-            path.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)
-
-        return write
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
+        digests = dict(started)
+        with zipfile.ZipFile(copy, "a") as archive:
+            for name, data in bytecode.items():
+                digests |= self.add(archive, compiled_name(name), data, like=name)
+            self.finish(archive, digests)
+        copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)
 
     def trailing_members(self) -> Iterable[str]:
         """Return the members that `finish` writes or drops."""
@@ -157,14 +159,16 @@ class Zip(Release):
         archive.writestr(self._header(name, like), data)
         return {name: (hashlib.sha256(data).digest(), len(data))}
 
-    def _copy(self, archive: zipfile.ZipFile, name: str) -> tuple[bytes, int]:
+    def _copy(
+        self, source: zipfile.ZipFile, archive: zipfile.ZipFile, name: str
+    ) -> tuple[bytes, int]:
         digest = hashlib.sha256()
         with (
             self._reading(name),
-            open_member(self._archive, self.infos[name]) as source,
+            open_member(source, source.getinfo(name)) as member,
             archive.open(self._header(name, name), "w") as target,
         ):
-            while chunk := source.read(limits.MIB):
+            while chunk := member.read(limits.MIB):
                 digest.update(chunk)
                 target.write(chunk)
         return digest.digest(), self.sizes[name]

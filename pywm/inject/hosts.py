@@ -22,7 +22,6 @@ class Heat(IntEnum):
 class Function(NamedTuple):
     path: CodePath
     qualname: str
-    line: int
     heat: Heat
     """As far as the function's own code tells."""
 
@@ -36,7 +35,8 @@ class Outline(NamedTuple):
 
     name: str
     size: int
-    functions: list[Function]
+    functions: list[tuple[CodePath, str, int]]
+    """The fields of each `Function`. Plain tuples pickle several times as fast."""
     looped_names: Collection[str]
     certain_imports: Collection[str]
     is_script: bool
@@ -50,7 +50,7 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
     for path, code in codes:
         looped |= survey.names_used_in_loops(code)
         if survey.is_function(code):
-            functions.append(Function(path, code.co_qualname, code.co_firstlineno, _heat(code)))
+            functions.append((path, code.co_qualname, int(_heat(code))))
     imports = survey.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
     return Outline(name, size, functions, looped, imports, is_script)

@@ -125,8 +125,8 @@ class _Module:
     @cached_property
     def hosts(self) -> dict[Heat, list[CodePath]]:
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
-        for function in sorted(self.outline.functions, key=lambda each: self.rank(each.qualname)):
-            hosts[self._heat(function)].append(function.path)
+        for path, name, heat in sorted(self.outline.functions, key=lambda each: self.rank(each[1])):
+            hosts[self._heat(Function(path, name, Heat(heat)))].append(path)
         return hosts
 
     def _heat(self, function: Function) -> Heat:

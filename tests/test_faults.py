@@ -1,6 +1,7 @@
 """Limits and faults: nothing crashes, hangs or leaves half an output."""
 
 import gzip
+import io
 import marshal
 import os
 import random
@@ -17,6 +18,7 @@ import pytest
 
 import pywm
 from pywm import codec, limits
+from pywm.artifacts import frozen
 from pywm.cpython import pyc, versions
 from pywm.cpython.assemble import op
 from pywm.inject.layout import Layout
@@ -106,6 +108,34 @@ def test_embed_refuses_bombs_too(tmp_path):
     )
     assert "larger than" in capped("embed", tmp_path / "a.zip", "--w", 1, status=2).stderr
     assert "b.py" in capped("embed", tmp_path / "b.py", "--w", 1, status=2).stderr
+
+
+@pytest.mark.parametrize("depth", [300, 900])
+def test_deeply_nested_source(depth, tmp_path):
+    write(tmp_path, {"deep.py": "f = " + "lambda: " * depth + "1"})
+    with pytest.raises(pywm.InputError, match=r"deep\.py.*--keep-source"):
+        pywm.embed(tmp_path / "deep.py", 1, key=KEY)
+
+
+def test_pyc_that_marshal_loads_but_cannot_be_rebuilt(tmp_path):
+    data = pyc.dump(compile("", "", "exec").replace(co_firstlineno=0x7A7A7A7A))
+    write(tmp_path, {"m.pyc": data.replace(b"zzzz", b"\xff" * 4)})
+    with pytest.raises(pywm.InputError, match="damaged"):
+        pywm.embed(tmp_path / "m.pyc", 1, key=KEY)
+
+
+@pytest.mark.parametrize("size", [1, 100, 1 << 20])
+def test_pyinstaller_entries_read_in_any_steps_and_report_damage(size):
+    content = random.Random(0).randbytes(3000) + bytes(50_000)
+    packed = zlib.compress(content)
+
+    def read_all(data):
+        stream = frozen.Content(io.BytesIO(data), frozen.Entry("m", 0, len(data), True, b"head"))
+        return b"".join(iter(lambda: stream.read(size), b""))
+
+    assert read_all(packed + b"trailer") == b"head" + content
+    with pytest.raises(pywm.InputError, match="damaged PyInstaller"):
+        read_all(packed[1:])
 
 
 def test_one_vast_function_is_reported(tmp_path):

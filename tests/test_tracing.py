@@ -79,6 +79,7 @@ def test_wrong_key_and_unknown_mark(app, marked_app, place):
         pywm.stamp(app, ["Bob"], **place | {"key": OTHER_KEY})
     with pytest.raises(pywm.LedgerError, match="wrong key"):
         pywm.trace(marked_app, ledger=place["ledger"], key=OTHER_KEY)
+    cli("ledger", "list", "--ledger", place["ledger"], "--key", "another key altogether", status=2)
     done = cli("trace", marked_app, "--ledger", place["ledger"], status=1)
     assert (done.stdout, "not in the ledger: w = 20" in done.stderr) == ("", True)
 

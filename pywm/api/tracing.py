@@ -37,9 +37,9 @@ class Tracing:
         return bool(self.suspects)
 
 
-def read_ledger(ledger: StrPath) -> list[Entry]:
-    """Return every recipient with their copies. This takes no key."""
-    with closing(Ledger(Path(ledger))) as book:
+def read_ledger(ledger: StrPath, *, key: Key | str | None = None) -> list[Entry]:
+    """Return every recipient with their copies. This needs no key, but checks one that is given."""
+    with closing(Ledger(Path(ledger), None if key is None else as_key(key).fingerprint)) as book:
         return book.entries()
 
 
@@ -53,8 +53,7 @@ def trace(
 ) -> Tracing:
     """Name the recipients whose copies `paths` came from."""
     key = as_key(key)
-    with closing(Ledger(Path(ledger), key.fingerprint)) as book:
-        entries = book.entries()
+    entries = read_ledger(ledger, key=key)
     return identify(scan(paths, GRAPH_BITS, jobs, progress), entries, key)
 
 

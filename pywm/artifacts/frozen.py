@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 
 from pywm import limits
 from pywm.cpython import reader, versions
-from pywm.errors import InputError, LimitExceeded
+from pywm.errors import InputError
 
 PYZ_MAGIC = b"PYZ\0"
 
@@ -79,20 +79,27 @@ class Content:
     """A stream of one entry's content, which inflates no more than is asked for."""
 
     def __init__(self, file: IO[bytes], entry: Entry) -> None:
-        if entry.size > limits.BUFFERED_BYTES:
-            raise LimitExceeded("too large an entry; unpack the program and search its files")
-        file.seek(entry.offset)
-        self._header, self._packed = entry.header, file.read(entry.size)
+        self._file, self._header = file, entry.header
+        self._position, self._end = entry.offset, entry.offset + entry.size
         self._inflater = zlib.decompressobj() if entry.compressed else None
 
     def read(self, size: int) -> bytes:
-        data, self._header = self._header[:size], self._header[size:]
-        if (size := size - len(data)) and self._inflater:
-            data += self._inflater.decompress(self._packed, size)
-            self._packed = self._inflater.unconsumed_tail
-        elif size:
-            data, self._packed = data + self._packed[:size], self._packed[size:]
-        return data
+        data, self._header = bytearray(self._header[:size]), self._header[size:]
+        while missing := size - len(data):
+            self._file.seek(self._position)
+            packed = self._file.read(min(missing, self._end - self._position))
+            try:
+                chunk = self._inflater.decompress(packed, missing) if self._inflater else packed
+            except zlib.error:
+                raise _damaged() from None
+            self._position += len(packed) - len(
+                self._inflater.unconsumed_tail if self._inflater else b""
+            )
+            data += chunk
+            if not (packed or chunk) or (self._inflater and self._inflater.eof):
+                self._position = self._end
+                break
+        return bytes(data)
 
 
 def _damaged() -> InputError:

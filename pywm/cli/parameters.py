@@ -45,9 +45,13 @@ report = click.option("--report", type=PATH, metavar="FILE.html", help="Write an
 plain = click.option("--plain", is_flag=True, help="Use the graph of w itself, with no key.")
 w = click.option("--w", required=True, type=number, metavar="N", help="0 to 2^256-1, or 0x...")
 
-common = _together(
+key = _together(
     click.option("--key", metavar="TEXT", help="The key. Other users may see it in `ps`."),
     click.option("--key-file", type=PATH, metavar="FILE", help="A file that holds the key."),
+)
+
+common = _together(
+    key,
     click.option(
         "--jobs", type=click.IntRange(1), default=cores, metavar="N", help="Default: all cores."
     ),

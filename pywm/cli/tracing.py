@@ -3,6 +3,7 @@
 import sys
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -54,17 +55,16 @@ def trace(
 
 @click.group()
 def ledger() -> None:
-    """Show who got which copy. This takes no key."""
+    """Show who got which copy. This needs no key."""
 
 
 @ledger.command("list")
 @parameters.ledger
+@parameters.key
 @parameters.as_json
-def list_copies(ledger: Path, as_json: bool) -> None:
+def list_copies(ledger: Path, key: str | None, key_file: Path | None, as_json: bool) -> None:
     """List the recipients and their copies."""
-    from pywm.ledger.export import rows
-
-    table = rows(pywm.read_ledger(ledger))
+    table = _rows(ledger, key, key_file)
     if as_json:
         print_json(table)
     else:
@@ -79,14 +79,17 @@ def list_copies(ledger: Path, as_json: bool) -> None:
 )
 @click.option("--json", "kind", flag_value="json", hidden=True)
 @click.option("-o", "--output", type=PATH, metavar="FILE", help="Default: standard output.")
-def export(ledger: Path, kind: str | None, output: Path | None) -> None:
+@parameters.key
+def export(
+    ledger: Path, kind: str | None, output: Path | None, key: str | None, key_file: Path | None
+) -> None:
     """Write the whole ledger as JSON or CSV."""
     from pywm.artifacts.staging import write_file
-    from pywm.ledger.export import as_csv, as_json, rows
+    from pywm.ledger.export import as_csv, as_json
 
     if output and output.resolve() == ledger.resolve():
         raise pywm.UsageError(f"{output}: the export would replace the ledger; choose another name")
-    table = rows(pywm.read_ledger(ledger))
+    table = _rows(ledger, key, key_file)
     is_csv = kind == "csv" or (not kind and output and output.suffix.lower() == ".csv")
     text = as_csv(table) if is_csv else as_json(table)
     if output:
@@ -94,3 +97,10 @@ def export(ledger: Path, kind: str | None, output: Path | None) -> None:
         write_file(output, text.encode("utf-8-sig" if is_csv else "utf-8"))
     else:
         click.echo(text.encode(), nl=False)
+
+
+def _rows(ledger: Path, key: str | None, key_file: Path | None) -> list[dict[str, Any]]:
+    from pywm.ledger.export import rows
+
+    given = load_key(key, key_file, then="read_ledger") if key or key_file else None
+    return rows(pywm.read_ledger(ledger, key=given))

@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from types import CodeType
 
+from pywm import limits
 from pywm.cpython import reader, versions
-from pywm.errors import InputError
+from pywm.errors import InputError, LimitExceeded
 
 CodePath = tuple[int, ...]
 """Where a code object lies in its module: an index into `co_consts` for each level."""
 
+_DEEPEST_CODE = limits.OBJECT_NESTING // 2 - 20
 _HEADER = versions.pyc_header(versions.running().name)
 
 # Marshal records whether a string is interned. For these process-wide singletons that depends on
@@ -23,7 +25,8 @@ _SINGLETON_STRINGS = [sys.intern(text) for text in ("", *map(chr, range(256)))]
 def compile_source(source: bytes, filename: str, optimize: int) -> CodeType:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return compile(source, filename, "exec", dont_inherit=True, optimize=optimize)
+            code = compile(source, filename, "exec", dont_inherit=True, optimize=optimize)
+        return _check_nesting(code)
     except SyntaxError as error:
         line = f" on line {error.lineno}" if error.lineno else ""
         problem = f"syntax error{line}: {error.msg}"
@@ -37,6 +40,18 @@ def compile_source(source: bytes, filename: str, optimize: int) -> CodeType:
     )
 
 
+def _check_nesting(module: CodeType) -> CodeType:
+    """Refuse what the bounded reader could not read back."""
+    level = [module]
+    for _ in range(_DEEPEST_CODE):
+        level = [each for code in level for each in code.co_consts if type(each) is CodeType]
+        if not level:
+            return module
+    raise LimitExceeded(
+        f"functions nested more than {_DEEPEST_CODE} deep; ship the file as it is with --keep-source"
+    )
+
+
 def load_untrusted(data: bytes) -> CodeType:
     """Load a .pyc file, but only after the bounded reader has found it sound."""
     module = reader.read_pyc(data)
@@ -47,7 +62,10 @@ def load_untrusted(data: bytes) -> CodeType:
         )
     reader.check_loadable(module)
     try:
-        return load(data)
+        code = _check_nesting(load(data))
+        for _, each in walk(code):
+            each.replace()  # Checks fields that marshal does not.
+        return code
     except (EOFError, ValueError, TypeError, SystemError) as error:
         raise InputError(f"damaged bytecode ({error}); get an intact copy") from None
 

@@ -48,7 +48,7 @@ def _check_nesting(module: CodeType) -> CodeType:
         if not level:
             return module
     raise LimitExceeded(
-        f"functions nested more than {_DEEPEST_CODE} deep; ship the file as it is with --keep-source"
+        f"functions nested more than {_DEEPEST_CODE} deep; ship it as it is with --keep-source"
     )
 
 

@@ -1,5 +1,6 @@
 import random
 import shutil
+from functools import partial
 from itertools import takewhile
 from operator import eq
 from pathlib import Path
@@ -71,6 +72,11 @@ def test_flattening_first_and_the_rest_afterwards(flattener, tmp_path):
         blocks.add_diamonds,
         blocks.shuffle,
     ]
+    assert marks_in(rewrite.apply(chain, mark(CALCULATOR, tmp_path))).values == [20]
+
+
+def test_stray_jumps_inside_a_dispatcher(tmp_path):
+    chain = [flatten.with_local, blocks.split, partial(blocks.add_stray_jumps, share=0.03)]
     assert marks_in(rewrite.apply(chain, mark(CALCULATOR, tmp_path))).values == [20]
 
 

@@ -1,36 +1,28 @@
 """Undoing control-flow flattening by following the dispatcher's state.
 
 The code is interpreted on constants alone. A branch that the constants decide belongs to a
-dispatcher and is passed through. Any other becomes a node, one for each state it is reached in.
+dispatcher and is passed through. Any other is a real choice, and becomes a node.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from pywm import limits
-from pywm.cpython.effects import (
-    Effect,
-    Either,
-    Known,
-    Value,
-    Variable,
-    equality_test,
-    evaluate,
-    reads,
-    summarise,
-)
+from pywm.cpython.effects import Either, Known, Value, Variable, equality_test, evaluate, reads
 from pywm.cpython.flow import Flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
+from pywm.recognise import state
 from pywm.recognise.normalise import busiest_branch
 
-_FEWEST_STATES = 6
 _DEEPEST_STATE = 8
-_MOST_STATE_VARIABLES = 16
 _STEPS_PER_BLOCK = 400
+_SHARED_STATES = 3
+_HUB_ENTRIES = 16
 
-_Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
-_Place = tuple[int, tuple[Value, ...], frozenset[tuple[Variable, Value]]]
+_Stack = tuple[Value, ...]
+_Variables = dict[Variable, Value]
+_Place = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
 """A block about to run, with the known top of the stack and the known state variables."""
 
 
@@ -38,87 +30,49 @@ def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> list[list
     """Return the successor lists of the graph behind a dispatcher of at least `cases`, if any."""
     if busiest_branch(flow.successors) < cases:
         return []
-    blocks = _join_straight_lines(flow, code, version)
-    state = _state_variables([effect for effect, _ in blocks.values()])
-    if not state:
+    blocks = state.join_straight_lines(flow, code, version)
+    if not (variables := state.state_variables(blocks)):
         return []
-    explorer = _Explorer(blocks, state)
-    return explorer.explore([block for block in (0, *flow.handlers) if block in blocks])
-
-
-def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
-    """Summarise each run of blocks that always execute together, under its first block."""
-    entries = Counter([0, 0, *flow.handlers, *flow.handlers])
-    for successors in flow.successors:
-        entries.update(successors * len(successors))  # What follows a branch starts a run too.
-    joined = {}
-    for first in range(len(flow.blocks)):
-        if entries[first] > 1:
-            instructions, ahead = list(flow.blocks[first]), flow.successors[first]
-            while len(ahead) == 1 and entries[ahead[0]] == 1:
-                instructions += flow.blocks[ahead[0]]
-                ahead = flow.successors[ahead[0]]
-            joined[first] = (summarise(instructions, code, version), ahead)
-    return joined
-
-
-def _state_variables(effects: list[Effect]) -> set[Variable]:
-    """Return what many branches test and many blocks set. Tracking more would unroll loops."""
-    tests = Counter(variable for effect in effects for variable in reads(effect.jumps_if))
-    tested = {variable for variable, count in tests.items() if count >= _FEWEST_STATES}
-    stores = Counter(variable for effect in effects for variable in effect.stores)
-    state = {variable for variable in stores if variable in tested or stores[variable] >= 32}
-    state = set(sorted(state, key=lambda name: (-stores[name], name))[:_MOST_STATE_VARIABLES])
-    return state | {variable for variable in tested if variable[0] == "stack"} if tested else set()
-
-
-def _liveness(blocks: _Blocks, state: set[Variable]) -> dict[int, set[Variable]]:
-    """Return the state variables that matter at each block. A stale one would duplicate nodes."""
-    sources = defaultdict(list)
-    pending = []
-    for block, (effect, ahead) in blocks.items():
-        for following in ahead:
-            sources[following].append(block)
-        for expression in (effect.jumps_if, *effect.pushes, *effect.stores.values()):
-            pending += [(block, name) for name in reads(expression) & state if name[0] != "stack"]
-    live: dict[int, set[Variable]] = defaultdict(set)
-    while pending:
-        block, name = pending.pop()
-        if name not in live[block]:
-            live[block].add(name)
-            pending += [
-                (each, name) for each in sources[block] if name not in blocks[each][0].stores
-            ]
-    return live
+    roots = [block for block in (0, *flow.handlers) if block in blocks]
+    steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
+    explorer = _Explorer(blocks, variables)
+    successors = explorer.explore(roots, steps // 4)
+    # What the first pass learnt about the dispatcher came too late for the first few states.
+    return explorer.explore(roots, steps) if explorer.could_do_better() else successors
 
 
 class _Explorer:
-    def __init__(self, blocks: _Blocks, state: set[Variable]) -> None:
-        self._blocks, self._state = blocks, state
-        self._steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
+    def __init__(self, blocks: state.Blocks, variables: set[Variable]) -> None:
+        self._blocks = blocks
+        self._steps = 0
+        self._live = state.liveness(blocks, variables)
+        self._entries = Counter(to for _, ahead in blocks.values() for to in ahead)
+        self._arrivals: dict[int, set[_Place]] = defaultdict(set)
         self._switches: dict[int, Variable] = {}
         self._cases: dict[tuple[Variable, Value], list[int]] = defaultdict(list)
         for block, (effect, ahead) in blocks.items():
-            if len(ahead) == 2 and (test := equality_test(effect.jumps_if)):
+            if (
+                len(ahead) == 2
+                and (test := equality_test(effect.jumps_if))
+                and test[0] in variables
+            ):
                 self._switches[block] = test[0]
                 self._cases[test[:2]].append(block)
-        self._live = _liveness(blocks, state)
-        # A computed value on the stack that no test names is a counter, and would unroll its loop.
-        literals = (value for effect, _ in blocks.values() for value in effect.pushes)
-        self._stack_states = {each for _, each in self._cases} | {
-            each
-            for value in literals
-            for each in (value if isinstance(value, Either) else [value])
-            if isinstance(each, Known)
-        }
+        # Any other value on the stack was computed by a counter, and would unroll its loop.
+        self._stack_states = state.pushed_literals(blocks) | {value for _, value in self._cases}
 
-    def explore(self, roots: list[int]) -> list[list[int]]:
+    def could_do_better(self) -> bool:
+        shared = any(len(places) >= _SHARED_STATES for places in self._arrivals.values())
+        return shared or self._steps <= 0
+
+    def explore(self, roots: list[int], steps: int) -> list[list[int]]:
+        self._steps = steps
         places: list[_Place] = [(root, (), frozenset()) for root in roots]
         numbers = {place: number for number, place in enumerate(places)}
         successors: list[list[int]] = []
         for place in places:  # Grows as it goes.
             successors.append([])
-            for following in self._outcomes(place) if self._steps > 0 else ():
+            for following in self._outcomes(place):
                 if following not in numbers:
                     numbers[following] = len(places)
                     places.append(following)
@@ -126,75 +80,85 @@ class _Explorer:
         return successors
 
     def _outcomes(self, place: _Place) -> Iterator[_Place]:
-        """Run from `place` to the next real choice, and yield where that can lead."""
+        """Run from `place` to the next real choice or, if it is one, yield where it can lead."""
         block, stack, variables = place[0], place[1], dict(place[2])
         seen: set[int] = set()
         while self._steps > 0:
             self._steps -= 1
             block = self._shortcut(block, stack, variables)
             effect, ahead = self._blocks[block]
-            test = evaluate(effect.jumps_if, stack, variables)
-            undecided = len(ahead) == 2 and not isinstance(test, Known)
-            if undecided and (tested := reads(effect.jumps_if)):
+            side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
+            if side is None:
                 # What a real choice looks at is the program's data, and not a dispatcher's state.
-                stack = tuple(
-                    None if ("stack", len(stack) - index) in tested else value
-                    for index, value in enumerate(stack)
-                )
-            if block in seen or (undecided and seen):
+                tested = reads(effect.jumps_if)
+                depths = range(len(stack), 0, -1)
+                stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
+            if block in seen or (side is None and seen):
                 # A choice gets a node of its own, and so does a second round through a dispatcher.
                 yield self._place(block, stack, variables)
                 return
             seen.add(block)
             stored = {name: evaluate(to, stack, variables) for name, to in effect.stores.items()}
             pushed = [evaluate(value, stack, variables) for value in effect.pushes]
-            stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)
-            stack = stack[-_DEEPEST_STATE:]
+            stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)[-_DEEPEST_STATE:]
             variables.update(stored)
             if not ahead:
                 return
-            if undecided:
-                yield self._place(ahead[0], stack, variables)
+            if side is None:
                 extra = effect.extra_on_jump
-                stack = stack[:extra] if extra < 0 else (stack + (None,) * extra)
-                yield self._place(ahead[1], stack, variables)
+                yield self._place(ahead[0], stack, variables)
+                yield self._place(
+                    ahead[1], (*stack, *[None] * extra)[: extra + len(stack)], variables
+                )
                 return
-            block = ahead[-1 if isinstance(test, Known) and test.value else 0]
-            if any(isinstance(value, Either) for value in (*pushed, *stored.values())):
-                yield from (self._place(block, stack, variables, side) for side in (0, 1))
+            block = ahead[side]
+            if Either in map(type, (*pushed, *stored.values())):
+                yield from (self._place(block, stack, variables, either) for either in (0, 1))
                 return
 
-    def _shortcut(
-        self, block: int, stack: tuple[Value, ...], variables: dict[Variable, Value]
-    ) -> int:
-        """In a chain of equality tests, go straight to the one test that will succeed.
+    def _side_taken(self, block: int, stack: _Stack, variables: _Variables) -> int | None:
+        """Return which successor a branch goes to, or None if it is a real choice."""
+        effect, ahead = self._blocks[block]
+        if isinstance(test := evaluate(effect.jumps_if, stack, variables), Known):
+            return int(bool(test.value))
+        if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
+            return None
+        arrivals = self._arrivals[block]
+        if len(arrivals) < _SHARED_STATES:
+            place = self._place(block, stack, variables)
+            arrivals.update([place] if any(place[1:]) else [])
+        if len(arrivals) < _SHARED_STATES or not (any(stack) or self._live[block]):
+            return None
 
-        That keeps a long chain cheap, and steps over anything that a later rewrite put into it.
-        """
-        if (variable := self._switches.get(block)) not in self._state:
+        # Many states come by here, so a later rewrite put this branch into the dispatcher. The way
+        # on is the hub, or else the successor that nothing else leads to.
+        def preference(side: int) -> int:
+            entries = self._entries[ahead[side]]
+            return 0 if entries >= _HUB_ENTRIES else entries
+
+        return min((0, 1), key=preference)
+
+    def _shortcut(self, block: int, stack: _Stack, variables: _Variables) -> int:
+        """In a chain of equality tests, go straight to the one test that will succeed."""
+        if (variable := self._switches.get(block)) is None:
             return block
-        assert variable
         kind, index = variable
         value = stack[-index] if kind == "stack" and index <= len(stack) else None
         cases = self._cases.get((variable, value or variables.get(variable)), [])
         return cases[0] if len(cases) == 1 else block
 
     def _place(
-        self,
-        block: int,
-        stack: tuple[Value, ...],
-        variables: dict[Variable, Value],
-        side: int | None = None,
+        self, block: int, stack: _Stack, variables: _Variables, either: int | None = None
     ) -> _Place:
         def settle(value: Value) -> Value:
             if isinstance(value, Either):
-                return None if side is None else value[side]
+                return None if either is None else value[either]
             return value
 
         top = [settle(value) for value in stack]
-        if side is None:
+        if either is None:
             top = [value if value in self._stack_states else None for value in top]
         while top and top[0] is None:
             del top[0]
-        state = ((name, settle(variables.get(name))) for name in self._live[block])
-        return block, tuple(top), frozenset(item for item in state if item[1])
+        known = ((name, settle(variables.get(name))) for name in self._live[block])
+        return block, tuple(top), frozenset(item for item in known if item[1])

@@ -128,15 +128,17 @@ def test_member_names_that_lead_outside_are_refused(name, tmp_path):
 
 
 @pytest.mark.parametrize("compression", ["", "gz", "bz2", "xz"])
-def test_container_image_with_nested_layers(compression, marked_app, tmp_path, monkeypatch):
+def test_container_image_with_nested_layers(compression, app, tmp_path, monkeypatch):
+    embedded = pywm.embed(app, 20, key=KEY)
     layer = tar_of(
-        {"etc/x": b"x" * 70_000, "app/core": marked_app.read_bytes()}, f"w:{compression}"
+        {"etc/x": b"x" * 70_000, "app/core": embedded.output.read_bytes()}, f"w:{compression}"
     )
     write(tmp_path, {"image": tar_of({"manifest.json": b"[]", "blobs/sha256/ab": layer})})
     monkeypatch.chdir(tmp_path)
     found = pywm.extract("image", key=KEY)
     assert {piece.location for piece in found.marks[0].pieces} == {"image!blobs/sha256/ab!app/core"}
-    assert "Invoice.render" in {piece.function for piece in found.marks[0].pieces}
+    hosts = {graph.function for graph in embedded.graphs}
+    assert {piece.function for piece in found.marks[0].pieces} == hosts
     assert not found.scan.unreadable
 
 

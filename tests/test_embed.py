@@ -92,7 +92,7 @@ def test_hosts_stay_put_in_the_next_release(package, marked_package, tmp_path):
 
 def test_never_runs_the_input(tmp_path):
     write(tmp_path, {"app.py": f"open({str(tmp_path / 'ran')!r}, 'w')"})
-    output = pywm.embed(tmp_path / "app.py", 20, key=KEY).output
+    output = pywm.embed(tmp_path / "app.py", 20, key=KEY, budget=0).output
     assert extracted(output) == [20]
     assert pywm.stress(output, key=KEY)
     assert not (tmp_path / "ran").exists()

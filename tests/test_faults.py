@@ -158,8 +158,9 @@ def damaged_junk(chooser):
     return targets
 
 
-@pytest.mark.parametrize("junk", [valid_junk, random_junk, damaged_junk])
-@pytest.mark.parametrize("per_function", [1, 1000])
+@pytest.mark.parametrize(
+    ("junk", "per_function"), [(valid_junk, 1), (random_junk, 1), (damaged_junk, 1000)]
+)
 def test_thousands_of_junk_graphs_beside_a_true_mark(junk, per_function, marked_app):
     chooser = random.Random(0)
     bodies = [

@@ -20,6 +20,8 @@ _SKIP = 2
 _MOST_COLLAPSED = 7
 _MOST_SOURCES = 24
 _MOST_READINGS = 4
+_ROUTES_PER_STEP = 8
+"""Listing this many takes about as long as extending one walk."""
 
 
 class Beam(NamedTuple):
@@ -164,6 +166,7 @@ class Search:
                     if not (onward := passed | self._masks[node]) & self._masks[following]
                 ]
                 routes = routes + frontier
+            self.steps -= len(routes) // _ROUTES_PER_STEP
             by_end: dict[int, list[int]] = {}
             for node, passed in routes:
                 by_end.setdefault(node, []).append(passed)

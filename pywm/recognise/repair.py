@@ -28,7 +28,7 @@ def fewest_nodes(bits: int) -> int:
 
 
 def could_hold_graph(graph: Graph, bits: int) -> bool:
-    return len(graph) >= fewest_nodes(bits) and _count_loops(graph) >= _FEWEST_LOOPS
+    return len(graph) >= fewest_nodes(bits) and _has_many_loops(graph)
 
 
 def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
@@ -60,7 +60,7 @@ def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
     return list(proposals.values())
 
 
-def _count_loops(graph: Graph) -> int:
+def _has_many_loops(graph: Graph) -> bool:
     """Count loop heads. A graph has dozens; real functions, however long, have few."""
     heads, done, active = set(), set(), set()
     for root in graph:
@@ -76,6 +76,8 @@ def _count_loops(graph: Graph) -> int:
             for following in graph[node]:
                 if following in active:
                     heads.add(following)
+                    if len(heads) == _FEWEST_LOOPS:
+                        return True
                 elif following in graph and following not in done:
                     stack.append(following)
-    return len(heads)
+    return False

@@ -243,6 +243,7 @@ def test_sigkill_while_writing_leaves_scraps_that_the_next_run_clears(rerun, app
     with launch(rerun) as process:
         wait_for(process, lambda: list(tmp_path.glob(".pywm-*/new")))
         process.kill()
+        process.communicate(timeout=30)  # Its children hold the lock until they are gone too.
     assert list(tmp_path.glob(".pywm-*"))
     pywm.embed(app, 1, key=KEY)
     assert not list(tmp_path.glob(".pywm-*"))

@@ -65,7 +65,7 @@ def verify(
     jobs: int,
     as_json: bool,
 ) -> None:
-    """Test the claim that files carry w, and say how strong the evidence is."""
+    """Test a claimed w, and say how strong the evidence is."""
     evidence.check_report_path(report, *inputs, key_file)
     loaded = load_key(key, key_file, then="verify")
     with progress_bar() as progress:
@@ -90,7 +90,7 @@ def verify(
 @parameters.source
 @parameters.common
 def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_json: bool) -> None:
-    """Rewrite a copy of a marked release in many ways, and show what survives."""
+    """Rewrite a marked release in memory, and show what survives."""
     loaded = load_key(key, key_file, then="stress")
     with progress_bar() as progress:
         rows = pywm.stress(source, key=loaded, jobs=jobs, progress=progress)

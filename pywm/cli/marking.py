@@ -64,7 +64,7 @@ def stamp(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Make one marked copy for each recipient, and record it in a ledger."""
+    """Make a marked copy for each recipient, and record it."""
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
     people = pywm.read_recipients(recipients) if recipients else to

@@ -46,7 +46,7 @@ def keygen(output: Path | None) -> None:
 )
 @click.option("-o", "--output", type=PATH, metavar="FILE", help="Default: standard output.")
 def graph(w: int, form: Literal["f1", "f2"], kind: str | None, output: Path | None) -> None:
-    """Show the permutation, bitonic runs and flow-graph of the number W."""
+    """Show the permutation, runs and flow-graph of the number W."""
     from pywm.artifacts.staging import write_file
     from pywm.report.graph import FORMATS
 

@@ -25,7 +25,7 @@ class Market:
     def __init__(self, source, key, recipients):
         options = Options()
         build = Build(open_release(source), stamp_demand(options), key, options, 1, quiet)
-        self.templates = [template for template in build.templates.values() if template.slots]
+        self.templates = [template for _, template in build.make_templates() if template.slots]
         self.key = key
         chooser = random.Random(0)
         ws = [chooser.getrandbits(63) | 1 << 63 for _ in range(recipients)]

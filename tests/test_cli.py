@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import stat
 import zipfile
 from xml.etree import ElementTree
@@ -57,6 +58,24 @@ def test_keys(app, tmp_path):
     assert "empty" in cli("embed", app, "--w", 1, "--key", " ", status=2).stderr
     assert "PYWM_KEY" in cli("embed", app, "--w", 1, env={}, status=2).stderr
     cli("embed", app, "--w", 1, "--key-file", SECRET, status=2)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_the_key_is_the_one_that_the_arguments_give(jobs, marked_app, tmp_path):
+    """The early guess at the key has to give way to the real parser."""
+    write(tmp_path, {"right": SECRET, "wrong": "another key altogether"})
+
+    def extract(*arguments, **options):
+        return cli("extract", "--jobs", jobs, *arguments, cwd=tmp_path, **options).stdout
+
+    wrong = {"PYWM_KEY": "another key altogether"}
+    assert extract(marked_app, "--key-file=./right", env=wrong) == "20\n"
+    assert extract(marked_app, "--key-file", "wrong", "--key-file", "right") == "20\n"
+    assert extract(marked_app, "--key-file", "/dev/stdin", env=wrong, input=SECRET) == "20\n"
+    # Here the words only look like an option and its value.
+    shutil.copy(marked_app, tmp_path / "--key-file")
+    assert extract("--", "--key-file", "wrong") == "20\n"
+    assert extract("--", "--key-file", "right", env=wrong, status=1) == ""
 
 
 def test_graph():

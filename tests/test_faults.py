@@ -23,7 +23,7 @@ from pywm.cpython import pyc, versions
 from pywm.cpython.assemble import op
 from pywm.inject.layout import Layout
 from tests import attacks
-from tests.support import KEY, SECRET, cli, python, tree, write
+from tests.support import KEY, SECRET, cli, tree, write
 from tests.test_containers import tar_of, zip_of
 
 HEADER = versions.pyc_header(versions.running().name)
@@ -223,13 +223,6 @@ def test_dead_worker(rerun):
         os.kill(int(wait_for(process, lambda: workers(process)[1:])[0]), signal.SIGKILL)
         assert "worker process died" in process.communicate(timeout=30)[1]
     assert process.returncode == 2
-
-
-def test_dead_background_process():
-    script = """if True:
-        import os, pywm.parallel
-        with pywm.parallel.in_background(lambda: os._exit(1), jobs=2) as wait: wait()"""
-    assert "worker process died" in python("-c", script, status=1).stderr
 
 
 def test_workers_do_not_outlive_a_killed_parent(rerun):

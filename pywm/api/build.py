@@ -7,19 +7,31 @@ from typing import NamedTuple
 
 from pywm.api.common import Progress
 from pywm.api.options import Options, matches
-from pywm.artifacts.release import Digests, Release
-from pywm.cpython import profiles, pyc, reader
+from pywm.artifacts.release import Release
+from pywm.codec import Form
+from pywm.cpython import profiles, pyc
 from pywm.cpython.source_needs import reason_to_keep_source
-from pywm.errors import InputError, OutputError, UsageError
+from pywm.errors import InputError, UsageError
 from pywm.inject import template
 from pywm.inject.hosts import Outline, outline
 from pywm.inject.plan import CallCounts, Demand, ModulePlan, plan
-from pywm.inject.template import Template
-from pywm.parallel import batched, parallel_map
+from pywm.inject.template import Slot, Template
+from pywm.parallel import map_batches
 from pywm.payload import Key
-from pywm.recognise import examine
 
-_BATCH_BYTES = 150_000
+_BATCH_SOURCE_BYTES = 60_000
+_BATCH_MARKED_BYTES = 60_000
+_BATCH_PASSED_BYTES = 500_000
+_MODULE_OVERHEAD_BYTES = 500
+
+
+class _Source(NamedTuple):
+    name: str
+    location: str
+    data: bytes
+
+    def share(self) -> float:
+        return (len(self.data) + _MODULE_OVERHEAD_BYTES) / _BATCH_SOURCE_BYTES
 
 
 class _Compiled(NamedTuple):
@@ -29,7 +41,7 @@ class _Compiled(NamedTuple):
 
 
 class Build:
-    """A release that is ready to be written out with any w of one width."""
+    """A release, compiled and planned for any w of one width."""
 
     def __init__(
         self,
@@ -41,43 +53,30 @@ class Build:
         progress: Progress,
     ) -> None:
         self.notes = [*release.notes, *_idle_globs(release, options)]
-        self._release, self._demand = release, demand
+        self._demand, self._key, self._options = demand, key, options
+        self._jobs, self._progress = jobs, progress
         _refuse_key_file(release, key)
         calls = _read_profile(options)
-        compiled = self._compile(modules_to_compile(release, options), options, jobs, progress)
-        self.original_size = sum(len(module.data) for module in compiled.values())
+        compiled = self._compile(release)
+        self._data = {name: module.data for name, module in compiled.items()}
+        self.original_size = self.marked_size = sum(map(len, self._data.values()))
 
         outlines = [each.outline for name, each in compiled.items() if options.may_mark(name)]
         if not outlines:
             raise UsageError("--include and --exclude leave no module to mark; widen them")
-        plans = plan(outlines, self.original_size, demand, key, calls)
-        self.templates = {name: Template(module.data) for name, module in compiled.items()}
-        work = partial(_build_batch, compiled, plans, demand, key, options)
-        done = 0
-        for built in parallel_map(work, batched(plans, 12), jobs):
-            self.templates |= built
-            progress("Marking", done := done + len(built), len(plans))
+        self._plans = plan(outlines, self.original_size, demand, key, calls)
+        self.slots: dict[str, Sequence[Slot]] = {}
 
-        self.marked_size = sum(len(each.data) for each in self.templates.values())
-        self._marked = [name for name in plans if self.templates[name].slots]
-        growth = 100 * (self.marked_size / self.original_size - 1)
-        if growth > options.budget > 0:
-            reason = "a mark in every module" if demand.per_module else "one mark with spare pieces"
-            self.notes.append(
-                f"a budget of {options.budget:g}% is too little for {reason}; embedded anyway, "
-                f"adding {self.marked_size - self.original_size:,} bytes ({growth:,.0f}%)"
-            )
-
-    def _compile(
-        self, names: list[str], options: Options, jobs: int, progress: Progress
-    ) -> dict[str, _Compiled]:
-        release = self._release
-        sources = ((name, release.location(name), release.read_module(name)) for name in names)
-        batches = batched(sources, _BATCH_BYTES, lambda source: len(source[2]) + 500)
+    def _compile(self, release: Release) -> dict[str, _Compiled]:
+        names = modules_to_compile(release, self._options)
+        sources = (
+            _Source(name, release.location(name), release.read_module(name)) for name in names
+        )
+        work = partial(_compile_batch, self._options.optimize)
         compiled: dict[str, _Compiled] = {}
-        for batch in parallel_map(partial(_compile_batch, options.optimize), batches, jobs):
+        for batch in map_batches(work, sources, _Source.share, self._jobs):
             compiled |= batch
-            progress("Compiling", len(compiled), len(names))
+            self._progress("Compiling", len(compiled), len(names))
         self.notes += [
             f"{name} uses {module.needs_source}, which reads source at run time; "
             f"if it needs its own, add --keep-source {name}"
@@ -86,29 +85,35 @@ class Build:
         ]
         return compiled
 
-    def finish(self, copy: Path, started: Digests, numbers: Sequence[int]) -> None:
-        """Complete a copy that `Release.start_copy` began, so that it carries `numbers`."""
-        bytecode = {name: each.fill(numbers) for name, each in self.templates.items()}
-        self._release.finish_copy(copy, started, bytecode)
-        if not self._reads_back(copy, bytecode, set(numbers)):
-            raise OutputError(
-                f"{self._release.path}: the mark did not read back, so nothing was written; "
-                "please report this"
-            )
+    def make_templates(self) -> Iterator[tuple[str, Template]]:
+        """Yield each module as soon as it is ready, so that writing need not wait for the last.
 
-    def _reads_back(self, path: Path, bytecode: dict[str, bytes], numbers: set[int]) -> bool:
-        """Compare each marked module with what was meant, and recognise one whole mark."""
-        found: set[int] = set()
-        written = self._release.read_back(path, self._marked)
-        for name, data in zip(self._marked, written, strict=True):
-            if data != bytecode[name]:
-                return False
-            if len(found) < self._demand.needed:
-                version, codes = reader.read_pyc(data)
-                bits = self._demand.nodes // 2
-                graphs = (graph for code in codes for graph in examine(code, version, bits).intact)
-                found |= numbers & {graph.number for graph in graphs}
-        return len(found) >= self._demand.needed
+        `slots`, `marked_size` and `notes` are complete once this has run to its end.
+        """
+        form = None if self._options.form == "auto" else self._options.form
+        work = partial(_build_batch, self._data, self._plans, self._demand, form, self._key)
+        for batch in map_batches(work, self._data, self._marking_share, self._jobs):
+            for name, built in batch.items():
+                self.slots[name] = built.slots
+                self.marked_size += len(built.data) - len(self._data[name])
+                yield name, built
+            self._progress("Marking", len(self.slots), len(self._data))
+        self._note_overspending()
+
+    def _marking_share(self, name: str) -> float:
+        is_marked = name in self._plans
+        return len(self._data[name]) / (_BATCH_MARKED_BYTES if is_marked else _BATCH_PASSED_BYTES)
+
+    def _note_overspending(self) -> None:
+        budget, added = self._options.budget, self.marked_size - self.original_size
+        growth = 100 * added / self.original_size
+        if growth > budget > 0:
+            per_module = self._demand.per_module
+            reason = "a mark in every module" if per_module else "one mark with spare pieces"
+            self.notes.append(
+                f"a budget of {budget:g}% is too little for {reason}; embedded anyway, "
+                f"adding {added:,} bytes ({growth:,.0f}%)"
+            )
 
 
 def modules_to_compile(release: Release, options: Options) -> list[str]:
@@ -149,7 +154,7 @@ def _read_profile(options: Options) -> CallCounts | None:
     return lambda module, function: counts[profiles.module_key(module), function.name]
 
 
-def _compile_batch(optimize: int, sources: list[tuple[str, str, bytes]]) -> dict[str, _Compiled]:
+def _compile_batch(optimize: int, sources: list[_Source]) -> dict[str, _Compiled]:
     compiled = {}
     for name, location, source in sources:
         try:
@@ -168,15 +173,16 @@ def _compile_batch(optimize: int, sources: list[tuple[str, str, bytes]]) -> dict
 
 
 def _build_batch(
-    compiled: dict[str, _Compiled],
+    data: dict[str, bytes],
     plans: dict[str, ModulePlan],
     demand: Demand,
+    form: Form | None,
     key: Key,
-    options: Options,
     names: list[str],
 ) -> dict[str, Template]:
-    form = None if options.form == "auto" else options.form
     return {
-        name: template.build(name, compiled[name].data, plans[name], demand, form, key)
+        name: template.build(name, data[name], plans[name], demand, form, key)
+        if name in plans
+        else Template(data[name])
         for name in names
     }

@@ -8,6 +8,7 @@ from typing import Unpack
 
 from pywm.api.build import Build, modules_to_compile
 from pywm.api.common import Progress, StrPath, as_key, check_jobs, quiet
+from pywm.api.copying import complete_copy
 from pywm.api.options import EmbedOptions, Options
 from pywm.artifacts import open_release
 from pywm.artifacts.folder import Folder
@@ -81,11 +82,11 @@ def embed(
             start = partial(release.start_copy, copy, compiled)
             with in_background(start, check_jobs(jobs)) as started:
                 build = Build(release, demand, key, settings, jobs, progress)
-                build.finish(copy, started(), numbers)
+                complete_copy(release, copy, started(), build.make_templates(), numbers, demand)
     graphs = tuple(
         Placement(compiled_name(name), slot.host, slot.form, slot.live)
-        for name, template in build.templates.items()
-        for slot in template.slots
+        for name, slots in build.slots.items()
+        for slot in slots
     )
     sizes = build.original_size, build.marked_size
     return Embedding(w, destination, graphs, demand.needed, *sizes, tuple(build.notes))

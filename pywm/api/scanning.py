@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from math import ceil
@@ -14,11 +15,26 @@ from pywm.artifacts.unpack import Bytecode, Found, Source, Unreadable, list_file
 from pywm.codec import Form
 from pywm.cpython import reader
 from pywm.errors import InputError
-from pywm.parallel import batched, parallel_map
+from pywm.parallel import map_batches, parallel_map
 from pywm.recognise import Graph, Match, examine, repair
 
-_BATCH_BYTES = 400_000
-_FILE_WEIGHT = 3_000
+_BATCH_BYTES = 200_000
+_TYPICAL_MODULE_BYTES = 10_000
+_OPENING_BYTES = 1_000
+"""Opening a file takes as long as searching this much bytecode."""
+_ARCHIVE_SUFFIXES = {
+    "",
+    ".exe",
+    ".whl",
+    ".zip",
+    ".pyz",
+    ".pex",
+    ".tar",
+    ".tgz",
+    ".gz",
+    ".xz",
+    ".bz2",
+}
 _FEWEST_STEPS_PER_NODE = 20
 _MOST_STEPS_PER_NODE = 400
 _LARGEST_CLAIM = 2_000
@@ -91,8 +107,7 @@ def scan_found(
     """Scan what `unpack` found, and the files named by any strings among `tasks`."""
     result = Scan()
     damaged: _Damaged = []
-    batches = batched(tasks, _BATCH_BYTES, _weight)
-    for part, more in parallel_map(partial(_scan_batch, bits), batches, jobs):
+    for part, more in map_batches(partial(_scan_batch, bits), tasks, _share, jobs):
         result.modules += part.modules
         result.sources += part.sources
         result.unreadable += part.unreadable
@@ -184,5 +199,19 @@ def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:
         yield from unpack(task) if isinstance(task, str) else [task]
 
 
-def _weight(task: str | Found) -> int:
-    return len(task.data) if isinstance(task, Bytecode) else _FILE_WEIGHT
+def _share(task: str | Found) -> float:
+    return _guess_bytecode(task) / _BATCH_BYTES
+
+
+def _guess_bytecode(task: str | Found) -> int:
+    """Guess how much there is to search, mostly by name: asking for each file's size is slow."""
+    if isinstance(task, Bytecode):
+        return len(task.data)
+    if isinstance(task, str):
+        suffix = os.path.splitext(task)[1]
+        if suffix == ".pyc":
+            return _TYPICAL_MODULE_BYTES
+        if suffix in _ARCHIVE_SUFFIXES:
+            with suppress(OSError):
+                return _OPENING_BYTES + 3 * os.path.getsize(task)
+    return _OPENING_BYTES

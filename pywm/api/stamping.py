@@ -10,6 +10,7 @@ from typing import Unpack
 
 from pywm.api.build import Build
 from pywm.api.common import Progress, StrPath, as_key, check_jobs, quiet
+from pywm.api.copying import complete_copy
 from pywm.api.embedding import check_destination
 from pywm.api.options import EmbedOptions, Options
 from pywm.artifacts import open_release
@@ -72,15 +73,18 @@ def stamp(
             check_destination(release, path)
         if ledger.exists() and ledger.stat().st_size:
             Ledger(ledger, key.fingerprint, create=True).close()  # Fail before the long work.
-        build = Build(release, stamp_demand(settings), key, settings, check_jobs(jobs), progress)
+        demand = stamp_demand(settings)
+        build = Build(release, demand, key, settings, check_jobs(jobs), progress)
+        templates = dict(build.make_templates())
         with closing(Ledger(ledger, key.fingerprint, create=True)) as book:
             ws = book.enrol(people)
         origin = product or release.product, version or release.version, sha256(release.path)
 
         def make_copy(name: str) -> Stamped:
             with staged(paths[name]) as unpublished, closing(Ledger(ledger)) as book:
-                started = release.start_copy(unpublished, build.templates.keys())
-                build.finish(unpublished, started, split(ws[name], key))
+                started = release.start_copy(unpublished, templates.keys())
+                numbers = split(ws[name], key)
+                complete_copy(release, unpublished, started, templates.items(), numbers, demand)
                 copy = Copy(*origin, sha256(unpublished), platform.python_version(), now())
                 book.record(name, copy)
             return Stamped(name, ws[name], paths[name])

@@ -3,12 +3,12 @@
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Set
 from io import FileIO
 from operator import attrgetter
 from pathlib import Path
 
-from pywm.artifacts.release import Digests, Release, compiled_name, without_stale_bytecode
+from pywm.artifacts.release import Digests, Modules, Release, compiled_name, without_stale_bytecode
 from pywm.errors import InputError
 
 _VERSION_CONTROL = {".git", ".hg", ".svn"}
@@ -44,8 +44,8 @@ class SingleModule(Release):
     def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
         return {}
 
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
-        copy.write_bytes(bytecode[self.path.name])
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
+        copy.write_bytes(dict(bytecode)[self.path.name])
 
     def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
         yield copy.read_bytes()
@@ -119,8 +119,8 @@ class Folder(Release):
             os.symlink(target, f"{copy}/{name}")
         return {}
 
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
-        for name, data in bytecode.items():
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
+        for name, data in bytecode:
             with open(f"{copy}/{compiled_name(name)}", "xb") as file:
                 file.write(data)
 

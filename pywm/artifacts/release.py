@@ -1,7 +1,7 @@
 """What every kind of input to `embed` offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Set
 from pathlib import Path
 from posixpath import splitext
 
@@ -10,6 +10,9 @@ from pywm.errors import LimitExceeded
 
 Digests = dict[str, tuple[bytes, int]]
 """The SHA-256 and size of each member written, where the kind of release needs them."""
+
+Modules = Iterable[tuple[str, bytes]]
+"""The name of each compiled member, with its bytecode."""
 
 
 class Release(ABC):
@@ -32,7 +35,7 @@ class Release(ABC):
         """Write all but the `compiled` members. This may run in another process, or many times."""
 
     @abstractmethod
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
         """Add the bytecode of each compiled member, and whatever has to come last."""
 
     @abstractmethod

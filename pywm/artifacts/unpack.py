@@ -13,6 +13,9 @@ from pywm.errors import InputError, LimitExceeded
 _HEAD_BYTES = 512
 _PREFIXED = (b"PK\x03\x04", b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 """How files begin that can end in a zip file or a PyInstaller package."""
+_ZIP_END = b"PK\x05\x06"
+_ZIP_END_BYTES = 22 + (1 << 16)
+"""The last record of a zip file, and the longest comment after it."""
 _COMPRESSED = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
@@ -155,23 +158,26 @@ class _Unpacker:
 
     def _indexed(self, location: str, head: bytes, file: IO[bytes]) -> Iterator[Found]:
         """Search the containers that keep their index at the end."""
-        import zipfile
-
-        from pywm.artifacts.zips import open_member
-
         file.seek(0)
         is_pyz = head.startswith(frozen.PYZ_MAGIC)
         entries = list(frozen.pyz_entries(file) if is_pyz else frozen.package_entries(file))
-        if head.startswith(b"PK") or not (entries or is_pyz or not zipfile.is_zipfile(file)):
-            with zipfile.ZipFile(file) as archive:
-                for info in archive.infolist():
-                    member = f"{location}!{info.filename}"
-                    yield from self.search(member, lambda: open_member(archive, info))  # noqa: B023
+        if head.startswith(b"PK") or (not entries and not is_pyz and _ends_in_zip(file)):
+            yield from self._zip(location, file)
             return
         for entry in entries:
             self.spend(entry.size)
             member = f"{location}!{entry.name}"
             yield from self.search(member, lambda: frozen.Content(file, entry))  # noqa: B023
+
+    def _zip(self, location: str, file: IO[bytes]) -> Iterator[Found]:
+        import zipfile
+
+        from pywm.artifacts.zips import open_member
+
+        with zipfile.ZipFile(file) as archive:
+            for info in archive.infolist():
+                member = f"{location}!{info.filename}"
+                yield from self.search(member, lambda: open_member(archive, info))  # noqa: B023
 
 
 class _Metered:
@@ -219,6 +225,15 @@ class _Metered:
 
     def seekable(self) -> bool:
         return True
+
+
+def _ends_in_zip(file: IO[bytes]) -> bool:
+    file.seek(max(0, file.seek(0, os.SEEK_END) - _ZIP_END_BYTES))
+    if _ZIP_END not in file.read(_ZIP_END_BYTES):
+        return False  # Most scripts and libraries stop here, and zipfile is slow to import.
+    import zipfile
+
+    return zipfile.is_zipfile(file)
 
 
 def _open_zstandard(stream: Stream) -> Stream:

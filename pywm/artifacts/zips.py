@@ -13,14 +13,14 @@ import threading
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Set
 from contextlib import ExitStack, contextmanager
 from copy import copy as shallow_copy
 from pathlib import Path
 from typing import IO
 
 from pywm import limits
-from pywm.artifacts.release import Digests, Release, compiled_name, without_stale_bytecode
+from pywm.artifacts.release import Digests, Modules, Release, compiled_name, without_stale_bytecode
 from pywm.errors import InputError, LimitExceeded, UsageError
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, ValueError)
@@ -140,10 +140,10 @@ class Zip(Release):
                 names = [name for name in self.sizes if name not in later]
                 return base, {name: self._copy(source, archive, name) for name in names}
 
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Mapping[str, bytes]) -> None:
+    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
         digests = dict(started)
         with zipfile.ZipFile(copy, "a") as archive:
-            for name, data in bytecode.items():
+            for name, data in bytecode:
                 digests |= self.add(archive, compiled_name(name), data, like=name)
             self.finish(archive, digests)
         copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)

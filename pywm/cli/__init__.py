@@ -6,32 +6,20 @@ import io
 import signal
 import sys
 import threading
-from typing import Any
 
-import click
+from pywm.cli import keys
 
-import pywm
-from pywm.cli import finding, marking, tools, tracing
-from pywm.cli.console import say
-
-_INTERRUPTED = 130
+INTERRUPTED = 130
 
 
-class _Pywm(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
-        _prepare_process()
-        try:
-            return super().invoke(ctx)
-        except BrokenPipeError:
-            raise  # click ends quietly on this.
-        except (pywm.PywmError, OSError) as error:
-            say(f"error: {error}")
-        except MemoryError:
-            say("error: out of memory; give fewer or smaller files")
-        except KeyboardInterrupt:  # click would exit with 1, which here means "no mark".
-            say("interrupted")
-            ctx.exit(_INTERRUPTED)
-        raise click.exceptions.Exit(2)
+def main() -> None:
+    _prepare_process()
+    try:
+        keys.start_deriving(sys.argv[1:])
+        from pywm.cli.group import group
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    group(prog_name="pywm")
 
 
 def _prepare_process() -> None:
@@ -43,28 +31,3 @@ def _prepare_process() -> None:
     if threading.current_thread() is threading.main_thread():
         # A cancelled pipeline should clean up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-
-@click.group(cls=_Pywm, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(pywm.__version__, prog_name="pywm")
-def main() -> None:
-    """Watermark Python bytecode, and trace a leaked copy to its recipient.
-
-    The key comes from --key, --key-file, PYWM_KEY or PYWM_KEY_FILE.
-
-    Exit status: 0 done or found, 1 no mark or no match, 2 bad usage or input.
-    """
-
-
-for _command in (
-    marking.embed,
-    marking.stamp,
-    finding.extract,
-    finding.verify,
-    finding.stress,
-    tracing.trace,
-    tracing.ledger,
-    tools.keygen,
-    tools.graph,
-):
-    main.add_command(_command)

@@ -28,7 +28,7 @@ def extract(
 ) -> None:
     """Print each w found in files, folders, archives or programs."""
     evidence.check_report_path(report, *inputs, key_file)
-    loaded = None if plain else load_key(key, key_file, then="extract")
+    loaded = None if plain else load_key(key, key_file)
     with progress_bar() as progress:
         found = pywm.extract(inputs, key=loaded, plain=plain, jobs=jobs, progress=progress)
     evidence.warn_of_gaps(found.scan)
@@ -67,7 +67,7 @@ def verify(
 ) -> None:
     """Test a claimed w, and say how strong the evidence is."""
     evidence.check_report_path(report, *inputs, key_file)
-    loaded = load_key(key, key_file, then="verify")
+    loaded = load_key(key, key_file)
     with progress_bar() as progress:
         found = pywm.verify(inputs, w, key=loaded, jobs=jobs, progress=progress)
     evidence.warn_of_gaps(found.scan)
@@ -91,7 +91,7 @@ def verify(
 @parameters.common
 def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_json: bool) -> None:
     """Rewrite a marked release in memory, and show what survives."""
-    loaded = load_key(key, key_file, then="stress")
+    loaded = load_key(key, key_file)
     with progress_bar() as progress:
         rows = pywm.stress(source, key=loaded, jobs=jobs, progress=progress)
     if as_json:

@@ -24,7 +24,7 @@ def embed(
     source: Path, plain: bool, key: str | None, key_file: Path | None, as_json: bool, **options: Any
 ) -> None:
     """Mark a module, folder, wheel or zip file with the number w."""
-    loaded = None if plain else load_key(key, key_file, then="embed")
+    loaded = None if plain else load_key(key, key_file)
     with progress_bar() as progress:
         done = pywm.embed(source, key=loaded, plain=plain, progress=progress, **options)
     for note in done.notes:
@@ -68,7 +68,7 @@ def stamp(
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
     people = pywm.read_recipients(recipients) if recipients else to
-    loaded = load_key(key, key_file, then="stamp")
+    loaded = load_key(key, key_file)
     with progress_bar() as progress:
         done = pywm.stamp(source, people, key=loaded, progress=progress, **options)
     for note in done.notes:

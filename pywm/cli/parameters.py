@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 import click
 
 import pywm
+from pywm.cli import keys
 from pywm.cli.console import warn
 from pywm.parallel import cores
 
@@ -78,21 +78,10 @@ embedding = _together(
 )
 
 
-def load_key(key: str | None, key_file: Path | None, *, then: str) -> pywm.Key:
-    """Derive the key. Meanwhile, another core imports what `pywm.<then>` needs."""
+def load_key(key: str | None, key_file: Path | None) -> pywm.Key:
     if key is not None and key_file is not None:
         raise pywm.UsageError("give --key or --key-file, not both")
-    from pywm.payload import Key
-
-    importer = threading.Thread(target=getattr, args=(pywm, then))
-    importer.start()
-    try:
-        if key_file is not None:
-            loaded = Key.from_file(key_file)
-        else:
-            loaded = Key.from_environment() if key is None else Key(key)
-    finally:
-        importer.join()
+    loaded = keys.derive(key, key_file)
     if loaded.is_short:
         warn("this key is short enough to guess; `pywm keygen` makes a strong one")
     return loaded

@@ -30,7 +30,7 @@ def trace(
 ) -> None:
     """Print the name of each recipient whose copy the files came from."""
     evidence.check_report_path(report, *inputs, ledger, key_file)
-    loaded = load_key(key, key_file, then="trace")
+    loaded = load_key(key, key_file)
     with progress_bar() as progress:
         found = pywm.trace(inputs, ledger=ledger, key=loaded, jobs=jobs, progress=progress)
     evidence.warn_of_gaps(found.scan)
@@ -102,5 +102,5 @@ def export(
 def _rows(ledger: Path, key: str | None, key_file: Path | None) -> list[dict[str, Any]]:
     from pywm.ledger.export import rows
 
-    given = load_key(key, key_file, then="read_ledger") if key or key_file else None
+    given = load_key(key, key_file) if key or key_file else None
     return rows(pywm.read_ledger(ledger, key=given))

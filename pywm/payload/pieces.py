@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from math import factorial, gcd
 from typing import NamedTuple
 
 from pywm.errors import UsageError
@@ -22,7 +23,8 @@ GRAPH_BITS = _PIECE_BITS + 1
 
 PIECE_COUNT = 1 << _INDEX_BITS
 
-PRIMES = [n for n in range(65535, 64700, -2) if all(n % d for d in range(3, 256, 2))][:PIECE_COUNT]
+_SMALL_FACTORS = factorial(255)
+PRIMES = [n for n in range(65535, 64700, -2) if gcd(n, _SMALL_FACTORS) == 1][:PIECE_COUNT]
 """The largest primes below 2^16, descending. Piece i holds the sealed value modulo prime i."""
 
 

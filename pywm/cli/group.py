@@ -1,0 +1,50 @@
+"""The `pywm` command: its subcommands, and how their errors become exit codes."""
+
+from typing import Any
+
+import click
+
+import pywm
+from pywm.cli import INTERRUPTED, finding, marking, tools, tracing
+from pywm.cli.console import say
+
+
+class _Pywm(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly on this.
+        except (pywm.PywmError, OSError) as error:
+            say(f"error: {error}")
+        except MemoryError:
+            say("error: out of memory; give fewer or smaller files")
+        except KeyboardInterrupt:  # click would exit with 1, which here means "no mark".
+            say("interrupted")
+            ctx.exit(INTERRUPTED)
+        raise click.exceptions.Exit(2)
+
+
+@click.group(cls=_Pywm, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(pywm.__version__, prog_name="pywm")
+def group() -> None:
+    """Watermark Python bytecode, and trace a leaked copy to its recipient.
+
+    The key comes from --key, --key-file, PYWM_KEY or PYWM_KEY_FILE.
+
+    Exit status: 0 done or found, 1 no mark or no match, 2 bad usage or input.
+    """
+
+
+for _command in (
+    marking.embed,
+    marking.stamp,
+    finding.extract,
+    finding.verify,
+    finding.stress,
+    tracing.trace,
+    tracing.ledger,
+    tools.keygen,
+    tools.graph,
+):
+    group.add_command(_command)

@@ -1,0 +1,143 @@
+"""Workers. Each case runs in a fresh interpreter, since pytest's threads would rule out forking."""
+
+import sys
+
+import pytest
+
+from tests.support import python, write
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
+
+PRELUDE = """
+import os, resource, signal, threading, time
+from pathlib import Path
+import pytest
+from pywm import InputError, PywmError
+from pywm.parallel import in_background, map_batches, parallel_map
+
+def echo(item):
+    return item
+
+def pid(item):
+    time.sleep(0.01)
+    return os.getpid()
+
+def uneven(items):
+    time.sleep(items[0] * 7 % 5 / 1000)
+    return items
+
+def refuse_odd(item):
+    time.sleep(0.1 if item == 1 else 0)
+    if item % 2:
+        raise InputError(item)
+
+def children():
+    return Path(f"/proc/self/task/{os.getpid()}/children").read_text().split()
+
+if __name__ == "__main__":
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(script):
+        write(tmp_path, {"case.py": PRELUDE + script})
+        assert python("-X", "dev", tmp_path / "case.py").stderr == ""
+
+    return run
+
+
+@pytest.fixture(params=["forked", "spawned"])
+def run_each_way(request, run):
+    thread = "\n        threading.Thread(target=time.sleep, args=(99,), daemon=True).start()"
+    return lambda script: run(thread * (request.param == "spawned") + script)
+
+
+def test_results_come_in_order(run_each_way):
+    run_each_way("""
+        for jobs in (1, 2, 5):
+            for share in (lambda n: 0.3, lambda n: 9, lambda n: 9 if n == 90 else 1):
+                assert sum(map_batches(uneven, range(150), share, jobs), []) == list(range(150))
+        for count in range(5):
+            assert list(parallel_map(echo, range(count), 2)) == list(range(count))
+    """)
+
+
+def test_large_messages_both_ways(run_each_way):
+    run_each_way("""
+        items = [[bytes([n]) * 3_000_000] for n in range(20)]
+        assert list(map_batches(echo, sum(items, []), lambda _: 1, 2)) == items
+    """)
+
+
+def test_the_first_error_is_the_one_raised(run_each_way):
+    run_each_way("""
+        with pytest.raises(InputError, match="^1$"):
+            list(parallel_map(refuse_odd, range(9), 3))
+    """)
+
+
+def test_dead_worker(run_each_way):
+    run_each_way("""
+        with pytest.raises(PywmError, match="worker process died"):
+            list(parallel_map(os._exit, [1] * 9, 2))
+    """)
+
+
+def test_the_parent_helps_only_with_quick_items(run):
+    run("""
+        quick = set(map_batches(pid, range(30), lambda _: 1, 2))
+        assert len(quick) == 2 and os.getpid() in quick
+        slow = set(map_batches(pid, range(30), lambda _: 9, 2))
+        assert len(slow) == 2 and os.getpid() not in slow
+    """)
+
+
+def test_items_are_drawn_as_needed(run):
+    run("""
+        drawn = []
+        results = parallel_map(pid, (drawn.append(n) for n in range(10**6)), 2)
+        next(results)
+        results.close()
+        assert len(drawn) < 1000
+    """)
+
+
+def test_nothing_is_left_behind(run):
+    run("""
+        descriptors = os.listdir("/proc/self/fd")
+        for _ in parallel_map(time.sleep, [0, 99, 99, 99], 4):
+            assert children()
+            break
+        with in_background(lambda: time.sleep(99), 2):
+            assert len(children()) == 1
+        assert (children(), os.listdir("/proc/self/fd")) == ([], descriptors)
+    """)
+
+
+def test_background_work(run):
+    run("""
+        with in_background(os.getpid, 2) as other, in_background(os.getpid, 1) as same:
+            assert other() != same() == os.getpid()
+        with in_background(lambda: 1 / 0, 2) as wait, pytest.raises(ZeroDivisionError) as caught:
+            wait()
+        assert "1 / 0" in caught.value.__notes__[0]
+        with in_background(lambda: os._exit(1), 2) as wait, pytest.raises(PywmError, match="died"):
+            wait()
+    """)
+
+
+def test_in_a_program_that_ignores_its_children(run):
+    run("""
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+        assert list(parallel_map(echo, range(9), 2)) == list(range(9))
+    """)
+
+
+def test_no_room_for_more_workers(run):
+    run("""
+        resource.setrlimit(resource.RLIMIT_NOFILE, (30, 30))
+        with pytest.raises(PywmError, match="cannot start a worker.*--jobs 1"):
+            list(parallel_map(echo, range(99), 99))
+        assert children() == []
+    """)

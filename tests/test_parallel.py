@@ -42,7 +42,9 @@ if __name__ == "__main__":
 def run(tmp_path):
     def run(script):
         write(tmp_path, {"case.py": PRELUDE + script})
-        assert python("-X", "dev", tmp_path / "case.py").stderr == ""
+        # On 3.15, multiprocessing's own copy of __main__ trips this when it formats a traceback.
+        options = ["-X", "dev", "-W", "ignore:Module globals is missing a __spec__"]
+        assert python(*options, tmp_path / "case.py").stderr == ""
 
     return run
 

@@ -137,9 +137,11 @@ class Folder(Release):
 
     def foreign_file(self, output: Path) -> Path | None:
         """Return a file in `output` that no earlier run on this folder can have put there."""
-        for folder, _, files in os.walk(output):
+        root = os.path.join(output, "")
+        for folder, _, files in os.walk(root):
+            prefix = os.path.join(folder, "")[len(root) :].replace(os.sep, "/")
             for file in files:
-                name = Path(folder, file).relative_to(output).as_posix()
+                name = prefix + file
                 if not (name.endswith(".pyc") or name in self.sizes or name in self.links):
                     return Path(folder, file)
         return None

@@ -175,7 +175,8 @@ class _Unpacker:
         from pywm.artifacts.zips import open_member
 
         with zipfile.ZipFile(file) as archive:
-            for info in archive.infolist():
+            # Modules first: they keep workers busy while the other members are sniffed.
+            for info in sorted(archive.infolist(), key=lambda i: not i.filename.endswith(".pyc")):
                 member = f"{location}!{info.filename}"
                 yield from self.search(member, lambda: open_member(archive, info))  # noqa: B023
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from pywm.parallel.worker import Task, Worker
 
-_QUICK_TASKS_PER_WORKER = 6
-"""Enough to go on with while the parent is busy."""
+_QUICK_TASKS = 96
+"""How many may be queued in all, for workers to go on with while the parent is busy."""
 
 
 def map_in_order(
@@ -51,7 +51,7 @@ class _Pool:
             worker = Worker(self._work, self._cleanup)
             self._workers[worker.fileno()] = worker
             self._answers.register(worker, select.POLLIN)
-        room = _QUICK_TASKS_PER_WORKER if task.is_quick else 1
+        room = max(2, _QUICK_TASKS // self._jobs) if task.is_quick else 1
         while len(self._least_busy().tasks) >= room:
             if len(self._workers) < self._jobs:
                 task.do_here(self._work)

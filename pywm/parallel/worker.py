@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -14,6 +15,9 @@ from typing import Any, NoReturn
 from pywm.errors import PywmError
 from pywm.parallel.interrupts import interrupts_held, leave_interrupts_to_parent, worker_died
 from pywm.parallel.pipes import pipe, receive, send
+
+_LISTENING_SECONDS = 0.0001
+"""How long work may keep the listener from reading, and so the parent from writing."""
 
 _Answer = tuple[Any, Exception | None]
 
@@ -89,6 +93,7 @@ class Worker:
             gc.freeze()  # The parent's garbage may own files that are not ours to flush or delete.
             leave_interrupts_to_parent()
             self._items.close()
+            sys.setswitchinterval(_LISTENING_SECONDS)
             inbox: SimpleQueue[object] = SimpleQueue()
             threading.Thread(target=_listen, args=(items, inbox)).start()
             while True:

@@ -1,7 +1,9 @@
 """The part of embedding that all values of w share: compile, plan and build templates."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +22,7 @@ from pywm.parallel import map_batches
 from pywm.payload import Key
 
 _BATCH_SOURCE_BYTES = 60_000
-_BATCH_MARKED_BYTES = 60_000
-_BATCH_PASSED_BYTES = 500_000
+_BATCH_BYTECODE_BYTES = 100_000
 _MODULE_OVERHEAD_BYTES = 500
 
 
@@ -92,17 +93,21 @@ class Build:
         """
         form = None if self._options.form == "auto" else self._options.form
         work = partial(_build_batch, self._data, self._plans, self._demand, form, self._key)
-        for batch in map_batches(work, self._data, self._marking_share, self._jobs):
-            for name, built in batch.items():
+        planned = [name for name in self._data if name in self._plans]
+        batches = map_batches(work, planned, self._marking_share, self._jobs)
+        with closing(batches):
+            marked = chain.from_iterable(batches)
+            for name, data in self._data.items():
+                built = next(marked) if name in self._plans else Template(data)
                 self.slots[name] = built.slots
-                self.marked_size += len(built.data) - len(self._data[name])
+                self.marked_size += len(built.data) - len(data)
+                if name in self._plans:
+                    self._progress("Marking", len(self.slots), len(self._data))
                 yield name, built
-            self._progress("Marking", len(self.slots), len(self._data))
         self._note_overspending()
 
     def _marking_share(self, name: str) -> float:
-        is_marked = name in self._plans
-        return len(self._data[name]) / (_BATCH_MARKED_BYTES if is_marked else _BATCH_PASSED_BYTES)
+        return len(self._data[name]) / _BATCH_BYTECODE_BYTES
 
     def _note_overspending(self) -> None:
         budget, added = self._options.budget, self.marked_size - self.original_size
@@ -179,10 +184,5 @@ def _build_batch(
     form: Form | None,
     key: Key,
     names: list[str],
-) -> dict[str, Template]:
-    return {
-        name: template.build(name, data[name], plans[name], demand, form, key)
-        if name in plans
-        else Template(data[name])
-        for name in names
-    }
+) -> list[Template]:
+    return [template.build(name, data[name], plans[name], demand, form, key) for name in names]

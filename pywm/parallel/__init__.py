@@ -3,7 +3,7 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 from typing import TypeVar
@@ -33,7 +33,7 @@ def map_batches(
     items: Iterable[Item],
     share: Callable[[Item], float],
     jobs: int,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Map over lists of items whose shares add up to 1, which stands for about 10 ms of work.
 
     `work` may run twice on one list, so it must not change anything.
@@ -69,7 +69,7 @@ def in_background(work: Callable[[], Result], jobs: int) -> Iterator[Callable[[]
 
 def _map(
     work: Callable[[Item], Result], items: Iterator[tuple[Item, bool]], jobs: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Map over items that each come with whether they are quick to do."""
     first = list(islice(items, _FEWEST_ITEMS))
     items = chain(first, items)

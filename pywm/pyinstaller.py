@@ -47,9 +47,9 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Embed
     config = import_module("PyInstaller.config").CONF
     work = Path(config["workpath"], "pywm")
     with failing_the_build():
-        defaults = Settings(Path(config["specpath"]), options).options
-        optimize = defaults.get("optimize", max(0, analysis.optimize))
-        marker = Marker(Settings(Path(config["specpath"]), {**options, "optimize": optimize}))
+        settings = Settings(Path(config["specpath"]), options)
+        settings.options.setdefault("optimize", max(0, analysis.optimize))
+        marker = Marker(settings)
         if analysis.noarchive:
             raise UsageError("noarchive=True hides the modules from pywm; turn it off")
 

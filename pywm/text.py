@@ -1,6 +1,9 @@
-"""Text as people save it, and names as terminals may show them."""
+"""Text as people save it, and as the command line and the build hooks show it."""
 
 import codecs
+
+SHORT_KEY_WARNING = "this key is short enough to guess; `pywm keygen` makes a strong one"
+PLAIN_MARK_WARNING = "a plain mark is unauthenticated: anyone can read or forge it"
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

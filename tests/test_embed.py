@@ -8,7 +8,7 @@ import pytest
 
 import pywm
 from pywm.api.options import matches
-from pywm.cpython import pyc
+from pywm.cpython import pyc, survey
 from pywm.payload import MAX_W
 from tests.support import HUGE, KEY, OTHER_KEY, SECRET, cli, python, tree, write
 
@@ -185,6 +185,23 @@ def test_hot_looking_functions_are_spared(tmp_path):
     assert {"by_map", "looped"}.isdisjoint(function for _, function in hosts(profiled))
     with pytest.raises(pywm.InputError, match="not a profile"):
         pywm.embed(source, 20, key=KEY, profile=source)
+
+
+def test_only_real_loops_make_a_name_hot():
+    source = """async def f():
+        try: first()
+        except Exception: fallback()
+        with manager: await second()
+        for item in items:
+            try: hot()
+            except: continue
+        if unsure: after()
+        try: last()
+        except Exception:
+            while more(): clean_up()
+        if unsure: after()"""
+    function = compile(source, "", "exec").co_consts[0]
+    assert survey.names_used_in_loops(function) == {"hot", "more", "clean_up"}
 
 
 def test_warns_of_code_that_needs_its_source(tmp_path):

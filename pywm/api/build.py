@@ -22,7 +22,7 @@ from pywm.parallel import map_batches
 from pywm.payload import Key
 
 _BATCH_SOURCE_BYTES = 60_000
-_BATCH_BYTECODE_BYTES = 100_000
+_BATCH_BYTECODE_BYTES = 60_000
 _MODULE_OVERHEAD_BYTES = 500
 
 

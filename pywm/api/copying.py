@@ -30,15 +30,16 @@ def complete_copy(
             yield name, data
 
     release.finish_copy(copy, started, bytecode())
-    written = list(release.read_back(copy, marked))
-    if written != list(marked.values()) or not _hold_whole_mark(written, set(numbers), demand):
+    written = zip(release.read_back(copy, marked), marked.values(), strict=True)
+    is_as_meant = all(found == meant for found, meant in written)
+    if not (is_as_meant and _hold_whole_mark(marked.values(), set(numbers), demand)):
         raise OutputError(
             f"{release.path}: the mark did not read back, so nothing was written; "
             "please report this"
         )
 
 
-def _hold_whole_mark(modules: list[bytes], numbers: set[int], demand: Demand) -> bool:
+def _hold_whole_mark(modules: Iterable[bytes], numbers: set[int], demand: Demand) -> bool:
     found: set[int] = set()
     for version, codes in map(reader.read_pyc, modules):
         for code in codes:

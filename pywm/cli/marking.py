@@ -10,7 +10,7 @@ import pywm
 from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result, say, warn
 from pywm.cli.parameters import PATH, load_key
-from pywm.text import count
+from pywm.text import PLAIN_MARK_WARNING, count
 
 
 @click.command()
@@ -30,7 +30,7 @@ def embed(
     for note in done.notes:
         warn(note)
     if plain:
-        warn("a plain mark is unauthenticated: anyone can read or forge it")
+        warn(PLAIN_MARK_WARNING)
     modules = len({graph.module for graph in done.graphs})
     growth = done.marked_bytes - done.original_bytes
     say(

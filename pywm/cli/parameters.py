@@ -12,6 +12,7 @@ import pywm
 from pywm.cli import keys
 from pywm.cli.console import warn
 from pywm.parallel import cores
+from pywm.text import SHORT_KEY_WARNING
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -83,5 +84,5 @@ def load_key(key: str | None, key_file: Path | None) -> pywm.Key:
         raise pywm.UsageError("give --key or --key-file, not both")
     loaded = keys.derive(key, key_file)
     if loaded.is_short:
-        warn("this key is short enough to guess; `pywm keygen` makes a strong one")
+        warn(SHORT_KEY_WARNING)
     return loaded

@@ -76,6 +76,13 @@ def branch_name(condition: Condition) -> str:
     return f"POP_JUMP_{direction}IF_{condition}"
 
 
+@cache
+def condition_of(name: str) -> Condition | None:
+    """Return what a jump that pops its operand asks about it, or None for other instructions."""
+    conditions = (each for each in OPPOSITE if name.endswith(f"IF_{each}"))
+    return next(conditions, None) if name.startswith("POP_JUMP") else None
+
+
 @lru_cache(maxsize=1 << 10)
 def skip_if(condition: Condition, distance: int) -> bytes:
     """Pop a value and, on `condition`, jump over the next `distance` units."""

@@ -10,7 +10,7 @@ from types import CodeType
 from typing import NamedTuple
 
 from pywm.cpython import flow, locations, survey, versions
-from pywm.cpython.assemble import OPPOSITE, Condition, Constants, branch_name
+from pywm.cpython.assemble import Condition, Constants, branch_name, condition_of
 from pywm.cpython.locations import NOWHERE, Position
 
 _VERSION = versions.running()
@@ -36,9 +36,7 @@ class Step(NamedTuple):
 
     @property
     def condition(self) -> Condition | None:
-        if not self.name.startswith("POP_JUMP"):
-            return None
-        return next(each for each in OPPOSITE if self.name.endswith(f"IF_{each}"))
+        return condition_of(self.name)
 
 
 @dataclass(eq=False)

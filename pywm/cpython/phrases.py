@@ -8,18 +8,12 @@ from types import CodeType
 from typing import NamedTuple
 
 from pywm.cpython import survey, versions
-from pywm.cpython.assemble import OPPOSITE, Condition, load_local, op, to_bool
+from pywm.cpython.assemble import OPPOSITE, Condition, condition_of, load_local, op, to_bool
 from pywm.cpython.flow import Instruction
 from pywm.cpython.versions import Opcode
 
 _OPCODES = versions.running().by_number
 _BRANCH = survey.any_opcode("POP_JUMP")
-_CONDITIONS = {
-    number: condition
-    for number, opcode in _OPCODES.items()
-    for condition in OPPOSITE
-    if opcode.name.endswith(f"IF_{condition}")
-}
 _LONGEST = 6
 _VARIABLE_LOADS = ("LOAD_FAST", "LOAD_DEREF", "LOAD_NAME")
 _HOST_SPECIFIC = {"LOAD_CONST", "LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD"}
@@ -52,9 +46,10 @@ def harvest(codes: Iterable[CodeType], enough: int) -> list[Phrase]:
         for jump in _BRANCH.finditer(code.co_code[::2])
     )
     return [
-        Phrase(steps, _CONDITIONS[bytecode[at]])
+        Phrase(steps, condition)
         for bytecode, at in islice(jumps, enough)
-        if (steps := _expression_before(bytecode, at))
+        if (condition := condition_of(_OPCODES[bytecode[at]].name))
+        and (steps := _expression_before(bytecode, at))
     ]
 
 

@@ -21,6 +21,7 @@ def any_opcode(*fragments: str) -> re.Pattern[bytes]:
 _JUMP = any_opcode("JUMP", "FOR_ITER")
 _IMPORT = any_opcode("IMPORT_NAME")
 _LOOP_END = any_opcode("BACKWARD")
+_HANDLER_START = any_opcode("PUSH_EXC_INFO", "CLEANUP_THROW", "END_ASYNC_FOR")
 _NAME_LOAD = any_opcode("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR", "LOAD_METHOD")
 _EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
 _NAME_SHIFT = {
@@ -99,14 +100,24 @@ def names_used_in_loops(code: CodeType) -> set[str]:
     numbers = bytecode[::2]
     indices: set[int] = set()
     covered = len(numbers)
-    for end in reversed([jump.start() for jump in _LOOP_END.finditer(numbers)]):
-        if _VERSION.by_number[numbers[end]].name.endswith("NO_INTERRUPT"):
-            continue  # An await, or the way back from an exception handler.
-        start = end - _argument(bytecode, end)
+    for start, end in reversed(list(_loops(bytecode, numbers))):
         loads = (load.start() for load in _NAME_LOAD.finditer(numbers, start, min(end, covered)))
         indices.update(_argument(bytecode, at) >> _NAME_SHIFT.get(numbers[at], 0) for at in loads)
         covered = min(covered, start)
     return {code.co_names[index] for index in indices if index < len(code.co_names)}
+
+
+def _loops(bytecode: bytes, numbers: bytes) -> Iterator[tuple[int, int]]:
+    """Yield the spans of backward jumps, but not of awaits or of returns from a handler."""
+    ends = [jump.start() for jump in _LOOP_END.finditer(numbers)]
+    # From 3.12, handlers stand after all the other code.
+    handlers = _HANDLER_START.search(numbers) if ends and _VERSION.minor >= 12 else None
+    for end in ends:
+        opcode = _VERSION.by_number[numbers[end]]
+        start = end + 1 + opcode.caches - _argument(bytecode, end)
+        leaves_handler = handlers and start <= handlers.start() < end
+        if not (leaves_handler or opcode.name.endswith("NO_INTERRUPT")):
+            yield start, end
 
 
 def has_hub(decoded: list[flow.Instruction]) -> bool:

@@ -16,7 +16,7 @@ from pywm.api.common import check_jobs
 from pywm.api.options import Options
 from pywm.errors import OutputError, PywmError, UsageError
 from pywm.payload.pieces import check_w, parse_w
-from pywm.text import printable
+from pywm.text import PLAIN_MARK_WARNING, SHORT_KEY_WARNING, printable
 
 _EMBED_OPTIONS = {field.name.replace("_", "-") for field in fields(Options)}
 _KNOWN = {*_EMBED_OPTIONS, "backend", "jobs", "plain", "w"}
@@ -57,9 +57,9 @@ class Marker:
         self.w = w
         self._key = None if settings.plain else pywm.Key.from_environment()
         if self._key is None:
-            tell("warning: a plain mark is unauthenticated: anyone can read or forge it")
+            tell(f"warning: {PLAIN_MARK_WARNING}")
         elif self._key.is_short:
-            tell("warning: this key is short enough to guess; `pywm keygen` makes a strong one")
+            tell(f"warning: {SHORT_KEY_WARNING}")
 
     def embed(self, source: Path, output: Path) -> Path:
         settings = self._settings

@@ -70,7 +70,9 @@ class Pool:
 
     def matching(self, w: int) -> set[int]:
         """Return the numbers that are pieces of w."""
-        group, sealed = seal(w, self._key)
+        return self._pieces_of(*seal(w, self._key))
+
+    def _pieces_of(self, group: Group, sealed: int) -> set[int]:
         shares = self._groups.get(group, {})
         return {number for (prime, residue), number in shares.items() if sealed % prime == residue}
 
@@ -79,10 +81,10 @@ class Pool:
 
         The bound covers all the `candidates` values of w that the caller tries.
         """
-        matches = len(self.matching(w))
+        group, sealed = seal(w, self._key)
+        matches = len(self._pieces_of(group, sealed))
         if not matches:
             return 0.0
-        group, _ = seal(w, self._key)
         sizes = [len(self._groups[other]) for other in self._groups if other.width == group.width]
         chance = min(
             sum(comb(size, shares) for size in sizes)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pywm.api.common import Progress
 
 _QUIET_SECONDS = 0.4
+_FRAME_SECONDS = 0.1
 
 
 def result(*columns: object) -> None:
@@ -47,15 +48,16 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
     """Yield a callback that shows a bar, on a terminal only and once the work proves long."""
-    started = time.monotonic()
+    due = time.monotonic() + _QUIET_SECONDS
     with ExitStack() as cleanup:
-        shown: list[Progress] = []
+        draw: Progress | None = None
 
         def update(stage: str, done: int, total: int | None) -> None:
-            if not shown and time.monotonic() - started > _QUIET_SECONDS and sys.stderr.isatty():
-                shown.append(_start_bar(cleanup))
-            for draw in shown:
+            nonlocal draw, due
+            if time.monotonic() >= due and sys.stderr.isatty():
+                draw = draw or _start_bar(cleanup)
                 draw(stage, done, total)
+                due = time.monotonic() + _FRAME_SECONDS
 
         yield update
 

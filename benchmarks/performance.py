@@ -1,27 +1,25 @@
 """What marking costs: build time, scan time, memory, size and run time. Needs valgrind."""
 
-import os
 import re
 import shutil
 import subprocess
 import sys
 import sysconfig
-import time
 import timeit
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean
 from types import CodeType
 
 import pywm
 from benchmarks.common import download, package, table, workspace
+from benchmarks.timing import ENVIRONMENT, KEY, PYWM, embed, extract, megabytes, race, ratio
 from pywm.cpython import pyc
 from tests.cpython_suite import compile_unmarked
 
-KEY = "performance benchmark key"
-ROUNDS = 7
-ENVIRONMENT = {**os.environ, "PYWM_KEY": KEY, "PYTHONHASHSEED": "0"}
-PYWM = [Path(sys.executable).with_name("pywm")]
+ROUNDS = 15
+CORE_ROUNDS = {"embed": 60, "extract": 120}
 WORKLOADS = {
     "click": """
 import click, click.testing
@@ -41,64 +39,39 @@ for n in range(ROUNDS):
     template.Engine().from_string("{{ f|yesno }}").render(context)""",
 }
 
-Command = list[object]
-
-
-def seconds(command: Command) -> float:
-    os.sync()
-    started = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True)
-    assert done.returncode == 0 or b"no mark" in done.stderr, done.stderr
-    return time.perf_counter() - started
-
-
-def megabytes(command: Command) -> float:
-    """Return peak memory. A child starts at its parent's size, so a small parent launches it."""
-    launcher = """import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
-    words = [sys.executable, "-c", launcher, *map(str, command)]
-    return int(subprocess.check_output(words, env=ENVIRONMENT)) / 1024
-
-
-def race(commands: dict[str, Command], scratch: Path, rounds: int = ROUNDS) -> dict[str, float]:
-    """Run the commands in turn, round after round, and return the median time of each."""
-    times: dict[str, list[float]] = {name: [] for name in commands}
-    for _ in range(rounds):
-        for name, command in commands.items():
-            shutil.rmtree(scratch, ignore_errors=True)
-            scratch.mkdir()
-            times[name].append(seconds(command))
-    return {name: median(each) for name, each in times.items()}
-
-
-def embed(source: Path, output: Path, jobs: int = 1) -> Command:
-    return [*PYWM, "embed", source, "--w", 20, "-o", output, "--jobs", jobs]
-
-
-def extract(path: Path, jobs: int = 1) -> Command:
-    return [*PYWM, "extract", path, "--jobs", jobs]
-
 
 def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
     for name, source in sources.items():
         done = pywm.embed(source, 20, key=KEY, output=work / f"{source.name}-marked")
         compiled = shutil.copytree(source, work / f"{source.name}-compiled")
         out = work / "scratch/out"
-        commands = {"compileall": [sys.executable, "-m", "compileall", "-b", "-f", "-q", compiled]}
-        for jobs in (1, 2):
-            commands[f"embed {jobs}"] = embed(source, out, jobs)
-            commands[f"extract {jobs}"] = extract(done.output, jobs)
-        took = race(commands, out.parent)
+        commands = {
+            "compileall": [sys.executable, "-m", "compileall", "-b", "-f", "-q", compiled],
+            "embed": embed(source, out),
+            "extract": extract(done.output),
+        }
+        took = race(commands, out.parent, ROUNDS)
         yield [
             name,
             f"{done.original_bytes / 1e6:.1f} MB",
             f"+{done.marked_bytes / done.original_bytes - 1:.1%}",
-            f"{took['compileall']:.2f} s",
-            *(f"{took[f'{verb} 1'] / took['compileall']:.2f}x" for verb in ("embed", "extract")),
-            *(f"{took[f'{verb} 1'] / took[f'{verb} 2']:.2f}x" for verb in ("embed", "extract")),
-            *(f"{megabytes(commands[f'{verb} 1']):.0f} MB" for verb in ("embed", "extract")),
+            f"{mean(took['compileall']):.2f} s",
+            *(ratio(took[verb], took["compileall"]) for verb in ("embed", "extract")),
+            *(f"{megabytes(commands[verb]):.0f} MB" for verb in ("embed", "extract")),
         ]
+
+
+def second_core(source: Path, work: Path, effort: float) -> Iterator[str]:
+    """Yield how many times as fast `embed` and `extract` are with two jobs as with one."""
+    marked = pywm.embed(source, 20, key=KEY, output=work / f"{source.name}-marked").output
+    scratch = work / "scratch"
+    for verb, command in [
+        ("embed", partial(embed, source, scratch / "out")),
+        ("extract", partial(extract, marked)),
+    ]:
+        rounds = int(effort * CORE_ROUNDS[verb])
+        took = race({jobs: command(jobs) for jobs in (1, 2)}, scratch, rounds)
+        yield ratio(took[1], took[2])
 
 
 def further_recipient(source: Path, work: Path, extra: int) -> str:
@@ -109,7 +82,7 @@ def further_recipient(source: Path, work: Path, extra: int) -> str:
         "one": [*stamp, "--to=0"],
         "many": [*stamp, *(f"--to={n}" for n in range(1 + extra))],
     }
-    took = race(commands, scratch, 3)
+    took = {name: mean(times) for name, times in race(commands, scratch, 3).items()}
     return f"{(took['many'] - took['one']) / extra / took['embed']:.2f}x"
 
 
@@ -167,12 +140,9 @@ def other_figures(work: Path) -> Iterator[list[str]]:
         marked = pywm.embed(work / name, 20, key=KEY, output=work / f"{name}-marked").output
         commands[f"embed {name}"] = embed(work / name, work / "scratch/out")
         commands[f"extract {name}"] = extract(marked)
-    took = race(commands, work / "scratch", 3)
+    took = race(commands, work / "scratch", 5)
     for verb in ("embed", "extract"):
-        yield [
-            f"Ten times the input: {verb}",
-            f"{took[f'{verb} ten'] / took[f'{verb} jinja2']:.1f}x",
-        ]
+        yield [f"Ten times the input: {verb}", ratio(took[f"{verb} ten"], took[f"{verb} jinja2"])]
 
     stdlib = Path(sysconfig.get_path("stdlib"))
     modules = pywm.extract(stdlib, key=KEY, jobs=2).scan.modules
@@ -181,7 +151,7 @@ def other_figures(work: Path) -> Iterator[list[str]]:
     title = (
         f"Scan of an unmarked environment ({modules:,} modules, {size / 1e6:.0f} MB of bytecode)"
     )
-    yield [title, f"{took[1]:.1f} s on one core, {took[2]:.1f} s on two"]
+    yield [title, f"{took[1][0]:.1f} s on one core, {took[2][0]:.1f} s on two"]
 
 
 def main() -> None:
@@ -193,8 +163,17 @@ def main() -> None:
         for name in ("click", "rich"):
             shutil.copytree(package(name, work / "parts"), work / "both", dirs_exist_ok=True)
         header = ["Package", "Bytecode", "Growth", "compileall", "embed", "extract"]
-        header += ["embed, 2 cores", "extract, 2 cores", "embed memory", "extract memory"]
+        header += ["embed memory", "extract memory"]
         table(header, build_and_scan({**sources, "click and rich": work / "both"}, work))
+        inputs = [
+            ("django", sources["django"], 1),
+            ("django wheel", download("django"), 0.25),
+            ("click and rich", work / "both", 0.25),
+        ]
+        table(
+            ["Two cores against one", "embed", "extract"],
+            ([name, *second_core(source, work, effort)] for name, source, effort in inputs),
+        )
         table(
             ["Each further recipient", "Folder", "Wheel"],
             (

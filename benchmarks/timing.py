@@ -1,0 +1,61 @@
+"""Timing whole pywm processes on a machine whose speed drifts."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Hashable
+from pathlib import Path
+from statistics import mean, stdev
+
+KEY = "performance benchmark key"
+ENVIRONMENT = {**os.environ, "PYWM_KEY": KEY, "PYTHONHASHSEED": "0"}
+PYWM = [Path(sys.executable).with_name("pywm")]
+
+Command = list[object]
+Times = list[float]
+
+
+def embed(source: Path, output: Path, jobs: int = 1) -> Command:
+    return [*PYWM, "embed", source, "--w", 20, "-o", output, "--jobs", jobs]
+
+
+def extract(path: Path, jobs: int = 1) -> Command:
+    return [*PYWM, "extract", path, "--jobs", jobs]
+
+
+def seconds(command: Command) -> float:
+    os.sync()
+    started = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True)
+    assert done.returncode == 0 or b"no mark" in done.stderr, done.stderr
+    return time.perf_counter() - started
+
+
+def race(commands: dict[Hashable, Command], scratch: Path, rounds: int) -> dict[Hashable, Times]:
+    """Run the commands in turn, round after round, each with `scratch` empty."""
+    times: dict[Hashable, Times] = {name: [] for name in commands}
+    for _ in range(rounds):
+        for name, command in commands.items():
+            shutil.rmtree(scratch, ignore_errors=True)
+            scratch.mkdir()
+            times[name].append(seconds(command))
+    return times
+
+
+def ratio(times: Times, base: Times) -> str:
+    """Return the ratio of the means, and its standard error over the rounds."""
+    factor = mean(times) / mean(base)
+    residuals = [each - factor * other for each, other in zip(times, base, strict=True)]
+    error = stdev(residuals) / len(base) ** 0.5 / mean(base)
+    return f"{factor:.2f}x ± {error:.2f}"
+
+
+def megabytes(command: Command) -> float:
+    """Return peak memory. A child starts at its parent's size, so a small parent launches it."""
+    launcher = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+    words = [sys.executable, "-c", launcher, *map(str, command)]
+    return int(subprocess.check_output(words, env=ENVIRONMENT)) / 1024

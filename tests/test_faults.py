@@ -23,7 +23,7 @@ from pywm.cpython import pyc, versions
 from pywm.cpython.assemble import op
 from pywm.inject.layout import Layout
 from tests import attacks
-from tests.support import KEY, SECRET, cli, tree, write
+from tests.support import KEY, SECRET, cli, python, tree, write
 from tests.test_containers import tar_of, zip_of
 
 HEADER = versions.pyc_header(versions.running().name)
@@ -215,6 +215,17 @@ def test_ctrl_c(rerun, tmp_path):
         assert process.communicate(timeout=30)[1] == "pywm: interrupted\n"
     assert process.returncode == 130
     assert sorted(os.listdir(tmp_path)) == ["in", "out"]
+
+
+@pytest.mark.parametrize("where", ["pywm.cli.keys.start_deriving", "click.Group.parse_args"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_early_interrupt_does_not_pass_for_an_answer(where, name):
+    script = f"""if True:
+        import click, signal, pywm.cli
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        {where} = lambda *_: signal.raise_signal(signal.{name})
+        pywm.cli.main()"""
+    assert python("-c", script, "keygen", status=130).stderr == "pywm: interrupted\n"
 
 
 def test_dead_worker(rerun):

@@ -136,6 +136,27 @@ def test_in_a_program_that_ignores_its_children(run):
     """)
 
 
+def test_a_failed_write_ends_the_workers(run, package, tmp_path):
+    run(f"""
+        from pywm import OutputError, embed
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+        with pytest.raises(OutputError) as caught:
+            embed({str(package)!r}, 1, key="k", output={str(tmp_path / "out")!r}, jobs=4)
+        assert caught.value and children() == []
+    """)
+
+
+def test_a_spawned_worker_that_dies_as_it_starts(tmp_path):
+    unguarded = """
+        import functools, threading, time
+        from pywm.parallel import parallel_map
+        threading.Thread(target=time.sleep, args=(99,), daemon=True).start()
+        list(parallel_map(functools.partial(max, bytes(10**6)), [b""] * 9, 2))
+    """
+    write(tmp_path, {"case.py": unguarded})
+    assert "worker process died" in python(tmp_path / "case.py", status=1, timeout=60).stderr
+
+
 def test_no_room_for_more_workers(run):
     run("""
         resource.setrlimit(resource.RLIMIT_NOFILE, (30, 30))

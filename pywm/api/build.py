@@ -1,6 +1,6 @@
 """The part of embedding that all values of w share: compile, plan and build templates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain
@@ -39,6 +39,15 @@ class _Compiled(NamedTuple):
     data: bytes
     outline: Outline
     needs_source: str | None
+
+
+class _Planned(NamedTuple):
+    name: str
+    data: bytes
+    plan: ModulePlan
+
+    def share(self) -> float:
+        return len(self.data) / _BATCH_BYTECODE_BYTES
 
 
 class Build:
@@ -86,16 +95,19 @@ class Build:
         ]
         return compiled
 
-    def make_templates(self) -> Iterator[tuple[str, Template]]:
+    def make_templates(self) -> Generator[tuple[str, Template], None, None]:
         """Yield each module as soon as it is ready, so that writing need not wait for the last.
 
         `slots`, `marked_size` and `notes` are complete once this has run to its end.
         """
         form = None if self._options.form == "auto" else self._options.form
-        work = partial(_build_batch, self._data, self._plans, self._demand, form, self._key)
-        planned = [name for name in self._data if name in self._plans]
-        batches = map_batches(work, planned, self._marking_share, self._jobs)
-        with closing(batches):
+        work = partial(_build_batch, self._demand, form, self._key)
+        planned = (
+            _Planned(name, data, self._plans[name])
+            for name, data in self._data.items()
+            if name in self._plans
+        )
+        with closing(map_batches(work, planned, _Planned.share, self._jobs)) as batches:
             marked = chain.from_iterable(batches)
             for name, data in self._data.items():
                 built = next(marked) if name in self._plans else Template(data)
@@ -105,9 +117,6 @@ class Build:
                     self._progress("Marking", len(self.slots), len(self._data))
                 yield name, built
         self._note_overspending()
-
-    def _marking_share(self, name: str) -> float:
-        return len(self._data[name]) / _BATCH_BYTECODE_BYTES
 
     def _note_overspending(self) -> None:
         budget, added = self._options.budget, self.marked_size - self.original_size
@@ -178,11 +187,6 @@ def _compile_batch(optimize: int, sources: list[_Source]) -> dict[str, _Compiled
 
 
 def _build_batch(
-    data: dict[str, bytes],
-    plans: dict[str, ModulePlan],
-    demand: Demand,
-    form: Form | None,
-    key: Key,
-    names: list[str],
+    demand: Demand, form: Form | None, key: Key, modules: list[_Planned]
 ) -> list[Template]:
-    return [template.build(name, data[name], plans[name], demand, form, key) for name in names]
+    return [template.build(*module, demand, form, key) for module in modules]

@@ -82,7 +82,8 @@ def embed(
             start = partial(release.start_copy, copy, compiled)
             with in_background(start, check_jobs(jobs)) as started:
                 build = Build(release, demand, key, settings, jobs, progress)
-                complete_copy(release, copy, started(), build.make_templates(), numbers, demand)
+                with closing(build.make_templates()) as templates:
+                    complete_copy(release, copy, started(), templates, numbers, demand)
     graphs = tuple(
         Placement(compiled_name(name), slot.host, slot.form, slot.live)
         for name, slots in build.slots.items()

@@ -6,20 +6,28 @@ import io
 import signal
 import sys
 import threading
+from typing import NoReturn
 
 from pywm.cli import keys
+from pywm.parallel.interrupts import interrupts_held
 
-INTERRUPTED = 130
+_INTERRUPTED = 130
+
+
+class _Interrupted(BaseException):
+    """In place of KeyboardInterrupt, on which click exits with 1. Here that means "no mark"."""
 
 
 def main() -> None:
-    _prepare_process()
     try:
-        keys.start_deriving(sys.argv[1:])
-        from pywm.cli.group import group
-    except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
-    group(prog_name="pywm")
+        with interrupts_held():  # One that lands in the import machinery can be lost.
+            _prepare_process()
+            keys.start_deriving(sys.argv[1:])
+            from pywm.cli.group import group
+        group(prog_name="pywm")
+    except _Interrupted:
+        print("pywm: interrupted", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
 
 
 def _prepare_process() -> None:
@@ -30,4 +38,10 @@ def _prepare_process() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():
         # A cancelled pipeline should clean up as Ctrl-C does.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                signal.signal(number, _interrupt)
+
+
+def _interrupt(*_: object) -> NoReturn:
+    raise _Interrupted

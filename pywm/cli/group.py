@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import pywm
-from pywm.cli import INTERRUPTED, finding, marking, tools, tracing
+from pywm.cli import finding, marking, tools, tracing
 from pywm.cli.console import say
 
 
@@ -19,9 +19,6 @@ class _Pywm(click.Group):
             say(f"error: {error}")
         except MemoryError:
             say("error: out of memory; give fewer or smaller files")
-        except KeyboardInterrupt:  # click would exit with 1, which here means "no mark".
-            say("interrupted")
-            ctx.exit(INTERRUPTED)
         raise click.exceptions.Exit(2)
 
 

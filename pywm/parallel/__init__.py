@@ -24,7 +24,7 @@ def cores() -> int:
 def parallel_map(
     work: Callable[[Item], Result], items: Iterable[Item], jobs: int
 ) -> Iterator[Result]:
-    """Like `map`. Each worker gets `work` once, so it may carry a lot of data."""
+    """Like `map`, for items that may each take long."""
     return _map(work, ((item, False) for item in items), jobs)
 
 

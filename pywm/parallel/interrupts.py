@@ -12,7 +12,7 @@ _INTERRUPTS = {signal.SIGINT, signal.SIGTERM}
 
 @contextmanager
 def interrupts_held() -> Iterator[None]:
-    """Hold interrupts while a worker starts. It is not ready for them, nor the parent to end it."""
+    """Put off Ctrl-C and SIGTERM until the block ends. Processes started in it inherit that."""
     if sys.platform == "win32":
         yield
         return

@@ -14,17 +14,16 @@ from pywm.parallel.interrupts import interrupts_held, leave_interrupts_to_parent
 _ITEMS_PER_WORKER = 4
 _MOST_WORKERS = 61  # Windows cannot wait for more.
 
-_work: Callable[[Any], Any]
-
 
 def map_in_order(work: Callable[[Any], Any], items: Iterator[Any], jobs: int) -> Iterator[Any]:
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(min(jobs, _MOST_WORKERS), context, _start_worker, (work,))
+    # `work` goes with each item: writing much to a worker that died as it started never returns.
+    pool = ProcessPoolExecutor(min(jobs, _MOST_WORKERS), context, _start_worker)
     try:
         running: deque[Future[Any]] = deque()
         for item in items:
             with interrupts_held():
-                running.append(pool.submit(_run, item))
+                running.append(pool.submit(work, item))
             if len(running) > _ITEMS_PER_WORKER * jobs:
                 yield running.popleft().result()
         while running:
@@ -35,9 +34,7 @@ def map_in_order(work: Callable[[Any], Any], items: Iterator[Any], jobs: int) ->
         pool.shutdown(cancel_futures=True)
 
 
-def _start_worker(work: Callable[[Any], Any]) -> None:
-    global _work
-    _work = work
+def _start_worker() -> None:
     leave_interrupts_to_parent()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
@@ -46,7 +43,3 @@ def _exit_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
-
-
-def _run(item: object) -> Any:
-    return _work(item)

@@ -22,19 +22,8 @@ _BATCH_BYTES = 200_000
 _TYPICAL_MODULE_BYTES = 10_000
 _OPENING_BYTES = 1_000
 """Opening a file takes as long as searching this much bytecode."""
-_ARCHIVE_SUFFIXES = {
-    "",
-    ".exe",
-    ".whl",
-    ".zip",
-    ".pyz",
-    ".pex",
-    ".tar",
-    ".tgz",
-    ".gz",
-    ".xz",
-    ".bz2",
-}
+_ARCHIVE_SUFFIXES = {".whl", ".zip", ".pyz", ".pex", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".exe"}
+_TYPICAL_COMPRESSION = 3
 _FEWEST_STEPS_PER_NODE = 20
 _MOST_STEPS_PER_NODE = 400
 _LARGEST_CLAIM = 2_000
@@ -211,7 +200,7 @@ def _guess_bytecode(task: str | Found) -> int:
         suffix = os.path.splitext(task)[1]
         if suffix == ".pyc":
             return _TYPICAL_MODULE_BYTES
-        if suffix in _ARCHIVE_SUFFIXES:
+        if suffix in _ARCHIVE_SUFFIXES or not suffix:  # Programs and image layers have none.
             with suppress(OSError):
-                return _OPENING_BYTES + 3 * os.path.getsize(task)
+                return _OPENING_BYTES + _TYPICAL_COMPRESSION * os.path.getsize(task)
     return _OPENING_BYTES

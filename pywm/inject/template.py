@@ -114,7 +114,8 @@ class _Builder:
     def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
         chooser = self._chooser(code, "guarded")
         constants = Constants(code.co_consts)
-        vocabulary = phrases.Vocabulary(code, _opening(code), chooser)
+        opening = _opening(code)
+        vocabulary = phrases.Vocabulary(code, opening, chooser)
         nodes, lean = self._demand.nodes, self._demand.lean
         parts: list[bytes | Layout] = []
         for _ in serials:
@@ -124,7 +125,9 @@ class _Builder:
             guard = guarded.guard(layout.units, vocabulary, constants, chooser, self._dialect)
             parts += [guard, layout]
         entry = survey.entry_offset(code)
-        return self._splice(path, code, (entry, entry), parts, constants, serials, is_live=False)
+        return self._splice(
+            path, code, opening, (entry, entry), parts, constants, serials, is_live=False
+        )
 
     def _add_live(self, code: CodeType) -> CodeType | None:
         chooser = self._chooser(code, "live")
@@ -137,12 +140,15 @@ class _Builder:
         parts = live.compute(value, len(serials), self._demand.nodes, constants, chooser)
         if not loads:
             parts.append(op("POP_TOP"))
-        return self._splice(BODY, code, (start, end), parts, constants, serials, is_live=True)
+        return self._splice(
+            BODY, code, _opening(code), (start, end), parts, constants, serials, is_live=True
+        )
 
     def _splice(
         self,
         path: CodePath,
         code: CodeType,
+        opening: list[Instruction],
         span: tuple[int, int],
         parts: list[bytes | Layout],
         constants: Constants,
@@ -151,7 +157,7 @@ class _Builder:
         is_live: bool,
     ) -> CodeType | None:
         # F1 gathers its back edges at s, as a host with a hub does. F2 nests them.
-        closest = 0 if survey.has_hub(_opening(code)) else 1
+        closest = 0 if survey.has_hub(opening) else 1
         new, slots = b"", list[Slot]()
         for part in parts:
             if isinstance(part, Layout):

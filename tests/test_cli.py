@@ -62,7 +62,6 @@ def test_keys(app, tmp_path):
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_the_key_is_the_one_that_the_arguments_give(jobs, marked_app, tmp_path):
-    """The early guess at the key has to give way to the real parser."""
     write(tmp_path, {"right": SECRET, "wrong": "another key altogether"})
 
     def extract(*arguments, **options):

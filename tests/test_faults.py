@@ -217,11 +217,11 @@ def test_ctrl_c(rerun, tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["in", "out"]
 
 
-@pytest.mark.parametrize("where", ["pywm.cli.keys.start_deriving", "click.Group.parse_args"])
+@pytest.mark.parametrize("where", ["sys.set_int_max_str_digits", "click.Group.parse_args"])
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_an_early_interrupt_does_not_pass_for_an_answer(where, name):
     script = f"""if True:
-        import click, signal, pywm.cli
+        import click, signal, sys, pywm.cli
         signal.signal(signal.SIGINT, signal.default_int_handler)
         {where} = lambda *_: signal.raise_signal(signal.{name})
         pywm.cli.main()"""
@@ -230,8 +230,7 @@ def test_an_early_interrupt_does_not_pass_for_an_answer(where, name):
 
 def test_dead_worker(rerun):
     with launch(rerun) as process:
-        # The first child copies the files that need no compiling, and is soon done.
-        os.kill(int(wait_for(process, lambda: workers(process)[1:])[0]), signal.SIGKILL)
+        os.kill(int(wait_for(process, lambda: workers(process))[0]), signal.SIGKILL)
         assert "worker process died" in process.communicate(timeout=30)[1]
     assert process.returncode == 2
 

@@ -13,7 +13,7 @@ import os, resource, signal, threading, time
 from pathlib import Path
 import pytest
 from pywm import InputError, PywmError
-from pywm.parallel import in_background, map_batches, parallel_map
+from pywm.parallel import batched, parallel_map
 
 def echo(item):
     return item
@@ -58,8 +58,9 @@ def run_each_way(request, run):
 def test_results_come_in_order(run_each_way):
     run_each_way("""
         for jobs in (1, 2, 5):
-            for share in (lambda n: 0.3, lambda n: 9, lambda n: 9 if n == 90 else 1):
-                assert sum(map_batches(uneven, range(150), share, jobs), []) == list(range(150))
+            for size in (lambda n: 3, lambda n: 90, lambda n: 90 if n == 90 else 10):
+                batches = batched(range(150), size, 10)
+                assert sum(parallel_map(uneven, batches, jobs), []) == list(range(150))
         for count in range(5):
             assert list(parallel_map(echo, range(count), 2)) == list(range(count))
     """)
@@ -68,7 +69,7 @@ def test_results_come_in_order(run_each_way):
 def test_large_messages_both_ways(run_each_way):
     run_each_way("""
         items = [[bytes([n]) * 3_000_000] for n in range(20)]
-        assert list(map_batches(echo, sum(items, []), lambda _: 1, 2)) == items
+        assert list(parallel_map(echo, items, 2)) == items
     """)
 
 
@@ -86,15 +87,6 @@ def test_dead_worker(run_each_way):
     """)
 
 
-def test_the_parent_helps_only_with_quick_items(run):
-    run("""
-        quick = set(map_batches(pid, range(30), lambda _: 1, 2))
-        assert len(quick) == 2 and os.getpid() in quick
-        slow = set(map_batches(pid, range(30), lambda _: 9, 2))
-        assert len(slow) == 2 and os.getpid() not in slow
-    """)
-
-
 def test_items_are_drawn_as_needed(run):
     run("""
         drawn = []
@@ -107,25 +99,12 @@ def test_items_are_drawn_as_needed(run):
 
 def test_nothing_is_left_behind(run):
     run("""
-        descriptors = os.listdir("/proc/self/fd")
+        descriptors, started = os.listdir("/proc/self/fd"), time.monotonic()
         for _ in parallel_map(time.sleep, [0, 99, 99, 99], 4):
             assert children()
             break
-        with in_background(lambda: time.sleep(99), 2):
-            assert len(children()) == 1
         assert (children(), os.listdir("/proc/self/fd")) == ([], descriptors)
-    """)
-
-
-def test_background_work(run):
-    run("""
-        with in_background(os.getpid, 2) as other, in_background(os.getpid, 1) as same:
-            assert other() != same() == os.getpid()
-        with in_background(lambda: 1 / 0, 2) as wait, pytest.raises(ZeroDivisionError) as caught:
-            wait()
-        assert "1 / 0" in caught.value.__notes__[0]
-        with in_background(lambda: os._exit(1), 2) as wait, pytest.raises(PywmError, match="died"):
-            wait()
+        assert time.monotonic() - started < 20
     """)
 
 

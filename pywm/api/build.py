@@ -18,7 +18,7 @@ from pywm.inject import template
 from pywm.inject.hosts import Outline, outline
 from pywm.inject.plan import CallCounts, Demand, ModulePlan, plan
 from pywm.inject.template import Slot, Template
-from pywm.parallel import map_batches
+from pywm.parallel import batched, parallel_map
 from pywm.payload import Key
 
 _BATCH_SOURCE_BYTES = 60_000
@@ -31,8 +31,8 @@ class _Source(NamedTuple):
     location: str
     data: bytes
 
-    def share(self) -> float:
-        return (len(self.data) + _MODULE_OVERHEAD_BYTES) / _BATCH_SOURCE_BYTES
+    def size(self) -> int:
+        return len(self.data) + _MODULE_OVERHEAD_BYTES
 
 
 class _Compiled(NamedTuple):
@@ -46,8 +46,8 @@ class _Planned(NamedTuple):
     data: bytes
     plan: ModulePlan
 
-    def share(self) -> float:
-        return len(self.data) / _BATCH_BYTECODE_BYTES
+    def size(self) -> int:
+        return len(self.data)
 
 
 class Build:
@@ -84,7 +84,9 @@ class Build:
         )
         work = partial(_compile_batch, self._options.optimize)
         compiled: dict[str, _Compiled] = {}
-        for batch in map_batches(work, sources, _Source.share, self._jobs):
+        for batch in parallel_map(
+            work, batched(sources, _Source.size, _BATCH_SOURCE_BYTES), self._jobs
+        ):
             compiled |= batch
             self._progress("Compiling", len(compiled), len(names))
         self.notes += [
@@ -107,7 +109,9 @@ class Build:
             for name, data in self._data.items()
             if name in self._plans
         )
-        with closing(map_batches(work, planned, _Planned.share, self._jobs)) as batches:
+        with closing(
+            parallel_map(work, batched(planned, _Planned.size, _BATCH_BYTECODE_BYTES), self._jobs)
+        ) as batches:
             marked = chain.from_iterable(batches)
             for name, data in self._data.items():
                 built = next(marked) if name in self._plans else Template(data)

@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Unpack
 
@@ -16,7 +15,6 @@ from pywm.artifacts.release import Release, compiled_name
 from pywm.artifacts.staging import staged
 from pywm.errors import UsageError
 from pywm.inject.plan import Demand
-from pywm.parallel import in_background
 from pywm.payload import GRAPH_BITS, Key, check_w, pieces_needed, split
 from pywm.recognise import copies_beyond_chance
 
@@ -78,12 +76,10 @@ def embed(
         destination = _destination(release, output)
         check_destination(release, destination)
         compiled = set(modules_to_compile(release, settings))
-        with staged(destination) as copy:
-            start = partial(release.start_copy, copy, compiled)
-            with in_background(start, check_jobs(jobs)) as started:
-                build = Build(release, demand, key, settings, jobs, progress)
-                with closing(build.make_templates()) as templates:
-                    complete_copy(release, copy, started(), templates, numbers, demand)
+        build = Build(release, demand, key, settings, check_jobs(jobs), progress)
+        with staged(destination) as copy, closing(build.make_templates()) as templates:
+            started = release.start_copy(copy, compiled)
+            complete_copy(release, copy, started, templates, numbers, demand)
     graphs = tuple(
         Placement(compiled_name(name), slot.host, slot.form, slot.live)
         for name, slots in build.slots.items()

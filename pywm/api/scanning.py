@@ -15,10 +15,10 @@ from pywm.artifacts.unpack import Bytecode, Found, Source, Unreadable, list_file
 from pywm.codec import Form
 from pywm.cpython import reader
 from pywm.errors import InputError
-from pywm.parallel import map_batches, parallel_map
+from pywm.parallel import batched, parallel_map
 from pywm.recognise import Graph, Match, examine, repair
 
-_BATCH_BYTES = 200_000
+_BATCH_BYTES = 400_000
 _TYPICAL_MODULE_BYTES = 10_000
 _OPENING_BYTES = 1_000
 """Opening a file takes as long as searching this much bytecode."""
@@ -96,7 +96,8 @@ def scan_found(
     """Scan what `unpack` found, and the files named by any strings among `tasks`."""
     result = Scan()
     damaged: _Damaged = []
-    for part, more in map_batches(partial(_scan_batch, bits), tasks, _share, jobs):
+    batches = batched(tasks, _guess_bytecode, _BATCH_BYTES)
+    for part, more in parallel_map(partial(_scan_batch, bits), batches, jobs):
         result.modules += part.modules
         result.sources += part.sources
         result.unreadable += part.unreadable
@@ -186,10 +187,6 @@ def _tasks(inputs: list[str]) -> Iterator[str | Found]:
 def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:
     for task in tasks:
         yield from unpack(task) if isinstance(task, str) else [task]
-
-
-def _share(task: str | Found) -> float:
-    return _guess_bytecode(task) / _BATCH_BYTES
 
 
 def _guess_bytecode(task: str | Found) -> int:

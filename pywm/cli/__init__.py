@@ -8,8 +8,7 @@ import sys
 import threading
 from typing import NoReturn
 
-from pywm.cli import keys
-from pywm.parallel.interrupts import interrupts_held
+from pywm.parallel import interrupts_held
 
 _INTERRUPTED = 130
 
@@ -22,7 +21,6 @@ def main() -> None:
     try:
         with interrupts_held():  # One that lands in the import machinery can be lost.
             _prepare_process()
-            keys.start_deriving(sys.argv[1:])
             from pywm.cli.group import group
         group(prog_name="pywm")
     except _Interrupted:

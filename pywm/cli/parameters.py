@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import click
 
 import pywm
-from pywm.cli import keys
 from pywm.cli.console import warn
 from pywm.parallel import cores
 from pywm.text import SHORT_KEY_WARNING
@@ -82,7 +81,10 @@ embedding = _together(
 def load_key(key: str | None, key_file: Path | None) -> pywm.Key:
     if key is not None and key_file is not None:
         raise pywm.UsageError("give --key or --key-file, not both")
-    loaded = keys.derive(key, key_file)
+    if key_file is not None:
+        loaded = pywm.Key.from_file(key_file)
+    else:
+        loaded = pywm.Key.from_environment() if key is None else pywm.Key(key)
     if loaded.is_short:
         warn(SHORT_KEY_WARNING)
     return loaded

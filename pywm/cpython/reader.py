@@ -11,6 +11,8 @@ from pywm import limits
 from pywm.cpython import versions
 from pywm.errors import InputError, LimitExceeded
 
+CO_OPTIMIZED = 0x1
+
 
 class Code(NamedTuple):
     """The parts of a code object that say what it does and what it is called."""
@@ -19,6 +21,12 @@ class Code(NamedTuple):
     bytecode: bytes
     consts: tuple[object, ...]
     exception_table: bytes
+    names: tuple[object, ...] = ()
+    flags: int = 0
+
+    @property
+    def is_function(self) -> bool:
+        return bool(self.flags & CO_OPTIMIZED)
 
 
 class Collection(NamedTuple):
@@ -170,11 +178,12 @@ class _Reader:
             )
 
     def _code(self, at: int, depth: int) -> tuple[Code, int]:
-        fields, at = self._objects(at + 20, 8, depth)  # After argument counts, stack size, flags.
+        (flags,) = _uint32(self._data, at + 16)  # After the argument counts and the stack size.
+        fields, at = self._objects(at + 20, 8, depth)
         tables, at = self._objects(at + 4, 2, depth)  # After the first line number.
         if list(map(type, fields + tables)) != _CODE_FIELDS or len(fields[0]) % 2:
             raise _damaged("a code object is malformed")
-        code = Code(fields[7], fields[0], fields[1], tables[1])
+        code = Code(fields[7], fields[0], fields[1], tables[1], fields[2], flags)
         self.codes.append(code)
         return code, at
 
@@ -189,6 +198,14 @@ class _Reader:
             return struct.unpack_from("<d", data, at)[0], at + 8
         if kind == "y":
             return complex(*struct.unpack_from("<dd", data, at)), at + 16
+        if kind == "f":
+            return self._float_as_text(at)
+        if kind == "x":
+            real, at = self._float_as_text(at)
+            imaginary, at = self._float_as_text(at)
+            return complex(real, imaginary), at
+        if kind == "I":
+            return struct.unpack_from("<q", data, at)[0], at + 8
         if kind == "l":
             return self._long(at)
         if kind == ":":
@@ -204,6 +221,14 @@ class _Reader:
                 items += pair
             return Collection(_COLLECTIONS[kind], tuple(items)), at + 1
         raise _damaged(f"unknown object type {ord(kind):#x}")
+
+    def _float_as_text(self, at: int) -> tuple[float, int]:
+        """Read a float as marshal versions 0 and 1 write it."""
+        end = at + 1 + self._data[at]
+        try:
+            return float(self._text[at + 1 : end]), end
+        except ValueError:
+            raise _damaged("a number is malformed") from None
 
     def _long(self, at: int) -> tuple[int, int]:
         (size,) = _int32(self._data, at)

@@ -7,8 +7,8 @@ from itertools import takewhile
 from types import CodeType
 
 from pywm.cpython import flow, versions
+from pywm.cpython.reader import CO_OPTIMIZED
 
-_CO_OPTIMIZED = 0x1
 _VERSION = versions.running()
 
 
@@ -31,7 +31,7 @@ _NAME_SHIFT = {
 
 
 def is_function(code: CodeType) -> bool:
-    return bool(code.co_flags & _CO_OPTIMIZED)
+    return bool(code.co_flags & CO_OPTIMIZED)
 
 
 def decode(code: CodeType) -> Iterator[flow.Instruction]:

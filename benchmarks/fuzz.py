@@ -16,12 +16,12 @@ import atheris
 
 with atheris.instrument_imports(include=["pywm"]):
     from pywm.artifacts import frozen
+    from pywm.carriers.graphs.read import examine_flow, repair
+    from pywm.carriers.graphs.read.unflatten import unflatten
     from pywm.cpython import reader, versions
     from pywm.cpython.flow import build_flow
     from pywm.errors import InputError
     from pywm.ledger.recipients import folder_name, parse_recipients
-    from pywm.recognise import examine_flow, repair
-    from pywm.recognise.unflatten import unflatten
 
 ROOT = Path(__file__).parent.parent
 VERSIONS = [versions.named(name) for name in versions.SUPPORTED.values()]

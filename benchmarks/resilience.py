@@ -13,11 +13,11 @@ import pywm
 from benchmarks.common import package, table, workspace
 from pywm import rewrite
 from pywm.api.extraction import open_marks
-from pywm.api.scanning import Scan, contents, scan_found
 from pywm.api.stressing import rewrite_and_scan
 from pywm.artifacts.unpack import Bytecode
+from pywm.carriers.graphs.pieces import GRAPH_BITS, split
 from pywm.cpython import flow, reader
-from pywm.payload import GRAPH_BITS, split
+from pywm.searching.scanning import Scan, contents, scan_found
 from tests import attacks
 
 PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")

@@ -22,12 +22,12 @@ from pywm.errors import (
 if TYPE_CHECKING:
     from pywm.api.embedding import Embedding, embed
     from pywm.api.extraction import Extraction, Mark, Verification, extract, verify
-    from pywm.api.scanning import Piece, Scan
     from pywm.api.stamping import Stamping, stamp
     from pywm.api.stressing import StressResult, stress
     from pywm.api.tracing import Tracing, read_ledger, trace
+    from pywm.key import Key, generate_key
     from pywm.ledger import Recipient, read_recipients
-    from pywm.payload import Key, generate_key
+    from pywm.searching.scanning import Piece, Scan
 
 __version__ = "1.0.0"
 
@@ -65,12 +65,12 @@ __all__ = [
 _HOMES = {
     "api.embedding": ("Embedding", "embed"),
     "api.extraction": ("Extraction", "Mark", "Verification", "extract", "verify"),
-    "api.scanning": ("Piece", "Scan"),
+    "searching.scanning": ("Piece", "Scan"),
     "api.stamping": ("Stamping", "stamp"),
     "api.stressing": ("StressResult", "stress"),
     "api.tracing": ("Tracing", "read_ledger", "trace"),
     "ledger": ("Recipient", "read_recipients"),
-    "payload": ("Key", "generate_key"),
+    "key": ("Key", "generate_key"),
 }
 
 if not TYPE_CHECKING:

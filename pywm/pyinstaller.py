@@ -14,10 +14,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Unpack
 
-from pywm.api.options import EmbedOptions
 from pywm.artifacts.digest import sha256
 from pywm.errors import UsageError
 from pywm.hooks.settings import Marker, Settings, failing_the_build
+from pywm.marking.options import EmbedOptions
 
 _Entry = tuple[str, str | None, str]
 """A row of a PyInstaller table of contents: name, path and type."""

@@ -6,11 +6,11 @@ import sys
 from collections import defaultdict
 
 from pywm import codec
+from pywm.carriers.graphs.pieces import GRAPH_BITS
+from pywm.carriers.graphs.read import examine_flow, repair
 from pywm.cpython import locations, pyc, survey
 from pywm.cpython.assemble import op, operator, to_bool
 from pywm.cpython.editable import Block, Routine, Step, jump_if, steps
-from pywm.payload import GRAPH_BITS
-from pywm.recognise import examine_flow, repair
 
 NODES = 2 * GRAPH_BITS + 1
 

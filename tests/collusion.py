@@ -2,16 +2,16 @@
 
 import random
 
-from pywm.api.build import Build
-from pywm.api.common import quiet
-from pywm.api.options import Options
 from pywm.api.stamping import stamp_demand
 from pywm.api.tracing import identify
+from pywm.arguments import quiet
 from pywm.artifacts import open_release
+from pywm.carriers.graphs.pieces import split
 from pywm.cpython import pyc
 from pywm.cpython.editable import Routine
 from pywm.ledger import Entry
-from pywm.payload import split
+from pywm.marking.build import Build
+from pywm.marking.options import Options
 from tests.attacks import force
 from tests.support import scan_code
 

@@ -11,10 +11,10 @@ from textwrap import dedent
 
 import pywm
 from pywm.api.extraction import open_marks
-from pywm.api.scanning import scan_found
 from pywm.artifacts.unpack import Bytecode
+from pywm.carriers.graphs.pieces import GRAPH_BITS
 from pywm.cpython import pyc
-from pywm.payload import GRAPH_BITS
+from pywm.searching.scanning import scan_found
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_programs"

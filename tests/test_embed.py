@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import pywm
-from pywm.api.options import matches
+from pywm.carriers.graphs.pieces import MAX_W
 from pywm.cpython import pyc, survey
-from pywm.payload import MAX_W
+from pywm.marking.options import matches
 from tests.support import HUGE, KEY, OTHER_KEY, SECRET, cli, python, tree, write
 
 

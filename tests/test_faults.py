@@ -19,9 +19,9 @@ import pytest
 import pywm
 from pywm import codec, limits
 from pywm.artifacts import frozen
+from pywm.carriers.graphs.write.layout import Layout
 from pywm.cpython import pyc, versions
 from pywm.cpython.assemble import op
-from pywm.inject.layout import Layout
 from tests import attacks
 from tests.support import KEY, SECRET, cli, python, tree, write
 from tests.test_containers import tar_of, zip_of

@@ -6,21 +6,22 @@ import pytest
 
 from tests.support import ROOT
 
-BASE = {"errors", "limits", "parallel", "text"}
-WORKERS = {"artifacts", "codec", "cpython", "inject", "ledger", "payload", "recognise", "rewrite"}
-FRONT = {"", "api", "artifacts", "codec", "ledger", "payload"}
+BASE = {"arguments", "errors", "key", "limits", "parallel", "text"}
+WORKERS = {"artifacts", "carriers", "codec", "cpython", "ledger"}
+ENGINE = WORKERS | {"marking", "rewrite", "searching"}
+FRONT = {"", "api", "artifacts", "carriers", "codec", "ledger", "marking", "searching"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE, frozenset()),
     "codec": set(),
-    "payload": set(),
     "cpython": set(),
-    "inject": {"codec", "cpython", "payload"},
-    "recognise": {"codec", "cpython"},
-    "rewrite": {"cpython"},
-    "artifacts": {"cpython"},
     "ledger": set(),
-    "api": WORKERS,
-    "__init__": {"api", "ledger", "payload"},
+    "carriers": {"codec", "cpython"},
+    "artifacts": {"cpython"},
+    "rewrite": {"cpython"},
+    "searching": WORKERS,
+    "marking": WORKERS | {"searching"},
+    "api": ENGINE,
+    "__init__": {"api", "ledger", "searching"},
     "report": FRONT,
     "hooks": FRONT,
     "backend": FRONT | {"hooks"},
@@ -52,3 +53,17 @@ def test_imports_point_down():
 def test_only_the_cpython_layer_touches(module):
     users = {path.parts[0] for path in FILES if module in {n.split(".")[0] for n in imports(path)}}
     assert users == {"cpython"}
+
+
+@pytest.mark.parametrize(
+    ("folder", "stranger"),
+    [
+        ("carriers/graphs", "carriers.branches"),
+        ("carriers/branches", "carriers.graphs"),
+        ("carriers/graphs/read", "carriers.graphs.write"),
+        ("carriers/graphs/write", "carriers.graphs.read"),
+    ],
+)
+def test_carriers_keep_to_themselves(folder, stranger):
+    used = {name for path in FILES if path.is_relative_to(folder) for name in imports(path)}
+    assert not [name for name in used if name.startswith(f"pywm.{stranger}")]

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pywm import InputError, LimitExceeded
+from pywm.carriers.graphs.read import examine
 from pywm.cpython import pyc, reader, versions
 from pywm.cpython.tables import generate
-from pywm.recognise import examine
 from tests import oracle
 from tests.support import SAMPLES, run
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
-from pywm.api.build import Build, modules_to_compile
-from pywm.api.common import Progress, StrPath, as_key, check_jobs, quiet
-from pywm.api.copying import complete_copy
-from pywm.api.options import EmbedOptions, Options
+from pywm.arguments import Progress, StrPath, as_key, check_jobs, quiet
 from pywm.artifacts import open_release
 from pywm.artifacts.folder import Folder
 from pywm.artifacts.release import Release, compiled_name
 from pywm.artifacts.staging import staged
+from pywm.carriers.graphs.pieces import GRAPH_BITS, check_w, pieces_needed, split
+from pywm.carriers.graphs.read import copies_beyond_chance
+from pywm.carriers.graphs.write.plan import Demand
 from pywm.errors import UsageError
-from pywm.inject.plan import Demand
-from pywm.payload import GRAPH_BITS, Key, check_w, pieces_needed, split
-from pywm.recognise import copies_beyond_chance
+from pywm.key import Key
+from pywm.marking.build import Build, modules_to_compile
+from pywm.marking.copying import complete_copy
+from pywm.marking.options import EmbedOptions, Options
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from itertools import groupby
 from operator import attrgetter
 
-from pywm.api.common import Paths, Progress, as_key, quiet
-from pywm.api.scanning import Piece, Scan, scan
-from pywm.payload import GRAPH_BITS, Key, Pool, check_w, pieces_needed
-from pywm.payload.combine import BLIND_BITS, CERTAIN_BITS
+from pywm.arguments import Paths, Progress, as_key, quiet
+from pywm.carriers.graphs.combine import BLIND_BITS, CERTAIN_BITS, Pool
+from pywm.carriers.graphs.pieces import GRAPH_BITS, check_w, pieces_needed
+from pywm.key import Key
+from pywm.searching.scanning import Piece, Scan, scan
 
 _number = attrgetter("number")
 

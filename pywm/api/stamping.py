@@ -8,20 +8,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
-from pywm.api.build import Build
-from pywm.api.common import Progress, StrPath, as_key, check_jobs, quiet
-from pywm.api.copying import complete_copy
 from pywm.api.embedding import check_destination
-from pywm.api.options import EmbedOptions, Options
+from pywm.arguments import Progress, StrPath, as_key, check_jobs, quiet
 from pywm.artifacts import open_release
 from pywm.artifacts.digest import sha256
 from pywm.artifacts.staging import staged
+from pywm.carriers.graphs.pieces import GRAPH_BITS, pieces_needed, split
+from pywm.carriers.graphs.write.plan import Demand
 from pywm.errors import UsageError
-from pywm.inject.plan import Demand
+from pywm.key import Key
 from pywm.ledger import Copy, Ledger, Recipient
 from pywm.ledger.recipients import checked, folder_name
 from pywm.ledger.store import W_BITS, now
-from pywm.payload import GRAPH_BITS, Key, pieces_needed, split
+from pywm.marking.build import Build
+from pywm.marking.copying import complete_copy
+from pywm.marking.options import EmbedOptions, Options
 
 _FEWEST_GRAPHS = 16
 """However five recipients share these out, one keeps four, which is enough to name them."""

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from functools import partial
 
 from pywm import rewrite
-from pywm.api.common import Paths, Progress, as_key, quiet
 from pywm.api.extraction import pool_of
-from pywm.api.scanning import Scan, contents, scan, scan_found
+from pywm.arguments import Paths, Progress, as_key, quiet
 from pywm.artifacts.unpack import Bytecode
+from pywm.carriers.graphs.pieces import GRAPH_BITS
 from pywm.cpython import pyc
 from pywm.errors import InputError
+from pywm.key import Key
 from pywm.parallel import parallel_map
-from pywm.payload import GRAPH_BITS, Key
+from pywm.searching.scanning import Scan, contents, scan, scan_found
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from pywm.api.common import Paths, Progress, StrPath, as_key, quiet
 from pywm.api.extraction import Mark, mark_in, pool_of
-from pywm.api.scanning import Scan, scan
+from pywm.arguments import Paths, Progress, StrPath, as_key, quiet
+from pywm.carriers.graphs.combine import BLIND_BITS, CERTAIN_BITS
+from pywm.carriers.graphs.pieces import GRAPH_BITS
+from pywm.key import Key
 from pywm.ledger import Entry, Ledger
-from pywm.payload import GRAPH_BITS, Key
-from pywm.payload.combine import BLIND_BITS, CERTAIN_BITS
+from pywm.searching.scanning import Scan, scan
 
 
 @dataclass(frozen=True)

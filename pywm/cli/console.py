@@ -14,7 +14,7 @@ import click
 from pywm.text import printable
 
 if TYPE_CHECKING:
-    from pywm.api.common import Progress
+    from pywm.arguments import Progress
 
 _QUIET_SECONDS = 0.4
 _FRAME_SECONDS = 0.1

@@ -19,7 +19,7 @@ PATH = click.Path(path_type=Path, readable=False)
 
 
 def number(text: str) -> int:
-    from pywm.payload.pieces import parse_w
+    from pywm.carriers.graphs.pieces import parse_w
 
     return parse_w(text)
 

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import pywm
-from pywm.api.common import check_jobs
-from pywm.api.options import Options
+from pywm.arguments import check_jobs
+from pywm.carriers.graphs.pieces import check_w, parse_w
 from pywm.errors import OutputError, PywmError, UsageError
-from pywm.payload.pieces import check_w, parse_w
+from pywm.marking.options import Options
 from pywm.text import PLAIN_MARK_WARNING, SHORT_KEY_WARNING, printable
 
 _EMBED_OPTIONS = {field.name.replace("_", "-") for field in fields(Options)}

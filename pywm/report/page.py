@@ -13,13 +13,13 @@ from markupsafe import Markup
 
 import pywm
 from pywm.api.extraction import Extraction, Mark, Verification
-from pywm.api.scanning import Piece
 from pywm.api.tracing import Tracing
 from pywm.artifacts.digest import sha256
 from pywm.codec import encode_sip
 from pywm.ledger import Entry
 from pywm.ledger.store import now
 from pywm.report.graph import as_svg
+from pywm.searching.scanning import Piece
 from pywm.text import count, printable
 
 Outcome = Extraction | Verification | Tracing

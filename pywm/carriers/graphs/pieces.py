@@ -6,7 +6,7 @@ from math import factorial, gcd
 from typing import NamedTuple
 
 from pywm.errors import UsageError
-from pywm.payload.key import Key
+from pywm.key import Key
 
 FORMAT_VERSION = 1
 MAX_W = (1 << 256) - 1

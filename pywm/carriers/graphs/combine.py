@@ -7,8 +7,7 @@ from itertools import combinations
 from math import comb, log2
 
 from pywm import limits
-from pywm.payload.key import Key
-from pywm.payload.pieces import (
+from pywm.carriers.graphs.pieces import (
     CHECK_BITS,
     LABEL_BITS,
     PRIMES,
@@ -18,6 +17,7 @@ from pywm.payload.pieces import (
     seal,
     unseal,
 )
+from pywm.key import Key
 
 CERTAIN_BITS = 41
 """A run makes at most two kinds of claim, blind and by candidate, so it errs below 2^-40."""

@@ -7,16 +7,16 @@ from itertools import islice
 from types import CodeType
 from typing import NamedTuple
 
+from pywm.carriers.graphs.write import guarded, live, phrases
+from pywm.carriers.graphs.write.layout import Layout
+from pywm.carriers.graphs.write.plan import BODY, Demand, ModulePlan
 from pywm.codec import FORMS, Form, back_edges
-from pywm.cpython import phrases, pyc, survey
+from pywm.cpython import pyc, survey
 from pywm.cpython.assemble import Constants, op
 from pywm.cpython.flow import Instruction
 from pywm.cpython.pyc import CodePath
 from pywm.cpython.splice import splice
-from pywm.inject import guarded, live
-from pywm.inject.layout import Layout
-from pywm.inject.plan import BODY, Demand, ModulePlan
-from pywm.payload import Key
+from pywm.key import Key
 
 _PHRASES = 24
 

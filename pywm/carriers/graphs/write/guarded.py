@@ -3,9 +3,9 @@
 import random
 from itertools import combinations
 
+from pywm.carriers.graphs.write.layout import Layout, node_units
+from pywm.carriers.graphs.write.phrases import Phrase, Test, Vocabulary
 from pywm.cpython.assemble import Condition, Constants, op, operator, skip_if, to_bool, units
-from pywm.cpython.phrases import Phrase, Test, Vocabulary
-from pywm.inject.layout import Layout, node_units
 
 _SMALLEST_NODE = node_units(op("LOAD_FAST", 0), "NONE")
 _SPARE_UNITS = 1

@@ -7,19 +7,19 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from pywm.api.common import Progress
-from pywm.api.options import Options, matches
+from pywm.arguments import Progress
 from pywm.artifacts.release import Release
+from pywm.carriers.graphs.write import template
+from pywm.carriers.graphs.write.hosts import Outline, outline
+from pywm.carriers.graphs.write.plan import CallCounts, Demand, ModulePlan, plan
+from pywm.carriers.graphs.write.template import Slot, Template
 from pywm.codec import Form
 from pywm.cpython import profiles, pyc
-from pywm.cpython.source_needs import reason_to_keep_source
 from pywm.errors import InputError, UsageError
-from pywm.inject import template
-from pywm.inject.hosts import Outline, outline
-from pywm.inject.plan import CallCounts, Demand, ModulePlan, plan
-from pywm.inject.template import Slot, Template
+from pywm.key import Key
+from pywm.marking.options import Options, matches
+from pywm.marking.source_needs import reason_to_keep_source
 from pywm.parallel import batched, parallel_map
-from pywm.payload import Key
 
 _BATCH_SOURCE_BYTES = 60_000
 _BATCH_BYTECODE_BYTES = 60_000

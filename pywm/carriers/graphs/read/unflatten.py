@@ -8,12 +8,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from pywm import limits
+from pywm.carriers.graphs.read import state
+from pywm.carriers.graphs.read.normalise import busiest_branch
 from pywm.cpython.effects import Either, Known, Value, Variable, equality_test, evaluate, reads
 from pywm.cpython.flow import Flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
-from pywm.recognise import state
-from pywm.recognise.normalise import busiest_branch
 
 _DEEPEST_STATE = 8
 _STEPS_PER_BLOCK = 400

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from pywm.artifacts.release import Digests, Release
+from pywm.carriers.graphs.read import examine
+from pywm.carriers.graphs.write.plan import Demand
+from pywm.carriers.graphs.write.template import Template
 from pywm.cpython import reader
 from pywm.errors import OutputError
-from pywm.inject.plan import Demand
-from pywm.inject.template import Template
-from pywm.recognise import examine
 
 
 def complete_copy(

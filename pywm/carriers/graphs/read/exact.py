@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from pywm.carriers.graphs.read.match import Match, expected_steps
+from pywm.carriers.graphs.read.normalise import Graph
 from pywm.codec import FORMS
-from pywm.recognise.match import Match, expected_steps
-from pywm.recognise.normalise import Graph
 
 _LONGEST_PATH = 2 * 256 + 1
 

@@ -8,10 +8,10 @@ from hashlib import blake2b
 from itertools import count, cycle, islice
 from posixpath import basename, splitext
 
+from pywm.carriers.graphs.write import guarded, live
+from pywm.carriers.graphs.write.hosts import Function, Heat, Outline
 from pywm.cpython.pyc import CodePath
-from pywm.inject import guarded, live
-from pywm.inject.hosts import Function, Heat, Outline
-from pywm.payload import Key
+from pywm.key import Key
 
 BODY: CodePath = ()
 

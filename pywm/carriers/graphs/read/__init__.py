@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pywm import limits
+from pywm.carriers.graphs.read.exact import intact_graphs
+from pywm.carriers.graphs.read.match import Match
+from pywm.carriers.graphs.read.normalise import Graph, normalise
+from pywm.carriers.graphs.read.repair import could_hold_graph, fewest_nodes, repair
+from pywm.carriers.graphs.read.unflatten import unflatten
 from pywm.cpython.flow import build_flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 from pywm.errors import LimitExceeded
-from pywm.recognise.exact import intact_graphs
-from pywm.recognise.match import Match
-from pywm.recognise.normalise import Graph, normalise
-from pywm.recognise.repair import could_hold_graph, fewest_nodes, repair
-from pywm.recognise.unflatten import unflatten
 
 __all__ = ["Graph", "Match", "copies_beyond_chance", "examine", "examine_flow", "repair"]
 

@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from pywm.recognise.beam import REPAIR, Beam, Search
-from pywm.recognise.match import Match
-from pywm.recognise.normalise import EXIT, Graph
+from pywm.carriers.graphs.read.beam import REPAIR, Beam, Search
+from pywm.carriers.graphs.read.match import Match
+from pywm.carriers.graphs.read.normalise import EXIT, Graph
 
 _MOST_REPAIRS = 8
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Literal, TypedDict
 
-from pywm.api.common import StrPath
+from pywm.arguments import StrPath
 from pywm.errors import UsageError
 
 _HUGE_BUDGET = 1e9

@@ -10,13 +10,13 @@ from math import ceil
 from typing import NamedTuple
 
 from pywm import limits
-from pywm.api.common import Paths, Progress, as_paths, check_jobs, quiet
+from pywm.arguments import Paths, Progress, as_paths, check_jobs, quiet
 from pywm.artifacts.unpack import Bytecode, Found, Source, Unreadable, list_files, unpack
+from pywm.carriers.graphs.read import Graph, Match, examine, repair
 from pywm.codec import Form
 from pywm.cpython import reader
 from pywm.errors import InputError
 from pywm.parallel import batched, parallel_map
-from pywm.recognise import Graph, Match, examine, repair
 
 _BATCH_BYTES = 400_000
 _TYPICAL_MODULE_BYTES = 10_000

@@ -9,8 +9,8 @@ picks one of the module's own constants out of a tuple.
 import random
 from itertools import pairwise
 
+from pywm.carriers.graphs.write.layout import Layout, node_units
 from pywm.cpython.assemble import Condition, Constants, op, operator
-from pywm.inject.layout import Layout, node_units
 
 STACK = 4
 _FRAME_UNITS = 40

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 
 from pywm.errors import UsageError
-from pywm.payload import Key
+from pywm.key import Key
 
 StrPath = str | os.PathLike[str]
 Paths = StrPath | Iterable[StrPath]

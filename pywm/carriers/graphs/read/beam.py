@@ -10,9 +10,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from pywm.carriers.graphs.read.match import Match, expected_steps
+from pywm.carriers.graphs.read.normalise import EXIT, Graph
 from pywm.codec import FORMS
-from pywm.recognise.match import Match, expected_steps
-from pywm.recognise.normalise import EXIT, Graph
 
 REPAIR = 2
 _SKIP = 2

@@ -1,0 +1,1 @@
+"""From a release to its marked copies: what `embed` and `stamp` share."""

@@ -1,0 +1,1 @@
+"""From suspect files to evidence: what `extract`, `verify` and `trace` share."""

@@ -3,7 +3,10 @@
 MIB = 1 << 20
 
 MODULE_BYTES = 64 * MIB
-"""One source or .pyc file."""
+"""One .pyc file, or one source file to be marked."""
+
+SOURCE_BYTES = 2 * MIB
+"""One source file in a search. Compiling can take a few hundred times that in memory."""
 
 MODULE_OBJECTS = 4_000_000
 """Marshalled objects in one .pyc file."""

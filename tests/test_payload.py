@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import pywm
 from pywm import limits
+from pywm.carriers.graphs import combine
 from pywm.carriers.graphs.combine import Pool
-from pywm.carriers.graphs.pieces import GRAPH_BITS, MAX_W, combine, pieces_needed, split
+from pywm.carriers.graphs.pieces import GRAPH_BITS, MAX_W, pieces_needed, split
 from tests.support import KEY, OTHER_KEY
 
 ws = st.sampled_from([0, 1, 2**32 - 1, 2**32, 2**64, 2**128, MAX_W]) | st.integers(0, MAX_W)

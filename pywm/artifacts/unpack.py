@@ -17,6 +17,7 @@ _ZIP_END = b"PK\x05\x06"
 _ZIP_END_BYTES = 22 + (1 << 16)
 """The last record of a zip file, and the longest comment after it."""
 _COMPRESSED = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_SOURCE_SUFFIXES = (".py", ".pyw")
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
@@ -27,6 +28,8 @@ class Bytecode(NamedTuple):
 
 class Source(NamedTuple):
     location: str
+    data: bytes
+    """Cut off one byte past `limits.SOURCE_BYTES`."""
 
 
 class Unreadable(NamedTuple):
@@ -123,12 +126,14 @@ class _Unpacker:
             yield from self.search(location, __import__(module).open(stream))
         elif head.startswith(_ZSTANDARD):
             yield from self.search(location, _open_zstandard(stream))
+        elif head.startswith(b"#!") and location.endswith(_SOURCE_SUFFIXES):
+            yield Source(location, stream.read(limits.SOURCE_BYTES + 1))
         elif head.startswith((*_PREFIXED, frozen.PYZ_MAGIC)):
             yield from self._seekable(location, head, raw, stream)
         elif location.endswith(".pyc"):
             yield Bytecode(location, head)
-        if location.endswith(".py"):
-            yield Source(location)
+        elif location.endswith(_SOURCE_SUFFIXES):
+            yield Source(location, stream.read(limits.SOURCE_BYTES + 1))
 
     def _tar(self, location: str, stream: "_Metered") -> Iterator[Found]:
         import tarfile

@@ -5,6 +5,7 @@ from enum import IntEnum
 from types import CodeType
 from typing import NamedTuple
 
+from pywm.carriers.graphs.write.exposure import Exposure, exposure
 from pywm.cpython import survey
 from pywm.cpython.pyc import CodePath
 
@@ -40,6 +41,7 @@ class Outline(NamedTuple):
     looped_names: Collection[str]
     certain_imports: Collection[str]
     is_script: bool
+    exposure: Exposure
 
 
 def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Outline:
@@ -53,7 +55,7 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
             functions.append((path, code.co_qualname, int(_heat(code))))
     imports = survey.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
-    return Outline(name, size, functions, looped, imports, is_script)
+    return Outline(name, size, functions, looped, imports, is_script, exposure(module))
 
 
 def _heat(code: CodeType) -> Heat:

@@ -1,7 +1,7 @@
 """Which graph goes where. It depends on the key and the program, and on w only by its width."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
@@ -9,11 +9,15 @@ from itertools import count, cycle, islice
 from posixpath import basename, splitext
 
 from pywm.carriers.graphs.write import guarded, live
+from pywm.carriers.graphs.write.doubt import plain_functions
 from pywm.carriers.graphs.write.hosts import Function, Heat, Outline
 from pywm.cpython.pyc import CodePath
 from pywm.key import Key
 
 BODY: CodePath = ()
+
+EVERY_FUNCTION_BUDGET = 100_000
+"""From this budget up, functions in doubt are hosts too. It is for testing pywm itself."""
 
 _GRAPHS_PER_PERCENT = 16
 """Keeps large programs quick to mark. A few hundred graphs are as hard to lose as thousands."""
@@ -60,11 +64,19 @@ def plan(
     demand: Demand,
     key: Key,
     calls: CallCounts | None = None,
+    bystanders: Sequence[Outline] = (),
 ) -> dict[str, ModulePlan]:
-    """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes."""
+    """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
+
+    `bystanders` are its other modules. They get no graphs, but can put functions in doubt.
+    """
+    if demand.budget >= EVERY_FUNCTION_BUDGET:
+        plain = {each.name: {path for path, *_ in each.functions} for each in outlines}
+    else:
+        plain = plain_functions({each.name: each.exposure for each in (*outlines, *bystanders)})
     looped = frozenset[str]().union(*(outline.looped_names for outline in outlines))
     subkey = key.digest("hosts")
-    modules = [_Module(outline, subkey, looped, calls) for outline in outlines]
+    modules = [_Module(each, plain[each.name], subkey, looped, calls) for each in outlines]
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.budget / 100
     guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
@@ -109,13 +121,18 @@ def _bytes_for(units: int) -> int:
 
 class _Module:
     def __init__(
-        self, outline: Outline, subkey: bytes, looped: frozenset[str], calls: CallCounts | None
+        self,
+        outline: Outline,
+        plain: Container[CodePath],
+        subkey: bytes,
+        looped: frozenset[str],
+        calls: CallCounts | None,
     ) -> None:
         self.outline = outline
         self.stem = splitext(outline.name)[0]
         self.live = 0
         self.guarded: Counter[CodePath] = Counter()
-        self._subkey, self._looped, self._calls = subkey, looped, calls
+        self._plain, self._subkey, self._looped, self._calls = plain, subkey, looped, calls
 
     def rank(self, qualname: str) -> bytes:
         """Order by name and key alone, so that hosts stay put from one release to the next."""
@@ -124,9 +141,13 @@ class _Module:
 
     @cached_property
     def hosts(self) -> dict[Heat, list[CodePath]]:
+        """The body stands in for each function in doubt, so that the module keeps its share."""
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
-        for path, name, heat in sorted(self.outline.functions, key=lambda each: self.rank(each[1])):
-            hosts[self._heat(Function(path, name, Heat(heat)))].append(path)
+        plain = [each for each in self.outline.functions if each[0] in self._plain]
+        doubted = [each for each in self.outline.functions if each[0] not in self._plain]
+        for path, name, heat in sorted(plain, key=lambda each: self.rank(each[1])) + doubted:
+            host = path if path in self._plain else BODY
+            hosts[self._heat(Function(path, name, Heat(heat)))].append(host)
         return hosts
 
     def _heat(self, function: Function) -> Heat:
@@ -137,14 +158,15 @@ class _Module:
 
     def calm_hosts(self) -> list[CodePath]:
         """Return the coolest places. The body runs once, so it comes before a hot function."""
-        return self.hosts[Heat.COLD] or self.hosts[Heat.TINY] or [BODY]
+        cold, tiny = (list(filter(None, self.hosts[heat])) for heat in (Heat.COLD, Heat.TINY))
+        return cold or tiny or [BODY]
 
     def hosts_in_tier(self, heat: Heat) -> Iterator[CodePath]:
         """Yield the free hosts of this heat. A module with no cold ones still gets a turn."""
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:
             hosts = self.hosts[Heat.TINY][:_BODY_GRAPHS] or [BODY] * _BODY_GRAPHS
-        yield from [host for host in hosts if host not in self.guarded]
+        yield from [host for host in hosts if host == BODY or host not in self.guarded]
 
 
 def _best_places(modules: list[_Module]) -> Iterator[tuple[_Module, CodePath]]:

@@ -1,0 +1,120 @@
+"""What the `def`, `class` and `import` statements of compiled code said."""
+
+import re
+from collections.abc import Iterator
+from types import CodeType
+from typing import NamedTuple
+
+from pywm.cpython import spelling
+from pywm.cpython.reader import CO_OPTIMIZED
+from pywm.cpython.spelling import PREFIX, ops
+
+UNREADABLE = "?"
+"""Stands for a decorator or base that does not start with a dotted name."""
+
+_GENERIC_SCOPE = "<generic parameters"
+_STORE = ops("STORE_NAME STORE_GLOBAL STORE_DEREF STORE_FAST*")
+_NULL = ops("PUSH_NULL")
+_ANNOTATES = ops("MAKE_FUNCTION SET_FUNCTION_ATTRIBUTE", args=[*range(4, 8), *range(12, 16)])
+_MAKES = ops("MAKE_FUNCTION SET_FUNCTION_ATTRIBUTE")
+_MAKE = re.compile(
+    f"({PREFIX}?{ops('LOAD_CONST')})(?={ops('MAKE_FUNCTION')})"
+    f"((?:(?!{_ANNOTATES}){_MAKES})+{PREFIX}?{_STORE})?"
+)
+_DECORATION = f"{ops('PRECALL', args=[0])}?{ops('CALL', args=[0])}"
+_DECORATION_LENGTH = 2 if spelling.MINOR == 11 else 1
+_REST = re.compile(f"(.*?)((?:{_DECORATION})*){PREFIX}?{_STORE}", re.DOTALL)
+_GENERIC_CALL = re.compile(ops("CALL"))
+_CLASS_CALL = re.compile(
+    f"(?:{PREFIX}?{ops('KW_NAMES')})?{ops('PRECALL')}?({ops('CALL')})$"
+    f"|{PREFIX}?{ops('LOAD_CONST')}({ops('CALL_KW')})$"
+)
+_GLOBAL = ops("LOAD_NAME LOAD_GLOBAL LOAD_FROM_DICT_OR_GLOBALS")
+_DOTTED = re.compile(f"{_NULL}?((?:{PREFIX}?{_GLOBAL})(?:{PREFIX}?{ops('LOAD_ATTR LOAD_METHOD')})*)")
+_INSTRUCTION = re.compile(f"{PREFIX}?.", re.DOTALL)
+_IMPORT_STEP = re.compile(
+    f"({PREFIX}?{ops('IMPORT_NAME')})|({PREFIX}?{ops('IMPORT_FROM')})"
+    f"|(?<={ops('IMPORT_NAME IMPORT_FROM')})({PREFIX}?{ops('STORE_NAME STORE_GLOBAL')})"
+)
+
+
+class Definition(NamedTuple):
+    constant: int
+    """Where in `co_consts` its code is, or the scope of its type parameters."""
+    span: tuple[int, int]
+    """Of its signature or bases, in the spelling. It may be empty if those name no types."""
+    decorators: tuple[str, ...]
+    """The dotted name that each starts with."""
+    bases: tuple[str, ...]
+    """Likewise, and with the metaclass and other keyword arguments."""
+
+
+def is_generic_scope(code: CodeType) -> bool:
+    return code.co_name.startswith(_GENERIC_SCOPE)
+
+
+def is_annotation_scope(code: CodeType) -> bool:
+    return code.co_name == "__annotate__"
+
+
+def definitions(code: CodeType, text: str) -> Iterator[Definition]:
+    """Yield the `def` and `class` statements of `code`, which `text` spells."""
+    for made in _MAKE.finditer(text):
+        index = spelling.argument(made[1])
+        if made[2]:  # Most are stored at once.
+            yield Definition(index, (0, 0), (), ())
+            continue
+        inner = code.co_consts[index] if index < len(code.co_consts) else None
+        if type(inner) is not CodeType or is_annotation_scope(inner):
+            continue
+        if inner.co_name.startswith("<") and not is_generic_scope(inner):
+            continue
+        if is_generic_scope(code):  # It returns what it defines, and its caller decorates that.
+            end, count = len(text) - 1, 0
+        else:
+            call = _GENERIC_CALL.search(text, made.end()) if is_generic_scope(inner) else None
+            if not (rest := _REST.match(text, (call or made).end())):
+                continue
+            end, count = rest.end(1), len(rest[2]) // _DECORATION_LENGTH
+        start = spelling.operand_start(text, end)
+        decorators = _operands(code, text, start, count) if count else ()
+        bases = () if inner.co_flags & CO_OPTIMIZED else _bases(code, text[:end])
+        yield Definition(index, (made.start() if start is None else start, end), decorators, bases)
+
+
+def _bases(code: CodeType, text: str) -> tuple[str, ...]:
+    if not (call := _CLASS_CALL.search(text, max(0, len(text) - 4))):
+        return (UNREADABLE,)
+    # The first two arguments are the body and the name, and a generic class has a base of its own.
+    count = spelling.argument(call[1] or call[2]) - 2
+    bases = _operands(code, text, call.start(), count)
+    return bases[1:] if is_generic_scope(code) and bases[:1] == (UNREADABLE,) else bases
+
+
+def _operands(code: CodeType, text: str, end: int | None, count: int) -> tuple[str, ...]:
+    """Return the names of the `count` expressions in front of `end`, the last one first."""
+    names = []
+    for _ in range(count):
+        start = None if end is None else spelling.operand_start(text, end)
+        # After a jump, this is only the last choice of a conditional expression.
+        if start is None or spelling.is_goto(text[start - 1]):
+            return (*names, UNREADABLE)
+        dotted = _DOTTED.match(text, start)
+        parts = _INSTRUCTION.findall(dotted[1]) if dotted else []
+        names.append(".".join(spelling.name(code, part) for part in parts) or UNREADABLE)
+        end = start
+    return tuple(names)
+
+
+def imports(code: CodeType, text: str) -> dict[str, str]:
+    """Return the dotted name that each imported global stands for."""
+    origins, package, origin = {}, "", ""
+    for step in _IMPORT_STEP.finditer(text):
+        name = spelling.name(code, step[0])
+        if step[1]:
+            package = origin = name
+        elif step[2]:
+            origin = f"{package}.{name}"
+        else:  # `import a.b` binds a.
+            origins[name] = name if origin == package and origin.startswith(f"{name}.") else origin
+    return origins

@@ -1,0 +1,88 @@
+"""Bytecode as a string with one character for each instruction, so that regexes can read it.
+
+A character's high byte is the opcode and its low byte the argument. Inline caches are left out.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+from types import CodeType
+
+from pywm.cpython import versions
+
+_VERSION = versions.running()
+MINOR = _VERSION.minor
+
+_EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
+_JUMP_FORWARD = _VERSION.by_name["JUMP_FORWARD"].number
+_IMPORT_SHIFT = 2 if MINOR >= 15 else 0
+_NAME_SHIFTS = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(MINOR >= 12), "IMPORT_NAME": _IMPORT_SHIFT}
+_NAME_SHIFT = {_VERSION.by_name[name].number: shift for name, shift in _NAME_SHIFTS.items()}
+
+
+def spell(code: CodeType) -> str:
+    return code.co_code.decode("utf-16-be", "replace").replace("\0", "")
+
+
+def ops(globs: str, args: Iterable[int] | None = None) -> str:
+    """Return a regex for one instruction that one of the globs names, if this version has any."""
+    names = [name for glob in globs.split() for name in _named(glob)]
+    firsts = [_VERSION.by_name[name].number << 8 for name in names]
+    if args is None:
+        members = [f"{chr(first)}-{chr(first + 255)}" for first in firsts]
+    else:
+        members = [chr(first + arg) for arg in args for first in firsts]
+    return f"[{''.join(members)}]" if members else "(?!)"
+
+
+def _named(glob: str) -> list[str]:
+    """Only a final * is special."""
+    if glob.endswith("*"):
+        return [name for name in _VERSION.by_name if name.startswith(glob[:-1])]
+    return [glob] if glob in _VERSION.by_name else []
+
+
+PREFIX = ops("EXTENDED_ARG")
+
+
+def argument(instruction: str) -> int:
+    """Return the argument of one instruction, given with its prefix if it has one."""
+    low = ord(instruction[-1]) & 255
+    return (ord(instruction[-2]) & 255) << 8 | low if len(instruction) > 1 else low
+
+
+@cache
+def name_index(instruction: str) -> int:
+    return argument(instruction) >> _NAME_SHIFT.get(ord(instruction[-1]) >> 8, 0)
+
+
+def name(code: CodeType, instruction: str) -> str:
+    """Return the name that an instruction uses, or nothing if the code is damaged."""
+    index = name_index(instruction)
+    return code.co_names[index] if index < len(code.co_names) else ""
+
+
+def names(code: CodeType, instructions: Iterable[str]) -> list[str]:
+    known = code.co_names
+    return [known[index] for index in map(name_index, instructions) if index < len(known)]
+
+
+@cache
+def _stack_effect(instruction: str) -> int | None:
+    op = _VERSION.by_number.get(ord(instruction) >> 8)
+    return None if op is None or op.direction else op.effect(argument(instruction))
+
+
+def is_goto(instruction: str) -> bool:
+    return ord(instruction) >> 8 == _JUMP_FORWARD
+
+
+def operand_start(text: str, end: int) -> int | None:
+    """Return where the expression that ends at `end` starts, unless there is a jump in it."""
+    depth = 0
+    for at in range(end - 1, -1, -1):
+        if (effect := _stack_effect(text[at])) is None:
+            break
+        depth += effect
+        if depth > 0:
+            return at - (ord(text[at - 1]) >> 8 == _EXTENDED_ARG)
+    return None

@@ -15,15 +15,30 @@ CACHE = Path(__file__).parent / ".work"
 
 # Pinned, so that figures can be compared. Django 5.2 is the last to run on Python 3.11.
 VERSIONS = {
+    "attrs": "26.1.0",
+    "boto3": "1.45.5",
+    "botocore": "1.45.5",
+    "certifi": "2026.10.19.post1",
+    "charset-normalizer": "3.5.3",
     "click": "8.5.1",
+    "cryptography": "51.0.1",
     "django": "5.2.20",
+    "fastapi": "0.168.3",
+    "flask": "3.1.3",
     "h11": "0.16.0",
+    "httpx": "0.29.0",
+    "idna": "3.22",
     "itsdangerous": "2.2.0",
     "jinja2": "3.1.6",
     "markupsafe": "3.0.4",
+    "packaging": "26.4",
     "pluggy": "1.7.0",
+    "pydantic": "2.14.4",
+    "pyyaml": "6.0.5",
     "requests": "2.34.2",
     "rich": "15.0.0",
+    "sqlalchemy": "2.1.10",
+    "urllib3": "2.8.1",
 }
 
 

@@ -56,7 +56,7 @@ def test_budget_is_a_cap_and_mostly_used(marked_package):
     sizes = [path.stat().st_size for path in marked_package.output.rglob("*.pyc")]
     assert sum(sizes) == marked_package.marked_bytes
     assert 1.07 < marked_package.marked_bytes / marked_package.original_bytes <= 1.10
-    assert not marked_package.notes
+    assert [note.partition(":")[0] for note in marked_package.notes] == ["click/py.typed"]
 
 
 def test_too_small_a_budget_is_exceeded_and_says_so(app):
@@ -164,25 +164,27 @@ def looped(self, other):
     {0}
 def cold(self, other):
     {0}
-def by_map(self, other):
+def by_proxy(self, other):
     {0}
 def main():
     for n in range(200):
         looped(n, n)
-    list(map(by_map, range(200), range(200)))
-""".format("return [str(self), repr(other), len(str(self)), hash(other), id(self), id(other)]")
+        proxy(n)
+def proxy(n):
+    by_proxy(n, n)
+""".format("x = [str(self), repr(other), len(str(self)), hash(other), id(self)]; return x")
 
 
 def test_hot_looking_functions_are_spared(tmp_path):
     source = write(tmp_path, {"app.py": HOT_AND_COLD}) / "app.py"
     chosen = {function for _, function in hosts(pywm.embed(source, 20, key=KEY))}
-    assert chosen == {"<module>", "cold", "by_map", "main"}
+    assert chosen == {"<module>", "cold", "by_proxy", "main"}
 
     with cProfile.Profile() as profile:
         exec(compile(HOT_AND_COLD + "main()", source, "exec"), {})
     profile.dump_stats(tmp_path / "app.prof")
     profiled = pywm.embed(source, 20, key=KEY, profile=tmp_path / "app.prof")
-    assert {"by_map", "looped"}.isdisjoint(function for _, function in hosts(profiled))
+    assert {"by_proxy", "looped"}.isdisjoint(function for _, function in hosts(profiled))
     with pytest.raises(pywm.InputError, match="not a profile"):
         pywm.embed(source, 20, key=KEY, profile=source)
 
@@ -211,9 +213,9 @@ def test_warns_of_code_that_needs_its_source(tmp_path):
         "c.py": "def getsource(): pass",
     }
     notes = pywm.embed(write(tmp_path / "in", files), 1, key=KEY, budget=0).notes
-    assert [note.rpartition("add ")[2] for note in notes] == [
-        "--keep-source a.py",
-        "--keep-source b.py",
+    assert sorted(note.rpartition("add ")[2] for note in notes) == [
+        "--as-source 'a.py'",
+        "--as-source 'b.py'",
     ]
 
 

@@ -30,7 +30,9 @@ _CLASS_CALL = re.compile(
     f"|{PREFIX}?{ops('LOAD_CONST')}({ops('CALL_KW')})$"
 )
 _GLOBAL = ops("LOAD_NAME LOAD_GLOBAL LOAD_FROM_DICT_OR_GLOBALS")
-_DOTTED = re.compile(f"{_NULL}?((?:{PREFIX}?{_GLOBAL})(?:{PREFIX}?{ops('LOAD_ATTR LOAD_METHOD')})*)")
+_DOTTED = re.compile(
+    f"{_NULL}?((?:{PREFIX}?{_GLOBAL})(?:{PREFIX}?{ops('LOAD_ATTR LOAD_METHOD')})*)"
+)
 _INSTRUCTION = re.compile(f"{PREFIX}?.", re.DOTALL)
 _IMPORT_STEP = re.compile(
     f"({PREFIX}?{ops('IMPORT_NAME')})|({PREFIX}?{ops('IMPORT_FROM')})"
@@ -93,7 +95,7 @@ def _bases(code: CodeType, text: str) -> tuple[str, ...]:
 
 def _operands(code: CodeType, text: str, end: int | None, count: int) -> tuple[str, ...]:
     """Return the names of the `count` expressions in front of `end`, the last one first."""
-    names = []
+    names: list[str] = []
     for _ in range(count):
         start = None if end is None else spelling.operand_start(text, end)
         # After a jump, this is only the last choice of a conditional expression.
@@ -118,3 +120,11 @@ def imports(code: CodeType, text: str) -> dict[str, str]:
         else:  # `import a.b` binds a.
             origins[name] = name if origin == package and origin.startswith(f"{name}.") else origin
     return origins
+
+
+def defined_names(code: CodeType) -> tuple[str, ...]:
+    """Return the names of the functions and classes that `code` itself defines."""
+    inner = (each for each in code.co_consts if type(each) is CodeType)
+    names = (each.co_name for each in inner if not is_annotation_scope(each))
+    names = (name.removeprefix(f"{_GENERIC_SCOPE} of ").removesuffix(">") for name in names)
+    return tuple(filter(str.isidentifier, names))

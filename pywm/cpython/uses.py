@@ -32,6 +32,8 @@ _CALL_OF_NAMES = re.compile(
 _TYPE_TESTS = frozenset({"isinstance", "issubclass", "super"})
 _ANNOTATED = re.compile(f"({PREFIX}?{ops('LOAD_NAME')}){PREFIX}?{ops('LOAD_CONST')}")
 _IMPORTED = re.compile(f"{PREFIX}?{ops('IMPORT_FROM')}")
+_IMPORTED_MODULE = re.compile(f"{PREFIX}?{ops('IMPORT_NAME')}")
+_LOADED = re.compile(f"{PREFIX}?{ops('LOAD_NAME LOAD_ATTR LOAD_METHOD')}")
 
 _STATEMENT = ops("STORE_ATTR STORE_SUBSCR STORE_SLICE STORE_GLOBAL DELETE_* PUSH_EXC_INFO")
 _TWO_STATEMENTS = re.compile(f"{_STATEMENT}|{_CALL}{ops('POP_TOP')}.*{_CALL}", re.DOTALL)
@@ -72,3 +74,16 @@ def has_statements(code: CodeType, text: str) -> bool:
         if not inlined or code.co_nlocals > parameters + inlined:
             return True
     return _TWO_STATEMENTS.search(text) is not None
+
+
+def loaded(code: CodeType) -> list[str]:
+    """Return the globals and attributes that a module or class body reads."""
+    return spelling.names(code, set(_LOADED.findall(spelling.spell(code))))
+
+
+def imported_modules(code: CodeType) -> list[str]:
+    return spelling.names(code, _IMPORTED_MODULE.findall(spelling.spell(code)))
+
+
+def imported_names(code: CodeType) -> list[str]:
+    return imported(code, spelling.spell(code))

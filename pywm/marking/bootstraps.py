@@ -1,0 +1,118 @@
+"""pex and shiv bundles: which part is the application, and what has to stay as it is.
+
+Both unpack themselves into a cache, under keys that they took from the unmarked program. A copy
+that kept those keys would run whichever copy had run first on that machine.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pywm.artifacts.digest import sha256
+from pywm.artifacts.release import Release
+from pywm.errors import InputError
+
+_PEX_INFO, _SHIV_INFO = "PEX-INFO", "environment.json"
+_PEX_LAUNCHERS = ("__main__.py", "__pex__/__init__.py")
+_INSTALLED = re.compile(r"\.deps/[^/]+/|site-packages/")
+_PEX_OWN = re.compile(r"__main__\.py$|__pex__/|\.bootstrap/|\.deps/[^/]+/\.prefix/")
+_SHIV_OWN = re.compile(r"(?!site-packages/)|site-packages/bin/")
+
+
+class Bundle(NamedTuple):
+    untouched: frozenset[str] = frozenset()
+    """The bundler's own modules, and scripts that it runs by path."""
+    dependencies: frozenset[str] = frozenset()
+    """The modules of other distributions than the one with the entry point."""
+    notes: tuple[str, ...] = ()
+
+
+def read_bundle(release: Release) -> Bundle:
+    """Sort the modules of a release. Any release that is no bundle is all application."""
+    if not (info_name := _info_name(release)):
+        return Bundle()
+    info = _read_info(release, info_name)
+    own = _PEX_OWN if info_name == _PEX_INFO else _SHIV_OWN
+    untouched = frozenset(filter(own.match, release.modules()))
+    modules = set(release.modules()) - untouched
+    sealed = [name for name in release.sizes if re.fullmatch(r"\.deps/[^/]+\.whl", name)]
+    advice = "build the pex without --layout packed and --no-pre-install-wheels"
+    if sealed and not modules:
+        raise InputError(f"{release.path}: all its code is in wheel files; {advice}")
+    notes = (f"the wheel files in .deps ship with their source; to mark them, {advice}",)
+
+    entry = re.split(r"[.:]", str(info.get("entry_point") or ""))[0]
+    starts = {name for name in modules if re.split(r"[./]", import_path(name))[0] == entry}
+    others = [files for files in _distributions(release) if starts and starts.isdisjoint(files)]
+    return Bundle(untouched, frozenset().union(*others) & modules, notes if sealed else ())
+
+
+def import_path(name: str) -> str:
+    """Return a member's path below the folder of a bundle that goes on `sys.path`."""
+    installed = _INSTALLED.match(name)
+    return name[installed.end() :] if installed else name
+
+
+def renew_cache_keys(release: Release, copy: Path) -> None:
+    """Give a finished copy of a bundle cache keys that no other copy has."""
+    if not (info_name := _info_name(release)):
+        return
+    # This loads zipfile, which most runs can do without.
+    from pywm.artifacts.editing import PREFIX, edited
+
+    info, seed = _read_info(release, info_name), sha256(copy)
+    with edited(copy) as files:
+        if info_name == _SHIV_INFO:
+            info["build_id"] = _renewed(str(info.get("build_id")), seed)
+            # With --no-modify it checks all source, and some of that may carry a mark.
+            for name in info.get("hashes") or ():
+                if (source := files.read(f"site-packages/{name}")) is not None:
+                    info["hashes"][name] = hashlib.sha256(source).hexdigest()
+            files.write(_SHIV_INFO, json.dumps(info).encode())
+            return
+        layouts = [name for name in release.sizes if name.endswith("/.layout.json")]
+        for name in (PREFIX, _PEX_INFO, *_PEX_LAUNCHERS, *layouts):
+            if data := files.read(name):
+                for key in _pex_keys(info):
+                    data = data.replace(key.encode(), _renewed(key, seed)[: len(key)].encode())
+                files.write(name, data)
+
+
+def _renewed(key: str, seed: str) -> str:
+    return hashlib.sha256(f"{seed} {key}".encode()).hexdigest()
+
+
+def _pex_keys(info: dict[str, Any]) -> list[str]:
+    wheels = info.get("distributions")
+    keys = [info.get("pex_hash"), info.get("code_hash")]
+    keys += wheels.values() if isinstance(wheels, dict) else ()
+    return [key for key in keys if isinstance(key, str) and re.fullmatch("[0-9a-f]{40,64}", key)]
+
+
+def _info_name(release: Release) -> str | None:
+    if _PEX_INFO in release.sizes and "__main__.py" in release.sizes:
+        return _PEX_INFO
+    if _SHIV_INFO in release.sizes and "_bootstrap/environment.py" in release.sizes:
+        return _SHIV_INFO
+    return None
+
+
+def _read_info(release: Release, name: str) -> dict[str, Any]:
+    try:
+        info = json.loads(release.read_module(name))
+    except (ValueError, RecursionError):
+        info = None
+    if not isinstance(info, dict):
+        raise InputError(f"{release.location(name)}: damaged; build the bundle again")
+    return info
+
+
+def _distributions(release: Release) -> Iterator[set[str]]:
+    """Yield the members that each installed distribution lists as its own."""
+    for name in release.sizes:
+        if re.fullmatch(r"[^/]+\.dist-info/RECORD", path := import_path(name)) and path != name:
+            rows = release.read_module(name).decode(errors="replace").splitlines()
+            yield {name.removesuffix(path) + row.rsplit(",", 2)[0].strip('"') for row in rows}

@@ -1,0 +1,146 @@
+"""A release as a whole, and the ways in which a cause in one module reaches others."""
+
+from collections.abc import Collection, Iterable, Mapping
+from fnmatch import fnmatchcase
+from posixpath import basename, dirname, join, normpath, splitext
+from typing import NamedTuple
+
+from pywm.marking.options import matches
+
+TEMPLATE_FOLDERS = ("templates", "template", "*[_-]template", "skeleton", "scaffold", "boilerplate")
+_OWN_FOLDER = {"__file__", "__path__", "files"}
+_IN_EVERY_PROJECT = {"__init__.py", "__main__.py", "setup.py", "conftest.py"}
+
+
+class Clue(NamedTuple):
+    """What stands near the place where a cause shows."""
+
+    owner: str
+    """The top-level function or class, if any."""
+    names: set[str]
+    strings: set[str]
+    """Those that could be paths or names."""
+    imports: set[str]
+    """The last part of everything that the module imports."""
+
+
+class Signs(NamedTuple):
+    clues: dict[int, list[Clue]]
+    """By the index of a cause. Most modules have none."""
+    defines: tuple[str, ...]
+    loads: tuple[str, ...]
+    """What the module and its classes use while being imported, such as decorators and bases."""
+
+
+class Program:
+    """Each public method is a reach: from a module and a clue to the files that need source."""
+
+    def __init__(self, members: Collection[str], signs: Mapping[str, Signs]) -> None:
+        self._members, self._signs = members, signs
+        self._sources = sorted(name for name in members if name.endswith(".py"))
+
+    def itself(self, module: str, clue: Clue) -> Iterable[str]:
+        return [module]
+
+    def template_files(self, module: str, clue: Clue) -> Iterable[str]:
+        """The module, unless the folder that looks like one of templates is a package."""
+        folders = [each for each in folders_of(module) if matches(basename(each), TEMPLATE_FOLDERS)]
+        return [] if all(f"{each}/__init__.py" in self._members for each in folders) else [module]
+
+    def subclasses(self, module: str, clue: Clue) -> Iterable[str]:
+        """The module, and those that build on its classes, however indirectly."""
+        reached, names = {module}, {clue.owner} if clue.owner else set(self._signs[module].defines)
+        names |= {name for name in clue.names if name.isupper()}  # Shared settings.
+        while new := self._loaders(names) - reached:
+            reached |= new
+            names = {name for each in new for name in self._signs[each].defines}
+        return reached
+
+    def decorated(self, module: str, clue: Clue) -> Iterable[str]:
+        """The modules that apply the clue's function to their own while they are imported."""
+        return [*self._loaders({clue.owner}), *self.arguments(module, clue)]
+
+    def arguments(self, module: str, clue: Clue) -> Iterable[str]:
+        """The modules that are, or define, what the clue names."""
+        own = clue.names & {"__name__", "__class__", "type", *self._signs[module].defines}
+        if own:
+            yield module
+        if not clue.names.isdisjoint(clue.imports):
+            for name, each in self._signs.items():
+                if not (clue.names - own).isdisjoint([_stem(name), *each.defines]):
+                    yield name
+
+    def hooked_packages(self, module: str, clue: Clue) -> Iterable[str]:
+        """The packages that the clue names, or else the module's own."""
+        paths = [each.replace(".", "/") for each in clue.strings]
+        named = [name for name in self._sources if matches(name[:-3], paths)]
+        return named or self._inside(dirname(module))
+
+    def scripts(self, module: str, clue: Clue) -> Iterable[str]:
+        """The module with its pages, unless it is a helper that a module of its kind imports."""
+        causes = self._signs[module].clues.keys()
+        for name, each in self._signs.items():
+            clues = (other for cause in causes for other in each.clues.get(cause, ()))
+            if name != module and any(_stem(module) in other.imports for other in clues):
+                return []
+        return [module, *self._inside(join(dirname(module), "pages"))]
+
+    def named_files(self, module: str, clue: Clue) -> Iterable[str]:
+        """The modules whose file names the clue spells out, the nearest of each name."""
+        for path in filter(lambda each: each.endswith(".py"), clue.strings):
+            if path in _IN_EVERY_PROJECT and not {"__file__", "open"} <= clue.names:
+                continue
+            tail = "/" + normpath(path).lstrip("./")
+            found = [name for name in self._sources if f"/{name}".endswith(tail)]
+            homes = [*self._named_folders(module, clue), *folders_of(module)]
+            yield from next(
+                ([each] for home in homes if (each := normpath(join(home, path))) in found),
+                found if len(found) == 1 else [],
+            )
+
+    def listed_files(self, module: str, clue: Clue) -> Iterable[str]:
+        """The modules in the folders that the clue names, or else beside the module."""
+        globs = [basename(each) for each in clue.strings if each.endswith(".py") and "*" in each]
+        recurses = {"rglob", "walk"} & clue.names or any("**" in each for each in clue.strings)
+        beside = [dirname(module)] if _OWN_FOLDER & clue.names else []
+        for folder in self._named_folders(module, clue) or beside:
+            for name in self._inside(folder):
+                is_wanted = any(fnmatchcase(basename(name), each) for each in globs or ["*"])
+                if is_wanted and (recurses or dirname(name) == folder):
+                    yield name
+
+    def _named_folders(self, module: str, clue: Clue) -> list[str]:
+        """Return the folders that the clue's strings lead to, from as near the module as can be."""
+        paths = {each.partition("*")[0] for each in clue.strings}
+        paths = {dirname(each) if each.endswith(".py") else each for each in paths}
+        paths |= {each.replace(".", "/") for each in paths if ".." not in each}
+        if _OWN_FOLDER & clue.names:
+            paths |= clue.names & clue.imports  # As in `plugins.__path__`.
+        steps = [each.strip("/") for each in paths if each.strip("./")]
+        around = folders_of(module)
+        for home in around:
+            found, new = set[str](), {home}
+            while new := {normpath(join(each, step)) for each in new for step in steps} - found:
+                new = set(filter(self._inside, new))
+                found |= new
+            found -= {*around, *(outer for each in found for outer in folders_of(each))}
+            if found:
+                return sorted(found)
+        return []
+
+    def _inside(self, folder: str) -> list[str]:
+        prefix = join(folder, "")
+        return [name for name in self._sources if name.startswith(prefix)]
+
+    def _loaders(self, names: set[str]) -> set[str]:
+        return {name for name, each in self._signs.items() if not names.isdisjoint(each.loads)}
+
+
+def folders_of(name: str) -> list[str]:
+    """Return the folders around a file, from the nearest out to the root."""
+    parts = name.split("/")
+    return ["/".join(parts[:depth]) for depth in reversed(range(len(parts)))]
+
+
+def _stem(name: str) -> str:
+    return basename(splitext(name)[0].removesuffix("/__init__"))

@@ -1,7 +1,7 @@
 """The part of embedding that all values of w share: compile, plan and build templates."""
 
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -17,8 +17,9 @@ from pywm.codec import Form
 from pywm.cpython import profiles, pyc
 from pywm.errors import InputError, UsageError
 from pywm.key import Key
+from pywm.marking.bootstraps import read_bundle
 from pywm.marking.options import Options, matches
-from pywm.marking.source_needs import reason_to_keep_source
+from pywm.marking.source_needs import Signs, find_needs, signs
 from pywm.parallel import batched, parallel_map
 
 _BATCH_SOURCE_BYTES = 60_000
@@ -38,7 +39,7 @@ class _Source(NamedTuple):
 class _Compiled(NamedTuple):
     data: bytes
     outline: Outline
-    needs_source: str | None
+    signs: Signs
 
 
 class _Planned(NamedTuple):
@@ -67,14 +68,25 @@ class Build:
         self._jobs, self._progress = jobs, progress
         _refuse_key_file(release, key)
         calls = _read_profile(options)
+        bundle = read_bundle(release)
         compiled = self._compile(release)
+        kept = dict(
+            _survey_kept(release, set(release.modules()) - bundle.untouched - set(compiled))
+        )
+        everything = compiled | kept
+        found = {name: each.signs for name, each in everything.items()}
+        self.notes += bundle.notes
+        self.notes += [need.message for need in find_needs(release.sizes, found, compiled)]
         self._data = {name: module.data for name, module in compiled.items()}
         self.original_size = self.marked_size = sum(map(len, self._data.values()))
 
-        outlines = [each.outline for name, each in compiled.items() if options.may_mark(name)]
+        foreign = frozenset() if options.include else bundle.dependencies
+        marked = {name for name in compiled if options.may_mark(name)} - foreign
+        outlines = [each.outline for name, each in compiled.items() if name in marked]
         if not outlines:
             raise UsageError("--include and --exclude leave no module to mark; widen them")
-        self._plans = plan(outlines, self.original_size, demand, key, calls)
+        others = [each.outline for name, each in everything.items() if name not in marked]
+        self._plans = plan(outlines, self.original_size, demand, key, calls, others)
         self.slots: dict[str, Sequence[Slot]] = {}
 
     def _compile(self, release: Release) -> dict[str, _Compiled]:
@@ -89,12 +101,6 @@ class Build:
         ):
             compiled |= batch
             self._progress("Compiling", len(compiled), len(names))
-        self.notes += [
-            f"{name} uses {module.needs_source}, which reads source at run time; "
-            f"if it needs its own, add --keep-source {name}"
-            for name, module in compiled.items()
-            if module.needs_source
-        ]
         return compiled
 
     def make_templates(self) -> Generator[tuple[str, Template], None, None]:
@@ -135,7 +141,8 @@ class Build:
 
 
 def modules_to_compile(release: Release, options: Options) -> list[str]:
-    if not (modules := release.modules()):
+    untouched = read_bundle(release).untouched
+    if not (modules := [name for name in release.modules() if name not in untouched]):
         raise InputError(
             f"{release.path}: holds no Python modules; give the folder or archive with your "
             ".py files"
@@ -143,6 +150,13 @@ def modules_to_compile(release: Release, options: Options) -> list[str]:
     if not (selected := [name for name in modules if not matches(name, options.keep_source)]):
         raise UsageError("--keep-source leaves no module to mark; narrow it")
     return selected
+
+
+def _survey_kept(release: Release, names: set[str]) -> Iterator[tuple[str, _Compiled]]:
+    """Modules that ship as they are can still hand others to a compiler, or look for them."""
+    for name in sorted(names):
+        with suppress(InputError):
+            yield from _compile_batch(0, [_Source(name, name, release.read_module(name))]).items()
 
 
 def _idle_globs(release: Release, options: Options) -> Iterator[str]:
@@ -184,9 +198,8 @@ def _compile_batch(optimize: int, sources: list[_Source]) -> dict[str, _Compiled
         except InputError as error:
             raise error.at(location) from None
         codes = list(pyc.walk(module))
-        names = set[str]().union(*(code.co_names for _, code in codes))
         facts = outline(name, len(data), codes)
-        compiled[name] = _Compiled(data, facts, reason_to_keep_source(names))
+        compiled[name] = _Compiled(data, facts, signs(name, codes))
     return compiled
 
 

@@ -9,6 +9,7 @@ from pywm.carriers.graphs.write.plan import Demand
 from pywm.carriers.graphs.write.template import Template
 from pywm.cpython import reader
 from pywm.errors import OutputError
+from pywm.marking.bootstraps import renew_cache_keys
 
 
 def complete_copy(
@@ -30,6 +31,7 @@ def complete_copy(
             yield name, data
 
     release.finish_copy(copy, started, bytecode())
+    renew_cache_keys(release, copy)
     written = zip(release.read_back(copy, marked), marked.values(), strict=True)
     is_as_meant = all(found == meant for found, meant in written)
     if not (is_as_meant and _hold_whole_mark(marked.values(), set(numbers), demand)):

@@ -78,6 +78,7 @@ class TestOneModule:
             F + "def g(): return tool.compile(model=f)(1)",
             F + "table = {'a': f}",
             F + "def g(how: int = f): pass",
+            F + "def g(x: Annotated[int, jit(f)]): pass",
             F + "@overload(f)\ndef g(): pass",
             F + "check(f.__code__)",
             F + "jit(globals()[name])",

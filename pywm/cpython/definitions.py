@@ -7,36 +7,31 @@ from typing import NamedTuple
 
 from pywm.cpython import spelling
 from pywm.cpython.reader import CO_OPTIMIZED
-from pywm.cpython.spelling import PREFIX, ops
+from pywm.cpython.spelling import one, ops
 
 UNREADABLE = "?"
 """Stands for a decorator or base that does not start with a dotted name."""
 
 _GENERIC_SCOPE = "<generic parameters"
-_STORE = ops("STORE_NAME STORE_GLOBAL STORE_DEREF STORE_FAST*")
-_NULL = ops("PUSH_NULL")
-_ANNOTATES = ops("MAKE_FUNCTION SET_FUNCTION_ATTRIBUTE", args=[*range(4, 8), *range(12, 16)])
-_MAKES = ops("MAKE_FUNCTION SET_FUNCTION_ATTRIBUTE")
+_STORE = one("STORE_NAME STORE_GLOBAL STORE_DEREF STORE_FAST*")
+_MAKING = "MAKE_FUNCTION SET_FUNCTION_ATTRIBUTE"
+_WITHOUT_ANNOTATIONS = [flags for flags in range(17) if not flags & 4]
 _MAKE = re.compile(
-    f"({PREFIX}?{ops('LOAD_CONST')})(?={ops('MAKE_FUNCTION')})"
-    f"((?:(?!{_ANNOTATES}){_MAKES})+{PREFIX}?{_STORE})?"
+    f"({one('LOAD_CONST')})(?={ops('MAKE_FUNCTION')})"
+    f"({ops(_MAKING, _WITHOUT_ANNOTATIONS)}+{_STORE})?"
 )
-_DECORATION = f"{ops('PRECALL', args=[0])}?{ops('CALL', args=[0])}"
+_DECORATION = f"{ops('PRECALL', [0])}?{ops('CALL', [0])}"
 _DECORATION_LENGTH = 2 if spelling.MINOR == 11 else 1
-_REST = re.compile(f"(.*?)((?:{_DECORATION})*){PREFIX}?{_STORE}", re.DOTALL)
+_REST = re.compile(f"(.*?)((?:{_DECORATION})*){_STORE}", re.DOTALL)
 _GENERIC_CALL = re.compile(ops("CALL"))
 _CLASS_CALL = re.compile(
-    f"(?:{PREFIX}?{ops('KW_NAMES')})?{ops('PRECALL')}?({ops('CALL')})$"
-    f"|{PREFIX}?{ops('LOAD_CONST')}({ops('CALL_KW')})$"
+    f"{one('KW_NAMES')}?{ops('PRECALL')}?({ops('CALL')})$|{one('LOAD_CONST')}({ops('CALL_KW')})$"
 )
-_GLOBAL = ops("LOAD_NAME LOAD_GLOBAL LOAD_FROM_DICT_OR_GLOBALS")
-_DOTTED = re.compile(
-    f"{_NULL}?((?:{PREFIX}?{_GLOBAL})(?:{PREFIX}?{ops('LOAD_ATTR LOAD_METHOD')})*)"
-)
-_INSTRUCTION = re.compile(f"{PREFIX}?.", re.DOTALL)
+_GLOBAL = one("LOAD_NAME LOAD_GLOBAL LOAD_FROM_DICT_OR_GLOBALS")
+_DOTTED = re.compile(f"{ops('PUSH_NULL')}?({_GLOBAL}{one('LOAD_ATTR LOAD_METHOD')}*)")
+_INSTRUCTION = re.compile(f".{ops('EXTENDED_ARG')}?", re.DOTALL)
 _IMPORT_STEP = re.compile(
-    f"({PREFIX}?{ops('IMPORT_NAME')})|({PREFIX}?{ops('IMPORT_FROM')})"
-    f"|(?<={ops('IMPORT_NAME IMPORT_FROM')})({PREFIX}?{ops('STORE_NAME STORE_GLOBAL')})"
+    f"(?:({one('IMPORT_NAME')})|({one('IMPORT_FROM')}))({one('STORE_NAME STORE_GLOBAL')})?"
 )
 
 
@@ -99,7 +94,7 @@ def _operands(code: CodeType, text: str, end: int | None, count: int) -> tuple[s
     for _ in range(count):
         start = None if end is None else spelling.operand_start(text, end)
         # After a jump, this is only the last choice of a conditional expression.
-        if start is None or spelling.is_goto(text[start - 1]):
+        if start is None or spelling.follows_goto(text, start):
             return (*names, UNREADABLE)
         dotted = _DOTTED.match(text, start)
         parts = _INSTRUCTION.findall(dotted[1]) if dotted else []
@@ -110,15 +105,13 @@ def _operands(code: CodeType, text: str, end: int | None, count: int) -> tuple[s
 
 def imports(code: CodeType, text: str) -> dict[str, str]:
     """Return the dotted name that each imported global stands for."""
-    origins, package, origin = {}, "", ""
-    for step in _IMPORT_STEP.finditer(text):
-        name = spelling.name(code, step[0])
-        if step[1]:
-            package = origin = name
-        elif step[2]:
-            origin = f"{package}.{name}"
-        else:  # `import a.b` binds a.
-            origins[name] = name if origin == package and origin.startswith(f"{name}.") else origin
+    origins, package = {}, ""
+    for module, member, store in _IMPORT_STEP.findall(text):
+        package = spelling.name(code, module) if module else package
+        if store and member:
+            origins[spelling.name(code, store)] = f"{package}.{spelling.name(code, member)}"
+        elif store:  # `import a.b` binds a.
+            origins[spelling.name(code, store)] = package.partition(".")[0]
     return origins
 
 

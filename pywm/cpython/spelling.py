@@ -1,8 +1,11 @@
 """Bytecode as a string with one character for each instruction, so that regexes can read it.
 
 A character's high byte is the opcode and its low byte the argument. Inline caches are left out.
+An EXTENDED_ARG follows its instruction, because regexes are much faster if their start is certain.
 """
 
+import re
+from codecs import utf_16_be_decode as _decode
 from collections.abc import Iterable
 from functools import cache
 from types import CodeType
@@ -20,7 +23,9 @@ _NAME_SHIFT = {_VERSION.by_name[name].number: shift for name, shift in _NAME_SHI
 
 
 def spell(code: CodeType) -> str:
-    return code.co_code.decode("utf-16-be", "replace").replace("\0", "")
+    bytecode = code.co_code
+    text = _decode(bytecode, "replace")[0].replace("\0", "")
+    return _PREFIXED.sub(r"\2\1", text) if _EXTENDED_ARG in bytecode else text
 
 
 def ops(globs: str, args: Iterable[int] | None = None) -> str:
@@ -34,6 +39,11 @@ def ops(globs: str, args: Iterable[int] | None = None) -> str:
     return f"[{''.join(members)}]" if members else "(?!)"
 
 
+def either(*choices: str) -> str:
+    """Join results of `ops` into one character class, which is faster than a choice."""
+    return f"[{''.join(each[1:-1] for each in choices)}]"
+
+
 def _named(glob: str) -> list[str]:
     """Only a final * is special."""
     if glob.endswith("*"):
@@ -41,18 +51,25 @@ def _named(glob: str) -> list[str]:
     return [glob] if glob in _VERSION.by_name else []
 
 
-PREFIX = ops("EXTENDED_ARG")
+_HIGH_BYTE = ops("EXTENDED_ARG")
+_PREFIXED = re.compile(f"({_HIGH_BYTE})({_HIGH_BYTE.replace('[', '[^', 1)})")
 
 
+def one(globs: str, args: Iterable[int] | None = None) -> str:
+    """Like `ops`, for instructions whose argument may be wide."""
+    return f"(?:{ops(globs, args)}{_HIGH_BYTE}?+)"
+
+
+@cache
 def argument(instruction: str) -> int:
-    """Return the argument of one instruction, given with its prefix if it has one."""
-    low = ord(instruction[-1]) & 255
-    return (ord(instruction[-2]) & 255) << 8 | low if len(instruction) > 1 else low
+    """Return the argument of one instruction, which may be two characters long."""
+    low = ord(instruction[0]) & 255
+    return (ord(instruction[1]) & 255) << 8 | low if len(instruction) > 1 else low
 
 
 @cache
 def name_index(instruction: str) -> int:
-    return argument(instruction) >> _NAME_SHIFT.get(ord(instruction[-1]) >> 8, 0)
+    return argument(instruction) >> _NAME_SHIFT.get(ord(instruction[0]) >> 8, 0)
 
 
 def name(code: CodeType, instruction: str) -> str:
@@ -72,8 +89,8 @@ def _stack_effect(instruction: str) -> int | None:
     return None if op is None or op.direction else op.effect(argument(instruction))
 
 
-def is_goto(instruction: str) -> bool:
-    return ord(instruction) >> 8 == _JUMP_FORWARD
+def follows_goto(text: str, at: int) -> bool:
+    return any(ord(each) >> 8 == _JUMP_FORWARD for each in text[max(0, at - 2) : at])
 
 
 def operand_start(text: str, end: int) -> int | None:
@@ -84,5 +101,5 @@ def operand_start(text: str, end: int) -> int | None:
             break
         depth += effect
         if depth > 0:
-            return at - (ord(text[at - 1]) >> 8 == _EXTENDED_ARG)
+            return at
     return None

@@ -4,36 +4,35 @@ import re
 from types import CodeType
 
 from pywm.cpython import spelling
-from pywm.cpython.spelling import MINOR, PREFIX, ops
+from pywm.cpython.spelling import MINOR, either, one, ops
 
 _EVEN, _ODD = range(0, 256, 2), range(1, 256, 2)
-_NULL = ops("PUSH_NULL")
 _CALL = ops("CALL CALL_KW CALL_FUNCTION_EX")
-_CALLED_GLOBAL = ops("LOAD_GLOBAL", args=_ODD)
-_ATTRIBUTE = ops("LOAD_ATTR")
-_VARIABLE = ops("LOAD_GLOBAL LOAD_NAME LOAD_FAST* LOAD_DEREF")
-_NAMED = "LOAD_GLOBAL LOAD_NAME LOAD_FROM_DICT_OR_GLOBALS LOAD_ATTR"
-_METHOD = ops("LOAD_METHOD") if MINOR == 11 else ops("LOAD_ATTR", args=_ODD)
+_VARIABLES = "LOAD_GLOBAL LOAD_NAME LOAD_FAST* LOAD_DEREF"
+_WIDE = ops("EXTENDED_ARG")
 _LOOKS_ONLY = ops(
     "LOAD_ATTR LOAD_METHOD STORE_ATTR DELETE_* BINARY_* COMPARE_OP IS_OP CONTAINS_OP UNARY_* "
     "POP_* TO_BOOL GET_ITER FORMAT_* CHECK_* RAISE_VARARGS" + " PUSH_NULL" * (MINOR >= 13)
 )
-# Up to 3.12 the NULL of a call is pushed in front of the callee, and later after it.
-_CALLEE_START = f"{_CALLED_GLOBAL}|{_NULL}{PREFIX}?{_VARIABLE}" if MINOR < 13 else _CALLED_GLOBAL
-_VALUE = re.compile(
-    f"(?={ops(f'{_NAMED} EXTENDED_ARG PUSH_NULL')})"  # Only to be quick.
-    f"(?:{PREFIX}?(?:{_METHOD}|(?:{_CALLEE_START})(?:{PREFIX}?{_ATTRIBUTE})*)"
-    f"|({PREFIX}?{ops(_NAMED)})(?!{PREFIX}?{_LOOKS_ONLY}))"
+# The low bit of these says that a call follows.
+_FLAGGED = "LOAD_GLOBAL LOAD_ATTR" if MINOR >= 12 else "LOAD_GLOBAL"
+_UNFLAGGED = "LOAD_NAME LOAD_FROM_DICT_OR_GLOBALS" + " LOAD_ATTR" * (MINOR < 12)
+_LOAD = either(ops(_FLAGGED, _EVEN), ops(_UNFLAGGED))
+_VALUE = re.compile(f"{_LOAD}{_WIDE}?+(?!{_LOOKS_ONLY})")
+# Up to 3.12 the NULL of a call comes in front of the callee, and later it follows.
+_CALLEE = re.compile(
+    f"{either(ops('PUSH_NULL'), ops('LOAD_GLOBAL', _ODD))}"
+    f"(?:(?<={ops('PUSH_NULL')}){one(_VARIABLES)}|{_WIDE}?){one('LOAD_ATTR')}*"
 )
 _CALL_OF_NAMES = re.compile(
-    f"({PREFIX}?{_CALLED_GLOBAL})(?:{PREFIX}|{_VARIABLE}|{_ATTRIBUTE}|{ops('BUILD_TUPLE')})+"
+    f"({one('LOAD_GLOBAL', _ODD)}){one(f'{_VARIABLES} LOAD_ATTR BUILD_TUPLE')}+"
     f"{ops('PRECALL')}?{_CALL}"
 )
 _TYPE_TESTS = frozenset({"isinstance", "issubclass", "super"})
-_ANNOTATED = re.compile(f"({PREFIX}?{ops('LOAD_NAME')}){PREFIX}?{ops('LOAD_CONST')}")
-_IMPORTED = re.compile(f"{PREFIX}?{ops('IMPORT_FROM')}")
-_IMPORTED_MODULE = re.compile(f"{PREFIX}?{ops('IMPORT_NAME')}")
-_LOADED = re.compile(f"{PREFIX}?{ops('LOAD_NAME LOAD_ATTR LOAD_METHOD')}")
+_ANNOTATED = re.compile(f"({one('LOAD_NAME')}){one('LOAD_CONST')}")
+_IMPORTED = re.compile(one("IMPORT_FROM"))
+_IMPORTED_MODULE = re.compile(one("IMPORT_NAME"))
+_LOADED = re.compile(one("LOAD_NAME LOAD_ATTR LOAD_METHOD"))
 
 _STATEMENT = ops("STORE_ATTR STORE_SUBSCR STORE_SLICE STORE_GLOBAL DELETE_* PUSH_EXC_INFO")
 _TWO_STATEMENTS = re.compile(f"{_STATEMENT}|{_CALL}{ops('POP_TOP')}.*{_CALL}", re.DOTALL)
@@ -50,7 +49,9 @@ def values(code: CodeType, text: str) -> list[str]:
         text = _CALL_OF_NAMES.sub(
             lambda call: " " if spelling.name(code, call[1]) in _TYPE_TESTS else call[0], text
         )
-    return spelling.names(code, filter(None, _VALUE.findall(text)))
+    if MINOR < 13:
+        text = _CALLEE.sub(" ", text)
+    return spelling.names(code, _VALUE.findall(text))
 
 
 def annotation_spans(code: CodeType, text: str) -> list[tuple[int, int]]:

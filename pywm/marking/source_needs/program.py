@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pywm.marking.options import matches
 
 TEMPLATE_FOLDERS = ("templates", "template", "*[_-]template", "skeleton", "scaffold", "boilerplate")
-_OWN_FOLDER = {"__file__", "__path__", "files"}
+OWN_FOLDER = {"__file__", "__path__", "files"}
 _IN_EVERY_PROJECT = {"__init__.py", "__main__.py", "setup.py", "conftest.py"}
 
 
@@ -102,7 +102,7 @@ class Program:
         """The modules in the folders that the clue names, or else beside the module."""
         globs = [basename(each) for each in clue.strings if each.endswith(".py") and "*" in each]
         recurses = {"rglob", "walk"} & clue.names or any("**" in each for each in clue.strings)
-        beside = [dirname(module)] if _OWN_FOLDER & clue.names else []
+        beside = [dirname(module)] if OWN_FOLDER & clue.names else []
         for folder in self._named_folders(module, clue) or beside:
             for name in self._inside(folder):
                 is_wanted = any(fnmatchcase(basename(name), each) for each in globs or ["*"])
@@ -114,7 +114,7 @@ class Program:
         paths = {each.partition("*")[0] for each in clue.strings}
         paths = {dirname(each) if each.endswith(".py") else each for each in paths}
         paths |= {each.replace(".", "/") for each in paths if ".." not in each}
-        if _OWN_FOLDER & clue.names:
+        if OWN_FOLDER & clue.names:
             paths |= clue.names & clue.imports  # As in `plugins.__path__`.
         steps = [each.strip("/") for each in paths if each.strip("./")]
         around = folders_of(module)

@@ -13,9 +13,10 @@ from pywm.cpython.pyc import CodePath
 from pywm.cpython.retelling import retell
 from pywm.marking.options import matches
 from pywm.marking.source_needs.causes import CAUSES, Cause
-from pywm.marking.source_needs.program import Clue, Signs
+from pywm.marking.source_needs.program import OWN_FOLDER, Clue, Signs
 
 _PATH_LIKE = re.compile(r"[\w./*?!\[\]-]{1,200}")
+_OWN_FOLDER_USE = re.compile(r"(?<!\S)(\w+ \.)?(__file__|__path__|files ['\w])")
 
 
 def signs(name: str, codes: list[tuple[CodePath, CodeType]]) -> Signs:
@@ -55,6 +56,18 @@ def _strings(codes: Iterable[CodeType]) -> set[str]:
     constants = [each for code in codes for each in code.co_consts]
     constants += [item for each in constants if type(each) in (tuple, frozenset) for item in each]
     return {each for each in constants if type(each) is str}
+
+
+def _paths(code: CodeType) -> set[str]:
+    return set(filter(_PATH_LIKE.fullmatch, _strings([code])))
+
+
+def _names(code: CodeType) -> set[str]:
+    """Leave out the `__file__` of a module in a variable: that may be anyone's."""
+    names = set(code.co_names)
+    if names.isdisjoint(OWN_FOLDER) or _OWN_FOLDER_USE.search(retell(code)):
+        return names
+    return names - OWN_FOLDER
 
 
 def _words(names: Set[str], strings: Set[str]) -> set[str]:
@@ -126,12 +139,7 @@ class _Module:
     @cached_property
     def _scopes(self) -> list[_Scope]:
         """Each body and function, with its comprehensions and the globals that it uses."""
-        scopes = {
-            path: _Scope(
-                code, {*code.co_names}, set(filter(_PATH_LIKE.fullmatch, _strings([code])))
-            )
-            for path, code in self._codes
-        }
+        scopes = {path: _Scope(code, _names(code), _paths(code)) for path, code in self._codes}
         assignments = self._assignments()
         for path, (code, names, strings) in reversed(scopes.items()):
             for target, value in reversed(assignments):

@@ -73,7 +73,11 @@ class _Reader:
             statements = {each.constant: each for each in definitions.definitions(code, text)}
             owner = path if path and not is_function else None
             for at, inner in enumerate(code.co_consts):
-                if type(inner) is CodeType and not definitions.is_annotation_scope(inner):
+                if type(inner) is not CodeType:
+                    continue
+                if definitions.is_annotation_scope(inner):
+                    self.found.function_values.update(inner.co_names)
+                else:
                     mentions += self._define(
                         (*path, at), inner, statements.get(at), owner, is_local or is_function
                     )

@@ -1,9 +1,13 @@
-"""Fuzz one of pywm's parsers with atheris: `fuzz pyc|frozen|flow|recipients [SECONDS]`.
+"""Fuzz one of pywm's parsers with atheris: `fuzz pyc|frozen|unpack|flow|recipients [SECONDS]`.
 
 Anything but an InputError is a fault, and so is taking 10 seconds or 1 GB.
 """
 
+import base64
+import bz2
+import gzip
 import io
+import lzma
 import marshal
 import struct
 import sys
@@ -13,9 +17,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import atheris
+import libarchive
 
 with atheris.instrument_imports(include=["pywm"]):
     from pywm.artifacts import frozen
+    from pywm.artifacts.unpack import Unreadable
+    from pywm.artifacts.unpack.dispatch import search_file
     from pywm.carriers.graphs.read import examine_flow, repair
     from pywm.carriers.graphs.read.unflatten import unflatten
     from pywm.cpython import reader, versions
@@ -39,6 +46,11 @@ def fuzz_frozen(data: bytes) -> None:
         frozen.Content(file, entry).read(1 << 16)
 
 
+def fuzz_unpack(data: bytes) -> None:
+    for found in search_file("input.py" if len(data) % 2 else "input", io.BytesIO(data)):
+        assert not isinstance(found, Unreadable) or "; " in found.reason
+
+
 def fuzz_flow(data: bytes) -> None:
     if data:
         version, table = VERSIONS[data[0] % len(VERSIONS)], data[1:13]
@@ -54,6 +66,18 @@ def fuzz_recipients(data: bytes) -> None:
         assert "/" not in folder_name(name)
 
 
+def wrappings(module: bytes) -> Iterator[bytes]:
+    for name in ("7zip", "cpio_newc", "cpio", "zip", "v7tar", "pax"):
+        file = io.BytesIO()
+        with libarchive.custom_writer(file.write, name) as archive:
+            archive.add_file_from_memory("m.pyc", len(module), module)
+        yield file.getvalue().rstrip(b"\0") + bytes(100)
+    yield from (library.compress(module) for library in (gzip, bz2, lzma, zlib))
+    yield lzma.compress(module, lzma.FORMAT_ALONE)
+    yield b"!<arch>\n%-48s%-10d`\n%s" % (b"debian-binary", len(module), module)
+    yield b"\xed\xab\xee\xdb\3".ljust(96, b"\0") + b"\x8e\xad\xe8\1".ljust(16, b"\0") + module
+
+
 def seeds(target: str) -> Iterator[bytes]:
     modules = [path.read_bytes() for path in (ROOT / "tests/frozen").glob("*.pyc")]
     if target == "pyc":
@@ -63,6 +87,10 @@ def seeds(target: str) -> Iterator[bytes]:
             for code in codes:
                 head = bytes([VERSIONS.index(version)]) + code.exception_table[:12].ljust(12, b"\0")
                 yield head + code.bytecode[:1500]
+    elif target == "unpack":
+        for data in (*wrappings(modules[0][:1500]), *seeds("frozen")):
+            yield from (data, b"#!/bin/sh\nexit\n" + data, b"exec(%r)" % data)
+            yield b"#!python\n" + base64.encodebytes(data)
     elif target == "frozen":
         blob = zlib.compress(modules[0][16:200])
         toc = marshal.dumps([("m", (0, 12, len(blob)))])

@@ -39,3 +39,7 @@ COMBINATIONS = 1 << 16
 def unpacked_bytes(packed: int) -> int:
     """Return how much one input file of `packed` bytes may expand to."""
     return 256 * MIB + 50 * packed
+
+
+GUESS_BYTES = 4096
+"""What following up one signature inside a file costs, out of `unpacked_bytes`."""

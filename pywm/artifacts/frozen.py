@@ -1,25 +1,29 @@
 """The archives inside PyInstaller programs, read without PyInstaller.
 
-An executable ends in a package: its entries, a table of contents, and a cookie that says where
+An executable holds a package: its entries, a table of contents, and a cookie that says where
 they are. One entry is usually a PYZ, which holds the pure modules.
 """
 
+import os
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import IO, NamedTuple
+from typing import NamedTuple, Protocol
 
 from pywm import limits
 from pywm.cpython import reader, versions
 from pywm.errors import InputError
 
 PYZ_MAGIC = b"PYZ\0"
+COOKIE_MAGIC = b"MEI\x0c\x0b\x0a\x0b\x0e"
 
-_COOKIE_MAGIC = b"MEI\x0c\x0b\x0a\x0b\x0e"
 _COOKIE = struct.Struct("!8sIIII64s")
 _ENTRY = struct.Struct("!IIII?c")
-_TAIL_BYTES = 4 * limits.MIB
-"""How far from the end a cookie may be. Section tables and signatures come after it."""
+
+
+class File(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+    def seek(self, offset: int, whence: int = 0, /) -> int: ...
 
 
 class Entry(NamedTuple):
@@ -31,34 +35,43 @@ class Entry(NamedTuple):
     """What makes the content a .pyc file, if it is bare marshalled code."""
 
 
-def package_entries(file: IO[bytes]) -> Iterator[Entry]:
-    """Yield the entries of the package in an executable, or nothing if it has none."""
-    tail_start = file.seek(max(0, file.seek(0, 2) - _TAIL_BYTES))
-    tail = file.read(_TAIL_BYTES)
-    at = len(tail)
-    while (at := tail.rfind(_COOKIE_MAGIC, 0, at)) >= 0:
-        # Bootloaders hold the magic bytes too, as the thing that they search for.
-        cookie = tail[at : at + _COOKIE.size].ljust(_COOKIE.size, b"\0")
-        _, length, toc_offset, toc_size, python, _ = _COOKIE.unpack(cookie)
-        start = tail_start + at + _COOKIE.size - length
-        if start >= 0 and toc_size and toc_offset + toc_size + _COOKIE.size == length:
-            break
-    else:
-        return
+def package_span(file: File, cookie_at: int) -> range | None:
+    """Return where the package lies that ends in this cookie, if it is one.
+
+    Bootloaders hold the magic bytes too, as the thing that they search for.
+    """
+    file.seek(cookie_at)
+    _, length, toc_offset, toc_size, _, _ = _read_cookie(file)
+    end = cookie_at + _COOKIE.size
+    if length <= end and toc_size and toc_offset + toc_size + _COOKIE.size == length:
+        return range(end - length, end)
+    return None
+
+
+def _read_cookie(file: File) -> tuple[bytes, int, int, int, int, bytes]:
+    return _COOKIE.unpack(file.read(_COOKIE.size).ljust(_COOKIE.size, b"\0"))
+
+
+def package_entries(file: File) -> Iterator[Entry]:
+    """Yield the entries of a package that fills `file`."""
+    file.seek(max(0, file.seek(0, os.SEEK_END) - _COOKIE.size))
+    magic, _, toc_offset, toc_size, python, _ = _read_cookie(file)
+    if magic != COOKIE_MAGIC or toc_size > limits.MODULE_BYTES:
+        raise _damaged()
     header = versions.pyc_header("{}.{}".format(*divmod(python, 100)))
-    file.seek(start + toc_offset)
-    toc = file.read(min(toc_size, limits.MODULE_BYTES))
+    file.seek(toc_offset)
+    toc = file.read(toc_size)
     at = 0
     while at + _ENTRY.size <= len(toc):
         entry_size, offset, size, _, compressed, kind = _ENTRY.unpack_from(toc, at)
         if entry_size < _ENTRY.size or offset + size > toc_offset:
             raise _damaged()
         name = toc[at + _ENTRY.size : at + entry_size].rstrip(b"\0").decode(errors="replace")
-        yield Entry(name, start + offset, size, compressed, header if kind in b"smM" else b"")
+        yield Entry(name, offset, size, compressed, header if kind in b"smM" else b"")
         at += entry_size
 
 
-def pyz_entries(file: IO[bytes]) -> Iterator[Entry]:
+def pyz_entries(file: File) -> Iterator[Entry]:
     head = file.read(12)
     header = versions.pyc_header(versions.of_magic(head[4:]).name)
     file.seek(int.from_bytes(head[8:]))
@@ -78,7 +91,7 @@ def pyz_entries(file: IO[bytes]) -> Iterator[Entry]:
 class Content:
     """A stream of one entry's content, which inflates no more than is asked for."""
 
-    def __init__(self, file: IO[bytes], entry: Entry) -> None:
+    def __init__(self, file: File, entry: Entry) -> None:
         self._file, self._header = file, entry.header
         self._position, self._end = entry.offset, entry.offset + entry.size
         self._inflater = zlib.decompressobj() if entry.compressed else None

@@ -1,0 +1,23 @@
+"""Finding Python in whatever wrapping it came, by content and without writing to disk.
+
+`formats` is the table of containers. A file that begins like none of them goes to `plain`, and
+`carving` looks for containers further in. What could hide code and stays shut is `Unreadable`.
+"""
+
+from collections.abc import Iterator
+
+from pywm.artifacts.unpack.folders import list_files
+from pywm.artifacts.unpack.found import Bytecode, Found, Source, Unreadable
+
+__all__ = ["Bytecode", "Found", "Source", "Unreadable", "list_files", "unpack"]
+
+
+def unpack(path: str) -> Iterator[Found]:
+    """Yield the modules in a file, and whatever could not be read."""
+    from pywm.artifacts.unpack.dispatch import search_file  # Its tables take time to compile.
+
+    try:
+        with open(path, "rb") as file:
+            yield from search_file(path, file)
+    except OSError as error:
+        yield Unreadable(path, f"{error.strerror}; check the path and its permissions")

@@ -1,0 +1,88 @@
+"""Files that do not begin like a container: modules, scripts, programs and data."""
+
+import re
+from collections.abc import Generator, Iterator
+
+from pywm import limits
+from pywm.artifacts.unpack import indexed, loaders, opaque, payloads
+from pywm.artifacts.unpack.blob import Blob
+from pywm.artifacts.unpack.carving import carve
+from pywm.artifacts.unpack.found import Bytecode, Found, Source, Unreadable
+from pywm.artifacts.unpack.window import Window
+from pywm.errors import LimitExceeded
+
+_PAST_FIRST_CODE = 17
+"""Or else carving would find the module itself."""
+_SOURCE_NAME = re.compile(r"\.pyw?(?:\.(?:gz|bz2|xz|lzma|zst))?$", re.IGNORECASE)
+_PYTHON_SHEBANG = re.compile(rb"#![^\n]{0,200}(?:python|pypy|\buv run)")
+_SCRIPT_SUFFIXES = (".sh", ".run", ".bat", ".cmd", ".ps1", ".vbs", ".command")
+_PYARMOR = re.compile(rb"^__pyarmor__\(__name__|[Z\xda]\x0b__pyarmor__", re.MULTILINE)
+_PYARMOR_REASON = "encrypted by PyArmor; look for the files that it was built from"
+_NUITKA = (b"NUITKA_ONEFILE_PARENT", b"nuitka_module_loader")
+_NUITKA_REASON = "compiled to machine code by Nuitka; look for the files that it was built from"
+
+
+def read_bytecode(blob: Blob) -> Iterator[Found]:
+    data = blob.read_all(limits.MODULE_BYTES)
+    yield Bytecode(blob.location, data)
+    if _is_armoured(data):
+        yield Unreadable(blob.location, _PYARMOR_REASON)
+    elif indexed.ZIP_END in data[-indexed.ZIP_TAIL_BYTES :]:
+        with blob.holding(data) as file:
+            yield from carve(blob, file.part(_PAST_FIRST_CODE, file.size))
+    elif b"\x07marshal" in data:
+        yield from loaders.read_constants(blob, data)
+
+
+def read_other(blob: Blob) -> Iterator[Found]:
+    head = blob.head()
+    is_python = bool(_SOURCE_NAME.search(blob.location[-10:]) or _PYTHON_SHEBANG.match(head))
+    is_script = is_python or head[:2] == b"#!" or blob.location.lower().endswith(_SCRIPT_SUFFIXES)
+    with blob.seekable_rest() as file:
+        has_text = is_script or payloads.has_base64(head.partition(b"\0")[0])
+        text = _leading_text(file) if has_text else b""
+        is_text = len(text) == file.size or (len(head) == file.size and b"\0" not in head)
+        held_more = not is_text and (yield from _read_binary(blob, file, is_script=is_script))
+        if blob.location.endswith(".pyc") and not held_more:
+            yield Bytecode(blob.location, head)  # Its reader will say what is wrong.
+        elif is_python and _is_armoured(text):
+            yield Unreadable(blob.location, _PYARMOR_REASON)
+        else:
+            if is_python and (is_text or (text and not held_more and not opaque.is_media(head))):
+                yield Source(blob.location, text[: limits.SOURCE_BYTES + 1])
+            with blob.holding(text):
+                yield from loaders.read_text(blob, text, is_script=is_script)
+
+
+def _is_armoured(data: bytes) -> bool:
+    return b"__pyarmor__" in data and bool(_PYARMOR.search(data))
+
+
+def _leading_text(file: Window) -> bytes:
+    text = bytearray()
+    for start in range(0, file.size, limits.MIB):
+        more, binary, _ = file.read_at(start, limits.MIB).partition(b"\0")
+        text += more
+        if len(text) > limits.MODULE_BYTES:
+            raise LimitExceeded(
+                f"a script or encoded text larger than {limits.MODULE_BYTES // limits.MIB} MiB; "
+                "decode what it carries and search that"
+            )
+        if binary:
+            break
+    return bytes(text)
+
+
+def _read_binary(blob: Blob, file: Window, *, is_script: bool) -> Generator[Found, None, bool]:
+    """Search all through `file`, and tell whether it held any container."""
+    gaps = yield from carve(blob, file)
+    if opaque.is_program(file.read_at(0, 16)) and _is_by_nuitka(file, gaps):
+        yield Unreadable(blob.location, _NUITKA_REASON)
+    elif opaque.hides_data(file, gaps, is_script=is_script):
+        yield Unreadable(blob.location, opaque.REASON)
+    return gaps != [range(file.size)]
+
+
+def _is_by_nuitka(file: Window, gaps: list[range]) -> bool:
+    chunks = (chunk for gap in gaps for _, chunk in file.part(gap.start, gap.stop).chunks())
+    return any(name in chunk for chunk in chunks for name in _NUITKA)

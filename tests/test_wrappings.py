@@ -321,7 +321,7 @@ def test_opaque_payload(stub, saved):
 
 
 def test_ordinary_files_raise_no_warning(saved):
-    table = PROGRAM + NOISE[:100_000] + PROGRAM
+    table = PROGRAM + NOISE[:100_000] + PROGRAM + NOISE[:12_000] + TEXT * 3
     paths = [saved(PICTURE, "a.png"), saved(table, "a.so"), Path(sys.executable)]
     paths += Path(pywm.__file__).parent.rglob("*.py*")
     paths += Path(os.__file__).parent.glob("lib-dynload/*")
@@ -406,3 +406,12 @@ def test_nesting_is_limited_in_every_format(made):
 @pytest.mark.parametrize("signature", [b"PK\5\6", b"\x1f\x8b\x08\0", b"MEI\x0c\x0b\x0a\x0b\x0e"])
 def test_a_flood_of_signatures_uses_up_the_allowance(signature, saved):
     assert "far more" in reasons(saved(PROGRAM + signature * 300_000))[-1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits")
+@pytest.mark.parametrize("filler", [b" ", b"A", b"b'\\x00'", b"\\n", b"A" * 60 + b"\n"], ids=repr)
+def test_hostile_text_takes_little_time_and_memory(filler, saved):
+    from tests.test_faults import capped
+
+    text = b"#!/bin/sh\n" + b"A" * 60 + b"'" + filler * (20 * limits.MIB // len(filler)) + b"x"
+    assert "no Python found" in capped("extract", saved(gzip.compress(text, 1)), status=2).stderr

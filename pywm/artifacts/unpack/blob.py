@@ -146,7 +146,7 @@ class Blob:
             self._ahead, self._position = b"", self._stream.seek(self._position + rest.size)
             yield rest
             return
-        free = self.search.free_memory
+        free = max(0, self.search.free_memory)
         try:
             data = self.read(most) if most <= free else self.read_all(free)
         except LimitExceeded:

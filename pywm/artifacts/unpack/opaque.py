@@ -32,8 +32,6 @@ _MEDIA = re.compile(
 )
 _ALL_BYTES = bytes(range(256))
 _BLOCK = 2048
-_TRAILER_BYTES = 32 * 1024
-"""An installer's index and signature come after its payload."""
 
 
 def is_program(head: bytes) -> bool:
@@ -57,7 +55,8 @@ def hides_data(file: Window, gaps: list[range], *, is_script: bool) -> bool:
     else:
         anywhere = at_end = max(_BLOCK, file.size // 4)
     return any(
-        len(run) >= (at_end if run.stop + _TRAILER_BYTES >= file.size else anywhere)
+        # An installer's index and signature come after its payload, and are small beside it.
+        len(run) >= (at_end if file.size - run.stop <= len(run) // 4 else anywhere)
         for gap in gaps
         for run in _random_runs(file, gap)
     )
@@ -80,6 +79,10 @@ def _random_runs(file: Window, gap: range) -> Iterator[range]:
             start = at + step
 
 
+def unused_values(data: bytes) -> int:
+    """Count the byte values that `data` lacks. A few hundred random bytes have most of them."""
+    return len(_ALL_BYTES.translate(None, data))
+
+
 def _looks_random(block: bytes) -> bool:
-    unused_values = len(_ALL_BYTES.translate(None, block))
-    return unused_values < 8 and len(zlib.compress(block, 1)) > len(block)
+    return unused_values(block) < 8 and len(zlib.compress(block, 1)) > len(block)

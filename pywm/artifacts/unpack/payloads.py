@@ -16,7 +16,7 @@ _BASE64 = rb"[A-Za-z0-9+/_-]"
 _MASK = bytes(b" x"[not bytes([value]).isspace()] for value in range(256))
 _BASE64_MASK = bytes(b" x"[bool(re.match(_BASE64, bytes([value])))] for value in range(256))
 _DENSE_LINES = re.compile(rb"(?:\S{%d,}+(?:\s+[+\\](?=\s))?\s*+)++\S*" % _LINE)
-_LINE_BREAKS = re.compile(rb"""\\[rn]|["']\s*[+,\\]?\s+b?["']|\s+""")
+_LINE_BREAKS = re.compile(rb"""\\[rn]|["'](?: ?[+,\\])?\s++(?:\+ )?b?["']|\s+""")
 _BYTES_LITERALS = re.compile(rb"""(?:b(?:'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+")[\s\\]*+)++""")
 _BYTES_LITERAL = re.compile(rb"""b(['"])((?:(?!\1)[^\\]|\\.)*+)\1""")
 
@@ -48,7 +48,9 @@ def find(text: bytes) -> Iterator[Payload]:
 def _bytes_literals(text: bytes) -> Iterator[Payload]:
     for literals in _BYTES_LITERALS.finditer(text):
         if len(literals[0]) >= SMALLEST and b"\\x" in literals[0]:
-            escaped = b"".join(body for _, body in _BYTES_LITERAL.findall(literals[0]))
+            escaped = bytearray()
+            for literal in _BYTES_LITERAL.finditer(literals[0]):
+                escaped += literal[2]
             with warnings.catch_warnings(action="ignore"):  # About unknown escapes.
                 data = escaped.decode("unicode_escape", "replace").encode("latin-1", "replace")
             yield Payload(f"data at {literals.start()}", data)

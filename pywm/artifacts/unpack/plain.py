@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 
 from pywm import limits
 from pywm.artifacts.unpack import indexed, loaders, opaque, payloads
-from pywm.artifacts.unpack.blob import Blob
+from pywm.artifacts.unpack.blob import HEAD_BYTES, Blob
 from pywm.artifacts.unpack.carving import carve
 from pywm.artifacts.unpack.found import Bytecode, Found, Source, Unreadable
 from pywm.artifacts.unpack.window import Window
@@ -38,10 +38,12 @@ def read_other(blob: Blob) -> Iterator[Found]:
     head = blob.head()
     is_python = bool(_SOURCE_NAME.search(blob.location[-10:]) or _PYTHON_SHEBANG.match(head))
     is_script = is_python or head[:2] == b"#!" or blob.location.lower().endswith(_SCRIPT_SUFFIXES)
+    if len(head) < HEAD_BYTES and not is_script and _is_inert(blob.location, head):
+        return
     with blob.seekable_rest() as file:
         has_text = is_script or payloads.has_base64(head.partition(b"\0")[0])
         text = _leading_text(file) if has_text else b""
-        is_text = len(text) == file.size or (len(head) == file.size and b"\0" not in head)
+        is_text = len(text) == file.size
         held_more = not is_text and (yield from _read_binary(blob, file, is_script=is_script))
         if blob.location.endswith(".pyc") and not held_more:
             yield Bytecode(blob.location, head)  # Its reader will say what is wrong.
@@ -52,6 +54,16 @@ def read_other(blob: Blob) -> Iterator[Found]:
                 yield Source(blob.location, text[: limits.SOURCE_BYTES + 1])
             with blob.holding(text):
                 yield from loaders.read_text(blob, text, is_script=is_script)
+
+
+def _is_inert(location: str, content: bytes) -> bool:
+    """Dismiss the templates and translations that are most of a project's other files."""
+    text, is_binary, _ = content.partition(b"\0")
+    could_be_packed = is_binary and opaque.unused_values(content) < 64
+    # Module code and tar headers both have a run of zeros.
+    could_be_stored = is_binary and (bytes(12) in content or indexed.ZIP_END in content)
+    is_encoded = len(text) >= payloads.SMALLEST and payloads.has_base64(text)
+    return not (could_be_packed or could_be_stored or is_encoded or location.endswith(".pyc"))
 
 
 def _is_armoured(data: bytes) -> bool:

@@ -15,9 +15,9 @@ from pywm import rewrite
 from pywm.api.extraction import open_marks
 from pywm.api.stressing import rewrite_and_scan
 from pywm.artifacts.unpack import Bytecode
-from pywm.carriers.graphs.pieces import GRAPH_BITS, split
+from pywm.carriers.graphs.pieces import split
 from pywm.cpython import flow, reader
-from pywm.searching.scanning import Scan, contents, scan_found
+from pywm.searching.scanning import Scan, Wanted, contents, scan_found
 from tests import attacks
 
 PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
@@ -49,11 +49,11 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
     rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrite.REWRITES}
     for title, second in [("the same key", key), ("another key", other)]:
         twice = pywm.embed(output, 7, key=second, output=f"{output}-twice").output
-        found = scan_found(modules_of(twice), GRAPH_BITS)
+        found = scan_found(modules_of(twice), Wanted())
         recovered, share = outcome(found, [7, W] if second is key else [W])
         rows[f"second mark, {title}"] = recovered and 7 in open_marks(found, second).values, share
     alone = modules_of(pywm.embed(source, W, key=key, output=output, per_module=True).output)
-    every = all(open_marks(scan_found([each], GRAPH_BITS), key).values == [W] for each in alone)
+    every = all(open_marks(scan_found([each], Wanted()), key).values == [W] for each in alone)
     return rows | {"each module alone, `--per-module`": (every, float("nan"))}
 
 

@@ -1,4 +1,4 @@
-"""Watermarks for Python bytecode, carried by the shape of its control flow.
+"""Watermarks for Python programs, carried by their control flow.
 
 >>> pywm.embed("app.py", 20, key=key).output
 PosixPath('app.pyc')
@@ -21,17 +21,21 @@ from pywm.errors import (
 
 if TYPE_CHECKING:
     from pywm.api.embedding import Embedding, embed
-    from pywm.api.extraction import Extraction, Mark, Verification, extract, verify
+    from pywm.api.extraction import Extraction, Verification, extract, verify
     from pywm.api.stamping import Stamping, stamp
     from pywm.api.stressing import StressResult, stress
-    from pywm.api.tracing import Tracing, read_ledger, trace
+    from pywm.api.tracing import Tracing, read_ledger, rename_recipient, trace
+    from pywm.carriers.branches.weigh import BranchEvidence
     from pywm.key import Key, generate_key
     from pywm.ledger import Recipient, read_recipients
+    from pywm.searching.evidence import Mark
     from pywm.searching.scanning import Piece, Scan
+    from pywm.searching.suspects import Suspect
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
+    "BranchEvidence",
     "Embedding",
     "Extraction",
     "InputError",
@@ -47,6 +51,7 @@ __all__ = [
     "Scan",
     "Stamping",
     "StressResult",
+    "Suspect",
     "Tracing",
     "UsageError",
     "Verification",
@@ -55,6 +60,7 @@ __all__ = [
     "generate_key",
     "read_ledger",
     "read_recipients",
+    "rename_recipient",
     "stamp",
     "stress",
     "trace",
@@ -64,11 +70,14 @@ __all__ = [
 # Loaded on first use, so that each command pays only for what it needs.
 _HOMES = {
     "api.embedding": ("Embedding", "embed"),
-    "api.extraction": ("Extraction", "Mark", "Verification", "extract", "verify"),
+    "api.extraction": ("Extraction", "Verification", "extract", "verify"),
     "searching.scanning": ("Piece", "Scan"),
     "api.stamping": ("Stamping", "stamp"),
     "api.stressing": ("StressResult", "stress"),
-    "api.tracing": ("Tracing", "read_ledger", "trace"),
+    "api.tracing": ("Tracing", "read_ledger", "rename_recipient", "trace"),
+    "carriers.branches.weigh": ("BranchEvidence",),
+    "searching.evidence": ("Mark",),
+    "searching.suspects": ("Suspect",),
     "ledger": ("Recipient", "read_recipients"),
     "key": ("Key", "generate_key"),
 }

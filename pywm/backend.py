@@ -9,13 +9,15 @@ backend = "setuptools.build_meta"
 
 import pkgutil
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from pywm.artifacts.staging import staged
 from pywm.errors import UsageError
-from pywm.hooks.settings import Marker, Settings, failing_the_build, refuse_key_in_sdist
+from pywm.hooks.marker import failing_the_build, marker_for, refuse_secrets_in_sdist
+from pywm.hooks.settings import Settings
 
 _DELEGATED = {
     "build_editable",
@@ -33,7 +35,7 @@ def build_wheel(
     metadata_directory: str | None = None,
 ) -> str:
     with failing_the_build(), tempfile.TemporaryDirectory() as scratch:
-        marker = Marker(Settings(Path.cwd()))
+        marker = marker_for(Settings(Path.cwd()))
         name = _real_backend().build_wheel(scratch, config_settings, metadata_directory)
         marked = marker.embed(Path(scratch, name), Path(scratch, "marked"))
         marker.confirm(marked)
@@ -42,10 +44,10 @@ def build_wheel(
 
 
 def build_sdist(sdist_directory: str, config_settings: dict[str, Any] | None = None) -> str:
-    """Build the sdist, unmarked. It holds the source, but must not hold the key as well."""
+    """Build the sdist, unmarked. It holds the source, but must not hold the key or a ledger."""
     with failing_the_build(), tempfile.TemporaryDirectory() as scratch:
         sdist = Path(scratch, _real_backend().build_sdist(scratch, config_settings))
-        refuse_key_in_sdist(sdist)
+        refuse_secrets_in_sdist(sdist)
         _deliver(sdist, sdist_directory)
     return sdist.name
 
@@ -59,7 +61,9 @@ def __getattr__(name: str) -> Any:
 
 
 def _real_backend() -> Any:
-    name = Settings(Path.cwd()).backend
+    settings = Settings(Path.cwd())
+    name = settings.backend
+    sys.path[:0] = [folder for folder in settings.backend_path if folder not in sys.path]
     if not isinstance(name, str) or name == __name__:
         raise UsageError('name the real backend in [tool.pywm], as in backend = "hatchling.build"')
     try:
@@ -68,7 +72,7 @@ def _real_backend() -> Any:
     except (ImportError, AttributeError, ValueError) as error:
         raise UsageError(
             f"cannot load the backend {name} ({error}); check its spelling in [tool.pywm], "
-            "and that its package is in build-system.requires"
+            "and that its package is in build-system.requires or its folder in backend-path there"
         ) from None
     return backend
 

@@ -2,7 +2,10 @@
 
 
 class PywmError(Exception):
-    """Base class. The command line prints these and exits with 2."""
+    """Base class. The command line prints these, a line for each argument, and exits with 2."""
+
+    def __str__(self) -> str:
+        return "\n  ".join(map(str, self.args))
 
 
 class UsageError(PywmError, ValueError):

@@ -3,8 +3,8 @@
 import hashlib
 import hmac
 import os
+import re
 import unicodedata
-from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -12,7 +12,7 @@ from pywm.errors import UsageError
 from pywm.text import decode_unicode
 
 SHORT_KEY = 16
-_KEY_FILE_BYTES = 1 << 16
+KEY_FILE_BYTES = 1 << 16
 _FEISTEL_ROUNDS = 10
 
 
@@ -31,7 +31,8 @@ class Key:
         if not text:
             raise UsageError("the key is empty; make one with `pywm keygen`")
         self.is_short = len(text) < SHORT_KEY
-        self._file: tuple[int, bytes] | None = None
+        self._text = text
+        self._subkeys: dict[int, bytes] = {}
         # Anyone who holds a marked file can guess keys offline, so each guess has to cost.
         self._master = hashlib.scrypt(
             text.encode("utf-8", "surrogatepass"), salt=b"pywm key", n=1 << 14, r=8, p=1, dklen=32
@@ -41,12 +42,10 @@ class Key:
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
         try:
             with open(path, "rb") as file:
-                data = file.read(_KEY_FILE_BYTES + 1)
-            if len(data) > _KEY_FILE_BYTES:
+                data = file.read(KEY_FILE_BYTES + 1)
+            if len(data) > KEY_FILE_BYTES:
                 raise UsageError("too large for a key file; make one with `pywm keygen -o FILE`")
-            key = cls(decode_unicode(data))
-            key._file = len(data), key.digest("file", data)
-            return key
+            return cls(decode_unicode(data))
         except OSError as error:
             # The path stays out of the message: it may be a key given to the wrong option.
             raise UsageError(
@@ -71,11 +70,44 @@ class Key:
             )
         return cls(secret)
 
-    def is_own_file(self, size: int, read: Callable[[], bytes]) -> bool:
-        """Tell whether a file is a copy of the one that this key came from."""
-        if self._file is None or self._file[0] != size:
-            return False
-        return self._file[1] == self.digest("file", read())
+    @property
+    def warning(self) -> str | None:
+        """Why this is unlikely to be the key that the user meant, or a good one."""
+        if os.path.isfile(self._text):
+            return (
+                "the key is the path of a file, and that path, not what the file holds, is being "
+                "used as the key; did you mean --key-file or PYWM_KEY_FILE?"
+            )
+        if self.is_short:
+            return "this key is short enough to guess; `pywm keygen` makes a strong one"
+        return None
+
+    def occurs_in(self, data: bytes) -> bool:
+        """Tell whether `data` gives the key away, in any encoding that a key file may have.
+
+        A short key occurs anywhere by chance, so it counts only alone or after its variable.
+        """
+        if not self.is_short:
+            return any(spelling in data for spelling in self._spellings)
+        text = data.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+        secret = re.escape(self._text.encode(errors="surrogatepass"))
+        return bool(re.search(rb"\A\s*%s\s*\Z|PYWM_KEY\W{1,4}%s(?!\w)" % (secret, secret), text))
+
+    @cached_property
+    def _spellings(self) -> set[bytes]:
+        texts = {self._text, self._text.replace("\n", "\r\n")}
+        texts |= {unicodedata.normalize("NFD", text) for text in texts}
+        # Without its last zeros, little-endian ASCII is found in big-endian text too.
+        return {
+            text.encode(encoding, "surrogatepass").rstrip(b"\0")
+            for text in texts
+            for encoding in (
+                "utf-8",
+                "utf-16-le",
+                "utf-32-le",
+                *["utf-16-be"] * (not text.isascii()),
+            )
+        }
 
     def __repr__(self) -> str:
         return f"<Key {self.fingerprint}>"
@@ -93,7 +125,8 @@ class Key:
         """Apply a keyed permutation of the `bits`-bit numbers: an alternating Feistel network."""
         widths = (bits - bits // 2, bits // 2)
         halves = list(divmod(value, 1 << widths[1]))
-        subkey = self.digest(f"permutation {bits}")
+        if not (subkey := self._subkeys.get(bits)):
+            subkey = self._subkeys[bits] = self.digest(f"permutation {bits}")
         for step in range(_FEISTEL_ROUNDS)[:: -1 if inverse else 1]:
             side = step % 2
             block = bytes([step]) + halves[1 - side].to_bytes(20)

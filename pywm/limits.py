@@ -5,11 +5,20 @@ MIB = 1 << 20
 MODULE_BYTES = 64 * MIB
 """One .pyc file, or one source file to be marked."""
 
-SOURCE_BYTES = 2 * MIB
-"""One source file in a search. Compiling can take a few hundred times that in memory."""
+SOURCE_BYTES = 4 * MIB
+"""One source file in a search."""
+
+COMPILER_BYTES = 768 * MIB
+"""Memory for compiling one source file in a search. Only Linux enforces it."""
 
 MODULE_OBJECTS = 4_000_000
 """Marshalled objects in one .pyc file."""
+
+MODULE_UNITS = 4_000_000
+"""Two-byte units of instructions in a module whose sites are read."""
+
+MODULE_SITES = 20_000
+"""Sites read in one module. A mark has fewer bits than this."""
 
 OBJECT_NESTING = 400
 """Containers inside containers in a .pyc file. A nested function takes two levels."""
@@ -34,6 +43,11 @@ REPAIR_STEPS = 120_000
 
 COMBINATIONS = 1 << 16
 """Sets of pieces tried in one run. The bound on false claims depends on this number."""
+
+
+def compiler_seconds(length: int) -> float:
+    """Return how long a search may take to compile a source file of `length` characters."""
+    return 5 + 5 * length / MIB
 
 
 def unpacked_bytes(packed: int) -> int:

@@ -7,31 +7,34 @@ marked.confirm(exe)
 """
 
 import shutil
-import site
-import sysconfig
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Unpack
 
+from pywm.artifacts.analysis import Entry, data_files, optimize_level, own_modules, use_marked
 from pywm.artifacts.digest import sha256
-from pywm.errors import UsageError
-from pywm.hooks.settings import Marker, Settings, failing_the_build
+from pywm.artifacts.spec import CLAIMS
+from pywm.hooks.marker import Marker, failing_the_build, marker_for, tell
+from pywm.hooks.settings import Settings
 from pywm.marking.options import EmbedOptions
+from pywm.marking.secrets import refuse_secrets_at
 
-_Entry = tuple[str, str | None, str]
-"""A row of a PyInstaller table of contents: name, path and type."""
+__all__ = ["Marked", "mark"]
 
 
 class Marked:
-    def __init__(self, marker: Marker) -> None:
+    def __init__(self, marker: Marker | None) -> None:
         self._marker = marker
 
     def confirm(self, target: Any) -> None:
-        """Extract from a finished EXE, COLLECT or BUNDLE, and delete it if it has no mark."""
+        """Search a finished EXE, COLLECT or BUNDLE. Delete it if it has no mark, or has the key."""
+        if self._marker is None:
+            return
         path = Path(target.name)
         with failing_the_build():
             try:
+                _refuse_secrets(getattr(target, "toc", ()), self._marker)
                 self._marker.confirm(path)
             except BaseException:
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
@@ -39,58 +42,36 @@ class Marked:
 
 
 def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[EmbedOptions]) -> Marked:
-    """Replace your own modules and entry scripts in `analysis` with marked bytecode.
+    """Replace your own modules and entry scripts in `analysis` with marked ones.
 
     Your own are those that are neither installed nor in the standard library, and the top-level
     `packages` that you name. `options` override `[tool.pywm]` in a pyproject.toml beside the spec.
+    Under `pywm stamp`, which does the marking itself, only `packages` count.
     """
+    if hasattr(analysis, CLAIMS):
+        getattr(analysis, CLAIMS).update(packages)
+        tell([f"`pywm stamp` does not use {name}= of mark(); pass its option" for name in options])
+        return Marked(None)
     config = import_module("PyInstaller.config").CONF
     work = Path(config["workpath"], "pywm")
     with failing_the_build():
         settings = Settings(Path(config["specpath"]), options)
-        settings.options.setdefault("optimize", max(0, analysis.optimize))
-        marker = Marker(settings)
-        if analysis.noarchive:
-            raise UsageError("noarchive=True hides the modules from pywm; turn it off")
-
-        scripts = {Path(path).resolve() for path in analysis.inputs}
-        own = {entry: _file_name(entry) for entry in analysis.pure if _is_own(entry, packages)}
-        for entry in analysis.scripts:
-            if Path(entry[1]).resolve() in scripts:
-                # The first script surely runs, which the name tells `embed`.
-                first = "__main__.py" not in own.values()
-                own[entry] = "__main__.py" if first else f"{entry[0]}-script.py"
-
+        settings.options.setdefault("optimize", optimize_level(analysis))
+        marker = marker_for(settings, in_place=True)
+        _refuse_secrets(analysis.datas, marker)
+        own = own_modules(
+            [analysis], lambda name: name.partition("/")[0].removesuffix(".py") in packages
+        )
         shutil.rmtree(work, ignore_errors=True)
         for (_, path, _), name in own.items():
             (work / "source" / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, work / "source" / name)
         output = marker.embed(work / "source", work / "marked")
         # PyInstaller reuses its last build unless a path changes.
-        output = output.rename(work / sha256(output)[:16])
-
-    def replaced(entry: _Entry) -> _Entry:
-        compiled = (output / own[entry]).with_suffix(".pyc") if entry in own else None
-        return (entry[0], str(compiled), entry[2]) if compiled and compiled.exists() else entry
-
-    # These have to be new lists: PyInstaller caches code by the identity of the old ones.
-    analysis.pure = list(map(replaced, analysis.pure))
-    analysis.scripts = list(map(replaced, analysis.scripts))
+        use_marked(analysis, own, output.rename(work / sha256(output)[:16]))
     return Marked(marker)
 
 
-def _is_own(entry: _Entry, packages: Sequence[str]) -> bool:
-    name, path, _ = entry
-    if not path or not path.endswith((".py", ".pyc")):
-        return False
-    installed = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    file = Path(path).resolve()
-    foreign = "site-packages" in file.parts or any(
-        file.is_relative_to(Path(folder).resolve()) for folder in installed
-    )
-    return name.partition(".")[0] in packages or not foreign
-
-
-def _file_name(entry: _Entry) -> str:
-    name, path = entry[0], Path(entry[1] or "")
-    return name.replace(".", "/") + ("/__init__" if path.stem == "__init__" else "") + path.suffix
+def _refuse_secrets(contents: Iterable[Entry], marker: Marker) -> None:
+    for path in data_files(contents).values():
+        refuse_secrets_at(path, marker.key)

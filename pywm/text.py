@@ -1,8 +1,8 @@
 """Text as people save it, and as the command line and the build hooks show it."""
 
 import codecs
+from collections.abc import Sequence
 
-SHORT_KEY_WARNING = "this key is short enough to guess; `pywm keygen` makes a strong one"
 PLAIN_MARK_WARNING = "a plain mark is unauthenticated: anyone can read or forge it"
 
 _BYTE_ORDER_MARKS = (
@@ -32,6 +32,20 @@ def printable(text: object) -> str:
         each if each.isprintable() or each in _JOINERS else each.encode("unicode_escape").decode()
         for each in str(text)
     )
+
+
+class Remark(str):
+    """A note for the user that is no warning."""
+
+
+def labelled(note: str) -> str:
+    return note if isinstance(note, Remark) else f"warning: {note}"
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """Return "a; b; c", or the first few and how many more."""
+    more = [f"and {len(names) - most:,} more"] if len(names) > most else []
+    return "; ".join([*names[:most], *more])
 
 
 def count(number: int, noun: str) -> str:

@@ -1,17 +1,17 @@
 """Recipients who combine their copies. The tracing benchmark uses this too."""
 
 import random
+from pathlib import Path
 
-from pywm.api.stamping import stamp_demand
-from pywm.api.tracing import identify
 from pywm.arguments import quiet
 from pywm.artifacts import open_release
-from pywm.carriers.graphs.pieces import split
 from pywm.cpython import pyc
 from pywm.cpython.editable import Routine
 from pywm.ledger import Entry
 from pywm.marking.build import Build
+from pywm.marking.edition import stamp_demand
 from pywm.marking.options import Options
+from pywm.searching.suspects import Book, named_in
 from tests.attacks import force
 from tests.support import scan_code
 
@@ -22,25 +22,24 @@ DAMAGE = [f"function, {how}" for how in ("cut 3%", "cut half", "mix edges")]
 class Market:
     """A product and its recipients. Copies are made in memory, as `stamp` makes them on disk."""
 
-    def __init__(self, source, key, recipients):
-        options = Options()
-        build = Build(open_release(source), stamp_demand(options), key, options, 1, quiet)
-        self.templates = [template for _, template in build.make_templates() if template.slots]
-        self.key = key
+    def __init__(self, source, key, recipients, carrier="graphs"):
+        options = Options(carrier=carrier)
+        self.build = Build(open_release(source), stamp_demand(options), key, options, 1, quiet)
         chooser = random.Random(0)
         ws = [chooser.getrandbits(63) | 1 << 63 for _ in range(recipients)]
-        self.entries = [Entry(f"r{n}", w, {}, [], key.fingerprint) for n, w in enumerate(ws)]
+        entries = [Entry(f"r{n}", w, {}, [], key.fingerprint) for n, w in enumerate(ws)]
+        self.book = Book(Path(), key, entries)
 
     def trial(self, strategy, colluders, seed):
         """Return how many colluders and how many innocents are named."""
         chooser = random.Random(seed)
-        guilty = chooser.sample(self.entries, colluders)
-        numbers = [split(entry.w, self.key) for entry in guilty]
+        guilty = chooser.sample(self.book.entries, colluders)
+        copies = self.build.mark([entry.w for entry in guilty])
         leak = [
-            combine(strategy, [template.fill(each) for each in numbers], chooser)
-            for template in self.templates
+            combine(strategy, [copy.modules[name] for copy in copies], chooser)
+            for name in copies[0].site_ids
         ]
-        named = set(identify(scan_code(*leak), self.entries, self.key).names)
+        named = {suspect.entry.recipient for suspect in named_in(scan_code(*leak), self.book)}
         names = {entry.recipient for entry in guilty}
         return len(named & names), len(named - names)
 
@@ -53,18 +52,16 @@ def combine(strategy, files, chooser):
         shuffled = chooser.sample(versions, len(versions))
         return min(shuffled, key=size) if how == "shortest" else shuffled[0]
 
-    if unit == "file":
-        return pyc.load(pick(files, len))
-    copies = [dict(pyc.walk(pyc.load(data))) for data in files]
+    def merge(rivals):
+        code = pick(rivals, lambda each: len(each.co_code))
+        inner = ([c for c in each.co_consts if type(c) is type(code)] for each in rivals)
+        merged = map(merge, zip(*inner, strict=True))
+        consts = tuple(next(merged) if type(c) is type(code) else c for c in code.co_consts)
+        code, bodies = code.replace(co_consts=consts), [each.co_code for each in rivals]
+        is_spared = how in ("random", "shortest") or len(set(bodies)) == 1
+        return code if is_spared else damage(code, bodies, how, chooser)
 
-    def merge(path, code):
-        rivals = [copy[path].co_code for copy in copies]
-        if len(set(rivals)) == 1:
-            return code
-        code = code.replace(co_code=pick(rivals, len))
-        return code if how in ("random", "shortest") else damage(code, rivals, how, chooser)
-
-    return pyc.transform(copies[0][()], merge)
+    return pyc.load(pick(files, len)) if unit == "file" else merge(list(map(pyc.load, files)))
 
 
 def damage(code, rivals, how, chooser):

@@ -12,9 +12,8 @@ from textwrap import dedent
 import pywm
 from pywm.api.extraction import open_marks
 from pywm.artifacts.unpack import Bytecode
-from pywm.carriers.graphs.pieces import GRAPH_BITS
 from pywm.cpython import pyc
-from pywm.searching.scanning import scan_found
+from pywm.searching.scanning import Wanted, scan_found
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_programs"
@@ -77,7 +76,7 @@ def mark(source, folder, w=20, key=KEY, **options):
 
 def scan_code(*modules):
     found = [Bytecode(str(index), pyc.dump(code)) for index, code in enumerate(modules)]
-    return scan_found(found, GRAPH_BITS)
+    return scan_found(found, Wanted(sites=True))
 
 
 def marks_in(*modules, key=KEY):

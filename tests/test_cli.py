@@ -40,8 +40,8 @@ def test_plain_says_that_it_is_unauthenticated(app):
 def test_stress(app):
     cli("embed", app, "--w", 20, "--budget", 0)
     rows = cli("stress", app.with_suffix(".pyc")).stdout.splitlines()
-    assert rows[1].split() == ["none", "5/5", "20"]
-    assert len(rows) == 12
+    assert rows[1].split()[:3] == ["none", "5/5", "20"]
+    assert [row.split()[-1] for row in rows[1:]] == [*["match"] * 11, "lost", "match", "lost"]
     cli("stress", app.with_suffix(".pyc"), "--key", "another key altogether", status=1)
 
 

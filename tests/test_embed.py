@@ -75,13 +75,20 @@ def test_same_bytes_from_anywhere(package, marked_package, tmp_path):
 
 def test_hosts_and_sizes_do_not_depend_on_w(package, marked_package, tmp_path):
     other = pywm.embed(package, 2**32 - 1, key=KEY, output=tmp_path / "out")
-    assert other.graphs == marked_package.graphs
+    assert [(each.module, each.function) for each in other.graphs] == [
+        (each.module, each.function) for each in marked_package.graphs
+    ]
 
     def lengths(folder):
         modules = [pyc.load(path.read_bytes()) for path in sorted(folder.rglob("*.pyc"))]
         return [len(code.co_code) for module in modules for _, code in pyc.walk(module)]
 
-    assert lengths(other.output) == lengths(marked_package.output)
+    one, two = (
+        pywm.embed(package, w, key=KEY, output=tmp_path / f"{w}", carrier="graphs")
+        for w in (20, 2**32 - 1)
+    )
+    assert one.graphs == two.graphs
+    assert lengths(one.output) == lengths(two.output)
 
 
 def test_hosts_stay_put_in_the_next_release(package, marked_package, tmp_path):

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "searching": WORKERS,
     "marking": WORKERS | {"searching"},
     "api": ENGINE,
-    "__init__": {"api", "ledger", "searching"},
+    "__init__": {"api", "carriers", "ledger", "searching"},
     "report": FRONT,
     "hooks": FRONT,
     "backend": FRONT | {"hooks"},

@@ -31,13 +31,13 @@ CALCULATOR = SAMPLES / "calculator.py"
 
 
 @pytest.mark.parametrize("name", list(rewrite.REWRITES)[1:])
-def test_each_rewrite_keeps_programs_working_and_the_mark_readable(name, tmp_path):
+def test_each_rewrite_keeps_programs_working_and_only_cutting_loses_the_graphs(name, tmp_path):
     for program in PROGRAMS:
         marked = mark(program, tmp_path)
         rewritten = rewrite.apply(rewrite.REWRITES[name], marked)
         assert pyc.dump(rewritten) != pyc.dump(marked)
         assert run_code(rewritten, tmp_path).stdout == python(program).stdout
-    assert marks_in(rewritten).values == [20]
+    assert marks_in(rewritten).values == ([] if "cut graphs" in name else [20])
 
 
 @pytest.mark.skipif(not (cpython_suite.STDLIB / "test/test_with.py").exists(), reason="no tests")

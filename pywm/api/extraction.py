@@ -5,29 +5,13 @@ from itertools import groupby
 from operator import attrgetter
 
 from pywm.arguments import Paths, Progress, as_key, quiet
-from pywm.carriers.graphs.combine import BLIND_BITS, CERTAIN_BITS, Pool
-from pywm.carriers.graphs.pieces import GRAPH_BITS, check_w, pieces_needed
+from pywm.carriers.graphs.combine import CERTAIN_BITS
+from pywm.carriers.graphs.pieces import check_w
 from pywm.key import Key
-from pywm.searching.scanning import Piece, Scan, scan
+from pywm.searching.evidence import Evidence, Mark
+from pywm.searching.scanning import Scan, Wanted, scan
 
 _number = attrgetter("number")
-
-
-@dataclass(frozen=True)
-class Mark:
-    """A number and the evidence for it."""
-
-    w: int
-    pieces: tuple[Piece, ...]
-    needed: int
-    """How many different pieces it takes to read w without knowing it."""
-    evidence_bits: float
-    """The chance that this evidence is an accident is at most 2 ** -evidence_bits."""
-
-    @property
-    def distinct(self) -> int:
-        """How many different pieces were found."""
-        return len({piece.number for piece in self.pieces})
 
 
 @dataclass(frozen=True)
@@ -69,38 +53,28 @@ def extract(
     jobs: int = 1,
     progress: Progress = quiet,
 ) -> Extraction:
-    """Find every mark made with `key` in files, folders, archives or programs."""
+    """Read every w from the graphs made with `key`, in files, folders, archives or programs."""
     if plain:
-        found = scan(paths, None, jobs, progress)
+        found = scan(paths, Wanted(graph_bits=None), jobs, progress)
         by_number = groupby(sorted(found.graphs, key=_number), key=_number)
         marks = (Mark(w, tuple(pieces), 1, 0.0) for w, pieces in by_number)
         return Extraction(tuple(marks), found, authenticated=False)
     key = as_key(key)
-    return open_marks(scan(paths, GRAPH_BITS, jobs, progress), key)
+    return open_marks(scan(paths, Wanted(), jobs, progress), key)
 
 
 def verify(
     paths: Paths, w: int, *, key: Key | str | None = None, jobs: int = 1, progress: Progress = quiet
 ) -> Verification:
-    """Test the claim that `paths` carry `w`. This takes fewer pieces than `extract` does."""
+    """Test the claim that `paths` carry `w`, by graphs and by branches, in bytecode and source."""
     check_w(w)
     key = as_key(key)
-    found = scan(paths, GRAPH_BITS, jobs, progress)
-    pool = pool_of(found, key)
-    return Verification(mark_in(found, pool, w, pool.evidence_bits(w)), found)
+    found = scan(paths, Wanted(sites=True), jobs, progress)
+    evidence = Evidence(found, key)
+    return Verification(evidence.mark(w, evidence.scales.tallies()), found)
 
 
 def open_marks(found: Scan, key: Key) -> Extraction:
-    pool = pool_of(found, key)
-    marks = tuple(mark_in(found, pool, w, BLIND_BITS) for w in pool.open())
-    return Extraction(marks, found, gave_up=pool.gave_up)
-
-
-def pool_of(found: Scan, key: Key) -> Pool:
-    return Pool((piece.number for piece in found.graphs), key)
-
-
-def mark_in(found: Scan, pool: Pool, w: int, evidence_bits: float) -> Mark:
-    numbers = pool.matching(w)
-    pieces = tuple(piece for piece in found.graphs if piece.number in numbers)
-    return Mark(w, pieces, pieces_needed(w), evidence_bits)
+    evidence = Evidence(found, key)
+    marks = tuple(map(evidence.blind_mark, evidence.opened))
+    return Extraction(marks, found, gave_up=evidence.pool.gave_up)

@@ -1,6 +1,5 @@
 """`pywm.stamp`."""
 
-import platform
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -8,24 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
-from pywm.api.embedding import check_destination
 from pywm.arguments import Progress, StrPath, as_key, check_jobs, quiet
 from pywm.artifacts import open_release
-from pywm.artifacts.digest import sha256
+from pywm.artifacts.release import Release
 from pywm.artifacts.staging import staged
-from pywm.carriers.graphs.pieces import GRAPH_BITS, pieces_needed, split
-from pywm.carriers.graphs.write.plan import Demand
 from pywm.errors import UsageError
 from pywm.key import Key
-from pywm.ledger import Copy, Ledger, Recipient
-from pywm.ledger.recipients import checked, folder_name
-from pywm.ledger.store import W_BITS, now
-from pywm.marking.build import Build
-from pywm.marking.copying import complete_copy
-from pywm.marking.options import EmbedOptions, Options
-
-_FEWEST_GRAPHS = 16
-"""However five recipients share these out, one keeps four, which is enough to name them."""
+from pywm.ledger import Recipient
+from pywm.ledger.recipients import folder_name
+from pywm.marking.build import Marked
+from pywm.marking.copying import write_copy
+from pywm.marking.destinations import check_destination
+from pywm.marking.edition import Edition
+from pywm.marking.options import EmbedOptions, Options, matches
+from pywm.marking.order import Order
 
 
 @dataclass(frozen=True)
@@ -38,12 +33,11 @@ class Stamped:
 @dataclass(frozen=True)
 class Stamping:
     copies: tuple[Stamped, ...]
+    """None, after a dry run."""
     notes: tuple[str, ...]
-
-
-def stamp_demand(options: Options) -> Demand:
-    nodes, needed = 2 * GRAPH_BITS + 1, pieces_needed((1 << W_BITS) - 1)
-    return Demand(nodes, needed, options.budget, options.per_module, at_least=_FEWEST_GRAPHS)
+    new: tuple[str, ...] = ()
+    """The recipients whom the ledger did not have."""
+    known: tuple[str, ...] = ()
 
 
 def stamp(
@@ -55,48 +49,62 @@ def stamp(
     key: Key | str | None = None,
     product: str | None = None,
     version: str | None = None,
+    dry_run: bool = False,
+    allow_marked: bool = False,
+    force: bool = False,
     jobs: int = 1,
     progress: Progress = quiet,
     **options: Unpack[EmbedOptions],
 ) -> Stamping:
-    """Write one marked copy for each recipient below `output`, and record each in `ledger`."""
-    key, settings, ledger = as_key(key), Options(**options), Path(ledger)
-    given = [recipients] if isinstance(recipients, str) else recipients
-    people = checked(
-        (f"recipient {index}", Recipient(each) if isinstance(each, str) else each)
-        for index, each in enumerate(given, start=1)
-    )
-    with closing(open_release(Path(source))) as release:
-        if ledger.resolve().is_relative_to(release.path.resolve()):
-            raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
-        paths = {name: Path(output, folder_name(name), release.output_name) for name, _ in people}
-        for path in paths.values():
+    """Write one marked copy for each recipient below `output`, and record each in `ledger`.
+
+    `source` is what `embed` takes, or a PyInstaller spec file, which is run.
+    `allow_marked` accepts an input that carries a recipient's mark. `force` replaces copies that
+    carry another mark, or are for another Python. `dry_run` makes every check and writes nothing.
+    """
+    key, settings, jobs = as_key(key), Options(**options), check_jobs(jobs)
+    if Path(ledger).resolve().is_relative_to(Path(source).resolve()):
+        raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
+    order = Order(recipients, Path(ledger), key)
+    with closing(_open(Path(source), settings)) as release:
+        edition = Edition(
+            release, order.book, settings, allow_marked=allow_marked, jobs=jobs, progress=progress
+        )
+        names = [person.name for person in order.roll.people]
+        paths = {name: Path(output, folder_name(name), release.output_name) for name in names}
+        for name, path in paths.items():
             check_destination(release, path)
-        if ledger.exists() and ledger.stat().st_size:
-            Ledger(ledger, key.fingerprint, create=True).close()  # Fail before the long work.
-        demand = stamp_demand(settings)
-        build = Build(release, demand, key, settings, check_jobs(jobs), progress)
-        templates = dict(build.make_templates())
-        with closing(Ledger(ledger, key.fingerprint, create=True)) as book:
-            ws = book.enrol(people)
-        origin = product or release.product, version or release.version, sha256(release.path)
+            if not force:
+                order.check_replaceable(path, name)
+        edition.check(order.recipients)
+        people = {} if dry_run else order.enrol()
+        title = product or release.product, version or release.version
 
-        def make_copy(name: str) -> Stamped:
-            with staged(paths[name]) as unpublished, closing(Ledger(ledger)) as book:
-                started = release.start_copy(unpublished, templates.keys())
-                numbers = split(ws[name], key)
-                complete_copy(release, unpublished, started, templates.items(), numbers, demand)
-                copy = Copy(*origin, sha256(unpublished), platform.python_version(), now())
-                book.record(name, copy)
-            return Stamped(name, ws[name], paths[name])
+        def deliver(marked: Marked) -> Stamped:
+            w = marked.payload.w
+            with staged(paths[people[w].name]) as unpublished:
+                write_copy(edition.build, marked, unpublished)
+                edition.record(people[w], w, unpublished, *title)
+            return Stamped(people[w].name, w, paths[people[w].name])
 
-        # What is left is compression, hashing and file writes, all of which release the GIL.
         copies = []
-        pool = ThreadPoolExecutor(jobs)
-        try:
-            for stamped in pool.map(make_copy, ws):
-                copies.append(stamped)
-                progress("Stamping", len(copies), len(ws))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return Stamping(tuple(copies), tuple(build.notes))
+        for group in edition.mark(list(people), order.recipients):
+            # What is left is compression, hashing and file writes, all of which release the GIL.
+            pool = ThreadPoolExecutor(jobs)
+            try:
+                for stamped in pool.map(deliver, group):
+                    copies.append(stamped)
+                    progress("Stamping", len(copies), len(people))
+            finally:
+                pool.shutdown(cancel_futures=True)
+            group.clear()  # Before the next group takes as much memory again.
+    notes = (*order.notes, *edition.notes)
+    return Stamping(tuple(copies), notes, tuple(order.roll.new), tuple(order.roll.known))
+
+
+def _open(source: Path, options: Options) -> Release:
+    if source.suffix != ".spec" or source.is_dir():
+        return open_release(source)
+    from pywm.artifacts.spec import Spec
+
+    return Spec(source, lambda name: matches(name, options.include))

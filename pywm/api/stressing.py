@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from functools import partial
 
 from pywm import rewrite
-from pywm.api.extraction import pool_of
 from pywm.arguments import Paths, Progress, as_key, quiet
 from pywm.artifacts.unpack import Bytecode
-from pywm.carriers.graphs.pieces import GRAPH_BITS
+from pywm.carriers.graphs.combine import CERTAIN_BITS
 from pywm.cpython import pyc
 from pywm.errors import InputError
 from pywm.key import Key
 from pywm.parallel import parallel_map
-from pywm.searching.scanning import Scan, contents, scan, scan_found
+from pywm.searching.evidence import Evidence
+from pywm.searching.scanning import Scan, Wanted, contents, scan, scan_found
+
+_ENOUGH_SITES = 1_000
+"""Rewriting is slow, so a large program gives only a sample of its modules without graphs."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,10 @@ class StressResult:
     pieces_before: int
     recovered: bool
     """Whether a blind extraction still gives w."""
+    branch_bits: float = 0.0
+    """The evidence that the branch mark gives after the rewrite."""
+    verified: bool = False
+    """Whether `verify` still matches w, by either carrier."""
 
 
 def stress(
@@ -31,25 +38,22 @@ def stress(
 ) -> list[StressResult]:
     """Rewrite a marked release in memory, in many ways, and see what survives. Runs none of it.
 
-    The result has a row for each rewrite and mark, and so none if there is no mark.
+    The result has a row for each rewrite and each w that the graphs give, and so may be empty.
     """
     key = as_key(key)
-    before = scan(paths, GRAPH_BITS, jobs, progress)
-    pool = pool_of(before, key)
-    marks = {w: pool.matching(w) for w in pool.open()}
-    if not marks:
+    found = scan(paths, Wanted(sites=True), jobs, progress)
+    before = Evidence(found, key)
+    if not before.opened:
         return []
-    # A module without graphs has nothing to lose.
-    hosts = {piece.location for piece in before.graphs}
-    found = contents(before.inputs)
-    modules = [each for each in found if isinstance(each, Bytecode) and each.location in hosts]
     results = []
-    scans = parallel_map(partial(rewrite_and_scan, modules), rewrite.REWRITES, jobs)
-    for done, (name, after) in enumerate(zip(rewrite.REWRITES, scans, strict=True), start=1):
-        recovered = pool_of(after, key).open()
-        for w, numbers in marks.items():
-            pieces = _count(after, numbers), _count(before, numbers)
-            results.append(StressResult(name, w, *pieces, w in recovered))
+    scans = parallel_map(partial(rewrite_and_scan, _sample(found)), rewrite.REWRITES, jobs)
+    for done, (name, rewritten) in enumerate(zip(rewrite.REWRITES, scans, strict=True), start=1):
+        after = Evidence(rewritten, key)
+        for w in before.opened:
+            mark = after.mark(w, after.scales.tallies())
+            pieces = len(mark.pieces), len(before.blind_mark(w).pieces)
+            outcome = mark.branches.evidence_bits, mark.evidence_bits >= CERTAIN_BITS
+            results.append(StressResult(name, w, *pieces, w in after.opened, *outcome))
         progress("Rewriting", done, len(rewrite.REWRITES))
     return results
 
@@ -66,8 +70,17 @@ def rewrite_and_scan(modules: list[Bytecode], name: str, seed: int = 0) -> Scan:
                 f"{location}: not bytecode as CPython writes it; stress the output of `pywm embed`"
             ) from None
         rewritten.append(Bytecode(f"module {index}", pyc.dump(code)))
-    return scan_found(rewritten, GRAPH_BITS)
+    return scan_found(rewritten, Wanted(sites=True))
 
 
-def _count(found: Scan, numbers: set[int]) -> int:
-    return sum(piece.number in numbers for piece in found.graphs)
+def _sample(found: Scan) -> list[Bytecode]:
+    """Return the modules with graphs, and then their neighbours with the most sites."""
+    chosen = {piece.location for piece in found.graphs}
+    sizes = {location: len(sites) for location, sites in found.sites.items()}
+    total = sum(sizes.get(location, 0) for location in chosen)
+    for location in sorted(sizes.keys() - chosen, key=lambda each: (-sizes[each], each)):
+        if total < _ENOUGH_SITES and location.endswith(".pyc") and "__pycache__" not in location:
+            chosen.add(location)
+            total += sizes[location]
+    modules = contents(found.inputs)
+    return [each for each in modules if isinstance(each, Bytecode) and each.location in chosen]

@@ -1,38 +1,34 @@
-"""`pywm.trace` and `pywm.read_ledger`."""
+"""`pywm.trace`, `pywm.read_ledger` and `pywm.rename_recipient`."""
 
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from pywm.api.extraction import Mark, mark_in, pool_of
-from pywm.arguments import Paths, Progress, StrPath, as_key, quiet
-from pywm.carriers.graphs.combine import BLIND_BITS, CERTAIN_BITS
-from pywm.carriers.graphs.pieces import GRAPH_BITS
+from pywm.arguments import Paths, Progress, StrPath, as_key, as_paths, quiet
+from pywm.errors import UsageError
 from pywm.key import Key
-from pywm.ledger import Entry, Ledger
-from pywm.searching.scanning import Scan, scan
-
-
-@dataclass(frozen=True)
-class Suspect:
-    entry: Entry
-    mark: Mark
-    """Its `evidence_bits` allow for every recipient tried."""
+from pywm.ledger import Entry, Ledger, Recipient
+from pywm.ledger.recipients import checked
+from pywm.ledger.store import wrong_key
+from pywm.searching.evidence import Mark
+from pywm.searching.scanning import Scan, Wanted, scan
+from pywm.searching.suspects import Book, Suspect, identify
 
 
 @dataclass(frozen=True)
 class Tracing:
     suspects: tuple[Suspect, ...]
-    """Strongest evidence first."""
+    """The last holder of a resold copy first, and otherwise the strongest evidence."""
     unknown_marks: tuple[Mark, ...]
-    """Made with this key, but for nobody in this ledger."""
+    """Made with a ledger's key, but for nobody in the ledgers."""
     recipients_tried: int
     scan: Scan
+    ledgers: tuple[tuple[Path, str], ...] = ()
+    """Each ledger that was searched, with its key's fingerprint."""
 
     @property
     def names(self) -> list[str]:
-        return [suspect.entry.recipient for suspect in self.suspects]
+        return list(dict.fromkeys(suspect.entry.recipient for suspect in self.suspects))
 
     def __bool__(self) -> bool:
         return bool(self.suspects)
@@ -40,35 +36,47 @@ class Tracing:
 
 def read_ledger(ledger: StrPath, *, key: Key | str | None = None) -> list[Entry]:
     """Return every recipient with their copies. This needs no key, but checks one that is given."""
-    with closing(Ledger(Path(ledger), None if key is None else as_key(key).fingerprint)) as book:
+    with _open(ledger, key) as book:
         return book.entries()
+
+
+def rename_recipient(old: str, new: str, *, ledger: StrPath, key: Key | str | None = None) -> None:
+    """Give a recipient another name. They keep their w, and the ledger keeps the former name."""
+    (before,), (after,) = (checked([(f'"{name}"', Recipient(name))]) for name in (old, new))
+    with _open(ledger, key) as book:
+        book.rename(before.name, after.name)
 
 
 def trace(
     paths: Paths,
     *,
-    ledger: StrPath,
-    key: Key | str | None = None,
+    ledger: Paths,
+    key: Key | str | Iterable[Key | str] | None = None,
     jobs: int = 1,
     progress: Progress = quiet,
 ) -> Tracing:
-    """Name the recipients whose copies `paths` came from."""
-    key = as_key(key)
-    entries = read_ledger(ledger, key=key)
-    return identify(scan(paths, GRAPH_BITS, jobs, progress), entries, key)
+    """Name the recipients whose copies `paths` came from.
+
+    With several ledgers and keys, each ledger is searched with the key that it was made with.
+    """
+    given = [key] if isinstance(key, Key | str | None) else key
+    keys = {each.fingerprint: each for each in map(as_key, given)}
+    distinct = {Path(path).resolve(): Path(path) for path in as_paths(ledger)}
+    if not (books := [_read_book(path, keys) for path in distinct.values()]):
+        raise UsageError("no ledger; give at least one")
+    found = scan(paths, Wanted(sites=True, traits=True), jobs, progress)
+    suspects, unknown = identify(found, books)
+    tried = sum(len(book.entries) for book in books)
+    ledgers = tuple((book.path, book.key.fingerprint) for book in books)
+    return Tracing(tuple(suspects), tuple(unknown), tried, found, ledgers)
 
 
-def identify(found: Scan, entries: Sequence[Entry], key: Key) -> Tracing:
-    pool = pool_of(found, key)
-    opened = set(pool.open())
-    suspects = []
-    for entry in entries:
-        bits = pool.evidence_bits(entry.w, candidates=len(entries))
-        if entry.w in opened:
-            bits = max(bits, BLIND_BITS)
-        if bits >= CERTAIN_BITS:
-            suspects.append(Suspect(entry, mark_in(found, pool, entry.w, bits)))
-    suspects.sort(key=lambda suspect: -len(suspect.mark.pieces))
-    unknown = sorted(opened - {entry.w for entry in entries})
-    marks = tuple(mark_in(found, pool, w, BLIND_BITS) for w in unknown)
-    return Tracing(tuple(suspects), marks, len(entries), found)
+def _open(ledger: StrPath, key: Key | str | None) -> Ledger:
+    return Ledger(Path(ledger), None if key is None else as_key(key).fingerprint)
+
+
+def _read_book(path: Path, keys: Mapping[str, Key]) -> Book:
+    with Ledger(path) as ledger:
+        if ledger.fingerprint not in keys:
+            raise wrong_key(path, ledger.fingerprint)
+        return Book(path, keys[ledger.fingerprint], ledger.entries())

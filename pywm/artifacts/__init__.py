@@ -1,7 +1,7 @@
 """Files, folders and archives as named modules. Nothing here knows about graphs.
 
-`release` and its kinds (`folder`, `zips`, `wheel`) are what can be marked. `unpack` opens anything
-that can be searched.
+`release` and its kinds (`folder`, `zips`, `wheel`, `spec`) are what can be marked. `unpack` opens
+anything that can be searched.
 """
 
 from pathlib import Path
@@ -20,6 +20,8 @@ def open_release(path: Path) -> Release:
         raise InputError(f"{path}: no such file or folder; check the path")
     if path.suffix.lower() in (".py", ".pyw", ".pyc"):
         return SingleModule(path)
+    if path.suffix == ".spec":
+        raise InputError(f"{path}: only `pywm stamp` runs a spec file; use that, or the build hook")
     # These load zipfile and packaging, which most runs can do without.
     if path.suffix == ".whl":
         from pywm.artifacts.wheel import Wheel

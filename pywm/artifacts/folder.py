@@ -3,33 +3,27 @@
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Iterator, Set
-from io import FileIO
+from collections.abc import Iterable, Iterator, Mapping, Set
 from operator import attrgetter
 from pathlib import Path
+from typing import IO
 
-from pywm.artifacts.release import Digests, Modules, Release, compiled_name, without_stale_bytecode
+from pywm.artifacts.release import Release, without_stale_bytecode
 from pywm.errors import InputError
 
 _VERSION_CONTROL = {".git", ".hg", ".svn"}
 
 
-def _open(path: str | Path) -> FileIO:
+def _open(path: str | Path) -> IO[bytes]:
     try:
-        return FileIO(path)
+        return open(path, "rb")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; make it readable") from None
-
-
-def _read(path: str | Path) -> bytes:
-    with _open(path) as file:
-        return file.readall()
 
 
 class SingleModule(Release):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.output_name = compiled_name(path.name)
         self.sizes = {path.name: path.stat().st_size}
 
     def modules(self) -> list[str]:
@@ -38,14 +32,17 @@ class SingleModule(Release):
     def location(self, name: str) -> str:
         return str(self.path)
 
-    def read(self, name: str) -> bytes:
-        return _read(self.path)
+    def ship_compiled(self, names: Set[str]) -> None:
+        super().ship_compiled(names)
+        self.output_name = self.shipped_name(self.path.name)
 
-    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
-        return {}
+    def open(self, name: str) -> IO[bytes]:
+        return _open(self.path)
 
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
-        copy.write_bytes(dict(bytecode)[self.path.name])
+    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+        copy.write_bytes(modules[self.path.name])
+        if not self.compiled:
+            copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)
 
     def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
         yield copy.read_bytes()
@@ -106,34 +103,29 @@ class Folder(Release):
     def location(self, name: str) -> str:
         return self._prefix + name
 
-    def read(self, name: str) -> bytes:
-        return _read(self.location(name))
+    def open(self, name: str) -> IO[bytes]:
+        return _open(self.location(name))
 
-    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
+    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
         for name in ("", *self.folders):
             os.mkdir(f"{copy}/{name}")
         for name in self.sizes:
-            if name not in compiled:
-                self._copy_file(name, f"{copy}/{name}")
+            with self._create(copy, name) as file:
+                if name in modules:
+                    file.write(modules[name])
+                else:
+                    with self.open(name) as source:
+                        shutil.copyfileobj(source, file)
         for name, target in self.links.items():
             os.symlink(target, f"{copy}/{name}")
-        return {}
 
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
-        for name, data in bytecode:
-            with open(f"{copy}/{compiled_name(name)}", "xb") as file:
-                file.write(data)
-
-    def _copy_file(self, name: str, destination: str) -> None:
-        mode = stat.S_IMODE(self._modes[name]) | stat.S_IWUSR
-        with (
-            _open(self.location(name)) as source,
-            open(destination, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as copy,
-        ):
-            shutil.copyfileobj(source, copy)
+    def _create(self, copy: Path, name: str) -> IO[bytes]:
+        mode = 0o666 if name in self.compiled else stat.S_IMODE(self._modes[name]) | stat.S_IWUSR
+        path = f"{copy}/{self.shipped_name(name)}"
+        return open(path, "xb", opener=lambda path, flags: os.open(path, flags, mode))
 
     def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
-        return (_read(f"{copy}/{compiled_name(name)}") for name in names)
+        return (Path(copy, self.shipped_name(name)).read_bytes() for name in names)
 
     def foreign_file(self, output: Path) -> Path | None:
         """Return a file in `output` that no earlier run on this folder can have put there."""

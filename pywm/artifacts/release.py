@@ -1,18 +1,15 @@
 """What every kind of input to `embed` offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Container, Iterable, Iterator, Mapping, Set
+from contextlib import AbstractContextManager
 from pathlib import Path
 from posixpath import splitext
+from typing import IO
 
 from pywm import limits
+from pywm.artifacts.unpack import Found, unpack_stream
 from pywm.errors import LimitExceeded
-
-Digests = dict[str, tuple[bytes, int]]
-"""The SHA-256 and size of each member written, where the kind of release needs them."""
-
-Modules = Iterable[tuple[str, bytes]]
-"""The name of each compiled member, with its bytecode."""
 
 
 class Release(ABC):
@@ -23,24 +20,37 @@ class Release(ABC):
         self.output_name = path.resolve().name if path.name in ("", "..") else path.name
         self.product = splitext(self.output_name)[0]
         self.version = ""
+        self.optimize = 0
+        """The level of optimisation that the release itself asks for."""
         self.sizes: dict[str, int] = {}
         """The members that are files."""
+        self.compiled = frozenset[str]()
         self.notes: list[str] = []
 
     @abstractmethod
-    def read(self, name: str) -> bytes: ...
+    def open(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
 
     @abstractmethod
-    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
-        """Write all but the `compiled` members. This may run in another process, or many times."""
+    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+        """Write the release with `modules` in place of its own. Threads may call this at once."""
 
     @abstractmethod
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
-        """Add the bytecode of each compiled member, and whatever has to come last."""
+    def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes] | None:
+        """Yield what a finished copy holds for the members `names`, if it keeps their bytes."""
 
-    @abstractmethod
-    def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
-        """Yield the bytecode that a finished copy holds for the members `names`."""
+    def ship_compiled(self, names: Set[str]) -> None:
+        """Settle which modules ship as .pyc files, and with that `output_name`."""
+        self.compiled = frozenset(names)
+
+    def shipped_name(self, name: str) -> str:
+        return splitext(name)[0] + ".pyc" if name in self.compiled else name
+
+    def search_others(self, modules: Container[str]) -> Iterator[Found]:
+        """Yield the Python inside the members that are not `modules`, such as archives."""
+        for name in self.sizes:
+            if name not in modules and self.sizes[name]:
+                with self.open(name) as member:
+                    yield from unpack_stream(self.location(name), member)
 
     def location(self, name: str) -> str:
         return f"{self.path}!{name}"
@@ -54,14 +64,11 @@ class Release(ABC):
                 f"{self.location(name)}: larger than {limits.MODULE_BYTES // limits.MIB} MiB; "
                 "split it, or ship it as it is with --keep-source"
             )
-        return self.read(name)
+        with self.open(name) as member:
+            return member.read(self.sizes[name])
 
     def close(self) -> None:  # noqa: B027 - most kinds hold nothing open.
         """Let go of open files."""
-
-
-def compiled_name(name: str) -> str:
-    return splitext(name)[0] + ".pyc"
 
 
 def without_stale_bytecode(sizes: dict[str, int]) -> dict[str, int]:

@@ -10,6 +10,8 @@ from pathlib import Path
 from pywm.errors import OutputError
 
 _PREFIX = ".pywm-partial-"
+# On Windows, 0o700 makes an owner-only ACL, which the output would inherit and keep when moved.
+_PRIVATE = 0o777 if sys.platform == "win32" else 0o700
 
 
 @contextmanager
@@ -21,7 +23,7 @@ def staged(destination: Path) -> Iterator[Path]:
             for folder in reversed([each for each in area.parents if not each.exists()]):
                 folder.mkdir(exist_ok=True)
                 cleanup.callback(_remove_if_empty, folder)
-            area.mkdir(mode=0o700, parents=True)
+            area.mkdir(mode=_PRIVATE, parents=True)
             cleanup.callback(shutil.rmtree, area, ignore_errors=True)
             _lock(area, cleanup)
             _sweep(destination.parent)

@@ -6,16 +6,17 @@ import io
 import re
 import sys
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 
 from packaging.tags import Tag, compatible_tags, cpython_tags, parse_tag
 from packaging.utils import InvalidWheelFilename, parse_wheel_filename
 
-from pywm.artifacts.release import Digests
-from pywm.artifacts.zips import Zip
+from pywm.artifacts.zips import Digests, Zip
 from pywm.errors import InputError
 
 _INTERPRETER = "cp{}{}".format(*sys.version_info)
+_STABLE_ABIS = {"abi3": _INTERPRETER, "abi3t": f"{_INTERPRETER}t"}
+"""Installers accept these on later versions too."""
 _NOT_IMPORTED = re.compile(r"[^/]+\.dist-info/|[^/]+\.data/(?!purelib/|platlib/)")
 
 
@@ -32,9 +33,15 @@ def narrow_tag(compressed: str) -> str:
             "a wheel for {} cannot run on this Python, {}.{}; run pywm with the Python that the "
             "wheel is for".format(compressed, *sys.version_info)
         )
-    abis = {_INTERPRETER if tag.abi == "abi3" else tag.abi for tag in tags}
+    abis = {_STABLE_ABIS.get(tag.abi, tag.abi) for tag in tags}
     platforms = compressed.rpartition("-")[2]
     return f"{_INTERPRETER}-{'.'.join(sorted(abis))}-{platforms}"
+
+
+def _retagged(wheel_file: bytes, compressed: str) -> bytes:
+    lines = [line for line in wheel_file.splitlines() if line and line[:4].lower() != b"tag:"]
+    lines += sorted(f"Tag: {tag}".encode() for tag in parse_tag(compressed))
+    return b"\n".join([*lines, b""])
 
 
 class Wheel(Zip):
@@ -42,14 +49,9 @@ class Wheel(Zip):
         super()._index()
         try:
             name, version, _, _ = parse_wheel_filename(self.path.name)
-            head, *tag = self.path.stem.rsplit("-", 3)
-            self._tag = narrow_tag("-".join(tag))
         except InvalidWheelFilename as error:
             raise InputError(f"{self.path}: {error}; give the wheel its original name") from None
-        except InputError as error:
-            raise error.at(self.path) from None
         self.product, self.version = name, str(version)
-        self.output_name = f"{head}-{self._tag}.whl"
 
         found = [name for name in self.sizes if re.fullmatch(r"[^/]+\.dist-info/WHEEL", name)]
         if len(found) != 1:
@@ -63,12 +65,19 @@ class Wheel(Zip):
             for name in self.trailing_members()
             if name not in dropped and not name.endswith("/")
         }
-        self._metadata[self._wheel_file] = self._retag(self._metadata[self._wheel_file])
 
-    def _retag(self, wheel_file: bytes) -> bytes:
-        lines = [line for line in wheel_file.splitlines() if line and line[:4].lower() != b"tag:"]
-        lines += sorted(f"Tag: {tag}".encode() for tag in parse_tag(self._tag))
-        return b"\n".join([*lines, b""])
+    def ship_compiled(self, names: Set[str]) -> None:
+        """A wheel that keeps all its source keeps its tags."""
+        super().ship_compiled(names)
+        if not names:
+            return
+        head, *parts = self.path.stem.rsplit("-", 3)
+        try:
+            tag = narrow_tag("-".join(parts))
+        except InputError as error:
+            raise error.at(self.path) from None
+        self.output_name = f"{head}-{tag}.whl"
+        self._metadata[self._wheel_file] = _retagged(self._metadata[self._wheel_file], tag)
 
     def modules(self) -> list[str]:
         """Leave scripts and data alone: installers treat them as text."""

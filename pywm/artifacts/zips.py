@@ -13,18 +13,21 @@ import threading
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from copy import copy as shallow_copy
 from pathlib import Path
 from typing import IO
 
 from pywm import limits
-from pywm.artifacts.release import Digests, Modules, Release, compiled_name, without_stale_bytecode
+from pywm.artifacts.release import Release, without_stale_bytecode
 from pywm.errors import InputError, LimitExceeded, UsageError
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, ValueError)
 """What `zipfile` raises for a bad archive."""
+
+Digests = dict[str, tuple[bytes, int]]
+"""The SHA-256 and size of each member written."""
 
 _ZIP_TIMES = (315532800, 4354819198)  # 1980 to 2107
 _UNSAFE_NAME = re.compile(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.([/\\]|$)")
@@ -106,47 +109,42 @@ class Zip(Release):
         names = super().modules()
         return [name for name in names if not stat.S_ISLNK(self.infos[name].external_attr >> 16)]
 
-    def read(self, name: str) -> bytes:
-        with self._reading(name), open_member(self._archive, self.infos[name]) as member:
-            return member.read(self.sizes[name])
-
     @contextmanager
-    def _reading(self, name: str) -> Iterator[None]:
+    def open(self, name: str) -> Iterator[IO[bytes]]:
         try:
-            yield
-        except InputError as error:
-            raise error.at(self.location(name)) from None
+            try:
+                member = open_member(self._archive, self.infos[name])
+            except InputError as error:
+                raise error.at(self.location(name)) from None
+            with member:
+                yield member
         except DAMAGE as error:
             raise InputError(
                 f"{self.location(name)}: damaged ({error}); get an intact copy"
             ) from None
 
-    def start_copy(self, copy: Path, compiled: Set[str]) -> Digests:
-        """Compress the members that never change only once, however many copies there are."""
+    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+        # The members that never change are compressed only once, however many copies there are.
         with self._base_in_use, copy.open("wb") as file:
-            base, digests = self._base = self._base or self._compress_all_but(compiled)
+            base, digests = self._base = self._base or self._compress_all_but(modules)
             base.seek(0)
             shutil.copyfileobj(base, file)
-        return digests
-
-    def _compress_all_but(self, compiled: Set[str]) -> tuple[IO[bytes], Digests]:
-        later = {*compiled, *self.trailing_members()}
-        base = self._open.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        # Opened afresh: a forked process would share its position in the file with the parent.
-        with self.path.open("rb") as file:
-            base.write(file.read(min(info.header_offset for info in self.infos.values())))
-            with zipfile.ZipFile(file) as source, zipfile.ZipFile(base, "w") as archive:
-                archive.comment = source.comment
-                names = [name for name in self.sizes if name not in later]
-                return base, {name: self._copy(source, archive, name) for name in names}
-
-    def finish_copy(self, copy: Path, started: Digests, bytecode: Modules) -> None:
-        digests = dict(started)
+        digests = dict(digests)
         with zipfile.ZipFile(copy, "a") as archive:
-            for name, data in bytecode:
-                digests |= self.add(archive, compiled_name(name), data, like=name)
+            for name, data in modules.items():
+                digests |= self.add(archive, self.shipped_name(name), data, like=name)
             self.finish(archive, digests)
         copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)
+
+    def _compress_all_but(self, modules: Iterable[str]) -> tuple[IO[bytes], Digests]:
+        later = {*modules, *self.trailing_members()}
+        base = self._open.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        with self.path.open("rb") as file:
+            base.write(file.read(min(info.header_offset for info in self.infos.values())))
+        with zipfile.ZipFile(base, "w") as archive:
+            archive.comment = self._archive.comment
+            names = [name for name in self.sizes if name not in later]
+            return base, {name: self._copy(archive, name) for name in names}
 
     def trailing_members(self) -> Iterable[str]:
         """Return the members that `finish` writes or drops."""
@@ -159,15 +157,9 @@ class Zip(Release):
         archive.writestr(self._header(name, like), data)
         return {name: (hashlib.sha256(data).digest(), len(data))}
 
-    def _copy(
-        self, source: zipfile.ZipFile, archive: zipfile.ZipFile, name: str
-    ) -> tuple[bytes, int]:
+    def _copy(self, archive: zipfile.ZipFile, name: str) -> tuple[bytes, int]:
         digest = hashlib.sha256()
-        with (
-            self._reading(name),
-            open_member(source, source.getinfo(name)) as member,
-            archive.open(self._header(name, name), "w") as target,
-        ):
+        with self.open(name) as member, archive.open(self._header(name, name), "w") as target:
             while chunk := member.read(limits.MIB):
                 digest.update(chunk)
                 target.write(chunk)
@@ -184,7 +176,7 @@ class Zip(Release):
 
     def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
         with zipfile.ZipFile(copy) as archive:
-            yield from (archive.read(compiled_name(name)) for name in names)
+            yield from (archive.read(self.shipped_name(name)) for name in names)
 
 
 def _source_date() -> tuple[int, int, int, int, int, int] | None:

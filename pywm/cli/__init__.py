@@ -22,7 +22,8 @@ def main() -> None:
         with interrupts_held():  # One that lands in the import machinery can be lost.
             _prepare_process()
             from pywm.cli.group import group
-        group(prog_name="pywm")
+        # click would expand wildcards and variables in every argument, even a key.
+        group(prog_name="pywm", windows_expand_args=False)
     except _Interrupted:
         print("pywm: interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)

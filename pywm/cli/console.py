@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 import click
 
-from pywm.text import printable
+from pywm.text import labelled, printable
 
 if TYPE_CHECKING:
     from pywm.arguments import Progress
@@ -30,6 +30,11 @@ def say(message: str) -> None:
 
 def warn(message: str) -> None:
     say(f"warning: {message}")
+
+
+def tell(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(labelled(note))
 
 
 def print_json(value: object) -> None:

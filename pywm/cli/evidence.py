@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from pywm.report.page import Outcome
 
 _MOST_WARNINGS = 20
+_MOST_BITS_IN_A_FLOAT = 1000
 
 
 def warn_of_gaps(scan: pywm.Scan) -> None:
@@ -28,26 +31,33 @@ def warn_of_gaps(scan: pywm.Scan) -> None:
             f"left {count(scan.unrepaired, 'function')} with damaged graphs unrepaired; "
             "to try those too, search fewer files at a time"
         )
+    if not scan.complete:
+        say("the search was incomplete: what was not read may hold a mark")
 
 
 def coverage(scan: pywm.Scan) -> str:
-    text = f"searched {count(scan.modules, 'module')}; "
-    text += f"{count(len(scan.unreadable), 'file')} could not be read"
+    text = f"searched {count(scan.modules, 'module')}"
     if scan.sources:
-        text += f"; {count(scan.sources, 'source file')} cannot hold a mark"
-    return text
+        text += f" and {count(scan.sources, 'source file')}"
+    if scan.broken:
+        text += f", without {count(scan.broken, 'function')} that did not compile"
+    text += f"; {count(len(scan.unreadable), 'file')} could not be read"
+    return text if scan.complete else f"{text}, so the search was incomplete"
 
 
 def strength(mark: pywm.Mark) -> str:
-    modules = len({piece.location for piece in mark.pieces})
-    return (
-        f"{count(len(mark.pieces), 'piece')} in {count(modules, 'module')}, "
-        f"chance of an accident at most 2^-{int(mark.evidence_bits)}"
-    )
+    parts = []
+    if mark.pieces:
+        modules = len({piece.location for piece in mark.pieces})
+        parts.append(f"{count(len(mark.pieces), 'piece')} in {count(modules, 'module')}")
+    if (branches := mark.branches).evidence_bits:
+        parts.append(f"{branches.agreeing:,} of {count(branches.sites, 'branch site')} agree")
+    return ", ".join([*parts, f"chance of an accident at most 2^-{int(mark.evidence_bits)}"])
 
 
 def mark_json(mark: pywm.Mark) -> dict[str, object]:
-    return {**asdict(mark), "distinct": mark.distinct, "error_bound": 2**-mark.evidence_bits}
+    bound = 2 ** -min(mark.evidence_bits, _MOST_BITS_IN_A_FLOAT)
+    return {**asdict(mark), "distinct": mark.distinct, "error_bound": bound}
 
 
 def scan_json(scan: pywm.Scan) -> dict[str, object]:
@@ -55,6 +65,9 @@ def scan_json(scan: pywm.Scan) -> dict[str, object]:
         "modules": scan.modules,
         "sources": scan.sources,
         "graphs": len(scan.graphs),
+        "sites": sum(map(len, scan.sites.values())),
+        "broken": scan.broken,
+        "complete": scan.complete,
         "unrepaired": scan.unrepaired,
         "unreadable": [each._asdict() for each in scan.unreadable],
     }
@@ -66,14 +79,25 @@ def check_report_path(report: Path | None, *inputs: Path | None) -> None:
 
 
 def write_report(
-    path: Path | None, outcome: Outcome, key: pywm.Key | None, command: Sequence[object]
+    path: Path | None, outcome: Outcome, keys: Sequence[pywm.Key], command: Sequence[object]
 ) -> None:
     if path is None:
         return
     from pywm.artifacts.staging import write_file
     from pywm.report.page import render
 
-    words = ["pywm", *map(str, command), *(["--key-file", "KEY_FILE"] if key else [])]
-    page = render(outcome, key.fingerprint if key else None, shlex.join(words))
-    write_file(path, page.encode())
+    words = ["pywm", *map(str, command), *["--key-file", "KEY_FILE"] * len(keys)]
+    page = render(outcome, [key.fingerprint for key in keys], _as_typed(words)).encode()
+    if any(key.occurs_in(page) for key in keys):
+        raise pywm.UsageError(
+            f"{path}: the report would hold the key; take it out of any file name"
+        )
+    write_file(path, page)
     say(f"wrote {path}")
+
+
+def _as_typed(words: list[str]) -> str:
+    """Return a command line for the shells of this system."""
+    if os.name != "nt":
+        return shlex.join(words)
+    return " ".join(w if re.fullmatch(r"[\w./\\:-]+", w) else f'"{w}"' for w in words)

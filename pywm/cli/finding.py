@@ -1,5 +1,7 @@
 """`pywm extract`, `pywm verify` and `pywm stress`."""
 
+from __future__ import annotations
+
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -9,10 +11,10 @@ import click
 import pywm
 from pywm.cli import evidence, parameters
 from pywm.cli.console import print_json, print_table, progress_bar, result, say, warn
-from pywm.cli.parameters import load_key
+from pywm.cli.parameters import examples, load_key
 
 
-@click.command()
+@click.command(epilog=examples("extract app.pyc --key-file vendor.key"))
 @parameters.inputs
 @parameters.plain
 @parameters.report
@@ -26,7 +28,7 @@ def extract(
     jobs: int,
     as_json: bool,
 ) -> None:
-    """Print each w found in files, folders, archives or programs."""
+    """Print each w that the graphs give, in files, archives or programs."""
     evidence.check_report_path(report, *inputs, key_file)
     loaded = None if plain else load_key(key, key_file)
     with progress_bar() as progress:
@@ -47,11 +49,15 @@ def extract(
         say(f"found a mark: {evidence.strength(mark)}")
     if not found:
         say(f"no mark: {evidence.coverage(found.scan)}")
-    evidence.write_report(report, found, loaded, ["extract", *inputs, *["--plain"] * plain])
+        if found.scan.sources:
+            say("source holds no graphs; `pywm verify` and `pywm trace` weigh its branches")
+    evidence.write_report(
+        report, found, [loaded] if loaded else [], ["extract", *inputs, *["--plain"] * plain]
+    )
     sys.exit(0 if found else 1)
 
 
-@click.command()
+@click.command(epilog=examples("verify decompiled/ --w 20 --key-file vendor.key"))
 @parameters.inputs
 @parameters.w
 @parameters.report
@@ -65,7 +71,7 @@ def verify(
     jobs: int,
     as_json: bool,
 ) -> None:
-    """Test a claimed w, and say how strong the evidence is."""
+    """Test a claimed w by both carriers, in bytecode and in source."""
     evidence.check_report_path(report, *inputs, key_file)
     loaded = load_key(key, key_file)
     with progress_bar() as progress:
@@ -79,14 +85,14 @@ def verify(
     elif found.mark.pieces:
         result(f"no match, too little evidence: {evidence.strength(found.mark)}")
     else:
-        result("no match: no piece of this w")
+        result("no match: no piece of this w, and too few branches agree with it")
     if not found:
         say(evidence.coverage(found.scan))
-    evidence.write_report(report, found, loaded, ["verify", *inputs, "--w", w])
+    evidence.write_report(report, found, [loaded], ["verify", *inputs, "--w", w])
     sys.exit(0 if found else 1)
 
 
-@click.command()
+@click.command(epilog=examples("stress marked/app --key-file vendor.key"))
 @parameters.source
 @parameters.common
 def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_json: bool) -> None:
@@ -97,11 +103,12 @@ def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_j
     if as_json:
         print_json([asdict(row) for row in rows])
     elif rows:
-        body = [
-            (row.rewrite, f"{row.pieces}/{row.pieces_before}", row.w if row.recovered else "lost")
-            for row in rows
-        ]
-        print_table([("rewrite", "pieces", "w"), *body])
+        print_table([("rewrite", "pieces", "w", "branch bits", "verify"), *map(_cells, rows)])
     if not rows:
-        say("no mark to stress; `pywm extract` says what was searched")
+        say("no graphs to tell w, and so no mark to stress; `pywm extract` says what was searched")
     sys.exit(0 if rows else 1)
+
+
+def _cells(row: pywm.StressResult) -> tuple[object, ...]:
+    graphs = f"{row.pieces}/{row.pieces_before}", row.w if row.recovered else "lost"
+    return row.rewrite, *graphs, int(row.branch_bits), "match" if row.verified else "lost"

@@ -5,8 +5,9 @@ from typing import Any
 import click
 
 import pywm
-from pywm.cli import finding, marking, tools, tracing
+from pywm.cli import finding, ledgers, marking, tools, tracing
 from pywm.cli.console import say
+from pywm.cli.parameters import examples
 
 
 class _Pywm(click.Group):
@@ -15,17 +16,29 @@ class _Pywm(click.Group):
             return super().invoke(ctx)
         except BrokenPipeError:
             raise  # click ends quietly on this.
-        except (pywm.PywmError, OSError) as error:
+        except pywm.PywmError as error:
+            say(f"error: {error.args[0]}")
+            for detail in error.args[1:]:
+                say(f"  {detail}")
+        except OSError as error:
             say(f"error: {error}")
         except MemoryError:
             say("error: out of memory; give fewer or smaller files")
         raise click.exceptions.Exit(2)
 
 
-@click.group(cls=_Pywm, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Pywm,
+    epilog=examples(
+        "keygen -o vendor.key",
+        "stamp app.whl --to Ann --ledger ledger.db -o copies --key-file vendor.key",
+        "trace leak.zip --ledger ledger.db --key-file vendor.key",
+    ),
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(pywm.__version__, prog_name="pywm")
 def group() -> None:
-    """Watermark Python bytecode, and trace a leaked copy to its recipient.
+    """Watermark Python programs, and trace a leaked copy to its recipient.
 
     The key comes from --key, --key-file, PYWM_KEY or PYWM_KEY_FILE.
 
@@ -40,8 +53,9 @@ for _command in (
     finding.verify,
     finding.stress,
     tracing.trace,
-    tracing.ledger,
+    ledgers.ledger,
     tools.keygen,
+    tools.fingerprint,
     tools.graph,
 ):
     group.add_command(_command)

@@ -1,5 +1,8 @@
 """`pywm embed` and `pywm stamp`."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,12 +11,17 @@ import click
 
 import pywm
 from pywm.cli import parameters
-from pywm.cli.console import print_json, progress_bar, result, say, warn
-from pywm.cli.parameters import PATH, load_key
+from pywm.cli.console import print_json, progress_bar, result, say, tell, warn
+from pywm.cli.parameters import PATH, examples, load_key
 from pywm.text import PLAIN_MARK_WARNING, count
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        "embed app.py --w 20 --key-file vendor.key",
+        "embed app-1.0-py3-none-any.whl --w 20 --as-source '*' -o marked",
+    )
+)
 @parameters.source
 @parameters.w
 @click.option("-o", "--output", metavar="OUT", help="Default: x.pyc for x.py, else in marked/.")
@@ -23,59 +31,112 @@ from pywm.text import PLAIN_MARK_WARNING, count
 def embed(
     source: Path, plain: bool, key: str | None, key_file: Path | None, as_json: bool, **options: Any
 ) -> None:
-    """Mark a module, folder, wheel or zip file with the number w."""
+    """Mark a module, folder, wheel or zip file with a number, w."""
     loaded = None if plain else load_key(key, key_file)
+    _warn_of_unused_settings(source, options | {"plain": plain})
     with progress_bar() as progress:
         done = pywm.embed(source, key=loaded, plain=plain, progress=progress, **options)
-    for note in done.notes:
-        warn(note)
+    tell(done.notes)
     if plain:
         warn(PLAIN_MARK_WARNING)
-    modules = len({graph.module for graph in done.graphs})
-    growth = done.marked_bytes - done.original_bytes
-    say(
-        f"embedded {count(len(done.graphs), 'graph')} in {count(modules, 'module')}, "
-        f"+{growth:,} bytes ({growth / done.original_bytes:.1%}), and read the mark back"
-    )
+    for line in _summary(done):
+        say(line)
     if as_json:
         print_json(asdict(done))
     else:
         result(done.output)
 
 
-@click.command()
+def _summary(done: pywm.Embedding) -> Iterator[str]:
+    from pywm.carriers.branches.weigh import CERTAIN_BITS
+
+    growth = done.marked_bytes - done.original_bytes
+    if done.graphs:
+        modules = count(len({graph.module for graph in done.graphs}), "module")
+        share = f" ({growth / done.original_bytes:.1%})" if growth < done.original_bytes else ""
+        yield f"graphs: {len(done.graphs):,} in {modules}, +{growth:,} bytes{share}, read back"
+    if branches := done.branches:
+        sites, bits = count(branches.sites, "site"), int(branches.evidence_bits)
+        if bits >= CERTAIN_BITS:
+            yield f"branch mark: {sites}, {bits:,} bits of evidence, read back"
+        else:
+            yield f"branch mark: the program is too small for it ({sites}; it takes {CERTAIN_BITS})"
+
+
+@click.command(
+    epilog=examples(
+        "stamp app.whl --recipients customers.csv --ledger ledger.db -o copies",
+        'stamp app.spec --to "Example Ltd" --ledger ledger.db -o copies',
+    )
+)
 @parameters.source
 @click.option("--to", multiple=True, metavar="NAME", help="A recipient. May be repeated.")
-@click.option(
-    "--recipients", type=PATH, metavar="FILE", help="One name a line, or CSV with a name column."
-)
+@click.option("--recipients", type=PATH, metavar="FILE", help="A list: text, CSV, JSON or .xlsx.")
+@click.option("--name-column", metavar="NAME", help="The column of the list that holds the names.")
 @parameters.ledger
 @click.option("-o", "--output", required=True, type=PATH, metavar="DIR", help="For the copies.")
 @click.option("--product", help="For the ledger. Default: the input's name.")
 @click.option("--product-version", "version", help="For the ledger. Default: a wheel's version.")
+@click.option("--dry-run", is_flag=True, help="Show who is new and who is known. Write nothing.")
+@click.option("--allow-marked", is_flag=True, help="Accept a recipient's copy, as a reseller's.")
+@click.option("--force", is_flag=True, help="Replace copies with another mark or Python.")
 @parameters.embedding
 @parameters.common
 def stamp(
     source: Path,
     to: tuple[str, ...],
     recipients: Path | None,
+    name_column: str | None,
     key: str | None,
     key_file: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Make a marked copy for each recipient, and record it."""
+    """Make a marked copy for each recipient, and record it.
+
+    INPUT is what `embed` takes, or a PyInstaller spec file. That is the one input which pywm runs.
+    """
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
+    if name_column and not recipients:
+        raise pywm.UsageError("--name-column needs --recipients FILE")
     people = pywm.read_recipients(recipients) if recipients else to
     loaded = load_key(key, key_file)
+    _warn_of_unused_settings(source, options)
     with progress_bar() as progress:
         done = pywm.stamp(source, people, key=loaded, progress=progress, **options)
-    for note in done.notes:
-        warn(note)
+    tell(done.notes)
+    if options["dry_run"]:
+        _show_dry_run(done, as_json)
+        return
     say(f"made copies for {count(len(done.copies), 'recipient')}, recorded in {options['ledger']}")
     if as_json:
         print_json([asdict(copy) for copy in done.copies])
     else:
         for copy in done.copies:
             result(copy.recipient, copy.output)
+
+
+def _show_dry_run(done: pywm.Stamping, as_json: bool) -> None:
+    say(f"dry run: {len(done.new):,} new and {len(done.known):,} known; nothing was written")
+    states = dict.fromkeys(done.new, "new") | dict.fromkeys(done.known, "known")
+    if as_json:
+        print_json([{"recipient": name, "new": state == "new"} for name, state in states.items()])
+    else:
+        for name, state in states.items():
+            result(name, state)
+
+
+def _warn_of_unused_settings(source: Path, options: Mapping[str, object]) -> None:
+    """Only build hooks read `[tool.pywm]`, which a user may well expect of the commands too."""
+    parent = source.absolute().parent
+    folders = [source, parent, *[parent.parent] * (parent.name in ("dist", "src"))]
+    projects = [folder / "pyproject.toml" for folder in folders]
+    if project := next((each for each in projects if each.is_file()), None):
+        from pywm.hooks.settings import unused_settings
+
+        if unused := unused_settings(project, options):
+            warn(
+                f"{project}: [tool.pywm] sets {', '.join(unused)}, which only build hooks read; "
+                "pass the options to use them here"
+            )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import glob
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,17 +13,48 @@ import click
 import pywm
 from pywm.cli.console import warn
 from pywm.parallel import cores
-from pywm.text import SHORT_KEY_WARNING
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-PATH = click.Path(path_type=Path, readable=False)
+_SHELL_EXPANDS = os.name != "nt"
+
+
+class _Path(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(value if _SHELL_EXPANDS else os.path.expanduser(value), param, ctx)
+
+
+PATH = _Path(path_type=Path, readable=False)
 
 
 def number(text: str) -> int:
     from pywm.carriers.graphs.pieces import parse_w
 
     return parse_w(text)
+
+
+def _matching(path: Path) -> list[Path]:
+    """Expand wildcards where the shell does not. All other arguments stay as they were typed."""
+    if _SHELL_EXPANDS or os.path.lexists(path):
+        return [path]
+    return [Path(each) for each in sorted(glob.glob(str(path), recursive=True))] or [path]
+
+
+def _all_matches(_context: object, _parameter: object, paths: Sequence[Path]) -> tuple[Path, ...]:
+    return tuple(match for path in paths for match in _matching(path))
+
+
+def _one_match(_context: object, _parameter: object, path: Path) -> Path:
+    first, *others = _matching(path)
+    if others:
+        raise click.BadParameter(f"{path} matches {len(others) + 1} files; name one")
+    return first
+
+
+def _given_once(_context: object, _parameter: object, paths: Sequence[Path]) -> Path | None:
+    if len(set(paths)) > 1:
+        raise click.BadParameter("only `pywm trace` takes several ledgers")
+    return paths[0] if paths else None
 
 
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -37,44 +70,59 @@ def _globs(name: str, text: str) -> Callable[[Any], Any]:
     return click.option(name, multiple=True, metavar="GLOB", help=text)
 
 
-source = click.argument("source", metavar="INPUT", type=PATH)
-inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH)
-ledger = click.option("--ledger", required=True, type=PATH, metavar="FILE", help="The ledger.")
+def _choice(name: str, choices: Sequence[str], text: str) -> Callable[[Any], Any]:
+    kind, default = click.Choice(choices), choices[0]
+    return click.option(name, type=kind, default=default, help=f"{text} Default: {default}.")
+
+
+def _files(name: str, text: str, **settings: Any) -> Callable[[Any], Any]:
+    return click.option(name, type=PATH, metavar="FILE", help=text, **settings)
+
+
+def examples(*lines: str) -> str:
+    """Return the end of a command's help."""
+    return "\n".join(["\b", "Examples:", *(f"  pywm {line}" for line in lines)])
+
+
+source = click.argument("source", metavar="INPUT", type=PATH, callback=_one_match)
+inputs = click.argument(
+    "inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH, callback=_all_matches
+)
+ledger = _files("--ledger", "The ledger.", required=True, multiple=True, callback=_given_once)
+ledgers = _files("--ledger", "A ledger. May be repeated.", required=True, multiple=True)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the details as JSON.")
 report = click.option("--report", type=PATH, metavar="FILE.html", help="Write an evidence report.")
 plain = click.option("--plain", is_flag=True, help="Use the graph of w itself, with no key.")
-w = click.option("--w", required=True, type=number, metavar="N", help="0 to 2^256-1, or 0x...")
-
-key = _together(
-    click.option("--key", metavar="TEXT", help="The key. Other users may see it in `ps`."),
-    click.option("--key-file", type=PATH, metavar="FILE", help="A file that holds the key."),
+w = click.option(
+    "--w", required=True, type=number, metavar="N", help="The number: 0 to 2^256-1, or 0x..."
+)
+jobs = click.option(
+    "--jobs", type=click.IntRange(1), default=cores, metavar="N", help="Default: all cores."
 )
 
-common = _together(
-    key,
-    click.option(
-        "--jobs", type=click.IntRange(1), default=cores, metavar="N", help="Default: all cores."
-    ),
-    as_json,
-)
+_key_text = click.option("--key", metavar="TEXT", help="The key. Other users may see it in `ps`.")
+key = _together(_key_text, _files("--key-file", "A file that holds the key."))
+keys = _together(_key_text, _files("--key-file", "A key's file. May be repeated.", multiple=True))
+common = _together(key, jobs, as_json)
 
 embedding = _together(
+    _choice("--carrier", ["both", "graphs", "branches"], "What carries the mark."),
+    _globs("--as-source", "Ship these modules as source that carries the branch mark."),
+    _globs("--keep-source", "Ship these modules untouched."),
+    _choice("--needs-source", ["warn", "keep", "fail"], "For code that breaks without its source."),
+    _globs("--include", "Mark only these modules."),
+    _globs("--exclude", "Do not mark these modules."),
     click.option(
         "--budget",
         type=float,
         default=10,
         metavar="PERCENT",
-        help="The most that the .pyc files may grow. Default: 10.",
+        help="The most that graphs may add to the .pyc files. Default: 10.",
     ),
-    click.option(
-        "--form", type=click.Choice(["auto", "f1", "f2"]), default="auto", help="Kind of graph."
-    ),
-    _globs("--include", "Mark only these modules."),
-    _globs("--exclude", "Compile these modules, but do not mark them."),
-    _globs("--keep-source", "Ship these modules as unmarked source."),
+    _choice("--form", ["auto", "f1", "f2"], "Kind of graph."),
     click.option("--per-module", is_flag=True, help="Put a whole mark in every module."),
     click.option("--optimize", type=int, default=0, metavar="N", help="1 as -O, 2 as -OO."),
-    click.option("--profile", type=PATH, metavar="FILE", help="cProfile output: avoid hot code."),
+    _files("--profile", "cProfile output: keep graphs out of hot code."),
 )
 
 
@@ -85,6 +133,6 @@ def load_key(key: str | None, key_file: Path | None) -> pywm.Key:
         loaded = pywm.Key.from_file(key_file)
     else:
         loaded = pywm.Key.from_environment() if key is None else pywm.Key(key)
-    if loaded.is_short:
-        warn(SHORT_KEY_WARNING)
+    if warning := loaded.warning:
+        warn(warning)
     return loaded

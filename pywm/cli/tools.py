@@ -1,4 +1,4 @@
-"""`pywm keygen` and `pywm graph`."""
+"""`pywm keygen`, `pywm fingerprint` and `pywm graph`."""
 
 import os
 from pathlib import Path
@@ -7,11 +7,12 @@ from typing import Literal
 import click
 
 import pywm
+from pywm.cli import parameters
 from pywm.cli.console import result, say
-from pywm.cli.parameters import PATH, number
+from pywm.cli.parameters import PATH, examples, load_key, number
 
 
-@click.command()
+@click.command(epilog=examples("keygen -o vendor.key"))
 @click.option(
     "-o", "--output", type=PATH, metavar="FILE", help="A new file that only you can read."
 )
@@ -35,7 +36,14 @@ def keygen(output: Path | None) -> None:
     say(f"wrote {output}; keep it secret, and keep a backup")
 
 
-@click.command()
+@click.command(epilog=examples("fingerprint --key-file vendor.key"))
+@parameters.key
+def fingerprint(key: str | None, key_file: Path | None) -> None:
+    """Print the key's fingerprint, by which ledgers and reports name it."""
+    result(load_key(key, key_file).fingerprint)
+
+
+@click.command(epilog=examples("graph 20", "graph 45 --form f2 -o graph.svg"))
 @click.argument("w", type=number)
 @click.option("--form", type=click.Choice(["f1", "f2"]), default="f1", help="Default: f1.")
 @click.option(

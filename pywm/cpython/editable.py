@@ -35,6 +35,12 @@ class Step(NamedTuple):
         return 1 if self.name == "RETURN_GENERATOR" else _OPCODES[self.name].effect(self.arg)
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether this is `is`, `is not`, `==` or `!=`."""
+        is_equality = self.name == "COMPARE_OP" and _VERSION.comparison(self.arg) in (2, 3)
+        return is_equality or self.name == "IS_OP"
+
+    @property
     def condition(self) -> Condition | None:
         return condition_of(self.name)
 

@@ -1,15 +1,17 @@
 """Compiling, loading and saving code for the running interpreter, reproducibly."""
 
+import ast
 import marshal
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from importlib.util import MAGIC_NUMBER
 from types import CodeType
 
 from pywm import limits
 from pywm.cpython import reader, versions
-from pywm.errors import InputError, LimitExceeded
+from pywm.errors import InputError, LimitExceeded, UsageError
 
 CodePath = tuple[int, ...]
 """Where a code object lies in its module: an index into `co_consts` for each level."""
@@ -22,7 +24,16 @@ _HEADER = versions.pyc_header(versions.running().name)
 _SINGLETON_STRINGS = [sys.intern(text) for text in ("", *map(chr, range(256)))]
 
 
-def compile_source(source: bytes, filename: str, optimize: int) -> CodeType:
+def check_interpreter() -> None:
+    """Refuse a pre-release whose bytecode is not that of the final version."""
+    if not _HEADER.startswith(MAGIC_NUMBER):
+        raise UsageError(
+            f"this is a pre-release or variant of Python {versions.running().name}, with bytecode "
+            "that pywm does not know; run pywm with a final release of CPython"
+        )
+
+
+def compile_source(source: bytes | ast.Module, filename: str, optimize: int) -> CodeType:
     try:
         with warnings.catch_warnings(action="ignore"):
             code = compile(source, filename, "exec", dont_inherit=True, optimize=optimize)
@@ -32,12 +43,25 @@ def compile_source(source: bytes, filename: str, optimize: int) -> CodeType:
         problem = f"syntax error{line}: {error.msg}"
     except (ValueError, RecursionError, MemoryError) as error:
         problem = f"cannot be compiled: {str(error) or 'too complex'}"
-    if source.startswith((b"\xff\xfe", b"\xfe\xff")) or source.count(0) > len(source) // 4:
+    if isinstance(source, bytes) and _looks_wide(source):
         raise InputError("the source is UTF-16 or UTF-32, which Python refuses; save it as UTF-8")
     raise InputError(
         f"{problem} (Python {versions.running().name}); "
         "fix it, or ship the file as it is with --keep-source"
     )
+
+
+def _looks_wide(source: bytes) -> bool:
+    return source.startswith((b"\xff\xfe", b"\xfe\xff")) or source.count(0) > len(source) // 4
+
+
+def parse(source: bytes) -> ast.Module | None:
+    """Return the tree of source that compiles, unless it is too deep to hold as objects."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source)
+    except (RecursionError, MemoryError):
+        return None
 
 
 def _check_nesting(module: CodeType) -> CodeType:
@@ -80,6 +104,12 @@ def dump(code: CodeType) -> bytes:
     """Return the bytes of a .pyc file, the same ones in every process."""
     # Marshal flags any object with a second reference, and only a fresh copy has no stray ones.
     return _HEADER + marshal.dumps(marshal.loads(marshal.dumps(code)))
+
+
+def as_read(code: CodeType) -> reader.Code:
+    """Return what the bounded reader would make of `code`, without a trip through marshal."""
+    fields = code.co_consts, code.co_exceptiontable, code.co_names, code.co_flags
+    return reader.Code(code.co_qualname, code.co_code, *fields)
 
 
 def walk(code: CodeType, path: CodePath = ()) -> Iterator[tuple[CodePath, CodeType]]:

@@ -79,6 +79,14 @@ class Version:
         """Return the index into `dis.cmp_op` that the argument of COMPARE_OP stands for."""
         return arg >> {11: 0, 12: 4}.get(self.minor, 5)
 
+    def name_shift(self, name: str) -> int:
+        """Return how many flag bits lie below the index into `co_names`."""
+        return self._name_shifts.get(name, 0)
+
+    @cached_property
+    def _name_shifts(self) -> dict[str, int]:
+        return {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(self.minor >= 12), "LOAD_SUPER_ATTR": 2}
+
     @cached_property
     def _instruction_stream(self) -> re.Pattern[bytes]:
         by_caches: dict[int, bytes] = {}

@@ -9,7 +9,9 @@ from hatchling.plugin import hookimpl
 
 from pywm.artifacts.wheel import narrow_tag
 from pywm.errors import OutputError
-from pywm.hooks.settings import Marker, Settings, failing_the_build, refuse_key_in_sdist
+from pywm.hooks.marker import Marker, failing_the_build, marker_for, refuse_secrets_in_sdist
+from pywm.hooks.settings import Settings
+from pywm.marking.options import Options, matches
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
 
@@ -25,9 +27,14 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             settings = Settings(Path(self.root), own)
             if self.target_name != "wheel" or version == "editable":
                 return
-            self._marker = Marker(settings)
+            self._marker = marker_for(settings)
             # The file name cannot change once the wheel is built, so its tag is settled now.
             builder = self.build_config.builder
+            names = [
+                Path(file.distribution_path).as_posix() for file in builder.recurse_included_files()
+            ]
+            if _keeps_all_source(names, Options(**settings.options)):
+                return
             infer = builder.get_best_matching_tag if build_data["infer_tag"] else None
             tag = build_data.get("tag") or (infer or builder.get_default_tag)()
             build_data["tag"] = narrow_tag(tag)
@@ -38,13 +45,21 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             # Moved away first, so that no failure can leave it behind unmarked.
             built = artifact.rename(Path(scratch, artifact.name))
             if self.target_name == "sdist":
-                refuse_key_in_sdist(built)
+                refuse_secrets_in_sdist(built)
             elif self._marker and version != "editable":
                 built = self._marker.embed(built, Path(scratch, "marked"))
                 if built.name != artifact.name:
-                    raise OutputError("a later hook changed the wheel's tag; list pywm's last")
+                    raise OutputError(
+                        "a later hook changed the wheel's tag or modules; list pywm's last"
+                    )
                 self._marker.confirm(built)
             built.rename(artifact)
+
+
+def _keeps_all_source(names: list[str], options: Options) -> bool:
+    globs = (*options.as_source, *options.keep_source)
+    modules = [name for name in names if name.endswith((".py", ".pyc"))]
+    return bool(globs) and all(name.endswith(".py") and matches(name, globs) for name in modules)
 
 
 @hookimpl

@@ -3,26 +3,35 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields
+from collections.abc import Sequence
 from typing import Any
 
-from pywm.ledger.store import Copy, Entry
+from pywm.ledger.records import Copy, Entry
 from pywm.text import printable
 
 Row = dict[str, Any]
 
-_COLUMNS = ["recipient", "w", *(field.name for field in fields(Copy)), "key_fingerprint"]
-_NO_COPY = Copy(*[""] * len(fields(Copy)))
+_COPY_COLUMNS = ["product", "version", "input_sha256", "output_sha256", "python", "time"]
+_COLUMNS = ["recipient", "w", *_COPY_COLUMNS, "key_fingerprint"]
+_LATER_COLUMNS = ["made_for", "former_names", "made_from"]
 
 
-def rows(entries: Iterable[Entry]) -> list[Row]:
+def rows(entries: Sequence[Entry]) -> list[Row]:
     """A recipient whose first copy was never finished still has a row."""
+    names = {entry.w: entry.recipient for entry in entries}
     return [
-        {"recipient": entry.recipient, "w": entry.w, **asdict(copy)}
-        | {"key_fingerprint": entry.key_fingerprint, "details": entry.details}
+        {
+            "recipient": entry.recipient,
+            "w": entry.w,
+            **{column: getattr(copy, column) for column in _COPY_COLUMNS},
+            "key_fingerprint": entry.key_fingerprint,
+            "details": copy.details,
+            "made_for": copy.made_for,
+            "former_names": entry.former_names,
+            "made_from": [names.get(w, str(w)) for w in copy.made_from],
+        }
         for entry in entries
-        for copy in entry.copies or [_NO_COPY]
+        for copy in entry.copies or [Copy("", "", "", "", "", "", details=entry.details)]
     ]
 
 
@@ -32,13 +41,15 @@ def as_json(table: Sequence[Row]) -> str:
 
 def as_csv(table: Sequence[Row]) -> str:
     kept = list(dict.fromkeys(title for row in table for title in row["details"]))
-    titles = [f"details.{title}" if title.lower() in _COLUMNS else title for title in kept]
+    own = _COLUMNS + _LATER_COLUMNS
+    titles = [f"details.{title}" if title.lower() in own else title for title in kept]
     text = io.StringIO()
     # Quoting every cell keeps `a;=1+1` whole where the list separator is a semicolon.
     writer = csv.writer(text, quoting=csv.QUOTE_ALL)
-    writer.writerow(map(_as_text, _COLUMNS + titles))
+    writer.writerow(map(_as_text, _COLUMNS + titles + _LATER_COLUMNS))
     for row in table:
         cells = [row[column] for column in _COLUMNS] + [row["details"].get(k, "") for k in kept]
+        cells += [row["made_for"], "; ".join(row["former_names"]), "; ".join(row["made_from"])]
         writer.writerow(map(_as_text, cells))
     return text.getvalue()
 

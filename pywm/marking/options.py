@@ -23,6 +23,9 @@ class EmbedOptions(TypedDict, total=False):
     per_module: bool
     optimize: int
     profile: StrPath | None
+    carrier: Literal["both", "graphs", "branches"]
+    as_source: Sequence[str]
+    needs_source: Literal["warn", "keep", "fail"]
 
 
 @dataclass
@@ -35,6 +38,9 @@ class Options:
     per_module: bool = False
     optimize: int = 0
     profile: StrPath | None = None
+    carrier: Literal["both", "graphs", "branches"] = "both"
+    as_source: Sequence[str] = ()
+    needs_source: Literal["warn", "keep", "fail"] = "warn"
 
     def __post_init__(self) -> None:
         if self.form not in ("auto", "f1", "f2"):
@@ -51,6 +57,13 @@ class Options:
         self.include = _globs("include", self.include)
         self.exclude = _globs("exclude", self.exclude)
         self.keep_source = _globs("keep-source", self.keep_source)
+        self.as_source = _globs("as-source", self.as_source)
+        if self.carrier not in ("both", "graphs", "branches"):
+            raise UsageError("carrier must be both, graphs or branches")
+        if self.needs_source not in ("warn", "keep", "fail"):
+            raise UsageError("needs-source must be warn, keep or fail")
+        if self.as_source and self.carrier == "graphs":
+            raise UsageError("source cannot carry graphs; use --keep-source, or another carrier")
 
     def may_mark(self, name: str) -> bool:
         included = not self.include or matches(name, self.include)

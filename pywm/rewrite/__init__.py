@@ -1,6 +1,6 @@
 """Rewrites that keep a program working, for measuring what a mark survives.
 
-The recogniser knows nothing of them, and a test keeps it that way.
+The readers know nothing of them, and a test keeps it that way.
 """
 
 import random
@@ -10,7 +10,7 @@ from types import CodeType
 
 from pywm.cpython import pyc
 from pywm.cpython.editable import Routine
-from pywm.rewrite import blocks, flatten, optimise, strip
+from pywm.rewrite import blocks, flatten, optimise, removal, strip
 
 Rewrite = Callable[[Routine, random.Random], None]
 
@@ -31,6 +31,9 @@ REWRITES: dict[str, Sequence[Rewrite]] = {
     "flatten, stack state": (flatten.with_stack,),
     "all, local state": (*_BEFORE_FLATTENING, flatten.with_local, blocks.shuffle),
     "all, stack state": (*_BEFORE_FLATTENING, flatten.with_stack, blocks.shuffle),
+    "cut graphs": (removal.cut_graphs,),
+    "reorder branches": (removal.reorder_branches,),
+    "cut graphs, reorder branches": (removal.cut_graphs, removal.reorder_branches),
 }
 
 

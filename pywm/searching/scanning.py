@@ -1,4 +1,4 @@
-"""Searching files for graphs. This takes no key; what the graphs mean is decided afterwards."""
+"""Searching files for graphs and sites. This takes no key; what they mean is decided afterwards."""
 
 import hashlib
 import os
@@ -6,23 +6,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from math import ceil
 from typing import NamedTuple
 
 from pywm import limits
 from pywm.arguments import Paths, Progress, as_paths, check_jobs, quiet
 from pywm.artifacts.unpack import Bytecode, Found, Source, Unreadable, list_files, unpack
+from pywm.carriers.branches.read import Site, find_sites
+from pywm.carriers.graphs.pieces import GRAPH_BITS
 from pywm.carriers.graphs.read import Graph, Match, examine, repair
 from pywm.codec import Form
-from pywm.cpython import reader
-from pywm.errors import InputError
+from pywm.cpython import reader, versions
+from pywm.errors import InputError, LimitExceeded
 from pywm.parallel import batched, parallel_map
+from pywm.searching.traits import Traits, traits_of
 
 _BATCH_BYTES = 400_000
 _TYPICAL_MODULE_BYTES = 10_000
 _OPENING_BYTES = 1_000
 """Opening a file takes as long as searching this much bytecode."""
 _ARCHIVE_SUFFIXES = {".whl", ".zip", ".pyz", ".pex", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".exe"}
+_ARCHIVE_SUFFIXES |= {".7z", ".deb", ".rpm", ".zst", ".conda", ".run", ".so"}
 _TYPICAL_COMPRESSION = 3
 _FEWEST_STEPS_PER_NODE = 20
 _MOST_STEPS_PER_NODE = 400
@@ -53,12 +58,42 @@ class Scan:
     inputs: list[str] = field(default_factory=list)
     modules: int = 0
     sources: int = 0
-    """Source files, which cannot hold a mark."""
+    """Source files. They can hold sites, but no graphs."""
     unreadable: list[Unreadable] = field(default_factory=list)
     graphs: list[Piece] = field(default_factory=list)
     """Under any key or none."""
     unrepaired: int = 0
     """Functions that may hold damaged graphs, but that the limit on work left out."""
+    broken: int = 0
+    """Functions in source files that do not compile."""
+    sites: dict[str, list[Site]] = field(default_factory=dict, repr=False)
+    """By module."""
+    traits: list[Traits] = field(default_factory=list, repr=False)
+
+    @property
+    def complete(self) -> bool:
+        """Whether everything that could hold code was searched."""
+        return not (self.unreadable or self.unrepaired)
+
+    def add(self, part: "Scan") -> None:
+        self.modules += part.modules
+        self.sources += part.sources
+        self.broken += part.broken
+        self.unreadable += part.unreadable
+        self.graphs += part.graphs
+        self.traits += part.traits
+        for location, sites in part.sites.items():
+            self.sites.setdefault(location, []).extend(sites)
+
+
+class Wanted(NamedTuple):
+    """What to look for."""
+
+    graph_bits: int | None = GRAPH_BITS
+    """The graphs of numbers of this size. None stands for the intact graphs of any numbers."""
+    graphs: bool = True
+    sites: bool = False
+    traits: bool = False
 
 
 class _Place(NamedTuple):
@@ -73,39 +108,35 @@ class _Place(NamedTuple):
 _Damaged = list[tuple[_Place, Graph]]
 
 
-def scan(paths: Paths, bits: int | None, jobs: int, progress: Progress) -> Scan:
-    """Find the graphs of `bits`-bit numbers, or the intact graphs of any numbers."""
+def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
     inputs = as_paths(paths)
-    result = scan_found(_tasks(inputs), bits, check_jobs(jobs), progress)
+    result = scan_found(_tasks(inputs), wanted, check_jobs(jobs), progress)
     result.inputs = inputs
-    if not result.modules and result.unreadable:
+    if result.unreadable and not (result.modules or (wanted.sites and result.sources)):
         location, reason = result.unreadable[0]
         others = len(result.unreadable) - 1
         raise InputError(f"{location}: {reason}" + f" (and {others:,} more)" * bool(others))
     if not result.modules and not result.sources:
         raise InputError(
-            f"{', '.join(inputs)}: no Python found; give a .pyc file, or a folder, "
+            f"{', '.join(inputs)}: no Python found; give a .pyc or .py file, or a folder, "
             "archive or program that holds some"
         )
     return result
 
 
 def scan_found(
-    tasks: Iterable[str | Found], bits: int | None, jobs: int = 1, progress: Progress = quiet
+    tasks: Iterable[str | Found], wanted: Wanted, jobs: int = 1, progress: Progress = quiet
 ) -> Scan:
     """Scan what `unpack` found, and the files named by any strings among `tasks`."""
     result = Scan()
     damaged: _Damaged = []
     batches = batched(tasks, _guess_bytecode, _BATCH_BYTES)
-    for part, more in parallel_map(partial(_scan_batch, bits), batches, jobs):
-        result.modules += part.modules
-        result.sources += part.sources
-        result.unreadable += part.unreadable
-        result.graphs += part.graphs
+    for part, more in parallel_map(partial(_scan_batch, wanted), batches, jobs):
+        result.add(part)
         damaged += more
-        progress("Searching", result.modules, None)
-    if bits and damaged:
-        _repair_all(damaged, bits, result, jobs, progress)
+        progress("Searching", result.modules + result.sources, None)
+    if wanted.graph_bits and damaged:
+        _repair_all(damaged, wanted.graph_bits, result, jobs, progress)
     return result
 
 
@@ -113,31 +144,40 @@ def contents(paths: Paths) -> Iterator[Found]:
     return _opened(_tasks(as_paths(paths)))
 
 
-def _scan_batch(bits: int | None, tasks: list[str | Found]) -> tuple[Scan, _Damaged]:
+def _scan_batch(wanted: Wanted, tasks: list[str | Found]) -> tuple[Scan, _Damaged]:
     result = Scan()
     damaged: _Damaged = []
     for found in _opened(tasks):
-        if isinstance(found, Source):
-            result.sources += 1
-        elif isinstance(found, Unreadable):
-            result.unreadable.append(found)
-        else:
-            _scan_module(found, bits, result, damaged)
+        try:
+            if isinstance(found, Unreadable):
+                result.unreadable.append(found)
+            elif isinstance(found, Source):
+                _scan_source(found, wanted, result)
+            else:
+                _scan_bytecode(found, wanted, result, damaged)
+        except InputError as error:
+            result.unreadable.append(Unreadable(found.location, str(error)))
     return result, damaged
 
 
-def _scan_module(module: Bytecode, bits: int | None, result: Scan, damaged: _Damaged) -> None:
-    try:
-        version, codes = reader.read_pyc(module.data)
-    except InputError as error:
-        result.unreadable.append(Unreadable(module.location, str(error)))
-        return
+def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
+    if wanted.sites:
+        from pywm.cpython.strangers import read_source
+
+        codes, broken = read_source(source.data)
+        result.broken += broken
+        _study(source.location, codes, versions.running(), wanted, result)
+    result.sources += 1
+
+
+def _scan_bytecode(module: Bytecode, wanted: Wanted, result: Scan, damaged: _Damaged) -> None:
+    version, codes = reader.read_pyc(module.data)
     result.modules += 1
     digest = problem = ""
     # Marshal can give any number of functions one body, which is worth one look.
-    for code in {id(code.bytecode): code for code in codes}.values():
+    for code in {id(code.bytecode): code for code in codes}.values() if wanted.graphs else ():
         try:
-            findings = examine(code, version, bits)
+            findings = examine(code, version, wanted.graph_bits)
         except InputError as error:  # One bad function must not hide the rest of the module.
             problem = f"in {code.qualname}: {error}"
             continue
@@ -148,6 +188,21 @@ def _scan_module(module: Bytecode, bits: int | None, result: Scan, damaged: _Dam
             damaged += [(place, graph) for graph in findings.damaged]
     if problem:
         result.unreadable.append(Unreadable(module.location, problem))
+    if wanted.sites:
+        _study(module.location, codes, version, wanted, result)
+
+
+def _study(
+    location: str, codes: list[reader.Code], version: versions.Version, wanted: Wanted, result: Scan
+) -> None:
+    """Add a module's sites and traits to `result`."""
+    if sum(len(code.bytecode) // 2 + len(code.names) for code in codes) > limits.MODULE_UNITS:
+        raise LimitExceeded("too much code in one module to weigh its branches; leave it out")
+    sites = (site for code in codes for site in find_sites(code, version))
+    if found := list(islice(sites, limits.MODULE_SITES)):
+        result.sites.setdefault(location, []).extend(found)
+    if wanted.traits:
+        result.traits.append(traits_of(codes, version))
 
 
 def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress: Progress) -> None:
@@ -191,11 +246,11 @@ def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:
 
 def _guess_bytecode(task: str | Found) -> int:
     """Guess how much there is to search, mostly by name: asking for each file's size is slow."""
-    if isinstance(task, Bytecode):
+    if isinstance(task, Bytecode | Source):
         return len(task.data)
     if isinstance(task, str):
         suffix = os.path.splitext(task)[1]
-        if suffix == ".pyc":
+        if suffix in (".pyc", ".py"):
             return _TYPICAL_MODULE_BYTES
         if suffix in _ARCHIVE_SUFFIXES or not suffix:  # Programs and image layers have none.
             with suppress(OSError):

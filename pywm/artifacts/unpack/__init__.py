@@ -5,19 +5,24 @@
 """
 
 from collections.abc import Iterator
+from typing import IO
 
 from pywm.artifacts.unpack.folders import list_files
 from pywm.artifacts.unpack.found import Bytecode, Found, Source, Unreadable
 
-__all__ = ["Bytecode", "Found", "Source", "Unreadable", "list_files", "unpack"]
+__all__ = ["Bytecode", "Found", "Source", "Unreadable", "list_files", "unpack", "unpack_stream"]
 
 
 def unpack(path: str) -> Iterator[Found]:
     """Yield the modules in a file, and whatever could not be read."""
-    from pywm.artifacts.unpack.dispatch import search_file  # Its tables take time to compile.
-
     try:
         with open(path, "rb") as file:
-            yield from search_file(path, file)
+            yield from unpack_stream(path, file)
     except OSError as error:
         yield Unreadable(path, f"{error.strerror}; check the path and its permissions")
+
+
+def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
+    from pywm.artifacts.unpack.dispatch import search_file  # Its tables take time to compile.
+
+    return search_file(location, file)

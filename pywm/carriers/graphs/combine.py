@@ -20,7 +20,7 @@ from pywm.carriers.graphs.pieces import (
 from pywm.key import Key
 
 CERTAIN_BITS = 41
-"""A run makes at most two kinds of claim, blind and by candidate, so it errs below 2^-40."""
+"""What it takes to claim a known w. With the other kinds of claim, a run errs below 2^-40."""
 
 BLIND_BITS = CHECK_BITS + LABEL_BITS - log2(limits.COMBINATIONS)
 """`Pool.open` returns a w that nobody embedded with a chance of at most 2^-BLIND_BITS."""
@@ -40,8 +40,8 @@ class Pool:
         self.gave_up = False
         """Whether `open` reached its limit with combinations left to try."""
 
-    def open(self) -> list[int]:
-        """Return every w that authenticates, in ascending order."""
+    def open(self, allowance: int | None = None) -> list[int]:
+        """Return every w that authenticates, in ascending order, within `allowance` tries."""
         found: set[int] = set()
         # Groups take turns, fullest first, so that no heap of junk can use up the allowance.
         turns = deque(
@@ -49,7 +49,7 @@ class Pool:
             for group, shares in sorted(self._groups.items(), key=lambda item: -len(item[1]))
             if len(shares) >= group.needed
         )
-        allowance = limits.COMBINATIONS
+        allowance = limits.COMBINATIONS if allowance is None else allowance
         while turns and allowance:
             group, shares, subsets = turns.popleft()
             for _ in range(min(_TRIES_PER_TURN, allowance)):
@@ -81,6 +81,8 @@ class Pool:
 
         The bound covers all the `candidates` values of w that the caller tries.
         """
+        if not self._groups:
+            return 0.0
         group, sealed = seal(w, self._key)
         matches = len(self._pieces_of(group, sealed))
         if not matches:

@@ -49,10 +49,9 @@ _back_edges: Callable[[int, Form], list[int]] = lru_cache(maxsize=256)(back_edge
 
 
 def build(
-    name: str, data: bytes, plan: ModulePlan, demand: Demand, form: Form | None, key: Key
+    name: str, module: CodeType, plan: ModulePlan, demand: Demand, form: Form | None, key: Key
 ) -> Template:
-    """Give the module in `data` the slots that `plan` asks for. No `form` lets each host choose."""
-    module = pyc.load(data)
+    """Give `module` the slots that `plan` asks for. No `form` lets each host choose."""
     seed = key.digest("style", name.removesuffix("c").encode(errors="surrogatepass"))
     builder = _Builder(module, plan, demand, form, seed, dialect=key.digest("dialect")[0])
     marked = pyc.transform(module, builder.change)

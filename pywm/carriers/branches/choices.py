@@ -1,0 +1,207 @@
+"""The places in a function's syntax tree that can be spelled another way with no visible effect."""
+
+import ast
+from collections.abc import Hashable, Iterable, Set
+from typing import NamedTuple
+
+Function = ast.FunctionDef | ast.AsyncFunctionDef
+
+_DEEPEST = 24
+"""Turning a guard nests the rest of its block, and compilers limit nesting."""
+_LEAVING = (ast.Return, ast.Raise, ast.Continue, ast.Break)
+_INNER_CODE = {ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp}
+_INNER_CODE_STATEMENTS = {"FunctionDef", "AsyncFunctionDef", "ClassDef", "TypeAlias"}
+_JUMPING = {*_INNER_CODE, ast.BoolOp, ast.IfExp, ast.Await, ast.Yield, ast.YieldFrom, ast.NamedExpr}
+_QUOTED = {"JoinedStr", "TemplateStr"}
+_DECLARATION = object()
+
+
+class Operands(NamedTuple):
+    """`x is None` or `None is x`; `x == "a"` or `"a" == x`."""
+
+    node: ast.Compare
+
+
+class Arms(NamedTuple):
+    """`if c: A else: B` or `if not c: B else: A`, as a statement or an expression."""
+
+    node: ast.If | ast.IfExp
+    binds_in_both: bool = False
+    """Whether both arms give one name its first value. Type checkers go by the first of them."""
+
+
+class Guard(NamedTuple):
+    """`if c: return X` and then the rest of its block, or `if not c: REST else: return X`."""
+
+    node: ast.If
+    block: list[ast.stmt]
+    binds_in_both: bool = False
+
+
+class LoneArm(NamedTuple):
+    """`if c: A` or `if not c: pass else: A`."""
+
+    node: ast.If
+
+
+Choice = Operands | Arms | Guard | LoneArm
+
+_Uses = set[Hashable]
+"""Locals and inner functions. The compiler numbers them as it meets them, and programs can see
+that order in `locals()` and in when destructors run."""
+
+
+def find_choices(function: Function, variables: Set[str]) -> list[Choice]:
+    """Return the choices in `function`, whose locals are `variables`.
+
+    Of two guards in one block the later comes first, which is the order to turn them in.
+    """
+    finder = _Finder(variables)
+    parameters: _Uses = {each.arg for each in ast.walk(function.args) if type(each) is ast.arg}
+    try:
+        finder.block(function.body, parameters, 0)
+    except RecursionError:
+        return []
+    # Query translators decompile functions that are one expression, and know only common shapes.
+    if isinstance(function.body[-1], ast.Return) and _is_one_statement(function):
+        return [choice for choice in finder.choices if isinstance(choice, Operands)]
+    return finder.choices
+
+
+def _is_one_statement(function: Function) -> bool:
+    return len(function.body) == 1 + (ast.get_docstring(function, clean=False) is not None)
+
+
+class _Finder:
+    def __init__(self, variables: Set[str]) -> None:
+        self.choices: list[Choice] = []
+        self._variables = variables
+        self._order_is_fixed = False
+
+    def block(self, statements: list[ast.stmt], met: _Uses, depth: int) -> _Uses:
+        """Collect the choices in `statements`, and return their uses that were not `met` before."""
+        known = set(met)
+        uses = []
+        guards: dict[int, tuple[ast.If, _Uses, _Uses]] = {}
+        for index, statement in enumerate(statements):
+            if type(statement) is not ast.If:
+                uses.append(self._statement(statement, known, depth + len(guards)))
+            else:
+                test = self._expression(statement.test)
+                before, deeper = known | test, depth + len(guards) + 1
+                body = self.block(statement.body, before, deeper)
+                orelse = self.block(statement.orelse, before, deeper)
+                uses.append(test | body | orelse)
+                if statement.orelse:
+                    if self._may_reorder(body, orelse):
+                        self.choices.append(Arms(statement, bool(body & orelse)))
+                elif isinstance(statement.body[-1], _LEAVING) and deeper < _DEEPEST:
+                    guards[index] = statement, before, body
+                else:
+                    self.choices.append(LoneArm(statement))
+            known |= uses[-1]
+
+        for index, (guard, before, body) in reversed(guards.items()):
+            rest = set[Hashable]().union(*uses[index + 1 :]) - before
+            if guard is not statements[-1] and self._may_reorder(body, rest):
+                self.choices.append(Guard(guard, statements, bool(body & rest)))
+            else:
+                self.choices.append(LoneArm(guard))
+        return known - met
+
+    def _may_reorder(self, one: _Uses, other: _Uses) -> bool:
+        if self._order_is_fixed or _DECLARATION in one or _DECLARATION in other:
+            return False
+        return not one or not other or len(one | other) == 1
+
+    def _statement(self, node: ast.AST, met: _Uses, depth: int) -> _Uses:
+        """Handle any statement but `if`, or a clause of a `try` or `match`."""
+        if type(node).__name__ in _INNER_CODE_STATEMENTS:
+            return {node, getattr(node, "name", None)}
+        if isinstance(node, ast.Global | ast.Nonlocal):
+            return {node, _DECLARATION}
+        if isinstance(node, ast.AnnAssign):  # Without a value, it binds nothing.
+            return self._expression(node.target, node.value) if node.value else {node}
+        if not hasattr(node, "body") and not isinstance(node, ast.Match):
+            return self._expression(node)
+
+        clauses = (ast.stmt, ast.ExceptHandler, ast.match_case)
+        uses = self._expression(
+            *(n for n in ast.iter_child_nodes(node) if not isinstance(n, clauses))
+        )
+        uses |= _bound_name(node)
+        met, was_fixed = met | uses, self._order_is_fixed
+        # A `finally` block is compiled again at each `return`, wherever that has moved to.
+        if final := self.block(getattr(node, "finalbody", []), met, depth + 1):
+            self._order_is_fixed = True
+        for field in ("body", "orelse"):
+            uses |= self.block(getattr(node, field, []), met, depth + 1)
+        for clause in (*getattr(node, "handlers", ()), *getattr(node, "cases", ())):
+            uses |= self._statement(clause, met, depth)
+        self._order_is_fixed = was_fixed
+        return uses | final
+
+    def _expression(self, *roots: ast.AST) -> _Uses:
+        uses: _Uses = set()
+        pending, earlier = list(roots), len(self.choices)
+        for node in pending:
+            if type(node) is ast.Name:
+                if node.id in self._variables or node.id.startswith("__"):  # Mangled, perhaps.
+                    uses.add(node.id)
+            elif type(node) is ast.Attribute:
+                pending.append(node.value)
+            elif type(node) is ast.Call:
+                pending += (node.func, *node.args, *(each.value for each in node.keywords))
+            elif type(node) in _INNER_CODE:
+                uses.add(node)
+            elif type(node) is not ast.Constant:
+                pending += ast.iter_child_nodes(node)
+                uses |= _bound_name(node)
+                if choice := _choice_in(node):
+                    self.choices.append(choice)
+        # The text of an expression in an f-string or t-string can be part of its value.
+        if len(self.choices) > earlier and any(type(n).__name__ in _QUOTED for n in pending):
+            quoted = {
+                n for each in pending if type(each).__name__ in _QUOTED for n in ast.walk(each)
+            }
+            self.choices[earlier:] = [c for c in self.choices[earlier:] if c.node not in quoted]
+        return uses
+
+
+def _bound_name(node: ast.AST) -> _Uses:
+    """Return the name that an import, an `except` clause or a pattern binds."""
+    if type(node) is ast.alias:
+        return {node.asname or node.name.partition(".")[0]}
+    name = getattr(node, "name", None) or getattr(node, "rest", None)
+    return {name} if name else set()
+
+
+def _choice_in(node: ast.AST) -> Choice | None:
+    """An expression is turned only within one line, or a tracer would see other line events."""
+    if type(node) is ast.IfExp:
+        is_safe = node.lineno == node.end_lineno and _is_straight([node.body, node.orelse])
+        return Arms(node) if is_safe else None
+    if type(node) is ast.Compare and len(node.ops) == 1 and node.lineno == node.end_lineno:
+        sides = node.left, node.comparators[0]
+        if sum(_commutes(side, node.ops[0]) for side in sides) == 1 and _is_straight(sides):
+            return Operands(node)
+    return None
+
+
+def _commutes(literal: ast.expr, operator: ast.cmpop) -> bool:
+    """A str or int leaves `==` to the other operand's own method, on whichever side it stands."""
+    if isinstance(literal, ast.UnaryOp) and isinstance(literal.op, ast.USub):
+        literal = literal.operand
+    if not isinstance(literal, ast.Constant):
+        return False
+    if isinstance(operator, ast.Is | ast.IsNot):
+        return literal.value is None or type(literal.value) is bool
+    return isinstance(operator, ast.Eq | ast.NotEq) and type(literal.value) in (str, int)
+
+
+def _is_straight(expressions: Iterable[ast.expr]) -> bool:
+    return not any(
+        type(node) in _JUMPING or (type(node) is ast.Compare and len(node.ops) > 1)
+        for expression in expressions
+        for node in ast.walk(expression)
+    )

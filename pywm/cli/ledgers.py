@@ -1,0 +1,82 @@
+"""`pywm ledger`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pywm
+from pywm.cli import parameters
+from pywm.cli.console import print_json, print_table, say
+from pywm.cli.parameters import PATH, examples, load_key
+
+
+@click.group(
+    epilog=examples(
+        "ledger list --ledger ledger.db",
+        "ledger export --ledger ledger.db -o copies.csv",
+        'ledger rename "Acme" "Acme Ltd" --ledger ledger.db',
+    )
+)
+def ledger() -> None:
+    """Show who got which copy, or rename a recipient. This needs no key."""
+
+
+@ledger.command("list")
+@parameters.ledger
+@parameters.key
+@parameters.as_json
+def list_copies(ledger: Path, key: str | None, key_file: Path | None, as_json: bool) -> None:
+    """List the recipients and their copies."""
+    table = _rows(ledger, key, key_file)
+    if as_json:
+        print_json(table)
+    else:
+        columns = ("recipient", "w", "product", "version", "python", "time")
+        print_table([columns, *([row[column] for column in columns] for row in table)])
+
+
+@ledger.command()
+@parameters.ledger
+@click.option(
+    "--format", "kind", type=click.Choice(["json", "csv"]), help="Default: as -o, or JSON."
+)
+@click.option("--json", "kind", flag_value="json", hidden=True)
+@click.option("-o", "--output", type=PATH, metavar="FILE", help="Default: standard output.")
+@parameters.key
+def export(
+    ledger: Path, kind: str | None, output: Path | None, key: str | None, key_file: Path | None
+) -> None:
+    """Write the whole ledger as JSON or CSV."""
+    from pywm.artifacts.staging import write_file
+    from pywm.ledger.export import as_csv, as_json
+
+    if output and output.resolve() == ledger.resolve():
+        raise pywm.UsageError(f"{output}: the export would replace the ledger; choose another name")
+    table = _rows(ledger, key, key_file)
+    is_csv = kind == "csv" or (not kind and output and output.suffix.lower() == ".csv")
+    text = as_csv(table) if is_csv else as_json(table)
+    if output:
+        # Without a byte-order mark, Excel takes a CSV file for the local code page.
+        write_file(output, text.encode("utf-8-sig" if is_csv else "utf-8"))
+    else:
+        click.echo(text.encode(), nl=False)
+
+
+@ledger.command()
+@click.argument("old")
+@click.argument("new")
+@parameters.ledger
+@parameters.key
+def rename(old: str, new: str, ledger: Path, key: str | None, key_file: Path | None) -> None:
+    """Rename a recipient. They keep their w, and the ledger keeps the former name."""
+    given = load_key(key, key_file) if key or key_file else None
+    pywm.rename_recipient(old, new, ledger=ledger, key=given)
+    say(f'renamed "{old}" to "{new}"')
+
+
+def _rows(ledger: Path, key: str | None, key_file: Path | None) -> list[dict[str, Any]]:
+    from pywm.ledger.export import rows
+
+    given = load_key(key, key_file) if key or key_file else None
+    return rows(pywm.read_ledger(ledger, key=given))

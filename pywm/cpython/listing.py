@@ -1,0 +1,111 @@
+"""A function's instructions as one letter each, which means the same in every version.
+
+Patterns over these letters run at C speed, so most instructions are never decoded.
+
+    a  uses an attribute    k  loads a constant        s  ends a statement    d  copies a value
+    i  `is` or `is not`     c  `==`, `<` and the like  o  arithmetic          m  matches an error
+    b  jumps on a bool      n  jumps on None           j  always jumps        f  runs a `for`
+    r  returns              x  raises                  _  is idle             .  anything else
+"""
+
+from functools import cache
+
+from pywm.cpython.reader import Code
+from pywm.cpython.versions import Opcode, Version
+
+_LETTERS = {
+    "a": "LOAD_ATTR LOAD_METHOD LOAD_SUPER_ATTR STORE_ATTR DELETE_ATTR",
+    "k": "LOAD_CONST LOAD_SMALL_INT LOAD_COMMON_CONSTANT LOAD_ASSERTION_ERROR",
+    "s": "POP_TOP STORE_FAST STORE_DEREF STORE_SUBSCR STORE_NAME",
+    "i": "IS_OP",
+    "c": "COMPARE_OP",
+    "o": "BINARY_OP",
+    "d": "COPY",
+    "m": "CHECK_EXC_MATCH CHECK_EG_MATCH WITH_EXCEPT_START",
+    "f": "GET_ITER FOR_ITER GET_AITER GET_ANEXT",
+    "r": "RETURN_VALUE RETURN_CONST",
+    "x": "RAISE_VARARGS RERAISE",
+    "_": "CACHE EXTENDED_ARG NOP NOT_TAKEN TO_BOOL JUMP_BACKWARD_NO_INTERRUPT",
+}
+_LONGEST_OPERAND = 200
+
+
+class Listing:
+    """Offsets count 2-byte units. Nothing here trusts the code to be well formed."""
+
+    def __init__(self, code: Code, version: Version) -> None:
+        self._code, self._version = code, version
+        self._extended = version.by_name["EXTENDED_ARG"].number
+        self.letters = code.bytecode[::2].translate(_alphabet(version)).decode()
+
+    def opcode(self, at: int) -> Opcode:
+        return self._version.by_number[self._code.bytecode[2 * at]]
+
+    def argument(self, at: int) -> int:
+        bytecode = self._code.bytecode
+        high = bytecode[2 * at - 1] if at and bytecode[2 * at - 2] == self._extended else 0
+        return high << 8 | bytecode[2 * at + 1]
+
+    def target(self, at: int) -> int:
+        opcode = self.opcode(at)
+        return max(0, at + 1 + opcode.caches + opcode.direction * self.argument(at))
+
+    def name(self, at: int) -> str:
+        index = self.argument(at) >> self._version.name_shift(self.opcode(at).name)
+        names = self._code.names
+        return name if index < len(names) and type(name := names[index]) is str else ""
+
+    def constant(self, at: int) -> object:
+        """Return what a `k` loads, or `NotImplemented` if the source holds no such literal."""
+        index, consts = self.argument(at), self._code.consts
+        match self.opcode(at).name:
+            case "LOAD_CONST" if index < len(consts):
+                return consts[index]
+            case "LOAD_SMALL_INT":
+                return index
+            case "LOAD_COMMON_CONSTANT":
+                return self._version.common_constants.get(index, NotImplemented)
+        return NotImplemented
+
+    def comparison(self, at: int) -> int:
+        """Return the index of a `c` in <, <=, ==, !=, >, >=."""
+        return self._version.comparison(self.argument(at))
+
+    def before(self, at: int) -> int:
+        """Return the nearest earlier instruction that does something, or -1."""
+        start = max(0, at - _LONGEST_OPERAND)
+        kept = len(self.letters[start:at].rstrip("_"))
+        return start + kept - 1 if kept else -1
+
+    def before_value(self, end: int) -> int:
+        """Return the instruction before the expression that ends at `end`, or -1 if that jumps."""
+        depth, at = 0, end
+        while depth < 1:
+            at = self.before(at)
+            if at <= max(0, end - _LONGEST_OPERAND) or self.letters[at] in "bnjf?":
+                return -1
+            depth += self.opcode(at).effect(self.argument(at))
+        return self.before(at) if depth == 1 else -1
+
+    def is_decision(self, at: int) -> bool:
+        """Tell a branch that tests a condition from those of `x = a or b`, `except` and `with`."""
+        return self.letters[self.before(at)] not in "dm" and "OR_POP" not in self.opcode(at).name
+
+    def fails_assertion(self, at: int) -> bool:
+        return self.letters[at] == "k" and self.constant(at) is NotImplemented
+
+
+@cache
+def _alphabet(version: Version) -> bytes:
+    by_name = {name: letter for letter, names in _LETTERS.items() for name in names.split()}
+    table = bytearray(b"?" * 256)
+    for opcode in version.by_name.values():
+        letter = by_name.get(opcode.name, ".")
+        if opcode.name.startswith("POP_JUMP"):
+            letter = "n" if opcode.name.endswith("NONE") else "b"
+        elif opcode.name.endswith("OR_POP"):
+            letter = "b"
+        elif opcode.name in ("JUMP_FORWARD", "JUMP_BACKWARD"):
+            letter = "j"
+        table[opcode.number] = ord(letter)
+    return bytes(table)

@@ -1,0 +1,88 @@
+"""Compiling each module as it was written, to learn what marking needs to know of it."""
+
+from collections.abc import Mapping
+from functools import partial
+from types import CodeType
+from typing import NamedTuple
+
+from pywm.arguments import Progress
+from pywm.artifacts.release import Release
+from pywm.carriers.graphs.write.hosts import Outline, outline
+from pywm.cpython import pyc, versions
+from pywm.errors import InputError
+from pywm.marking.source_needs import Signs, signs
+from pywm.parallel import batched, parallel_map
+from pywm.searching.traits import traits_of
+
+_BATCH_BYTES = 150_000
+
+
+class Surveyed(NamedTuple):
+    data: bytes
+    """The module as an unmarked .pyc file."""
+    outline: Outline
+    signs: Signs
+    traits: bytes
+    error: InputError | None
+    """Why the module does not compile. It is then surveyed as an empty one."""
+
+
+class _Task(NamedTuple):
+    name: str
+    location: str
+    source: bytes | InputError
+    optimize: int
+
+    def size(self) -> int:
+        return 500 + (len(self.source) if isinstance(self.source, bytes) else 0)
+
+
+def survey(
+    release: Release, levels: Mapping[str, int], with_traits: bool, jobs: int, progress: Progress
+) -> dict[str, Surveyed]:
+    """Survey the modules in `levels`, each compiled at its level of optimisation."""
+    tasks = (
+        _Task(name, release.location(name), _read(release, name), level)
+        for name, level in levels.items()
+    )
+    work = partial(_survey_batch, with_traits)
+    surveyed: dict[str, Surveyed] = {}
+    for batch in parallel_map(work, batched(tasks, _Task.size, _BATCH_BYTES), jobs):
+        surveyed |= batch
+        progress("Compiling", len(surveyed), len(levels))
+    return surveyed
+
+
+def _read(release: Release, name: str) -> bytes | InputError:
+    try:
+        return release.read_module(name)
+    except InputError as error:
+        return error
+
+
+def _survey_batch(with_traits: bool, tasks: list[_Task]) -> dict[str, Surveyed]:
+    surveyed = {}
+    for task in tasks:
+        problem = None
+        try:
+            module = _compile(task)
+        except InputError as error:
+            module, problem = pyc.compile_source(b"", task.name, 0), error
+        data, codes, traits = pyc.dump(module), list(pyc.walk(module)), b""
+        if with_traits:
+            traits = b"".join(traits_of((pyc.as_read(c) for _, c in codes), versions.running()))
+        facts = outline(task.name, len(data), codes), signs(task.name, codes)
+        surveyed[task.name] = Surveyed(data, *facts, traits, problem)
+    return surveyed
+
+
+def _compile(task: _Task) -> CodeType:
+    name, location, source, optimize = task
+    if isinstance(source, InputError):
+        raise source
+    try:
+        if name.lower().endswith(".pyc"):
+            return pyc.without_build_path(pyc.load_untrusted(source), name[:-1])
+        return pyc.compile_source(source, name, optimize)
+    except InputError as error:
+        raise error.at(location) from None

@@ -1,0 +1,128 @@
+"""A graph as an SVG picture. A small one lies on a line, and a large one on a ring."""
+
+from collections.abc import Collection, Iterator
+from math import cos, hypot, pi, sin
+from textwrap import wrap
+
+from pywm.codec import Form, back_edges, bitonic_runs, encode_sip
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Yellow is too pale for lines.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_INK = "#333333"
+_RADIUS = 11
+_MARGIN = 24
+_LINE_STEP, _RING_STEP = 46, 29
+_MOST_ON_A_LINE = 16
+_NARROWEST = 560
+_ROW, _LETTER = 20, 7.3
+
+_Point = tuple[float, float]
+
+
+def run_colours(w: int) -> dict[int, str]:
+    runs = bitonic_runs(encode_sip(w))
+    return {node: _COLOURS[index % len(_COLOURS)] for index, run in enumerate(runs) for node in run}
+
+
+def as_svg(w: int, form: Form, repaired: Collection[int] = (), *, captioned: bool = True) -> str:
+    """Draw the path in grey and the back edges in colour. `repaired` nodes are dashed."""
+    targets, colours = back_edges(w, form), run_colours(w)
+    s = len(targets) + 1
+    layout = _Line(s) if s < _MOST_ON_A_LINE else _Ring(s)
+    width, height = layout.width, layout.height
+    parts = []
+    for node in range(s, 0, -1):
+        start, end = layout.centre(node), layout.centre(node - 1)
+        parts.append(_arrow(start, _between(start, end, 0.5), end, _INK, ""))
+    dashes = dict.fromkeys(repaired, ' stroke-dasharray="4 3"')
+    for node, target in enumerate(targets, start=1):
+        points = layout.centre(node), layout.bend(node, target), layout.centre(target)
+        parts.append(_arrow(*points, colours[node], dashes.get(node, "")))
+    for node in range(s, -1, -1):
+        (x, y), colour = layout.centre(node), colours.get(node, _INK)
+        label, size = {s: "s", 0: "t"}.get(node, node), 13 if node < 100 else 10
+        parts.append(
+            f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{_RADIUS}" fill="{_pale(colour)}" '
+            f'stroke="{colour}" stroke-width="1.6"{dashes.get(node, "")}/>'
+            f'<text x="{x:.1f}" y="{y + 4.5:.1f}" font-size="{size}" text-anchor="middle">'
+            f"{label}</text>"
+        )
+    for line in _caption(w, form, int((width - 2 * _MARGIN) / _LETTER)) if captioned else ():
+        parts.append(f'<text x="{_MARGIN}" y="{height + 4}">{line}</text>')
+        height += _ROW
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" '
+        f'height="{height}" font-family="sans-serif" font-size="13">'
+        f'<rect width="100%" height="100%" fill="#fff"/>{"".join(parts)}</svg>'
+    )
+
+
+class _Line:
+    def __init__(self, s: int) -> None:
+        self._s = s
+        self.width = max(_NARROWEST, 2 * _MARGIN + s * _LINE_STEP)
+        self.height = 3 * _MARGIN + 10 * s
+
+    def centre(self, node: int) -> _Point:
+        return self.width / 2 + (self._s / 2 - node) * _LINE_STEP, self.height - 1.4 * _MARGIN
+
+    def bend(self, node: int, target: int) -> _Point:
+        x, y = _between(self.centre(node), self.centre(target), 0.5)
+        return x, y - 26 - 22 * (target - node)
+
+
+class _Ring:
+    """Keeps a long path within the width of a page, so that its labels stay legible in print."""
+
+    def __init__(self, s: int) -> None:
+        self._s, self._places = s, s + 2
+        self._radius = max(100, self._places * _RING_STEP / (2 * pi))
+        self.height = round(2 * (self._radius + _MARGIN))
+        self.width = max(_NARROWEST, self.height)
+
+    def centre(self, node: int) -> _Point:
+        angle = 2 * pi * (self._s - node) / self._places
+        return self.width / 2 + self._radius * sin(angle), self.height / 2 - self._radius * cos(
+            angle
+        )
+
+    def bend(self, node: int, target: int) -> _Point:
+        middle = _between(self.centre(node), self.centre(target), 0.5)
+        steps = min(target - node, self._places - target + node)
+        depth = min(0.8, (36 + 12 * steps) / self._radius)
+        return _between(middle, (self.width / 2, self.height / 2), depth)
+
+
+def _between(start: _Point, end: _Point, share: float) -> _Point:
+    return start[0] + (end[0] - start[0]) * share, start[1] + (end[1] - start[1]) * share
+
+
+def _arrow(start: _Point, bend: _Point, end: _Point, colour: str, style: str) -> str:
+    """Draw a curve whose head touches the node at `end`."""
+    length = hypot(bend[0] - end[0], bend[1] - end[1])
+    (x, y), (base_x, base_y) = (_between(end, bend, gap / length) for gap in (_RADIUS, _RADIUS + 6))
+    across, down = (base_y - y) / 2, (x - base_x) / 2
+    return (
+        f'<path d="M{start[0]:.1f} {start[1]:.1f}Q{bend[0]:.1f} {bend[1]:.1f} {base_x:.1f} '
+        f'{base_y:.1f}" fill="none" stroke="{colour}" stroke-width="1.4"{style}/>'
+        f'<path d="M{x:.1f} {y:.1f}L{base_x + across:.1f} {base_y + down:.1f}'
+        f'L{base_x - across:.1f} {base_y - down:.1f}z" fill="{colour}"/>'
+    )
+
+
+def _pale(colour: str) -> str:
+    return "#" + bytes(255 - (255 - part) // 4 for part in bytes.fromhex(colour[1:])).hex()
+
+
+def _caption(w: int, form: Form, letters: int) -> Iterator[str]:
+    colours = run_colours(w)
+    name = w if w.bit_length() <= 64 else f"a {w.bit_length()}-bit number"
+    yield f"The graph {form.upper()} of {name}. Its permutation is"
+    for row in wrap(" ".join(map(str, encode_sip(w))), letters):
+        spans = (f'<tspan fill="{colours[int(node)]}">{node}</tspan>' for node in row.split())
+        yield f'<tspan font-weight="bold">{" ".join(spans)}</tspan>'
+    yield from wrap(
+        "Each colour is one run of the permutation, which rises and then falls. Coloured arrows "
+        "jump back within a run, or from its top. Grey arrows are the path from s to t.",
+        letters + letters // 8,
+    )

@@ -380,7 +380,7 @@ BOMBS = {
         "7z",
         f"echo LZIP | tr '\\n' '\\1' >tree/big; {BIG}; 7z a -mx1 o.7z tree/big; mv o.7z out",
     ),
-    "cpio": ("cpio zstd", f"{BIG}; echo tree/big | cpio -oH newc | zstd -1 >out"),
+    "cpio": ("cpio zstd", f"{BIG}; echo tree/big | cpio -oH newc -C 65536 | zstd -1 >out"),
     "script": ("zstd", "(echo '#!/bin/sh'; head -c 2000M /dev/zero | zstd -1) >out"),
 }
 

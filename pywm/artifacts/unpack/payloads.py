@@ -67,7 +67,7 @@ def _decode(name: str, text: bytes) -> Payload:
 
 def _base64(run: bytes) -> bytes:
     whole = run[:-1] if len(run) % 4 == 1 else run  # It may have run on into the next word.
-    return base64.urlsafe_b64decode(whole + b"==")
+    return base64.b64decode(whole.translate(bytes.maketrans(b"-_", b"+/")) + b"==")
 
 
 def _base85(run: bytes) -> bytes:

@@ -393,7 +393,9 @@ def test_bombs(name, made):
 
     path = made(*BOMBS[name])
     capped("extract", path, status=2)
-    assert "far more" in reasons(path)[-1]
+    found = reasons(path)
+    assert "far more" in found[-1]
+    assert not [reason for reason in found if "damaged" in reason]
 
 
 @needs_libarchive

@@ -54,9 +54,10 @@ def read_stream(format_name: str, blob: Blob) -> Iterator[Found]:
 
 def read_rpm(blob: Blob) -> Iterator[Found]:
     """Strip the headers. What is left is a cpio archive, compressed in any way."""
-    with _opened(_Feed(blob), "raw", "rpm") as archive:
+    feed = _Feed(blob)
+    with _opened(feed, "raw", "rpm") as archive:
         for entry in archive:
-            yield from blob.search.member(blob.location, partial(_Content, entry))
+            yield from blob.search.member(blob.location, partial(_Content, entry, feed))
 
 
 def _members(blob: Blob, feed: "_Feed", format_name: str) -> Iterator[Found]:
@@ -66,7 +67,7 @@ def _members(blob: Blob, feed: "_Feed", format_name: str) -> Iterator[Found]:
             blob.search.count_member()
             if entry.isdir or entry.issym or not entry.size:
                 continue
-            name, content = os.fsdecode(entry.pathname or ""), _Content(entry)
+            name, content = os.fsdecode(entry.pathname or ""), _Content(entry, feed)
             yield from blob.member(name.removeprefix("./"), lambda: content)  # noqa: B023
             if str(content.error) == _ENCRYPTED:
                 return  # libarchive would call the other members damaged.
@@ -116,7 +117,7 @@ class _Feed:
         except BaseException as error:
             self.error = error
             return -1
-        buffer[: len(self.last_read)] = self.last_read
+        buffer.raw = self.last_read
         return len(self.last_read)
 
     def seekable(self) -> bool:
@@ -134,11 +135,12 @@ class _Feed:
 
 
 class _Content:
-    def __init__(self, entry: Any) -> None:
+    def __init__(self, entry: Any, feed: _Feed) -> None:
+        self._feed = feed
         self._blocks: Iterator[bytes] = entry.get_blocks(HEAD_BYTES)
         self._missing: int | None = entry.size
         self._ahead = bytearray()
-        self.error: InputError | None = None
+        self.error: BaseException | None = None
 
     def read(self, size: int, /) -> bytes:
         while len(self._ahead) < size and (block := self._next_block()):
@@ -151,7 +153,7 @@ class _Content:
         try:
             block = next(self._blocks, b"")
         except _library().ArchiveError as error:
-            self.error = _explained(error)
+            self.error = self._feed.error or _explained(error)
             raise self.error from None
         if self._missing is not None:
             self._missing -= len(block)

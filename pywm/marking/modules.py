@@ -76,7 +76,7 @@ def mark_modules(
 def _as_source(task: Task, style: Style, payloads: Sequence[Payload]) -> MarkedModule:
     assert task.source is not None
     speller = TextSpeller(task.source, pyc.load(task.data), Bits(style.key))
-    versions = [speller.text(payload.pattern) for payload in payloads]
+    versions = [speller.text(speller.choices_for(payload.pattern)) for payload in payloads]
     return MarkedModule(task.name, versions, [], speller.site_ids)
 
 
@@ -92,7 +92,7 @@ def _as_bytecode(task: Task, style: Style, payloads: Sequence[Payload]) -> Marke
 
     @cache
     def template_for(pattern: int) -> template.Template:
-        return template_of(speller.code(pattern) if speller else module)
+        return template_of(speller.code(speller.choices_for(pattern)) if speller else module)
 
     # Without the bits that this module does not use, many recipients share a spelling.
     used = speller.slots if speller else 0

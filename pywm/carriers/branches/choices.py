@@ -12,8 +12,8 @@ _LEAVING = (ast.Return, ast.Raise, ast.Continue, ast.Break)
 _INNER_CODE = {ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp}
 _INNER_CODE_STATEMENTS = {"FunctionDef", "AsyncFunctionDef", "ClassDef", "TypeAlias"}
 _JUMPING = {*_INNER_CODE, ast.BoolOp, ast.IfExp, ast.Await, ast.Yield, ast.YieldFrom, ast.NamedExpr}
+_DECLARATIONS = (ast.Global, ast.Nonlocal)
 _QUOTED = {"JoinedStr", "TemplateStr"}
-_DECLARATION = object()
 
 
 class Operands(NamedTuple):
@@ -76,7 +76,7 @@ class _Finder:
     def __init__(self, variables: Set[str]) -> None:
         self.choices: list[Choice] = []
         self._variables = variables
-        self._order_is_fixed = False
+        self._order_is_fixed = self._cleans_up = False
 
     def block(self, statements: list[ast.stmt], met: _Uses, depth: int) -> _Uses:
         """Collect the choices in `statements`, and return their uses that were not `met` before."""
@@ -110,7 +110,7 @@ class _Finder:
         return known - met
 
     def _may_reorder(self, one: _Uses, other: _Uses) -> bool:
-        if self._order_is_fixed or _DECLARATION in one or _DECLARATION in other:
+        if self._order_is_fixed or any(isinstance(each, _DECLARATIONS) for each in one | other):
             return False
         return not one or not other or len(one | other) == 1
 
@@ -118,28 +118,44 @@ class _Finder:
         """Handle any statement but `if`, or a clause of a `try` or `match`."""
         if type(node).__name__ in _INNER_CODE_STATEMENTS:
             return {node, getattr(node, "name", None)}
-        if isinstance(node, ast.Global | ast.Nonlocal):
-            return {node, _DECLARATION}
+        if isinstance(node, _DECLARATIONS):
+            return {node}
         if isinstance(node, ast.AnnAssign):  # Without a value, it binds nothing.
             return self._expression(node.target, node.value) if node.value else {node}
         if not hasattr(node, "body") and not isinstance(node, ast.Match):
             return self._expression(node)
 
+        if isinstance(node, ast.ExceptHandler) and node.name:
+            caught = self._expression(*filter(None, [node.type])) | {node.name}
+            return caught | self._clean_up(node.body, met | caught)
+
         clauses = (ast.stmt, ast.ExceptHandler, ast.match_case)
         uses = self._expression(
             *(n for n in ast.iter_child_nodes(node) if not isinstance(n, clauses))
         )
-        uses |= _bound_name(node)
-        met, was_fixed = met | uses, self._order_is_fixed
+        met, outside = met | uses, (self._order_is_fixed, self._cleans_up)
+        final = self._clean_up(getattr(node, "finalbody", []), met)
         # A `finally` block is compiled again at each `return`, wherever that has moved to.
-        if final := self.block(getattr(node, "finalbody", []), met, depth + 1):
-            self._order_is_fixed = True
+        self._order_is_fixed |= bool(final) or (self._cleans_up and _is_loop_that_returns(node))
+        self._cleans_up |= isinstance(node, ast.With | ast.AsyncWith) or bool(
+            getattr(node, "finalbody", None)
+        )
         for field in ("body", "orelse"):
             uses |= self.block(getattr(node, field, []), met, depth + 1)
         for clause in (*getattr(node, "handlers", ()), *getattr(node, "cases", ())):
             uses |= self._statement(clause, met, depth)
-        self._order_is_fixed = was_fixed
+        self._order_is_fixed, self._cleans_up = outside
         return uses | final
+
+    def _clean_up(self, block: list[ast.stmt], met: _Uses) -> _Uses:
+        """Handle the block of `finally` or `except ... as`, where only operands can be turned.
+
+        Such a block ends in code with no line, which borrows that of whatever stands last.
+        """
+        earlier = len(self.choices)
+        uses = self.block(block, met, 0)
+        self.choices[earlier:] = [c for c in self.choices[earlier:] if isinstance(c, Operands)]
+        return uses
 
     def _expression(self, *roots: ast.AST) -> _Uses:
         uses: _Uses = set()
@@ -168,8 +184,13 @@ class _Finder:
         return uses
 
 
+def _is_loop_that_returns(node: ast.AST) -> bool:
+    """From 3.14, a tracer misses the clean-up after a `for` that ends in a copy of it."""
+    return isinstance(node, ast.For) and any(type(each) is ast.Return for each in ast.walk(node))
+
+
 def _bound_name(node: ast.AST) -> _Uses:
-    """Return the name that an import, an `except` clause or a pattern binds."""
+    """Return the name that an import or a pattern binds."""
     if type(node) is ast.alias:
         return {node.asname or node.name.partition(".")[0]}
     name = getattr(node, "name", None) or getattr(node, "rest", None)

@@ -52,9 +52,13 @@ class Speller:
         """The bits of a pattern that this module depends on."""
         return sum({1 << slot(switch.id) for switch in self.switches})
 
-    def code(self, pattern: int) -> CodeType:
-        """Return the module spelled as `pattern` says or, should that show, as it was."""
-        if not (choices := self._to_turn(pattern)):
+    def choices_for(self, pattern: int) -> list[Choice]:
+        """Return what has to be turned for the module to be spelled as `pattern` says."""
+        return [each.choice for each in self.switches if each.bit != bit_of(pattern, each.id)]
+
+    def code(self, choices: list[Choice]) -> CodeType:
+        """Return the module with `choices` turned or, should that show, as it was."""
+        if not choices:
             return self._module
         try:
             with turned(choices):
@@ -62,9 +66,6 @@ class Speller:
         except InputError:  # Nested too deeply now.
             return self._module
         return result if _visible_order(result) == _visible_order(self._module) else self._module
-
-    def _to_turn(self, pattern: int) -> list[Choice]:
-        return [each.choice for each in self.switches if each.bit != bit_of(pattern, each.id)]
 
 
 class TextSpeller(Speller):
@@ -74,16 +75,13 @@ class TextSpeller(Speller):
         from pywm.carriers.branches.editing import Editor  # LibCST is slow to import.
 
         super().__init__(source, module, bits, optimize=0)
-        self._editor = Editor(source, self._tree) if self.switches else None
-        self.switches = [
-            s for s in self.switches if self._editor and self._editor.can_turn(s.choice)
-        ]
+        if self.switches:
+            self._editor = Editor(source, self._tree)
+            self.switches = [each for each in self.switches if self._editor.can_turn(each.choice)]
 
-    def text(self, pattern: int) -> bytes:
+    def text(self, choices: list[Choice]) -> bytes:
         # Compiling the tree checks the order of locals, as it does for bytecode.
-        if self._editor is None or self.code(pattern) is self._module:
-            return self._source
-        return self._editor.edit(self._to_turn(pattern))
+        return self._source if self.code(choices) is self._module else self._editor.edit(choices)
 
 
 def _sites(code: CodeType) -> list[Site]:

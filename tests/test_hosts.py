@@ -67,6 +67,8 @@ class TestOneModule:
             f"class K:\n @property\n def f(x): {BODY}",
             "@jitclass(spec)\n" + K,
             K + "Fast = jitclass(spec)(K)",
+            K + "class L(K): pass\ndef g(): return jitclass(L, spec)",
+            f"def outer():\n class K:\n  def f(x): {BODY}",
             K + "fast = jit(K().f)",
             K + "@jitclass\nclass L(K): pass",
             K.replace("K", "K(db.Entity)"),
@@ -113,6 +115,8 @@ def test_type_parameters_hide_nothing():
         ("import m\njit(m.f)", False),
         ("import m\njit(getattr(m, 'f'))", False),
         ("import m\nfor each in vars(m).values(): jit(each)", False),
+        ("import m as kernels\ndef g(): jit_all(kernels)", False),
+        ("import m\ndef g(): jit_all(m)", False),
         ("from m import *\njit(f)", False),
         ("from alias import g as h\njit(h)", False),
         ("from alias import g\n@jit\ndef h(x): return g(x)", False),
@@ -134,7 +138,7 @@ def test_decorators_and_bases_are_read_as_the_source_has_them():
         module = compile(tree, file, "exec")
         read = {
             module.co_consts[each.constant].co_firstlineno: (each.decorators, each.bases)
-            for each in definitions.definitions(module, spelling.spell(module))
+            for each in definitions.definitions(module, spelling.spell(module.co_code))
         }
         for node in tree.body:
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):

@@ -98,7 +98,7 @@ def _operands(code: CodeType, text: str, end: int | None, count: int) -> tuple[s
             return (*names, UNREADABLE)
         dotted = _DOTTED.match(text, start)
         parts = _INSTRUCTION.findall(dotted[1]) if dotted else []
-        names.append(".".join(spelling.name(code, part) for part in parts) or UNREADABLE)
+        names.append(".".join(spelling.name(code.co_names, part) for part in parts) or UNREADABLE)
         end = start
     return tuple(names)
 
@@ -107,11 +107,13 @@ def imports(code: CodeType, text: str) -> dict[str, str]:
     """Return the dotted name that each imported global stands for."""
     origins, package = {}, ""
     for module, member, store in _IMPORT_STEP.findall(text):
-        package = spelling.name(code, module) if module else package
+        package = spelling.name(code.co_names, module) if module else package
         if store and member:
-            origins[spelling.name(code, store)] = f"{package}.{spelling.name(code, member)}"
+            origins[spelling.name(code.co_names, store)] = (
+                f"{package}.{spelling.name(code.co_names, member)}"
+            )
         elif store:  # `import a.b` binds a.
-            origins[spelling.name(code, store)] = package.partition(".")[0]
+            origins[spelling.name(code.co_names, store)] = package.partition(".")[0]
     return origins
 
 

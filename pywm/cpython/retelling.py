@@ -17,7 +17,7 @@ def retell(code: CodeType) -> str:
 
 def _words(code: CodeType) -> Iterator[str]:
     for _, _, op, arg in survey.decode(code):
-        name = spelling.name(code, chr(op.number << 8 | arg & 255) + chr(arg >> 8 & 255))
+        name = spelling.name(code.co_names, chr(op.number << 8 | arg & 255) + chr(arg >> 8 & 255))
         if op.name in ("LOAD_GLOBAL", "LOAD_NAME"):
             yield name
         elif op.name in ("LOAD_ATTR", "LOAD_METHOD"):

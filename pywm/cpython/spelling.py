@@ -8,7 +8,6 @@ import re
 from codecs import utf_16_be_decode as _decode
 from collections.abc import Iterable
 from functools import cache
-from types import CodeType
 
 from pywm.cpython import versions
 
@@ -22,8 +21,7 @@ _NAME_SHIFTS = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(MINOR >= 12), "IMPORT_NAME": 
 _NAME_SHIFT = {_VERSION.by_name[name].number: shift for name, shift in _NAME_SHIFTS.items()}
 
 
-def spell(code: CodeType) -> str:
-    bytecode = code.co_code
+def spell(bytecode: bytes) -> str:
     text = _decode(bytecode, "replace")[0].replace("\0", "")
     return _PREFIXED.sub(r"\2\1", text) if _EXTENDED_ARG in bytecode else text
 
@@ -72,14 +70,13 @@ def name_index(instruction: str) -> int:
     return argument(instruction) >> _NAME_SHIFT.get(ord(instruction[0]) >> 8, 0)
 
 
-def name(code: CodeType, instruction: str) -> str:
+def name(known: tuple[str, ...], instruction: str) -> str:
     """Return the name that an instruction uses, or nothing if the code is damaged."""
     index = name_index(instruction)
-    return code.co_names[index] if index < len(code.co_names) else ""
+    return known[index] if index < len(known) else ""
 
 
-def names(code: CodeType, instructions: Iterable[str]) -> list[str]:
-    known = code.co_names
+def names(known: tuple[str, ...], instructions: Iterable[str]) -> list[str]:
     return [known[index] for index in map(name_index, instructions) if index < len(known)]
 
 

@@ -40,18 +40,18 @@ _BINDING = re.compile(ops("STORE_FAST* STORE_DEREF"))
 _COMPREHENSION_VARIABLE = re.compile(ops("LOAD_FAST_AND_CLEAR"))
 
 
-def values(code: CodeType, text: str) -> list[str]:
+def values(names: tuple[str, ...], text: str) -> list[str]:
     """Return the globals and attributes that `text` passes, stores or returns.
 
     Those that it only calls, tests or takes an attribute of are left out.
     """
-    if not _TYPE_TESTS.isdisjoint(code.co_names):
+    if not _TYPE_TESTS.isdisjoint(names):
         text = _CALL_OF_NAMES.sub(
-            lambda call: " " if spelling.name(code, call[1]) in _TYPE_TESTS else call[0], text
+            lambda call: " " if spelling.name(names, call[1]) in _TYPE_TESTS else call[0], text
         )
     if MINOR < 13:
         text = _CALLEE.sub(" ", text)
-    return spelling.names(code, _VALUE.findall(text))
+    return spelling.names(names, _VALUE.findall(text))
 
 
 def annotation_spans(code: CodeType, text: str) -> list[tuple[int, int]]:
@@ -59,32 +59,41 @@ def annotation_spans(code: CodeType, text: str) -> list[tuple[int, int]]:
     if "__annotations__" not in code.co_names:
         return []
     stores = _ANNOTATED.finditer(text)
-    ends = [each.start() for each in stores if spelling.name(code, each[1]) == "__annotations__"]
+    ends = [
+        each.start()
+        for each in stores
+        if spelling.name(code.co_names, each[1]) == "__annotations__"
+    ]
     return [(spelling.operand_start(text, end) or end, end) for end in ends]
 
 
-def imported(code: CodeType, text: str) -> list[str]:
-    return spelling.names(code, _IMPORTED.findall(text))
+def imported(names: tuple[str, ...], text: str) -> list[str]:
+    return spelling.names(names, _IMPORTED.findall(text))
 
 
-def has_statements(code: CodeType, text: str) -> bool:
+def count_variables(code: CodeType) -> int:
+    """Count a function's fast locals, but not its parameters."""
+    stars = (code.co_flags & 0b1100).bit_count()
+    return code.co_nlocals - code.co_argcount - code.co_kwonlyargcount - stars
+
+
+def has_statements(text: str, variables: int) -> bool:
     """Tell whether a function certainly is more than one expression."""
     if _BINDING.search(text):
         inlined = len(set(_COMPREHENSION_VARIABLE.findall(text)))
-        parameters = code.co_argcount + code.co_kwonlyargcount + (code.co_flags & 12).bit_count()
-        if not inlined or code.co_nlocals > parameters + inlined:
+        if not inlined or variables > inlined:
             return True
     return _TWO_STATEMENTS.search(text) is not None
 
 
 def loaded(code: CodeType) -> list[str]:
     """Return the globals and attributes that a module or class body reads."""
-    return spelling.names(code, set(_LOADED.findall(spelling.spell(code))))
+    return spelling.names(code.co_names, set(_LOADED.findall(spelling.spell(code.co_code))))
 
 
 def imported_modules(code: CodeType) -> list[str]:
-    return spelling.names(code, _IMPORTED_MODULE.findall(spelling.spell(code)))
+    return spelling.names(code.co_names, _IMPORTED_MODULE.findall(spelling.spell(code.co_code)))
 
 
 def imported_names(code: CodeType) -> list[str]:
-    return imported(code, spelling.spell(code))
+    return imported(code.co_names, spelling.spell(code.co_code))

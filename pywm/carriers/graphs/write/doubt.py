@@ -7,26 +7,49 @@ which costs little: a module's body takes the graphs that its functions cannot.
 import builtins
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from posixpath import basename, splitext
+from typing import TypeVar
 
 from pywm.carriers.graphs.write.exposure import Exposure
+from pywm.cpython import uses
 from pywm.cpython.pyc import CodePath
+from pywm.cpython.spelling import spell
 
 Place = tuple[str, CodePath]
 """A module's name, and a function or class in it."""
 
 _TRUSTED_PACKAGES = {*sys.stdlib_module_names, "typing_extensions"}
-_SEES_SUBCLASSES = "__init_subclass__"
+_Key = TypeVar("_Key")
+_Item = TypeVar("_Item")
 
 
 def plain_functions(modules: Mapping[str, Exposure]) -> dict[str, set[CodePath]]:
+    """Return the paths of each module's plain functions."""
     program = _Program(modules)
-    doubted = program.with_callees(program.exposed_functions())
+    program.doubt_what_is_declared()
+    program.doubt_what_functions_hand_around()
+    # Query translators and checkers take functions of one expression or none, wherever they are.
     return {
-        name: {path for path, *_ in module.functions if (name, path) not in doubted} - module.short
-        for name, module in modules.items()
+        file: {
+            path
+            for path, _, _, _, bytecode, variables in module.functions
+            if (file, path) not in program.doubted
+            and uses.has_statements(spell(bytecode), variables)
+        }
+        for file, module in modules.items()
     }
+
+
+def _look_up(keys: Set[_Key], index: Mapping[_Key, list[_Item]]) -> list[_Item]:
+    return [item for key in index.keys() & keys for item in index[key]]
+
+
+def _closure(start: set[_Key], edges: Mapping[_Key, list[_Key]]) -> set[_Key]:
+    reached, new = set(start), start
+    while new := set(_look_up(new, edges)) - reached:
+        reached |= new
+    return reached
 
 
 def _last(dotted: str) -> str:
@@ -39,16 +62,20 @@ def _import_name(file: str) -> str:
 
 class _Program:
     def __init__(self, modules: Mapping[str, Exposure]) -> None:
+        self.doubted: set[Place] = set()
         self._modules = modules
+        self._followed: set[str] = set()
         self._own_packages = {part for name in modules for part in splitext(name)[0].split("/")}
         self._mentions: dict[Place, tuple[str, ...]] = {}
         self._functions: defaultdict[str, list[Place]] = defaultdict(list)
         self._methods: defaultdict[Place, list[tuple[str, Place]]] = defaultdict(list)
         self._classes: defaultdict[str, list[Place]] = defaultdict(list)
         self._bases: dict[Place, tuple[str, ...]] = {}
-        self._aliases: defaultdict[str, set[str]] = defaultdict(set)
+        self._files: defaultdict[str, list[str]] = defaultdict(list)
+        self._aliases: defaultdict[str, list[str]] = defaultdict(list)
         for file, module in modules.items():
-            for path, name, owner, mentions in module.functions:
+            self._files[_import_name(file)].append(file)
+            for path, name, owner, mentions, _, _ in module.functions:
                 place = file, path
                 self._mentions[place] = mentions
                 self._functions[name].append(place)
@@ -59,75 +86,89 @@ class _Program:
                 self._bases[file, path] = bases
             for alias, origin in module.imports.items():
                 if _last(origin) != alias:
-                    self._aliases[alias].add(_last(origin))
+                    self._aliases[alias].append(_last(origin))
+        self._parents = {place: self._find_parents(place) for place in self._bases}
+        self._children: defaultdict[Place, list[Place]] = defaultdict(list)
+        for place, parents in self._parents.items():
+            for parent in parents:
+                self._children[parent].append(place)
 
-    def exposed_functions(self) -> list[Place]:
-        """Return those that some other code is given, alone or with their class or module."""
+    def doubt_what_is_declared(self) -> None:
+        """Go by decorators, bases, and what module and class bodies hand around."""
         modules = self._modules
-        values = self._with_originals(*(module.values for module in modules.values()))
-        names = self._with_originals(values, *(each.function_values for each in modules.values()))
         exposed = [(file, path) for file, module in modules.items() for path in module.exposed]
-        exposed += [place for name in names for place in self._functions.get(name, ())]
-        exposed += [place for name in values for place in self._classes.get(name, ())]
-        handed = {
-            _last(module.imports[name])
-            for module in modules.values()
-            for name in module.values & module.imports.keys()
-        }
-        for file, module in modules.items():
-            if _import_name(file) in handed:
-                exposed += [(file, path) for path, _, owner, _ in module.functions if not owner]
-        classes = self._with_ancestors({*exposed, *self._watched_classes()} & self._bases.keys())
-        return exposed + [place for each in classes for _, place in self._methods[each]]
+        names = self._with_originals(*(module.function_values for module in modules.values()))
+        exposed += _look_up(names, self._functions)
+        exposed += self._handed((module, module.values) for module in modules.values())
+        self._doubt([*exposed, *self._watched_classes()])
 
-    def with_callees(self, functions: Iterable[Place]) -> set[Place]:
-        """Add all that they may call, since tracing compilers follow calls."""
-        reached, seen = set[Place](), set[str]()
-        while new := set(functions) - reached:
-            reached |= new
-            names = self._with_originals(*(self._mentions.get(each, ()) for each in new)) - seen
-            seen |= names
-            functions = [place for name in names for place in self._functions.get(name, ())]
-            classes = {place for name in names for place in self._classes.get(name, ())}
-            for each in self._with_ancestors(classes):  # Special methods are called unnamed.
-                functions += [place for name, place in self._methods[each] if name.endswith("__")]
-        return reached
+    def doubt_what_functions_hand_around(self) -> None:
+        """Search only functions that mention something still thought plain. That is a few."""
+        classes = {
+            place
+            for place, methods in self._methods.items()
+            if any(method not in self.doubted for _, method in methods)
+        }
+        classes = _closure(classes, self._children)
+        at_stake = {*self._aliases, *(self._functions.keys() - self._followed)}
+        at_stake.update(
+            name for name, each in self._classes.items() if not classes.isdisjoint(each)
+        )
+
+        def values(module: Exposure) -> Iterator[str]:
+            wanted = module.imports.keys() & self._files.keys()
+            for names, bytecode in module.unread:
+                if not (at_stake.isdisjoint(names) and wanted.isdisjoint(names)):
+                    text = spell(bytecode)
+                    yield from uses.values(names, text) + uses.imported(names, text)
+
+        self._doubt(self._handed((each, set(values(each))) for each in self._modules.values()))
+
+    def _handed(self, found: Iterable[tuple[Exposure, set[str]]]) -> list[Place]:
+        """Return the functions and classes that are these values, or are in a module that is."""
+        names, packages = set[str](), set[str]()
+        for module, values in found:
+            names |= values
+            packages.update(_last(module.imports[each]) for each in values & module.imports.keys())
+        names = self._with_originals(names)
+        places = _look_up(names, self._functions) + _look_up(names, self._classes)
+        for file in _look_up(packages, self._files):
+            places += [(file, each[0]) for each in self._modules[file].functions if not each[2]]
+        return places
+
+    def _doubt(self, exposed: list[Place]) -> None:
+        """Doubt these functions and classes, and all that they may call: compilers follow calls."""
+        classes = _closure(self._bases.keys() & exposed, self._parents)
+        functions = exposed + [place for _, place in _look_up(classes, self._methods)]
+        while new := set(functions) - self.doubted:
+            self.doubted |= new
+            mentions = filter(None, map(self._mentions.get, new))
+            names = self._with_originals(*mentions) - self._followed
+            self._followed |= names
+            classes = _closure(set(_look_up(names, self._classes)), self._parents)
+            methods = _look_up(classes, self._methods)
+            special = [place for name, place in methods if name.endswith("__")]  # Called unnamed.
+            functions = _look_up(names, self._functions) + special
 
     def _with_originals(self, *groups: Iterable[str]) -> set[str]:
         """Return all the names, and what they were called before an `import ... as`."""
-        names = new = set[str]().union(*groups)
-        while new := {old for name in new & self._aliases.keys() for old in self._aliases[name]}:
-            new -= names
-            names = names | new
-        return names
+        return _closure(set[str]().union(*groups), self._aliases)
 
-    def _parents(self, place: Place) -> list[Place]:
-        bases = [base for base in self._bases[place] if not self._is_foreign(base)]
-        return [parent for base in bases for parent in self._classes.get(_last(base), ())]
-
-    def _with_ancestors(self, classes: set[Place]) -> set[Place]:
-        new = classes
-        while new := {parent for each in new for parent in self._parents(each)} - classes:
-            classes = classes | new
-        return classes
+    def _find_parents(self, place: Place) -> list[Place]:
+        bases = {_last(base) for base in self._bases[place] if not self._is_foreign(base)}
+        return _look_up(bases, self._classes)
 
     def _watched_classes(self) -> set[Place]:
         """Return the classes that a base or metaclass of unknown effect sees being made."""
         watched = {
             place
             for place, bases in self._bases.items()
-            if not all(map(self._is_known, bases))
-            or "type" in bases
-            or any(name == _SEES_SUBCLASSES for name, _ in self._methods[place])
+            if "type" in bases or not all(map(self._is_known, bases))
         }
-        children = defaultdict(list)
-        for place in self._bases:
-            for parent in self._parents(place):
-                children[parent].append(place)
-        new = watched
-        while new := {child for each in new for child in children[each]} - watched:
-            watched |= new
-        return watched
+        watched.update(
+            (file, path[:-1]) for file, path in self._functions.get("__init_subclass__", ())
+        )
+        return _closure(watched, self._children)
 
     def _is_foreign(self, base: str) -> bool:
         package, dot, _ = base.partition(".")

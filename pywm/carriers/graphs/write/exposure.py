@@ -23,8 +23,8 @@ _WHOLE_MODULE_READERS = {"globals", "jit_module"}
 _FUNCTION_PARTS = {"__code__", "__func__", "__wrapped__"}
 _INDIRECT_ACCESS = {"getattr", "attrgetter", "vars", "__dict__"}
 
-Body = tuple[CodePath, str, CodePath | None, tuple[str, ...]]
-"""A function's path, name, class, and the names that it mentions. Plain tuples pickle faster."""
+Function = tuple[CodePath, str, CodePath | None, tuple[str, ...], bytes, int]
+"""Its path, name, class, mentioned names, bytecode and variable count. Plain tuples pickle fast."""
 
 
 class Class(NamedTuple):
@@ -35,14 +35,14 @@ class Class(NamedTuple):
 
 
 class Exposure(NamedTuple):
-    functions: list[Body]
+    functions: list[Function]
     classes: list[Class]
     exposed: set[CodePath]
     """The functions and classes that this module alone puts in doubt."""
-    short: set[CodePath]
-    """Functions of one expression or none. Query translators and checkers take only those."""
+    unread: list[tuple[tuple[str, ...], bytes]]
+    """The names and bytecode inside functions. Most never have to be searched for values."""
     values: set[str]
-    """Names of what is passed, stored or returned."""
+    """Names of what the module and class bodies pass or store."""
     function_values: set[str]
     """Names that are such values if they are functions, and mere types if they are classes."""
     imports: dict[str, str]
@@ -54,8 +54,8 @@ def exposure(module: CodeType) -> Exposure:
 
 class _Reader:
     def __init__(self, module: CodeType) -> None:
-        imports = definitions.imports(module, spelling.spell(module))
-        self.found = Exposure([], [], set(), set(), set(), set(), imports)
+        imports = definitions.imports(module, spelling.spell(module.co_code))
+        self.found = Exposure([], [], set(), [], set(), set(), imports)
         own = [each.co_name for each in module.co_consts if type(each) is CodeType]
         self._origins = imports | {name: f".{name}" for name in own if name not in imports}
         mentions = self._read((), module, is_local=False)
@@ -64,66 +64,50 @@ class _Reader:
 
     def _read(self, path: CodePath, code: CodeType, *, is_local: bool) -> tuple[str, ...]:
         """Record what `code` does and defines. Return the names that all of it mentions."""
-        text, mentions = spelling.spell(code), code.co_names
-        is_function = survey.is_function(code)
-        if is_function and not uses.has_statements(code, text):
-            self.found.short.add(path)
-        statements: dict[int, Definition] = {}
-        if CodeType in map(type, code.co_consts):
-            statements = {each.constant: each for each in definitions.definitions(code, text)}
-            owner = path if path and not is_function else None
-            for at, inner in enumerate(code.co_consts):
-                if type(inner) is not CodeType:
-                    continue
-                if definitions.is_annotation_scope(inner):
-                    self.found.function_values.update(inner.co_names)
-                else:
-                    mentions += self._define(
-                        (*path, at), inner, statements.get(at), owner, is_local or is_function
-                    )
-        if is_function:
-            self.found.values.update(uses.imported(code, text))
+        mentions = names = code.co_names
+        if survey.is_function(code):
+            self.found.unread.append((names, code.co_code))
+            # Where local variables go is not followed, so all that a function defines is exposed.
+            for at, inner in _inner(code):
+                mentions += self._define((*path, at), inner, None, None)
         else:
-            spans = [each.span for each in statements.values()]
-            text = self._without_types(code, text, spans + uses.annotation_spans(code, text))
-        self.found.values.update(uses.values(code, text))
-        if not _INDIRECT_ACCESS.isdisjoint(code.co_names):
+            text = spelling.spell(code.co_code)
+            statements = {each.constant: each for each in definitions.definitions(code, text)}
+            for at, inner in _inner(code):
+                statement = None if is_local else statements.get(at)
+                mentions += self._define((*path, at), inner, statement, path or None)
+            spans = [each.span for each in statements.values() if each.span[1]]
+            self._note_values(names, text, spans + uses.annotation_spans(code, text))
+        if not _INDIRECT_ACCESS.isdisjoint(names):
             strings = (each for each in code.co_consts if type(each) is str and each.isidentifier())
             self.found.function_values.update(strings)
-        if not _FUNCTION_PARTS.isdisjoint(code.co_names):
-            self.found.function_values.update(code.co_names)
+        if not _FUNCTION_PARTS.isdisjoint(names):
+            self.found.function_values.update(names)
         return mentions
 
     def _define(
-        self,
-        path: CodePath,
-        code: CodeType,
-        statement: Definition | None,
-        owner: CodePath | None,
-        is_local: bool,
+        self, path: CodePath, code: CodeType, statement: Definition | None, owner: CodePath | None
     ) -> tuple[str, ...]:
+        name = code.co_name
+        if definitions.is_annotation_scope(code):
+            self.found.function_values.update(code.co_names)
+            return ()
         if statement and definitions.is_generic_scope(code):
-            for inner in definitions.definitions(code, spelling.spell(code)):
-                statement = inner._replace(decorators=statement.decorators)
-                return self._define(
-                    (*path, inner.constant),
-                    code.co_consts[inner.constant],
-                    statement,
-                    owner,
-                    is_local,
-                )
-        name, mentions = code.co_name, self._read(path, code, is_local=is_local)
+            for inner in definitions.definitions(code, spelling.spell(code.co_code)):
+                at, whole = inner.constant, inner._replace(decorators=statement.decorators)
+                return self._define((*path, at), code.co_consts[at], whole, owner)
+        mentions = self._read(path, code, is_local=not statement)
         if name.endswith(("comp>", "<genexpr>")):
             return mentions  # It is a part of the code around it, and no host.
         if survey.is_function(code):
-            self.found.functions.append((path, name, owner, mentions))
+            variables = uses.count_variables(code)
+            self.found.functions.append((path, name, owner, mentions, code.co_code, variables))
         else:
             bases = self._resolve(statement.bases if statement else ())
             self.found.classes.append(Class(path, name, bases))
         if (
-            is_local  # Where local variables go is not followed.
+            not statement
             or name in ("<lambda>", "__call__")
-            or not statement
             or (statement.decorators and not self._are_harmless(statement.decorators))
         ):
             self.found.exposed.add(path)
@@ -136,9 +120,17 @@ class _Reader:
         parts = (name.partition(".") for name in names)
         return tuple(self._origins.get(head, head) + dot + rest for head, dot, rest in parts)
 
-    def _without_types(self, code: CodeType, text: str, spans: list[tuple[int, int]]) -> str:
-        """Take out signatures, bases and annotations: the classes there are handed to no one."""
-        edges = [0, *chain.from_iterable(sorted(spans)), len(text)]
-        parts = [text[start:end] for start, end in pairwise(edges)]
-        self.found.function_values.update(uses.values(code, " ".join(parts[1::2])))
-        return " ".join(parts[::2])
+    def _note_values(self, names: tuple[str, ...], text: str, types: list[tuple[int, int]]) -> None:
+        """`types` are signatures, bases and annotations: the classes there are handed to no one."""
+        if types:
+            edges = [0, *chain.from_iterable(sorted(types)), len(text)]
+            parts = [text[start:end] for start, end in pairwise(edges)]
+            self.found.function_values.update(uses.values(names, " ".join(parts[1::2])))
+            text = " ".join(parts[::2])
+        self.found.values.update(uses.values(names, text))
+
+
+def _inner(code: CodeType) -> list[tuple[int, CodeType]]:
+    if CodeType not in map(type, code.co_consts):  # As for most, and quick to tell.
+        return []
+    return [(at, each) for at, each in enumerate(code.co_consts) if type(each) is CodeType]

@@ -79,7 +79,7 @@ def main() -> None:
             run(PYTHON, "-m", "ruff", "format", "--check", ".")
             run(PYTHON, "-m", "mypy", "--strict", "pywm")
         case ["bench", name, *arguments]:
-            install(name if name in ("applications", "fuzz") else "bench")
+            install({"applications": "test,applications", "fuzz": "fuzz"}.get(name, "bench"))
             run(PYTHON, "-m", f"benchmarks.{name}", *arguments)
         case _:
             sys.exit(__doc__)

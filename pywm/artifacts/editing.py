@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
@@ -29,6 +28,8 @@ def edited(path: Path) -> Iterator[Files]:
             lambda name, data: files[name].write_bytes(data),
         )
         return
+    import zipfile  # Most runs can do without it.
+
     with tempfile.TemporaryFile() as old, path.open("r+b") as file:
         shutil.copyfileobj(file, old)
         with zipfile.ZipFile(old) as source:

@@ -4,14 +4,18 @@ Both unpack themselves into a cache, under keys that they took from the unmarked
 that kept those keys would run whichever copy had run first on that machine.
 """
 
+import base64
+import csv
 import hashlib
+import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pywm.artifacts.digest import sha256
+from pywm.artifacts.editing import PREFIX, Files, edited
 from pywm.artifacts.release import Release
 from pywm.errors import InputError
 
@@ -56,29 +60,51 @@ def import_path(name: str) -> str:
     return name[installed.end() :] if installed else name
 
 
-def renew_cache_keys(release: Release, copy: Path) -> None:
-    """Give a finished copy of a bundle cache keys that no other copy has."""
+def finish_bundle(release: Release, copy: Path) -> None:
+    """Make the metadata of a finished copy fit its modules, with cache keys of its own."""
     if not (info_name := _info_name(release)):
         return
-    # This loads zipfile, which most runs can do without.
-    from pywm.artifacts.editing import PREFIX, edited
-
     info, seed = _read_info(release, info_name), sha256(copy)
     with edited(copy) as files:
         if info_name == _SHIV_INFO:
-            info["build_id"] = _renewed(str(info.get("build_id")), seed)
-            # With --no-modify it checks all source, and some of that may carry a mark.
-            for name in info.get("hashes") or ():
-                if (source := files.read(f"site-packages/{name}")) is not None:
-                    info["hashes"][name] = hashlib.sha256(source).hexdigest()
-            files.write(_SHIV_INFO, json.dumps(info).encode())
-            return
-        layouts = [name for name in release.sizes if name.endswith("/.layout.json")]
-        for name in (PREFIX, _PEX_INFO, *_PEX_LAUNCHERS, *layouts):
-            if data := files.read(name):
-                for key in _pex_keys(info):
-                    data = data.replace(key.encode(), _renewed(key, seed)[: len(key)].encode())
-                files.write(name, data)
+            _finish_shiv(files, info, seed)
+        else:
+            _finish_pex(files, info, seed, release.sizes)
+
+
+def _finish_shiv(files: Files, info: dict[str, Any], seed: str) -> None:
+    info["build_id"] = _renewed(str(info.get("build_id")), seed)
+    # With --no-modify it checks all source, and some of that may carry a mark.
+    for name in info.get("hashes") or ():
+        if (source := files.read(f"site-packages/{name}")) is not None:
+            info["hashes"][name] = hashlib.sha256(source).hexdigest()
+    files.write(_SHIV_INFO, json.dumps(info).encode())
+
+
+def _finish_pex(files: Files, info: dict[str, Any], seed: str, members: Collection[str]) -> None:
+    layouts = [name for name in members if name.endswith("/.layout.json")]
+    for name in (PREFIX, _PEX_INFO, *_PEX_LAUNCHERS, *layouts):
+        if data := files.read(name):
+            for key in _pex_keys(info):
+                data = data.replace(key.encode(), _renewed(key, seed)[: len(key)].encode())
+            files.write(name, data)
+    for name, home in _records(members):
+        record = io.StringIO()
+        rows = (_pex_row(files, home, row) for row in _rows(files.read(name) or b""))
+        csv.writer(record, lineterminator="\n").writerows(rows)
+        files.write(name, record.getvalue().encode(errors="surrogateescape"))
+
+
+def _pex_row(files: Files, home: str, row: list[str]) -> list[str]:
+    """Return a row of RECORD as it is in the copy. pex fills a virtual environment from these."""
+    if not row[0].endswith(".py"):
+        return row
+    # It passes over paths that end in .pyc, so this is another way to write one.
+    for path, spelling in [(row[0], row[0]), (f"{row[0]}c", f"{row[0]}c/.")]:
+        if (data := files.read(home + path)) is not None:
+            digest = base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=")
+            return [spelling, f"sha256={digest.decode()}", str(len(data))]
+    return row
 
 
 def _renewed(key: str, seed: str) -> str:
@@ -112,7 +138,18 @@ def _read_info(release: Release, name: str) -> dict[str, Any]:
 
 def _distributions(release: Release) -> Iterator[set[str]]:
     """Yield the members that each installed distribution lists as its own."""
-    for name in release.sizes:
+    for name, home in _records(release.sizes):
+        paths = (home + row[0].removesuffix("/.") for row in _rows(release.read_module(name)))
+        yield set(paths)
+
+
+def _records(members: Collection[str]) -> Iterator[tuple[str, str]]:
+    """Yield each RECORD, with the prefix of the paths in it."""
+    for name in members:
         if re.fullmatch(r"[^/]+\.dist-info/RECORD", path := import_path(name)) and path != name:
-            rows = release.read_module(name).decode(errors="replace").splitlines()
-            yield {name.removesuffix(path) + row.rsplit(",", 2)[0].strip('"') for row in rows}
+            yield name, name.removesuffix(path)
+
+
+def _rows(record: bytes) -> list[list[str]]:
+    lines = record.decode(errors="surrogateescape").splitlines()
+    return [row for row in csv.reader(lines) if row]

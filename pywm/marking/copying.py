@@ -12,7 +12,7 @@ from pywm.carriers.branches.weigh import CERTAIN_BITS, BranchEvidence
 from pywm.carriers.graphs.read import examine
 from pywm.cpython import reader
 from pywm.errors import InputError, OutputError
-from pywm.marking.bootstraps import renew_cache_keys
+from pywm.marking.bootstraps import finish_bundle
 from pywm.marking.build import Build, Marked
 from pywm.searching.evidence import Evidence
 from pywm.searching.scanning import Wanted, scan, scan_found
@@ -24,7 +24,7 @@ _SAMPLED_SITES = 200
 def write_copy(build: Build, marked: Marked, copy: Path) -> None:
     release = build.release
     release.write_copy(copy, marked.modules)
-    renew_cache_keys(release, copy)
+    finish_bundle(release, copy)
     changed = [name for name, ids in marked.site_ids.items() if ids or name in build.plans]
     if (written := release.read_back(copy, changed)) is None:
         is_as_meant = _is_found_in(copy, build, marked)

@@ -75,12 +75,12 @@ def definitions(code: CodeType, text: str) -> Iterator[Definition]:
             end, count = rest.end(1), len(rest[2]) // _DECORATION_LENGTH
         start = spelling.operand_start(text, end)
         decorators = _operands(code, text, start, count) if count else ()
-        bases = () if inner.co_flags & CO_OPTIMIZED else _bases(code, text[:end])
+        bases = () if inner.co_flags & CO_OPTIMIZED else _bases(code, text, end)
         yield Definition(index, (made.start() if start is None else start, end), decorators, bases)
 
 
-def _bases(code: CodeType, text: str) -> tuple[str, ...]:
-    if not (call := _CLASS_CALL.search(text, max(0, len(text) - 4))):
+def _bases(code: CodeType, text: str, end: int) -> tuple[str, ...]:
+    if not (call := _CLASS_CALL.search(text, max(0, end - 4), end)):
         return (UNREADABLE,)
     # The first two arguments are the body and the name, and a generic class has a base of its own.
     count = spelling.argument(call[1] or call[2]) - 2

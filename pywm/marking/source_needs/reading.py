@@ -142,23 +142,26 @@ class _Module:
         scopes = {path: _Scope(code, _names(code), _paths(code)) for path, code in self._codes}
         assignments = self._assignments()
         for path, (code, names, strings) in reversed(scopes.items()):
-            for target, value in reversed(assignments):
-                if target in names:
-                    names.update(each.lstrip(".") for each in value if each[0] != "'")
-                    strings.update(each[1:] for each in value if each[0] == "'")
+            new = names
+            while words := [
+                word for name in assignments.keys() & new for word in assignments[name]
+            ]:
+                strings.update(word[1:] for word in words if word[0] == "'")
+                new = {word.lstrip(".") for word in words if word[0] != "'"} - names
+                names.update(new)
             if path and code.co_name.startswith("<"):
                 scopes[path[:-1]].names.update(names)
                 scopes[path[:-1]].strings.update(strings)
         return list(scopes.values())
 
-    def _assignments(self) -> list[tuple[str, list[str]]]:
+    def _assignments(self) -> dict[str, list[str]]:
         """Return each global that the body assigns, with the words of its value."""
-        assignments, value = [], list[str]()
+        assignments, value = {}, list[str]()
         for word in retell(self._body).split():
             if word[0] not in "=;":
                 value.append(word)
                 continue
             if word[0] == "=" and "<" not in value:  # Not a function or class.
-                assignments.append((word[1:], value))
+                assignments[word[1:]] = value
             value = []
         return assignments

@@ -64,18 +64,18 @@ class _Reader:
 
     def _read(self, path: CodePath, code: CodeType, *, is_local: bool) -> tuple[str, ...]:
         """Record what `code` does and defines. Return the names that all of it mentions."""
-        mentions = names = code.co_names
+        names, inner_names = code.co_names, list[str]()
         if survey.is_function(code):
             self.found.unread.append((names, code.co_code))
             # Where local variables go is not followed, so all that a function defines is exposed.
             for at, inner in _inner(code):
-                mentions += self._define((*path, at), inner, None, None)
+                inner_names += self._define((*path, at), inner, None, None)
         else:
             text = spelling.spell(code.co_code)
             statements = {each.constant: each for each in definitions.definitions(code, text)}
             for at, inner in _inner(code):
                 statement = None if is_local else statements.get(at)
-                mentions += self._define((*path, at), inner, statement, path or None)
+                inner_names += self._define((*path, at), inner, statement, path or None)
             spans = [each.span for each in statements.values() if each.span[1]]
             self._note_values(names, text, spans + uses.annotation_spans(code, text))
         if not _INDIRECT_ACCESS.isdisjoint(names):
@@ -83,7 +83,7 @@ class _Reader:
             self.found.function_values.update(strings)
         if not _FUNCTION_PARTS.isdisjoint(names):
             self.found.function_values.update(names)
-        return mentions
+        return names + tuple(inner_names)
 
     def _define(
         self, path: CodePath, code: CodeType, statement: Definition | None, owner: CodePath | None
@@ -94,8 +94,9 @@ class _Reader:
             return ()
         if statement and definitions.is_generic_scope(code):
             for inner in definitions.definitions(code, spelling.spell(code.co_code)):
-                at, whole = inner.constant, inner._replace(decorators=statement.decorators)
-                return self._define((*path, at), code.co_consts[at], whole, owner)
+                if defined := dict(_inner(code)).get(inner.constant):
+                    whole = inner._replace(decorators=statement.decorators)
+                    return self._define((*path, inner.constant), defined, whole, owner)
         mentions = self._read(path, code, is_local=not statement)
         if name.endswith(("comp>", "<genexpr>")):
             return mentions  # It is a part of the code around it, and no host.

@@ -12,7 +12,6 @@ _LEAVING = (ast.Return, ast.Raise, ast.Continue, ast.Break)
 _INNER_CODE = {ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp}
 _INNER_CODE_STATEMENTS = {"FunctionDef", "AsyncFunctionDef", "ClassDef", "TypeAlias"}
 _JUMPING = {*_INNER_CODE, ast.BoolOp, ast.IfExp, ast.Await, ast.Yield, ast.YieldFrom, ast.NamedExpr}
-_DECLARATIONS = (ast.Global, ast.Nonlocal)
 _QUOTED = {"JoinedStr", "TemplateStr"}
 
 
@@ -49,6 +48,10 @@ Choice = Operands | Arms | Guard | LoneArm
 _Uses = set[Hashable]
 """Locals and inner functions. The compiler numbers them as it meets them, and programs can see
 that order in `locals()` and in when destructors run."""
+
+
+class _Pin:
+    """A use that no arm may move past."""
 
 
 def find_choices(function: Function, variables: Set[str]) -> list[Choice]:
@@ -110,7 +113,7 @@ class _Finder:
         return known - met
 
     def _may_reorder(self, one: _Uses, other: _Uses) -> bool:
-        if self._order_is_fixed or any(isinstance(each, _DECLARATIONS) for each in one | other):
+        if self._order_is_fixed or any(isinstance(each, _Pin) for each in one | other):
             return False
         return not one or not other or len(one | other) == 1
 
@@ -118,8 +121,8 @@ class _Finder:
         """Handle any statement but `if`, or a clause of a `try` or `match`."""
         if type(node).__name__ in _INNER_CODE_STATEMENTS:
             return {node, getattr(node, "name", None)}
-        if isinstance(node, _DECLARATIONS):
-            return {node}
+        if isinstance(node, ast.Global | ast.Nonlocal):
+            return {_Pin()}
         if isinstance(node, ast.AnnAssign):  # Without a value, it binds nothing.
             return self._expression(node.target, node.value) if node.value else {node}
         if not hasattr(node, "body") and not isinstance(node, ast.Match):
@@ -155,7 +158,7 @@ class _Finder:
         earlier = len(self.choices)
         uses = self.block(block, met, 0)
         self.choices[earlier:] = [c for c in self.choices[earlier:] if isinstance(c, Operands)]
-        return uses
+        return uses | {_Pin()} if block and hasattr(block[-1], "body") else uses
 
     def _expression(self, *roots: ast.AST) -> _Uses:
         uses: _Uses = set()

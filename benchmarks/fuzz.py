@@ -11,13 +11,17 @@ import lzma
 import marshal
 import struct
 import sys
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import date
+from functools import cache
 from pathlib import Path
 
 import atheris
 import libarchive
+import openpyxl
 
 with atheris.instrument_imports(include=["pywm"]):
     from pywm.artifacts import frozen
@@ -31,6 +35,7 @@ with atheris.instrument_imports(include=["pywm"]):
     from pywm.ledger.recipients import folder_name, parse_recipients
 
 ROOT = Path(__file__).parent.parent
+SHEET = "xl/worksheets/sheet1.xml"
 VERSIONS = [versions.named(name) for name in versions.SUPPORTED.values()]
 CONSTANTS = (None, 0, 1, 2, -1, 2**70, 1.5, "", "a", (1, 2), ("a", "b", "c"), (), True)
 
@@ -62,8 +67,29 @@ def fuzz_flow(data: bytes) -> None:
 
 
 def fuzz_recipients(data: bytes) -> None:
-    for name, _ in parse_recipients(data, is_table=len(data) % 2 == 0):
+    if data.startswith(b"<worksheet"):  # Mutations of a whole workbook only break its checksums.
+        data = workbook(data)
+    column = "Contract" if len(data) % 5 == 0 else None
+    for name, _ in parse_recipients(data, is_table=len(data) % 2 == 0, name_column=column):
         assert "/" not in folder_name(name)
+
+
+@cache
+def workbook_parts() -> dict[str, bytes]:
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in (["Customers"], ["Company", "Since"], ["North", date(2026, 1, 2)], ["Total", 1]):
+        book.active.append(row)
+    book.save(file)
+    with zipfile.ZipFile(file) as archive:
+        return {name: archive.read(name) for name in archive.namelist() if "theme" not in name}
+
+
+def workbook(sheet: bytes) -> bytes:
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, part in (workbook_parts() | {SHEET: sheet}).items():
+            archive.writestr(name, part)
+    return file.getvalue()
 
 
 def wrappings(module: bytes) -> Iterator[bytes]:
@@ -101,6 +127,10 @@ def seeds(target: str) -> Iterator[bytes]:
     else:
         text = (ROOT / "sample_programs/customers.csv").read_text("utf-8")
         yield from (text.encode(each) for each in ("utf-8-sig", "utf-16", "cp1252"))
+        yield b"sep=;\n# 2026\nCustomer;Seats;\n#1 Plumbing;10\nTotal Energies;5\nTotal;15\n"
+        yield b'["North", "South, Inc."]'
+        yield b'{"customers": [{"name": "North", "seats": 1.5, "tags": [null, true]}]}'
+        yield from (workbook_parts()[SHEET], workbook(workbook_parts()[SHEET]))
 
 
 def main() -> None:

@@ -100,7 +100,9 @@ def stamp(
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
     if name_column and not recipients:
         raise pywm.UsageError("--name-column needs --recipients FILE")
-    people = pywm.read_recipients(recipients) if recipients else to
+    people = (
+        pywm.read_recipients(recipients, name_column=name_column, tell=tell) if recipients else to
+    )
     loaded = load_key(key, key_file)
     _warn_of_unused_settings(source, options)
     with progress_bar() as progress:

@@ -60,6 +60,9 @@ def test_one_name_a_line(head):
         (b"Ann\nBob\nTotal", "line 3.*total or a recipient"),
         (b"name,seats\nAnn,1\nTotal,5\nBob,2", "line 3.*total or a recipient"),
         (b"name,seats\nAnn,1\nBob,2\nTotal Europe,3", "line 4.*total or a recipient"),
+        (b"\x1b[32mAnn\x1b[0m", "line 1.*colour codes"),
+        (b"Total 21\nAnn", "line 1.*total or a recipient"),
+        (b"Customer,City\nAnn,Name\nBob,Oslo", "line 2.*header or a recipient"),
         (b"Ann\n#Bob", "line 2.*comment or a recipient"),
         (b"Ann # left in May", "line 1.*comment beside"),
         (b"name,city\n#N/A,Oslo", "line 2.*missing value"),
@@ -124,6 +127,9 @@ def read(data, **options):
         ("Customer;;\nAnn;;\nBob;;", '"Customer"'),
         ("Customers;;\n\nCompany;City;\nAnn;Oslo;\nBob;;", "above the header: line 1"),
         ("sep=;\nAnn\nBob", ""),
+        ("# for Excel\nsep=;\nAnn\n-- Cy\nBob", "line 4"),
+        ("name,fee\nAnn,1\nBob,2\nTotal (EUR),3\n\nSource: CRM", "line 6"),
+        ("name,city\nAnn,Oslo\nBob,\n", ""),
         ("# customers for 2026\nAnn\n// Cy\nBob", "comment: line 1"),
         ('# by name, "new\nname,city\nAnn,Oslo\n# Cy,Rome\nBob,Lima', "line 4"),
         ("#,Name\n#1,Ann\n#2,Bob", ""),
@@ -155,6 +161,12 @@ def test_a_customer_called_total_is_kept_with_a_warning():
     names, notes = read("name,city\nAnn,Oslo\nTotal,Paris")
     assert names == ["Ann", "Total"]
     assert "line 3" in notes
+
+
+def test_a_last_row_unlike_the_others_is_pointed_out():
+    names, notes = read("name,city\nAnn,Oslo\nBob,Lima\nAsk sales for more")
+    assert len(names) == 3
+    assert "line 4" in notes
 
 
 def workbook(**sheets):
@@ -196,6 +208,7 @@ def test_two_likely_sheets_need_a_choice():
     [
         (b"Ann", b"a", 40 << 20, "too large"),
         (b"<sheetData>", b"<a/>", 2 << 20, "too large"),
+        (b"</cellXfs>", b"<xf/>", 200_000, "too large"),
         (b'<row r="1"', b'<row r="999999999"', 1, "too large"),
         (b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet', 1, "entities"),
         (b"</row>", b"", 1, "not a readable"),

@@ -12,13 +12,13 @@ from pywm.errors import InputError
 from pywm.ledger.recipients.rows import Row
 from pywm.text import Remark, listed
 
-_COMMENT = re.compile(r"\s*(#+ +[^\d\s,;|]|##|//)")
-_LONE_COMMENT = re.compile(r"#+(\s|$)|//")
+_COMMENT = re.compile(r"\s*(#+ +[^\d\s,;|]|##|//|-- +\w)")
+_LONE_COMMENT = re.compile(r"#+(\s|$)|//|-- ")
 _RULE = re.compile(r"[-=_*:+| ]{3,}")
 _NOUN = "(customer|client|recipient|licensee|account|name|row|record|item|seat|licen[cs]e)s?"
 _NOUNS = f"({_NOUN}|companies|entries)"
 _SUM = "(totals?|sum|summe|gesamt|insgesamt|totaal|totale|somme|suma|合計|合计|итого)"
-_SUM_ALONE = re.compile(f"{_SUM}|count|average")
+_SUM_ALONE = re.compile(rf"\**({_SUM}|count|average|all {_NOUNS})( \([^)]*\))?\**")
 _SUM_AMONG_WORDS = re.compile(rf"{_SUM}\b.*|.* {_SUM}")
 _SUMMARY = re.compile(
     rf"(grand|sub|overall)[- ]?{_SUM}(:.*| \d+)?|(gesamt|zwischen)summe:?|total général:?"
@@ -26,8 +26,10 @@ _SUMMARY = re.compile(
     rf"|(total|total number of|number of) {_NOUNS}(: ?\d+)?"
     rf"|\(?\d+ {_NOUNS}( affected| selected| (in )?total)?\)?\.?|page \d+( of \d+)?"
     r"|(generated|exported|printed|last updated)(:| on| at| by| \d).*|end of (list|report|file)"
+    r"|(source|notes?|filters?): .*|confidential( [-:].*| information.*)?|(©|copyright [©(\d]).*"
 )
-_FIGURE = re.compile(r"-|=.*|([A-Z]{3} |[-+($€£¥ ]*)\d[\d.,' ]*(\D{0,12})")
+_FIGURE = re.compile(r"-|=.*|([A-Z]{3} |[-+($€£¥ ]*)\d[\d.,' ]*[^\d ]{0,12}")
+_PLAIN_AMID_NAMES = re.compile(r"grand|sub|zwischen|: |:$|page \d+ of")
 
 
 def is_comment_line(line: str) -> bool:
@@ -48,6 +50,8 @@ def without_asides(body: Sequence[Row], column: int, notes: list[str]) -> Iterat
         else:
             kept.append(row)
             yield row
+    if len(kept) > 2 and [row for row in kept if len(row.filled()) == 1] == kept[-1:]:
+        notes.append(f"{kept[-1].shown()}: taken as a recipient; remove it if it is a footer")
     if totals:
         notes.append(f"skipped as a total or footer: {listed(totals)}")
 
@@ -70,7 +74,9 @@ def _is_total(row: Row, column: int, above: list[Row], is_last: bool, notes: lis
     name = row.cell(column).casefold()
     has_details = len(row.filled()) > 1
     if _is_summary(row, column):
-        return True
+        if is_last or not name or _PLAIN_AMID_NAMES.search(name):
+            return True
+        raise _doubt(row)
     if _is_bare_sum(row, column):
         if is_last and above and (has_details or len(above[-1].filled()) > 1):
             return True

@@ -30,7 +30,7 @@ _NAME_TITLES = [
                 f"(end )?({party})s?",
             )
         ),
-        "(full|legal|display) ?names?|names|nom|nombre|nome|naam|licensed to",
+        "(full|legal|display) ?names?|names|nom|nombre|nome|naam|(licensed|sold|bill|ship) to",
     )
 ]
 _OTHER_TITLE = re.compile(
@@ -101,7 +101,7 @@ def no_such_column(wanted: str | None, rows: Sequence[Row]) -> InputError:
 
 def _words(cell: str) -> str:
     """Reduce "Customer_Name *" and "Name (required):" to their words."""
-    text = re.sub(r" \((required|optional)\)|\(s\)", "", tidy(cell[:100]).casefold())
+    text = re.sub(r" ?\([^)]*\)", "", tidy(cell[:100]).casefold())
     return re.sub("[-_. ]+", " ", text).strip(' :*"')
 
 

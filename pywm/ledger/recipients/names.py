@@ -44,4 +44,6 @@ def checked(recipients: Iterable[tuple[str, Recipient]]) -> list[Recipient]:
 
 
 def tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+    return " ".join(cell.split())

@@ -14,9 +14,9 @@ _LOST_VALUE = re.compile(
     r"#(N/A|REF!|NAME\?|VALUE!|DIV/0!|NUM!|NULL!|SPILL!)|NULL|N/A|n/a|\d{4}-\d\d-\d\d( [\d:]+)?"
 )
 _HEADING = re.compile(
-    r"(?i).*:|(our |all |new |active |list of )*"
+    r"(?i).*:|\[\w+s\]|(our |all |new |active |list of )*"
     r"((customer|client|recipient|licensee|account)(s| list)|companies)"
-    r"([-,( ]+(for|as of|in|q[1-4]|\d+)\b.*)?"
+    r"([-,:( ]+(for|as of|in|q[1-4]|\d+)\b.*)?"
 )
 
 
@@ -85,6 +85,8 @@ def _check_place(header: Row, column: int, above: list[Row], is_guess: bool) -> 
         is_plain = "name" in title.casefold() or sum(map(headers.is_title, filled)) > 1
         is_first = filled[0] == title and all(len(row.filled()) < len(filled) for row in above)
         is_doubtful = is_guess and not (is_plain or is_first)
+        if sum(map(headers.is_title, filled)) == 1:
+            is_doubtful |= any(sum(map(headers.is_title, r.cells)) >= len(filled) for r in above)
     if is_doubtful:
         raise _doubt(header, title)
 
@@ -98,6 +100,8 @@ def _doubt(row: Row, text: str) -> InputError:
 
 def _name(row: Row, column: int) -> str:
     name = row.cell(column)
+    if "\x1b" in name:
+        raise InputError(f"{row.where}: the name holds a terminal's colour codes; remove them")
     if _LOST_VALUE.fullmatch(name):
         raise InputError(f'{row.where}: "{name}" is a date or a missing value; type the name')
     if column == 0 and not row.is_quoted and re.match(r"#\D", name):

@@ -12,7 +12,7 @@ from pywm.ledger.recipients.names import tidy
 from pywm.ledger.recipients.rows import Row, Table
 
 _DELIMITERS = ",;\t|"
-_DECLARATION = re.compile(r'(?i)\A(\s*)"?sep=([^\w\n" ])"?[,;\t ]*$', re.MULTILINE)
+_DECLARATION = re.compile(r'(?i)\A((?:\s*+#.*+)*+\s*+)"?sep=([^\w\n" ])"?[,;\t ]*$', re.MULTILINE)
 
 _Line = tuple[int, str]
 
@@ -108,7 +108,7 @@ def _names(lines: Sequence[_Line], is_table: bool, declared: str) -> Iterator[Ro
                 f'{where}: looks like several columns, but none is called "name"; '
                 "give --name-column, add such a header, or put quotes around the name"
             )
-        elif re.search(r"^[-*•] +\w|\w\s+#\s+[^\d\s]", name):
+        elif re.search(r"^[-*•;] +\w|\w\s+#\s+[^\d\s]", name):
             raise InputError(
                 f"{where}: has a bullet or a comment beside the name; remove that, or put "
                 "quotes around the name"

@@ -19,6 +19,8 @@ from pywm.text import Remark, listed
 _MOST_BYTES = 32 * limits.MIB
 _MOST_TAGS = 1_000_000
 _MOST_SHEETS = 50
+_LAYOUT_COST = 10  # openpyxl makes a large object of each element that is not a cell's.
+_CELL_TAGS = (b"<c ", b"<v>", b"<f>", b"<t>", b"<t ", b"<is>", b"<si>", b"<row ")
 _TOO_LARGE = "the workbook is too large; save the sheet with the names as CSV"
 
 
@@ -55,7 +57,8 @@ def _unpacked(data: bytes, notes: list[str]) -> io.BytesIO:
             with packed.open(member) as file:
                 part = file.read(member.file_size)
             markup = part.replace(b"\0", b"")  # In case it is UTF-16.
-            tags += markup.count(b"<") - markup.count(b"</")
+            cheap = sum(map(markup.count, _CELL_TAGS))
+            tags += cheap + _LAYOUT_COST * (markup.count(b"<") - markup.count(b"</") - cheap)
             if tags > _MOST_TAGS or len(re.findall(rb"[<:]sheet\s", markup)) > _MOST_SHEETS:
                 raise LimitExceeded(_TOO_LARGE)
             if b"<!ENTITY" in markup:

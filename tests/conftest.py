@@ -40,6 +40,12 @@ def marked_app(app):
 
 
 @pytest.fixture
+def place(tmp_path):
+    """The arguments of `stamp`."""
+    return {"ledger": tmp_path / "ledger.db", "output": tmp_path / "copies", "key": KEY}
+
+
+@pytest.fixture
 def project(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     return Path(shutil.copytree(SAMPLES / "wordstats", tmp_path / "project", ignore=ignore))

@@ -5,9 +5,12 @@ import hashlib
 import os
 import subprocess
 import sys
+import sysconfig
 import zipfile
 from pathlib import Path
 from textwrap import dedent
+
+import pytest
 
 import pywm
 from pywm.api.extraction import open_marks
@@ -23,6 +26,13 @@ KEY = pywm.Key(SECRET)
 OTHER_KEY = pywm.Key("quite another vendor's key")
 HUGE = 1e6
 TAG = "cp{}{}".format(*sys.version_info)
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
+can_freeze = pytest.mark.skipif(
+    os.name == "posix"
+    and not Path(*sysconfig.get_config_vars("LIBDIR", "INSTSONAME")).with_suffix(".0").exists(),
+    reason="PyInstaller needs a shared libpython",
+)
 
 
 def run(*command, status=0, env=None, **options):
@@ -88,18 +98,20 @@ def run_code(code, folder, **options):
     return python(folder / "program.pyc", **options)
 
 
-def make_wheel(folder, files, tag="py3-none-any"):
+def make_wheel(folder, files, tag="py3-none-any", version="1.0"):
     """Return a wheel of `files`."""
-    info = "demo-1.0.dist-info"
+    info = f"demo-{version}.dist-info"
     members = {name: dedent(text).encode() for name, text in files.items()}
-    members[f"{info}/METADATA"] = b"Metadata-Version: 2.1\nName: demo\nVersion: 1.0\n"
+    members[f"{info}/METADATA"] = (
+        f"Metadata-Version: 2.1\nName: demo\nVersion: {version}\n".encode()
+    )
     members[f"{info}/WHEEL"] = f"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: {tag}\n\n".encode()
     record = ""
     for name, data in members.items():
         digest = base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
         record += f"{name},sha256={digest},{len(data)}\n"
     members[f"{info}/RECORD"] = f"{record}{info}/RECORD,,\n".encode()
-    path = folder / f"demo-1.0-{tag}.whl"
+    path = folder / f"demo-{version}-{tag}.whl"
     with zipfile.ZipFile(path, "w") as archive:
         for name, data in members.items():
             header = zipfile.ZipInfo(name, (2024, 1, 1, 0, 0, 0))

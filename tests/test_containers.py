@@ -1,14 +1,17 @@
 """Marking wheels and zip files, and finding marks in whatever holds them."""
 
 import io
+import marshal
 import sys
 import tarfile
 import zipapp
 import zipfile
+from functools import partial
 
 import pytest
 
 import pywm
+from pywm.artifacts import wheel as wheels
 from pywm.cpython import pyc
 from tests.support import KEY, SECRET, TAG, cli, make_wheel, new_environment, python, run, write
 
@@ -81,12 +84,39 @@ def test_wheel_has_a_true_tag_and_record(wheel, tmp_path):
         ("py2.py3-none-any", f"{TAG}-none-any"),
         ("py3-none-win_amd64", f"{TAG}-none-win_amd64"),
         ("cp38-abi3-manylinux1_x86_64.linux_x86_64", f"{TAG}-{TAG}-manylinux1_x86_64.linux_x86_64"),
+        ("cp38-abi3.abi3t-win_amd64", f"{TAG}-{TAG}-win_amd64"),
         (f"{TAG}-{TAG}-macosx_11_0_arm64", f"{TAG}-{TAG}-macosx_11_0_arm64"),
     ],
 )
 def test_tags_are_narrowed(before, after, tmp_path):
     done = pywm.embed(make_wheel(tmp_path, FILES, before), 1, key=KEY)
     assert done.output.name == f"demo-1.0-{after}.whl"
+
+
+def test_the_stable_abi_of_free_threading_is_narrowed_too(monkeypatch):
+    tags = partial(wheels.cpython_tags, abis=[f"{TAG}t"])
+    monkeypatch.setattr(wheels, "cpython_tags", tags)
+    assert wheels.narrow_tag("cp38-abi3.abi3t-win_amd64") == f"{TAG}-{TAG}t-win_amd64"
+
+
+def test_a_pre_release_is_refused(app, monkeypatch):
+    monkeypatch.setattr(pyc, "MAGIC_NUMBER", b"\x01\x0e\r\n")
+    with pytest.raises(pywm.UsageError, match="pre-release"):
+        pywm.embed(app, 1, key=KEY)
+
+
+@pytest.mark.parametrize("version", [0, 1])
+def test_old_marshal_versions(version, marked_app):
+    code = pyc.load(marked_app.read_bytes())
+    code = code.replace(co_consts=(*code.co_consts, 1.5, 2j))
+    if sys.version_info >= (3, 14):  # Slices need version 5.
+        code = pyc.transform(code, without_slices)
+    marked_app.write_bytes(marked_app.read_bytes()[:16] + marshal.dumps(code, version))
+    assert pywm.extract(marked_app, key=KEY).values == [20]
+
+
+def without_slices(_, code):
+    return code.replace(co_consts=tuple(None if type(c) is slice else c for c in code.co_consts))
 
 
 @pytest.mark.parametrize("tag", ["py2-none-any", "cp310-cp310-win32", "cp399-abi3-win32"])

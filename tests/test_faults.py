@@ -102,6 +102,28 @@ def test_past_a_limit_it_refuses_quickly(name, tmp_path):
     assert message in capped("extract", tmp_path / "bomb", status=2).stderr
 
 
+def nested_finally(depth):
+    lines = ["def f(x):"]
+    for level in range(1, depth + 1):
+        lines += [" " * level + "try:", " " * level + " if x: return", " " * level + "finally:"]
+    return "\n".join([*lines, " " * (depth + 1) + "x()"])
+
+
+HOSTILE_SOURCE = {
+    "huge": (lambda: "x = 1\n" * 10**6, "larger than"),
+    "deep": (lambda: "x = " + "-" * 10**5 + "1", "too complex"),
+    "long chain": (lambda: "x = " + "a + " * 400_000 + "1", "too complex"),
+    "nested finally": (lambda: nested_finally(19), "too complex"),
+}
+
+
+@pytest.mark.parametrize("name", HOSTILE_SOURCE)
+def test_hostile_source_is_refused_within_bounds(name, tmp_path):
+    make, message = HOSTILE_SOURCE[name]
+    write(tmp_path, {"bomb.py": make().encode()})
+    assert message in capped("verify", tmp_path / "bomb.py", "--w", 1, status=2).stderr
+
+
 def test_embed_refuses_bombs_too(tmp_path):
     write(
         tmp_path, {"a.zip": zip_of({"m.py": bytes(70 << 20)}), "b.py": "x = " + "-" * 10**6 + "1"}

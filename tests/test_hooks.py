@@ -3,15 +3,13 @@
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tarfile
 import zipfile
-from pathlib import Path
 
 import pytest
 
 import pywm
-from tests.support import KEY, ROOT, SECRET, TAG, new_environment, python, run, write
+from tests.support import KEY, ROOT, SECRET, TAG, can_freeze, new_environment, python, run, write
 
 ENV = {"PYWM_KEY": SECRET, "PYWM_W": 20}
 OUTPUT = "reading ease 117\n2 saw\n2 dog\n"
@@ -21,10 +19,6 @@ FRONT_ENDS = {
     "pip": ["pip", "wheel", ".", "--no-deps", "--no-build-isolation", "--wheel-dir"],
     "uv": ["uv", "build", "--no-build-isolation", "--python", sys.executable, "--out-dir"],
 }
-can_freeze = pytest.mark.skipif(
-    not Path(*sysconfig.get_config_vars("LIBDIR", "INSTSONAME")).with_suffix(".0").exists(),
-    reason="PyInstaller needs a shared libpython",
-)
 
 
 def configure(project, backend, settings=""):
@@ -112,7 +106,8 @@ def test_editable_install_needs_no_key_and_is_unmarked(project, backend, tmp_pat
 
 
 @pytest.mark.parametrize("backend", ["hatchling.build", None])
-def test_a_key_file_in_the_project_does_not_reach_the_sdist(project, backend):
+@pytest.mark.parametrize("variable", ["PYWM_KEY_FILE", "PYWM_KEY"])
+def test_a_key_file_in_the_project_does_not_reach_the_sdist(project, backend, variable):
     configure(project, backend)
     if backend is None:
         text = (project / "pyproject.toml").read_text()
@@ -120,9 +115,53 @@ def test_a_key_file_in_the_project_does_not_reach_the_sdist(project, backend):
             project, {"pyproject.toml": text.replace(HATCH_HOOK, "[tool.hatch.build.hooks.pywm]")}
         )
     write(project, {"vendor.key": SECRET})
-    env = {"PYWM_KEY_FILE": project / "vendor.key", "PYWM_W": 1}
+    env = {variable: SECRET if variable == "PYWM_KEY" else project / "vendor.key", "PYWM_W": 1}
     assert "key file" in build(project, env=env, status=1)
     assert not list(project.glob("dist/*"))
+
+
+@pytest.mark.parametrize("backend", ["flit_core.buildapi", None])
+def test_a_hook_stamps_and_records(project, backend, tmp_path):
+    configure(project, backend)
+    env = {"PYWM_KEY": SECRET, "PYWM_TO": "Ann", "PYWM_LEDGER": "ledger.db"}
+    assert "absolute path" in build(project, "pip", env=env, status=1)
+    build(project, env=env | {"PYWM_LEDGER": tmp_path / "ledger.db"})
+    (wheel,) = project.glob("dist/*.whl")
+    (suspect,) = pywm.trace(wheel, ledger=tmp_path / "ledger.db", key=KEY).suspects
+    assert (suspect.entry.recipient, suspect.is_exact) == ("Ann", True)
+    assert suspect.releases == [("wordstats", "1.0")]
+
+
+@pytest.mark.parametrize("backend", ["hatchling.build", None])
+def test_a_hook_ships_marked_source(project, backend, package):
+    configure(project, backend, 'as-source = ["wordstats/*"]')
+    shutil.copy(package / "click/core.py", project / "wordstats")
+    build(project, "uv")
+    assert pywm.verify(project / "dist/wordstats-1.0-py3-none-any.whl", 20, key=KEY)
+
+
+def test_an_in_tree_backend(project):
+    configure(project, "ours", 'backend-path = ["build_support"]')
+    write(project, {"build_support/ours.py": "from hatchling.build import *"})
+    build(project, "pip")
+    check_wheel(project)
+
+
+@can_freeze
+def test_an_older_pyinstaller_with_a_recipient_and_a_key_among_the_datas(project, tmp_path):
+    if sys.version_info >= (3, 13):
+        pytest.skip("PyInstaller 6.5 ends at Python 3.12")
+    wanted = ["pyinstaller==6.5.0", "setuptools<80", "--python", sys.executable]
+    python("-m", "uv", "pip", "install", "--target", tmp_path / "older", *wanted)
+    env = {"PYWM_KEY": SECRET, "PYWM_TO": "Ann", "PYWM_LEDGER": tmp_path / "ledger.db"}
+    env |= {"PYTHONPATH": tmp_path / "older", "PYINSTALLER_ZLIB_COMPRESSION_LEVEL": 1}
+    assert "6.5.0" in python("-m", "PyInstaller", "wordstats.spec", cwd=project, env=env).stderr
+    assert run(project / "dist/wordstats").stdout == OUTPUT
+    (suspect,) = pywm.trace(project / "dist/wordstats", ledger=env["PYWM_LEDGER"], key=KEY).suspects
+    assert (suspect.releases, suspect.is_exact) == ([("wordstats", "1.0")], True)
+    write(project, {"wordstats/stopwords.txt": SECRET})
+    failed = python("-m", "PyInstaller", "wordstats.spec", cwd=project, env=env, status=1)
+    assert "holds the key" in failed.stderr
 
 
 @can_freeze

@@ -11,7 +11,7 @@ import pywm
 from pywm.carriers.graphs.write.doubt import plain_functions
 from pywm.carriers.graphs.write.exposure import exposure
 from pywm.carriers.graphs.write.plan import EVERY_FUNCTION_BUDGET
-from pywm.cpython import definitions, pyc, spelling
+from pywm.cpython import definitions, patterns, pyc
 from tests.support import KEY, write
 
 BODY = "total = len(x); return total"
@@ -138,7 +138,7 @@ def test_decorators_and_bases_are_read_as_the_source_has_them():
         module = compile(tree, file, "exec")
         read = {
             module.co_consts[each.constant].co_firstlineno: (each.decorators, each.bases)
-            for each in definitions.definitions(module, spelling.spell(module.co_code))
+            for each in definitions.definitions(module, patterns.spell(module.co_code))
         }
         for node in tree.body:
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):

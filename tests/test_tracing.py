@@ -21,11 +21,6 @@ from tests.support import KEY, OTHER_KEY, ROOT, SECRET, cli, make_wheel, python,
 NASTY = ["../x", "CON", "con", "a/b", "=1+1", "<script>alert(1)</script>", "\x1b[31m[bold]red"]
 
 
-@pytest.fixture
-def place(tmp_path):
-    return {"ledger": tmp_path / "ledger.db", "output": tmp_path / "copies", "key": KEY}
-
-
 def stamp_command(source, place, names):
     recipients = [word for name in names for word in ("--to", name)]
     return ["stamp", source, *recipients, "--ledger", place["ledger"], "-o", place["output"]]

@@ -70,7 +70,7 @@ def embed(
         if not release.path.is_dir():
             check_destination(release, destination)
         (marked,) = build.mark([w])
-        has_branches = build.spells_branches or not build.plans
+        has_branches = build.spelled or not build.plans
         branches = weigh_branches(build, marked, jobs) if has_branches else None
         with staged(destination) as copy:
             write_copy(build, marked, copy)

@@ -68,7 +68,7 @@ def stamp(
     order = Order(recipients, Path(ledger), key)
     with closing(_open(Path(source), settings)) as release:
         edition = Edition(
-            release, order.book, settings, allow_marked=allow_marked, jobs=jobs, progress=progress
+            release, order, settings, allow_marked=allow_marked, jobs=jobs, progress=progress
         )
         names = [person.name for person in order.roll.people]
         paths = {name: Path(output, folder_name(name), release.output_name) for name in names}
@@ -76,30 +76,29 @@ def stamp(
             check_destination(release, path)
             if not force:
                 order.check_replaceable(path, name)
-        edition.check(order.recipients)
-        people = {} if dry_run else order.enrol()
         title = product or release.product, version or release.version
 
         def deliver(marked: Marked) -> Stamped:
             w = marked.payload.w
-            with staged(paths[people[w].name]) as unpublished:
+            name = order.people[w].name
+            with staged(paths[name]) as unpublished:
                 write_copy(edition.build, marked, unpublished)
-                edition.record(people[w], w, unpublished, *title)
-            return Stamped(people[w].name, w, paths[people[w].name])
+                edition.record(w, unpublished, *title)
+            return Stamped(name, w, paths[name])
 
         copies = []
-        for group in edition.mark(list(people), order.recipients):
+        for group in () if dry_run else edition.copies():
             # What is left is compression, hashing and file writes, all of which release the GIL.
             pool = ThreadPoolExecutor(jobs)
             try:
                 for stamped in pool.map(deliver, group):
                     copies.append(stamped)
-                    progress("Stamping", len(copies), len(people))
+                    progress("Stamping", len(copies), len(paths))
             finally:
                 pool.shutdown(cancel_futures=True)
-            group.clear()  # Before the next group takes as much memory again.
-    notes = (*order.notes, *edition.notes)
-    return Stamping(tuple(copies), notes, tuple(order.roll.new), tuple(order.roll.known))
+    return Stamping(
+        tuple(copies), tuple(edition.notes), tuple(order.roll.new), tuple(order.roll.known)
+    )
 
 
 def _open(source: Path, options: Options) -> Release:

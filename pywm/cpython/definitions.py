@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.cpython import spelling
+from pywm.cpython import patterns
+from pywm.cpython.patterns import one, ops
 from pywm.cpython.reader import CO_OPTIMIZED
-from pywm.cpython.spelling import one, ops
 
 UNREADABLE = "?"
 """Stands for a decorator or base that does not start with a dotted name."""
@@ -21,7 +21,7 @@ _MAKE = re.compile(
     f"({ops(_MAKING, _WITHOUT_ANNOTATIONS)}+{_STORE})?"
 )
 _DECORATION = f"{ops('PRECALL', [0])}?{ops('CALL', [0])}"
-_DECORATION_LENGTH = 2 if spelling.MINOR == 11 else 1
+_DECORATION_LENGTH = 2 if patterns.MINOR == 11 else 1
 _REST = re.compile(f"(.*?)((?:{_DECORATION})*){_STORE}", re.DOTALL)
 _GENERIC_CALL = re.compile(ops("CALL"))
 _CLASS_CALL = re.compile(
@@ -57,7 +57,7 @@ def is_annotation_scope(code: CodeType) -> bool:
 def definitions(code: CodeType, text: str) -> Iterator[Definition]:
     """Yield the `def` and `class` statements of `code`, which `text` spells."""
     for made in _MAKE.finditer(text):
-        index = spelling.argument(made[1])
+        index = patterns.argument(made[1])
         if made[2]:  # Most are stored at once.
             yield Definition(index, (0, 0), (), ())
             continue
@@ -73,7 +73,7 @@ def definitions(code: CodeType, text: str) -> Iterator[Definition]:
             if not (rest := _REST.match(text, (call or made).end())):
                 continue
             end, count = rest.end(1), len(rest[2]) // _DECORATION_LENGTH
-        start = spelling.operand_start(text, end)
+        start = patterns.operand_start(text, end)
         decorators = _operands(code, text, start, count) if count else ()
         bases = () if inner.co_flags & CO_OPTIMIZED else _bases(code, text, end)
         yield Definition(index, (made.start() if start is None else start, end), decorators, bases)
@@ -83,7 +83,7 @@ def _bases(code: CodeType, text: str, end: int) -> tuple[str, ...]:
     if not (call := _CLASS_CALL.search(text, max(0, end - 4), end)):
         return (UNREADABLE,)
     # The first two arguments are the body and the name, and a generic class has a base of its own.
-    count = spelling.argument(call[1] or call[2]) - 2
+    count = patterns.argument(call[1] or call[2]) - 2
     bases = _operands(code, text, call.start(), count)
     return bases[1:] if is_generic_scope(code) and bases[:1] == (UNREADABLE,) else bases
 
@@ -92,13 +92,13 @@ def _operands(code: CodeType, text: str, end: int | None, count: int) -> tuple[s
     """Return the names of the `count` expressions in front of `end`, the last one first."""
     names: list[str] = []
     for _ in range(count):
-        start = None if end is None else spelling.operand_start(text, end)
+        start = None if end is None else patterns.operand_start(text, end)
         # After a jump, this is only the last choice of a conditional expression.
-        if start is None or spelling.follows_goto(text, start):
+        if start is None or patterns.follows_goto(text, start):
             return (*names, UNREADABLE)
         dotted = _DOTTED.match(text, start)
         parts = _INSTRUCTION.findall(dotted[1]) if dotted else []
-        names.append(".".join(spelling.name(code.co_names, part) for part in parts) or UNREADABLE)
+        names.append(".".join(patterns.name(code.co_names, part) for part in parts) or UNREADABLE)
         end = start
     return tuple(names)
 
@@ -107,13 +107,13 @@ def imports(code: CodeType, text: str) -> dict[str, str]:
     """Return the dotted name that each imported global stands for."""
     origins, package = {}, ""
     for module, member, store in _IMPORT_STEP.findall(text):
-        package = spelling.name(code.co_names, module) if module else package
+        package = patterns.name(code.co_names, module) if module else package
         if store and member:
-            origins[spelling.name(code.co_names, store)] = (
-                f"{package}.{spelling.name(code.co_names, member)}"
+            origins[patterns.name(code.co_names, store)] = (
+                f"{package}.{patterns.name(code.co_names, member)}"
             )
         elif store:  # `import a.b` binds a.
-            origins[spelling.name(code.co_names, store)] = package.partition(".")[0]
+            origins[patterns.name(code.co_names, store)] = package.partition(".")[0]
     return origins
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from types import CodeType
 
-from pywm.cpython import spelling, survey
+from pywm.cpython import patterns, survey
 
 
 def retell(code: CodeType) -> str:
@@ -17,7 +17,7 @@ def retell(code: CodeType) -> str:
 
 def _words(code: CodeType) -> Iterator[str]:
     for _, _, op, arg in survey.decode(code):
-        name = spelling.name(code.co_names, chr(op.number << 8 | arg & 255) + chr(arg >> 8 & 255))
+        name = patterns.name(code.co_names, chr(op.number << 8 | arg & 255) + chr(arg >> 8 & 255))
         if op.name in ("LOAD_GLOBAL", "LOAD_NAME"):
             yield name
         elif op.name in ("LOAD_ATTR", "LOAD_METHOD"):

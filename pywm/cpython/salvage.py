@@ -58,8 +58,8 @@ if __name__ == "__main__":
     if sys.platform == "linux":
         import resource
 
-        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if not 0 <= allowed <= (most := int(sys.argv[1])):
+        most = int(sys.argv[1])
+        if not 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] <= most:
             resource.setrlimit(resource.RLIMIT_AS, (most, most))
     source = sys.stdin.buffer.read().decode(errors="surrogatepass")
     sys.stdout.buffer.write(marshal.dumps(salvage(source)))

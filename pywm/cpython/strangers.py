@@ -18,6 +18,7 @@ from pywm.errors import LimitExceeded
 from pywm.text import decode_unicode
 
 _HARMLESS_LENGTH = 150_000
+_HARMLESS_OUTPUT = 1_000_000
 _FINALLY = re.compile(r"finally[\s\\]*:")
 
 
@@ -29,12 +30,19 @@ def read_source(source: bytes) -> tuple[list[Code], int]:
             "split it, or leave this file out"
         )
     text = re.sub("\r\n?", "\n", _decode(source)).replace("\0", " ")
-    is_harmless = len(text) <= _HARMLESS_LENGTH and not _FINALLY.search(text)
     try:
-        modules, broken = salvage.salvage(text) if is_harmless else _salvage_apart(text)
+        modules, broken = salvage.salvage(text) if _is_harmless(text) else _salvage_apart(text)
         return [pyc.as_read(code) for module in modules for _, code in pyc.walk(module)], broken
     except (RecursionError, MemoryError):
         raise _too_complex() from None
+
+
+def _is_harmless(text: str) -> bool:
+    """A `finally` block is compiled twice, and again for each statement that leaves its `try`."""
+    if len(text) > _HARMLESS_LENGTH:
+        return False
+    copies = 2 + sum(map(text.count, ("return", "break", "continue")))
+    return bool(len(text) * copies ** min(len(_FINALLY.findall(text)), 20) <= _HARMLESS_OUTPUT)
 
 
 def _decode(source: bytes) -> str:

@@ -3,8 +3,8 @@
 import re
 from types import CodeType
 
-from pywm.cpython import spelling
-from pywm.cpython.spelling import MINOR, either, one, ops
+from pywm.cpython import patterns
+from pywm.cpython.patterns import MINOR, either, one, ops
 
 _EVEN, _ODD = range(0, 256, 2), range(1, 256, 2)
 _CALL = ops("CALL CALL_KW CALL_FUNCTION_EX")
@@ -47,11 +47,11 @@ def values(names: tuple[str, ...], text: str) -> list[str]:
     """
     if not _TYPE_TESTS.isdisjoint(names):
         text = _CALL_OF_NAMES.sub(
-            lambda call: " " if spelling.name(names, call[1]) in _TYPE_TESTS else call[0], text
+            lambda call: " " if patterns.name(names, call[1]) in _TYPE_TESTS else call[0], text
         )
     if MINOR < 13:
         text = _CALLEE.sub(" ", text)
-    return spelling.names(names, _VALUE.findall(text))
+    return patterns.names(names, _VALUE.findall(text))
 
 
 def annotation_spans(code: CodeType, text: str) -> list[tuple[int, int]]:
@@ -62,13 +62,13 @@ def annotation_spans(code: CodeType, text: str) -> list[tuple[int, int]]:
     ends = [
         each.start()
         for each in stores
-        if spelling.name(code.co_names, each[1]) == "__annotations__"
+        if patterns.name(code.co_names, each[1]) == "__annotations__"
     ]
-    return [(spelling.operand_start(text, end) or end, end) for end in ends]
+    return [(patterns.operand_start(text, end) or end, end) for end in ends]
 
 
 def imported(names: tuple[str, ...], text: str) -> list[str]:
-    return spelling.names(names, _IMPORTED.findall(text))
+    return patterns.names(names, _IMPORTED.findall(text))
 
 
 def count_variables(code: CodeType) -> int:
@@ -88,12 +88,12 @@ def has_statements(text: str, variables: int) -> bool:
 
 def loaded(code: CodeType) -> list[str]:
     """Return the globals and attributes that a module or class body reads."""
-    return spelling.names(code.co_names, set(_LOADED.findall(spelling.spell(code.co_code))))
+    return patterns.names(code.co_names, set(_LOADED.findall(patterns.spell(code.co_code))))
 
 
 def imported_modules(code: CodeType) -> list[str]:
-    return spelling.names(code.co_names, _IMPORTED_MODULE.findall(spelling.spell(code.co_code)))
+    return patterns.names(code.co_names, _IMPORTED_MODULE.findall(patterns.spell(code.co_code)))
 
 
 def imported_names(code: CodeType) -> list[str]:
-    return imported(code.co_names, spelling.spell(code.co_code))
+    return imported(code.co_names, patterns.spell(code.co_code))

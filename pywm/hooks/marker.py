@@ -57,22 +57,21 @@ class Stamper(Marker):
         with closing(open_release(source)) as release:
             options, jobs = Options(**settings.options), settings.jobs
             self._edition = edition = Edition(
-                release, order.book, options, allow_marked=False, jobs=jobs, progress=quiet
+                release, order, options, allow_marked=False, jobs=jobs, progress=quiet
             )
-            edition.check(order.recipients)
-            ((self.w, self._person),) = order.enrol().items()
-            ((marked,),) = edition.mark([self.w], order.recipients)
+            (marked,) = next(edition.copies())
+            self.w = marked.payload.w
             with staged(destination := destination_of(release, output)) as copy:
                 write_copy(edition.build, marked, copy)
             self._title = (release.product, release.version) if release.version else settings.title
-        tell([*order.notes, *edition.notes])
+        tell(edition.notes)
         return destination
 
     def confirm(self, artifact: Path) -> None:
         super().confirm(artifact)
         product, version = self._title
-        self._edition.record(self._person, self.w, artifact, product or artifact.stem, version)
-        say(f"recorded the copy for {self._person.name} in {self._order.book.path}")
+        self._edition.record(self.w, artifact, product or artifact.stem, version)
+        say(f"recorded the copy for {self._order.people[self.w].name} in {self._order.book.path}")
 
 
 def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:

@@ -1,5 +1,6 @@
 """What a ledger holds."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -44,6 +45,11 @@ class Digests(NamedTuple):
 
     sites: bytes
     traits: bytes
+
+
+def new_w() -> int:
+    """The top bit is set so that every recipient's mark has the same width."""
+    return int.from_bytes(os.urandom(W_BITS // 8)) | 1 << W_BITS - 1
 
 
 def now() -> str:

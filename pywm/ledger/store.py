@@ -2,10 +2,9 @@
 
 import hashlib
 import json
-import os
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +12,7 @@ from typing import Any, Self
 from pywm.errors import LedgerError, UsageError
 from pywm.ledger import schema
 from pywm.ledger.recipients import Recipient
-from pywm.ledger.records import W_BITS, Copy, Digests, Entry, now
+from pywm.ledger.records import Copy, Digests, Entry, now
 
 _WAIT_SECONDS = 120
 _TRY_SECONDS = 0.1
@@ -97,19 +96,18 @@ class Ledger:
         with self._transaction(write=False):
             return bytes(self._value("SELECT traits FROM releases WHERE id = ?", release))
 
-    def enrol(self, recipients: Iterable[Recipient]) -> dict[str, int]:
-        """Return each recipient's w. Newcomers get theirs now, before any copy can carry it."""
-        assigned = {}
+    def enrol(self, recipients: Mapping[int, Recipient]) -> dict[int, Recipient]:
+        """Give newcomers the w proposed for them, and return everyone under their true one."""
+        enrolled = {}
         with self._writing():
-            for name, details in recipients:
-                # The top bit is set so that every recipient's mark has the same width.
-                fresh = int.from_bytes(os.urandom(W_BITS // 8)) | 1 << W_BITS - 1
+            for w, person in recipients.items():
                 self._execute(
                     "INSERT INTO recipients VALUES (?, ?, ?, ?) ON CONFLICT (name) DO NOTHING",
-                    [name, str(fresh), json.dumps(dict(details)), now()],
+                    [person.name, str(w), json.dumps(dict(person.details)), now()],
                 )
-                assigned[name] = int(self._value("SELECT w FROM recipients WHERE name = ?", name))
-        return assigned
+                true_w = self._value("SELECT w FROM recipients WHERE name = ?", person.name)
+                enrolled[int(true_w)] = person
+        return enrolled
 
     def add_release(self, digests: Digests) -> int:
         """Return the row that holds `digests`, which all copies of the release point to."""

@@ -23,6 +23,8 @@ from pywm.parallel import batched, parallel_map
 from pywm.text import Remark
 
 _BATCH_BYTES = 150_000
+_BRANCHES_PER_PERCENT = 900
+"""Spelling a module takes three times as long as compiling it, and a few thousand sites suffice."""
 
 
 @dataclass
@@ -81,10 +83,8 @@ class Build:
             others = [each.outline for name, each in surveyed.items() if name not in hosts]
             size = sum(len(surveyed[name].data) for name in fates.compiled)
             self.plans = plan(outlines, size, demand, self._style.key, calls, others)
-
-    @property
-    def spells_branches(self) -> bool:
-        return any(map(self._is_spelled, self._as_they_were))
+        self.spelled = self._to_spell({name: each.branches for name, each in surveyed.items()})
+        """The modules that get the branch mark."""
 
     def mark(self, ws: Sequence[int]) -> list[Marked]:
         """Return the modules for each w. Several at once share the parsing of the source."""
@@ -116,13 +116,25 @@ class Build:
             return Payload(w, [w], 0)
         return Payload(w, split(w, self.key), Bits(self.key).pattern(w))
 
-    def _is_spelled(self, name: str) -> bool:
-        has_source = not name.lower().endswith(".pyc")
-        return has_source and self._options.carrier != "graphs" and self._fates.may_mark(name)
+    def _to_spell(self, branches: dict[str, int]) -> set[str]:
+        """Beside graphs, a large program has the branch mark only in its richest modules."""
+        options, fates = self._options, self._fates
+        if options.carrier == "graphs":
+            return set()
+        names = [name for name in branches if fates.may_mark(name) and name[-4:].lower() != ".pyc"]
+        if options.per_module or not self.plans:
+            return set(names)
+        spelled = fates.as_source.intersection(names)
+        allowance = _BRANCHES_PER_PERCENT * max(options.budget, Options.budget)
+        for name in sorted(names, key=lambda name: -branches[name]):
+            if allowance > 0:
+                spelled.add(name)
+                allowance -= branches[name]
+        return spelled
 
     def _tasks(self) -> Iterator[Task]:
         for name in self._as_they_were:
-            source = self.release.read_module(name) if self._is_spelled(name) else None
+            source = self.release.read_module(name) if name in self.spelled else None
             if source or name in self.plans:
                 shipped, as_source = self.release.shipped_name(name), name in self._fates.as_source
                 yield Task(

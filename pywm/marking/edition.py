@@ -12,15 +12,16 @@ from pywm.carriers.branches.bits import ID_BYTES
 from pywm.carriers.graphs.pieces import GRAPH_BITS, pieces_needed
 from pywm.carriers.graphs.write.plan import Demand
 from pywm.errors import InputError
-from pywm.ledger import Copy, Digests, Ledger, Recipient
+from pywm.ledger import Copy, Digests, Ledger
 from pywm.ledger.records import W_BITS, now, packed
 from pywm.limits import MIB
 from pywm.marking.build import Build, Marked
 from pywm.marking.copying import bits_to_trace, check_traceable, count_sites
 from pywm.marking.options import Options
+from pywm.marking.order import Order
 from pywm.searching import traits
 from pywm.searching.scanning import Wanted, scan_found
-from pywm.searching.suspects import Book, Suspect, named_in
+from pywm.searching.suspects import Suspect, named_in
 from pywm.text import Remark, listed
 
 _FEWEST_GRAPHS = 16
@@ -36,23 +37,23 @@ def stamp_demand(options: Options) -> Demand:
 
 
 class Edition:
-    """Making one changes nothing on disk. `book` is the ledger as it stands, or an empty one."""
+    """Making one checks all that can be checked, and changes nothing on disk."""
 
     def __init__(
         self,
         release: Release,
-        book: Book,
+        order: Order,
         options: Options,
         *,
         allow_marked: bool,
         jobs: int,
         progress: Progress,
     ) -> None:
-        self._book = book
-        demand = stamp_demand(options)
-        self.build = Build(release, demand, book.key, options, jobs, progress, with_traits=True)
-        self.notes = list(self.build.notes)
-        holders = self._earlier_holders(jobs) if book.entries else []
+        self._order, self._book = order, order.book
+        demand, key = stamp_demand(options), order.book.key
+        self.build = Build(release, demand, key, options, jobs, progress, with_traits=True)
+        self.notes = [*order.notes, *self.build.notes]
+        holders = self._earlier_holders(jobs) if order.book.entries else []
         if holders and not allow_marked:
             raise _already_marked(release, holders[0])
         if holders:
@@ -61,24 +62,22 @@ class Edition:
         self._made_from = tuple(holder.entry.w for holder in holders)
         self._input_sha256 = sha256(release.path)
         self._row: int | None = None
+        size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, self.build.original_size))
+        self._first = self._mark(list(order.people)[:size])
+        self.notes += self._remarks(self._first[0])
 
-    def check(self, recipients: int) -> None:
-        """Refuse a release that could not be traced, before anyone is enrolled for it."""
-        if not self.build.plans:
-            check_traceable(self.build, self.build.mark([0])[0], recipients)
-
-    def mark(self, ws: Sequence[int], recipients: int) -> Iterator[list[Marked]]:
-        """Yield the copies for `ws` in groups. The ledger has `recipients` in all."""
-        size = max(1, min(_LARGEST_GROUP, _GROUP_BYTES // max(1, self.build.original_size)))
+    def copies(self) -> Iterator[list[Marked]]:
+        """Enrol the recipients, and yield their copies in groups. Each is emptied for the next."""
+        self._order.enrol()
+        group, ws, size = self._first, list(self._order.people), len(self._first)
+        self._register(group[0])
         for start in range(0, len(ws), size):
-            group = self.build.mark(ws[start : start + size])
-            for marked in group:
-                check_traceable(self.build, marked, recipients)
-            if self._row is None:
-                self._register(group[0], recipients)
+            if [each.payload.w for each in group] != ws[start : start + size]:
+                group = self._mark(ws[start : start + size])
             yield group
+            group.clear()
 
-    def record(self, person: Recipient, w: int, artifact: Path, product: str, version: str) -> None:
+    def record(self, w: int, artifact: Path, product: str, version: str) -> None:
         copy = Copy(
             product,
             version,
@@ -86,26 +85,32 @@ class Edition:
             sha256(artifact),
             platform.python_version(),
             now(),
-            details=dict(person.details),
+            details=dict(self._order.people[w].details),
             made_from=self._made_from,
             release=self._row,
         )
         with Ledger(self._book.path) as ledger:
             ledger.record(w, copy)
 
-    def _register(self, first: Marked, recipients: int) -> None:
-        sites = packed(set[int]().union(*first.site_ids.values()), ID_BYTES)
+    def _mark(self, ws: Sequence[int]) -> list[Marked]:
+        group = self.build.mark(ws)
+        for marked in group:
+            check_traceable(self.build, marked, self._order.recipients)
+        return group
+
+    def _register(self, sample: Marked) -> None:
+        sites = packed(set[int]().union(*sample.site_ids.values()), ID_BYTES)
         keyed = packed(traits.keyed(self.build.traits, self._book.key), traits.TRAIT_BYTES)
         with Ledger(self._book.path) as ledger:
             self._row = ledger.add_release(Digests(sites, keyed))
-        self.notes += self.build.remarks_on_size(first)
-        has, needs = count_sites(first), bits_to_trace(recipients)
-        if self.build.spells_branches and has < needs:
-            self.notes.append(
-                Remark(
-                    f"too small for the branch mark to name anyone by itself ({has} of {needs} "
-                    "sites), so a decompiled copy cannot be traced"
-                )
+
+    def _remarks(self, sample: Marked) -> Iterator[str]:
+        yield from self.build.remarks_on_size(sample)
+        has, needs = count_sites(sample), bits_to_trace(self._order.recipients)
+        if self.build.spelled and has < needs:
+            yield Remark(
+                f"the program is too small for the branch mark ({has} sites; it takes {needs}), "
+                "so a decompiled copy cannot be traced"
             )
 
     def _earlier_holders(self, jobs: int) -> list[Suspect]:

@@ -11,6 +11,7 @@ from pywm.errors import InputError, UsageError
 from pywm.key import Key
 from pywm.ledger import Entry, Ledger, Recipient, store
 from pywm.ledger.recipients import checked
+from pywm.ledger.records import new_w
 from pywm.ledger.roll import Roll
 from pywm.searching.evidence import Evidence
 from pywm.searching.scanning import Wanted, contents, scan
@@ -39,15 +40,18 @@ class Order:
                 entries = existing.entries()
         self.book = Book(ledger, key, entries)
         self.roll = Roll(people, entries)
+        known = self.roll.known
+        self.people = {
+            known[each.name].w if each.name in known else new_w(): each for each in self.roll.people
+        }
         self.recipients = len(entries) + len(self.roll.new)
         """How many the ledger will hold."""
         self.notes = [Remark(f"{ledger} is a new ledger")] * self.is_new_ledger + self.roll.notes
 
-    def enrol(self) -> dict[int, Recipient]:
-        """Return the recipients by their w, which newcomers get now."""
+    def enrol(self) -> None:
+        """Commit each w before any copy can carry it. Another run may have given one first."""
         with Ledger(self.book.path, self.book.key.fingerprint, create=True) as ledger:
-            ws = ledger.enrol(self.roll.people)
-        return {ws[person.name]: person for person in self.roll.people}
+            self.people = ledger.enrol(self.people)
 
     def check_replaceable(self, path: Path, name: str) -> None:
         """Refuse to replace a copy, unless it has this recipient's mark and is for this Python."""

@@ -22,6 +22,7 @@ class Surveyed(NamedTuple):
     """The module as an unmarked .pyc file."""
     outline: Outline
     signs: Signs
+    branches: int
     traits: bytes
     error: InputError | None
     """Why the module does not compile. It is then surveyed as an empty one."""
@@ -71,8 +72,9 @@ def _survey_batch(with_traits: bool, tasks: list[_Task]) -> dict[str, Surveyed]:
         data, codes, traits = pyc.dump(module), list(pyc.walk(module)), b""
         if with_traits:
             traits = b"".join(traits_of((pyc.as_read(c) for _, c in codes), versions.running()))
+        branches = sum(versions.running().count_branches(code.co_code) for _, code in codes)
         facts = outline(task.name, len(data), codes), signs(task.name, codes)
-        surveyed[task.name] = Surveyed(data, *facts, traits, problem)
+        surveyed[task.name] = Surveyed(data, *facts, branches, traits, problem)
     return surveyed
 
 

@@ -5,7 +5,7 @@ attributes has the constant 25". No mark changes one. Stripping and decompiling 
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from pywm.key import Key
 TRAIT_BYTES = 6
 
 _LONGEST_TEXT = 200
+_MOST_ITEMS = 50
 _LITERAL_TYPES = {str, bytes, int, float}
 _FAMILIAR_SHARE = 0.2
 _PROOF_OF_PRODUCT = 20
@@ -37,16 +38,20 @@ def traits_of(codes: Iterable[Code], version: Version) -> Traits:
     telling, common, names = set[str](), set[str](), set[str]()
     for code in codes:
         listing = Listing(code, version)
-        attributes, others = _ingredients(listing)
         own = {name[:_LONGEST_TEXT] for name in code.names if type(name) is str}
-        names |= {name for name in own if not name.startswith("__")}
-        common.update(own, others)
-        context = _digest(" ".join(sorted(set(attributes)))).hex()
-        facts = {f"{context} {each}" for each in (*own, *others)}
-        facts.add(" ".join(sorted([*attributes, *others, *own])))
-        (telling if code.is_function and len(set(attributes)) > 1 else common).update(facts)
+        names |= own
         if not code.is_function:
             telling.update(_assignments(listing))
+        attributes, others = _ingredients(listing)
+        facts = {" ".join(sorted([*attributes, *others, *own]))}
+        if len(distinct := set(attributes)) > 1 and code.is_function:
+            context = _digest(" ".join(sorted(distinct))).hex()
+            telling.update(facts, [context], (context + each for each in others))
+        else:
+            common |= facts
+        common.update(others)
+    common |= names
+    names = {name for name in names if not name.startswith("__")}
     if len(names) > 1:
         telling.add(" ".join(sorted(names)))
     return Traits(*(b"".join(map(_digest, facts)) for facts in (telling, common)))
@@ -120,11 +125,13 @@ def _ingredients(listing: Listing) -> tuple[list[str], list[str]]:
 
 
 def _literals(value: object) -> list[str]:
-    items: Sequence[object] = (value,)
-    if isinstance(value, Collection):
-        items = value.items[:_LONGEST_TEXT]
-    elif type(value) is tuple or type(value) is frozenset:
-        items = tuple(value)[:_LONGEST_TEXT]
+    if type(value) in _LITERAL_TYPES:
+        return [_spelled(value)]
+    items = value.items if isinstance(value, Collection) else value
+    if type(items) is not tuple and type(items) is not frozenset:
+        return []
+    if len(items) > _MOST_ITEMS:
+        return [f"{len(items)} items"]
     return [_spelled(item) for item in items if type(item) in _LITERAL_TYPES]
 
 

@@ -50,8 +50,9 @@ def read_other(blob: Blob) -> Iterator[Found]:
         elif is_python and _is_armoured(text):
             yield Unreadable(blob.location, _PYARMOR_REASON)
         else:
-            if is_python and (is_text or (text and not held_more and not opaque.is_media(head))):
-                yield Source(blob.location, text[: limits.SOURCE_BYTES + 1])
+            if is_python and (is_text or not (held_more or opaque.is_media(head))):
+                # All of it: zeros occur in UTF-16, and in what decompilers make of strings.
+                yield Source(blob.location, file.read_at(0, limits.SOURCE_BYTES + 1))
             with blob.holding(text):
                 yield from loaders.read_text(blob, text, is_script=is_script)
 

@@ -36,9 +36,7 @@ class Editor:
         self._source, self._tree = source, tree
         self._numbers = _number(tree)
         self._syntax = _parse(source)
-        self._commented = _CommentFinder()
-        if self._syntax:
-            self._syntax.visit(self._commented)
+        self._lines = source.splitlines()
 
     def can_turn(self, choice: Choice) -> bool:
         """Tell whether the result would still suit the people and tools that read source."""
@@ -54,11 +52,18 @@ class Editor:
             choice.block[choice.block.index(node) + 1 :] if type(choice) is Guard else node.orelse
         )
         return not (
-            self._numbers[node] in self._commented.found
+            self._is_commented(node)
             or choice.binds_in_both
             or _attributes_set(node.body) & _attributes_set(rest)
             or _elif_chain(node) > _LONGEST_ELIF_CHAIN
         )
+
+    def _is_commented(self, node: ast.If) -> bool:
+        """A comment on the line of `if` or `else`, such as a pragma, has to stay true."""
+        head = self._lines[node.lineno - 1 : max(node.lineno, node.body[0].lineno - 1)]
+        gap = self._lines[node.body[-1].end_lineno : node.orelse[0].lineno] if node.orelse else []
+        clauses = [*head, *(line for line in gap if line.lstrip().startswith(b"else"))]
+        return any(b"#" in line for line in clauses if line.lstrip()[:1] != b"#")
 
     def edit(self, choices: Sequence[Choice]) -> bytes:
         """Return the text with `choices` turned or, should that mean anything else, as it was."""
@@ -126,45 +131,21 @@ def _test(node: ast.expr, negated: bool = False) -> object:
     return negated, _meaning(node)
 
 
-class _Numbering(cst.CSTTransformer):
-    def __init__(self) -> None:
+class _Turner(cst.CSTTransformer):
+    def __init__(self, wanted: dict[_Number, type]) -> None:
         super().__init__()
-        self.numbers: dict[cst.CSTNode, _Number] = {}
+        self._wanted = wanted
+        self._numbers: dict[cst.CSTNode, _Number] = {}
         self._counts = dict.fromkeys(_KINDS.values(), 0)
 
     def on_visit(self, node: cst.CSTNode) -> bool:
         if type(node) in self._counts:
-            self.numbers[node] = type(node), self._counts[type(node)]
+            self._numbers[node] = type(node), self._counts[type(node)]
             self._counts[type(node)] += 1
         return True
 
-
-class _CommentFinder(_Numbering):
-    """Finds each `if` with a comment on a clause, such as a pragma, which has to stay true."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: set[_Number] = set()
-
-    def leave_If(self, original_node: cst.If, updated_node: cst.If) -> cst.If:
-        suites = [clause.body for clause in (original_node, original_node.orelse) if clause]
-        ends = [
-            suite.header if isinstance(suite, cst.IndentedBlock) else suite.trailing_whitespace
-            for suite in suites
-            if isinstance(suite, cst.IndentedBlock | cst.SimpleStatementSuite)
-        ]
-        if any(end.comment for end in ends):
-            self.found.add(self.numbers[original_node])
-        return original_node
-
-
-class _Turner(_Numbering):
-    def __init__(self, wanted: dict[_Number, type]) -> None:
-        super().__init__()
-        self._wanted = wanted
-
     def _choice(self, node: cst.CSTNode) -> type | None:
-        return self._wanted.get(self.numbers[node]) if node in self.numbers else None
+        return self._wanted.get(self._numbers[node]) if node in self._numbers else None
 
     def leave_Comparison(
         self, original_node: cst.Comparison, updated_node: cst.Comparison

@@ -13,8 +13,8 @@ from typing import TypeVar
 
 from pywm.carriers.graphs.write.exposure import Exposure
 from pywm.cpython import uses
+from pywm.cpython.patterns import spell
 from pywm.cpython.pyc import CodePath
-from pywm.cpython.spelling import spell
 
 Place = tuple[str, CodePath]
 """A module's name, and a function or class in it."""

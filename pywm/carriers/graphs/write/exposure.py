@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.cpython import definitions, spelling, survey, uses
+from pywm.cpython import definitions, patterns, survey, uses
 from pywm.cpython.definitions import Definition
 from pywm.cpython.pyc import CodePath
 
@@ -54,7 +54,7 @@ def exposure(module: CodeType) -> Exposure:
 
 class _Reader:
     def __init__(self, module: CodeType) -> None:
-        imports = definitions.imports(module, spelling.spell(module.co_code))
+        imports = definitions.imports(module, patterns.spell(module.co_code))
         self.found = Exposure([], [], set(), [], set(), set(), imports)
         own = [each.co_name for each in module.co_consts if type(each) is CodeType]
         self._origins = imports | {name: f".{name}" for name in own if name not in imports}
@@ -71,7 +71,7 @@ class _Reader:
             for at, inner in _inner(code):
                 inner_names += self._define((*path, at), inner, None, None)
         else:
-            text = spelling.spell(code.co_code)
+            text = patterns.spell(code.co_code)
             statements = {each.constant: each for each in definitions.definitions(code, text)}
             for at, inner in _inner(code):
                 statement = None if is_local else statements.get(at)
@@ -93,7 +93,7 @@ class _Reader:
             self.found.function_values.update(code.co_names)
             return ()
         if statement and definitions.is_generic_scope(code):
-            for inner in definitions.definitions(code, spelling.spell(code.co_code)):
+            for inner in definitions.definitions(code, patterns.spell(code.co_code)):
                 if defined := dict(_inner(code)).get(inner.constant):
                     whole = inner._replace(decorators=statement.decorators)
                     return self._define((*path, inner.constant), defined, whole, owner)

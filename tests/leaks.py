@@ -1,0 +1,105 @@
+"""What thieves do with a copy. The benchmark of leaks uses this too."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pywm
+from pywm import rewrite
+from pywm.cpython import pyc, versions
+from pywm.ledger import Ledger
+from pywm.ledger.records import new_w
+
+DECOMPILERS = {
+    (3, 11): ("depyo", ["-m", "depyo", "--out"]),
+    (3, 12): ("pycrefine", ["-m", "pycrefine"]),
+}
+"""By the version whose bytecode each is measured on."""
+
+
+def sell(source, work, key, names=("Leaker",), recipients=1000, **options):
+    """Stamp copies for `names`, in a ledger where many others have the same release."""
+    ledger = work / "ledger.db"
+    done = pywm.stamp(source, names, ledger=ledger, output=work / "copies", key=key, **options)
+    with Ledger(ledger) as book:
+        book._execute("PRAGMA synchronous = OFF")
+        sold = book.entries()[0].copies[0]
+        others = {new_w(): pywm.Recipient(f"Innocent {n}") for n in range(recipients - len(names))}
+        for w in book.enrol(others):
+            book.record(w, replace(sold, output_sha256=f"{w}"))
+    return ledger, [copy.output for copy in done.copies]
+
+
+def each_module(folder, pattern, output, suffix, change):
+    for path in sorted(folder.rglob(pattern)):
+        target = (output / path.relative_to(folder)).with_suffix(suffix)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(change(path))
+    return output
+
+
+def without_graphs(module):
+    def cut(_, code):
+        has_room = versions.running().count_branches(code.co_code) > 70
+        return rewrite.apply(rewrite.REWRITES["cut graphs"], code) if has_room else code
+
+    return pyc.transform(module, cut)
+
+
+def cut_graphs(folder, output):
+    def change(path):
+        return pyc.dump(without_graphs(pyc.load(path.read_bytes())))
+
+    return each_module(folder, "*.pyc", output, ".pyc", change)
+
+
+def decompile(folder, output):
+    """Keep whatever the decompiler prints, errors and all."""
+    command = [sys.executable, *DECOMPILERS[sys.version_info[:2]][1]]
+
+    def change(path):
+        try:
+            return subprocess.run([*command, path], capture_output=True, timeout=60).stdout
+        except subprocess.TimeoutExpired:
+            return b""
+
+    return each_module(folder, "*.pyc", output, ".py", change)
+
+
+def minify(folder, output):
+    import python_minifier
+
+    def change(path):
+        options = {"rename_globals": True, "remove_literal_statements": True}
+        return python_minifier.minify(path.read_bytes(), **options).encode()
+
+    return each_module(folder, "*.py", output, ".py", change)
+
+
+def tidy(folder, output):
+    """Apply every fix that ruff has, the unsafe ones too, and format the result."""
+    each_module(folder, "*.py", output, ".py", Path.read_bytes)
+    ruff = [sys.executable, "-m", "ruff", "--isolated", "--quiet"]
+    fix = ["check", "--select", "ALL", "--fix-only", "--unsafe-fixes", "--no-cache"]
+    for words in (fix, ["format", "--no-cache"]):
+        subprocess.run([*ruff, *words, output], check=True, capture_output=True)
+    return output
+
+
+def recompile(folder, output, interpreter):
+    each_module(folder, "*.py", output, ".py", Path.read_bytes)
+    subprocess.run([interpreter, "-m", "compileall", "-b", "-qq", output], check=True)
+    for path in output.rglob("*.py"):
+        path.unlink()
+    return output
+
+
+def hide(folder, host, output):
+    """Put the modules of `folder`, under new names, among those of `host` in one flat folder."""
+    output.mkdir()
+    modules = [*host.rglob("*.py"), *folder.rglob("*.py")]
+    for number, path in enumerate(sorted(modules, key=lambda path: path.stat().st_size)):
+        text = path.read_bytes().replace(b"click", b"tool").replace(b"jinja2", b"tool")
+        (output / f"part{number}.py").write_bytes(text)
+    return output

@@ -1,0 +1,61 @@
+"""Neither the key nor a ledger ever ships."""
+
+import pytest
+
+import pywm
+from tests.support import KEY, SECRET, cli, make_wheel, write
+from tests.test_containers import tar_of, zip_of
+
+HIDING_PLACES = {
+    "vendor.key": f"{SECRET}\r\n".encode(),
+    "notepad.txt": SECRET.encode("utf-16"),
+    "big-endian.txt": SECRET.encode("utf-16-be"),
+    ".env": f"DEBUG=1\nPYWM_KEY='{SECRET}'\n".encode(),
+    "settings.py": f"KEY = {SECRET!r}".encode(),
+    "large.bin": bytes((4 << 20) - 5) + SECRET.encode(),
+    "backup.tgz": tar_of({"old.zip": zip_of({"key": SECRET})}, "w:gz"),
+}
+
+
+@pytest.mark.parametrize("name", HIDING_PLACES)
+def test_the_key_in_any_file(name, tmp_path):
+    source = write(tmp_path / "in", {"a.py": "", name: HIDING_PLACES[name]})
+    with pytest.raises(pywm.InputError, match=f"{name}.*holds the key"):
+        pywm.embed(source, 1, key=KEY)
+    assert not (tmp_path / "marked").exists()
+
+
+def test_the_key_from_the_environment_in_a_wheel(tmp_path):
+    wheel = make_wheel(tmp_path, {"demo/__init__.py": "", "demo/vendor.key": SECRET})
+    assert "demo/vendor.key" in cli("embed", wheel, "--w", 1, status=2).stderr
+
+
+def test_a_comment_ships_only_with_its_source(tmp_path):
+    source = write(tmp_path / "in", {"a.py": "", "b.py": f"# {SECRET}"})
+    pywm.embed(source, 1, key=KEY)
+    with pytest.raises(pywm.InputError, match=r"b\.py.*holds the key"):
+        pywm.embed(source, 1, key=KEY, keep_source=["b.py"])
+
+
+def test_a_short_key_counts_only_alone_or_after_its_variable(tmp_path):
+    source = write(tmp_path / "in", {"a.py": "test = 'a test'", "notes": "a test of it"})
+    assert pywm.embed(source, 1, key="test").graphs
+    for content in ("test\n", "export PYWM_KEY=test"):
+        with pytest.raises(pywm.InputError, match="holds the key"):
+            pywm.embed(write(source, {"notes": content}), 1, key="test")
+
+
+def test_a_ledger(app, place, tmp_path):
+    pywm.stamp(app, ["Ann"], **place)
+    source = write(tmp_path / "in", {"a.py": "", "data/old.bak": place["ledger"].read_bytes()})
+    for settings in ({"key": KEY}, {"plain": True}):
+        with pytest.raises(pywm.InputError, match=r"old\.bak: this is a ledger"):
+            pywm.embed(source, 1, **settings)
+
+
+def test_the_key_reaches_neither_the_ledger_nor_a_report(app, marked_app, place, tmp_path):
+    with pytest.raises(pywm.UsageError, match="hold the key"):
+        pywm.stamp(app, [pywm.Recipient("Ann", {"note": SECRET})], **place)
+    leak = write(tmp_path / "leak", {f"{SECRET}.pyc": marked_app.read_bytes()})
+    cli("extract", leak, "--report", tmp_path / "report.html", status=2)
+    assert not (tmp_path / "report.html").exists()

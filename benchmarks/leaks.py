@@ -58,8 +58,9 @@ class Trial:
         stolen = leaks.decompile(copy, self.work / "stolen")
         tool = leaks.DECOMPILERS[sys.version_info[:2]][0]
         yield self.trace(f"Raw output of {tool}", stolen)
-        hidden = leaks.hide(stolen, self.source.with_name("django"), self.work / "hidden")
-        yield self.trace(f"Output of {tool}, renamed, among Django's files", hidden)
+        if tool == "depyo":  # Which leaves less.
+            hidden = leaks.hide(stolen, self.source.with_name("django"), self.work / "hidden")
+            yield self.trace(f"Output of {tool}, renamed, among Django's files", hidden)
 
     def library(self) -> Iterator[Outcome]:
         (copy,) = self.sell("bytecode")
@@ -199,7 +200,8 @@ def main() -> None:
         outcomes += json.loads(subprocess.check_output(command).splitlines()[-1])
         header = ["Leak", "Package", "Named", "Others named", "Fewest bits", "Median bits"]
         table(header, summarise(outcomes))
-        table(["Package", "Lines", "Bits as bytecode", "As source"], map(density, sources.values()))
+        measured = [sources[name] for name in (*SMALL, *MIDDLING)]
+        table(["Package", "Lines", "Bits as bytecode", "As source"], map(density, measured))
         table(["Bits", "Bound", "Wrong values that reached it"], wrong_values(sources["click"]))
         libraries = [sources[name] for name in ("requests", *MIDDLING)]
         table(["Detector", "Modules", "Area under ROC curve"], stealth(libraries))

@@ -14,13 +14,15 @@ SMALL_PRODUCT = Path(__file__).parent.parent / "sample_programs/wordstats/wordst
 
 
 @cache
-def market(source: Path) -> collusion.Market:
-    return collusion.Market(source, pywm.Key("collusion benchmark key"), RECIPIENTS)
+def market(source: Path, carrier: str) -> collusion.Market:
+    return collusion.Market(source, pywm.Key("collusion benchmark key"), RECIPIENTS, carrier)
 
 
 def trial(source: Path, strategy: str, seed: int) -> tuple[int, int]:
     """Half of the trials have five colluders, and the rest two, three or four."""
-    return market(source).trial(strategy, (5, 2, 5, 3, 5, 4)[seed % 6], seed)
+    # Attacks on the edges of graphs need copies whose functions are laid out alike.
+    carrier = "graphs" if strategy in collusion.DAMAGE else "both"
+    return market(source, carrier).trial(strategy, (5, 2, 5, 3, 5, 4)[seed % 6], seed)
 
 
 def main() -> None:
@@ -32,9 +34,9 @@ def main() -> None:
             return [source.name, strategy, trials, sum(map(bool, guilty)), sum(innocent)]
 
         click = package("click", work)
-        cases = [(SMALL_PRODUCT, strategy, 1000) for strategy in collusion.STRATEGIES]
-        cases += [(click, strategy, 50) for strategy in collusion.STRATEGIES]
-        cases += [(SMALL_PRODUCT, strategy, 24) for strategy in collusion.DAMAGE]
+        cases = [(SMALL_PRODUCT, strategy, 300) for strategy in collusion.STRATEGIES]
+        cases += [(click, strategy, 12) for strategy in collusion.STRATEGIES]
+        cases += [(SMALL_PRODUCT, strategy, 12) for strategy in collusion.DAMAGE]
         header = ["Product", "Combined by", "Trials", "A colluder named", "Innocents named"]
         table(header, (row(*case) for case in cases))
 

@@ -12,10 +12,11 @@ import pywm
 from benchmarks.common import download, package, table, workspace
 from pywm.api.extraction import open_marks
 from pywm.parallel import cores
-from tests import cpython_suite, oracle
+from tests import cpython_suite, generated, oracle
 
 KEY = "conformance benchmark key"
 WRONG_KEYS = 50
+GENERATED = range(10_000, 12_000)
 MODULES = """argparse calendar configparser contextlib csv dataclasses difflib fractions graphlib
     ipaddress pprint shlex statistics textwrap"""
 LANGUAGE_TESTS = """asyncgen augassign class contextlib_async coroutines decorators dictcomps
@@ -46,7 +47,7 @@ def own_tests(name: str, work: Path) -> Row:
 
     def outcomes(folder: Path) -> dict[str, bool]:
         environment = {**os.environ, "PYTHONPATH": str(folder)}
-        check = f"import {name}; assert {name}.__file__.endswith('.pyc')"
+        check = f"import {name}; assert {name}.__file__.startswith({str(folder)!r})"
         subprocess.run([sys.executable, "-c", check], env=environment, check=True)
         pytest = [sys.executable, "-m", "pytest", "--junitxml=result.xml", "tests"]
         subprocess.run(pytest, cwd=project, env=environment, capture_output=True)
@@ -58,10 +59,26 @@ def own_tests(name: str, work: Path) -> Row:
         }
 
     before = outcomes(cpython_suite.compile_unmarked(source, work / f"{name}-unmarked"))
-    after = outcomes(marked)
-    assert len(before) == len(after) > 100
-    new = [test for test, failed in after.items() if failed and not before.get(test)]
-    return name, len(after), sum(before.values()), len(new)
+    as_source = pywm.embed(source, 20, key=KEY, output=work / f"{name}-text", as_source=["*"])
+    turned = cpython_suite.compile_turned(source, work / f"{name}-turned")
+    new = set()
+    # Marked source is held against the original source, with which fewer tests fail.
+    for base, folder in [(before, marked), (before, turned), (outcomes(source), as_source.output)]:
+        after = outcomes(folder)
+        assert len(base) == len(after) > 100
+        new |= {test for test, failed in after.items() if failed and not base.get(test)}
+    for test in sorted(new):
+        print("fails only when marked:", test, file=sys.stderr)
+    return name, len(before), sum(before.values()), len(new)
+
+
+def differs(seed: int) -> bool:
+    try:
+        generated.compare(seed, as_source=seed % 20 == 0)
+    except AssertionError:
+        print("behaves differently: generated function", seed, file=sys.stderr)
+        return True
+    return False
 
 
 def false_marks(work: Path) -> int:
@@ -77,6 +94,7 @@ def false_marks(work: Path) -> int:
     assert not clean.scan.unreadable
     plain = pywm.extract(unmarked, plain=True, jobs=cores())
     wrong = sum(len(open_marks(found.scan, pywm.Key(f"{n}")).marks) for n in range(WRONG_KEYS))
+    wrong += bool(pywm.verify(unmarked, 20, key=KEY, jobs=cores()))
     counts = [len(clean.marks), len(plain.marks), wrong]
     table(
         [
@@ -96,9 +114,11 @@ def main() -> None:
         rows = [
             cpython_tests("library modules", MODULES.split(), work),
             cpython_tests("language test modules", language, work),
-            own_tests("click", work),
-            own_tests("jinja2", work),
         ]
+        with ProcessPoolExecutor() as pool:
+            rows += pool.map(own_tests, ("click", "jinja2"), [work] * 2)
+            different = sum(pool.map(differs, GENERATED, chunksize=50))
+        rows.append(("generated functions", len(GENERATED), 0, different))
         table(["Suite", "Tests", "Fail as unmarked .pyc", "Fail only when marked"], rows)
         sys.exit(1 if false_marks(work) + sum(row[-1] for row in rows) else 0)
 

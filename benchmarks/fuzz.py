@@ -1,5 +1,6 @@
-"""Fuzz one of pywm's parsers with atheris: `fuzz pyc|frozen|unpack|flow|recipients [SECONDS]`.
+"""Fuzz one of pywm's parsers with atheris: `fuzz TARGET [SECONDS]`.
 
+The targets are pyc, frozen, unpack, flow, sites, source and recipients.
 Anything but an InputError is a fault, and so is taking 10 seconds or 1 GB.
 """
 
@@ -27,12 +28,17 @@ with atheris.instrument_imports(include=["pywm"]):
     from pywm.artifacts import frozen
     from pywm.artifacts.unpack import Unreadable
     from pywm.artifacts.unpack.dispatch import search_file
+    from pywm.carriers.branches.read import find_sites
+    from pywm.carriers.branches.weigh import Example
     from pywm.carriers.graphs.read import examine_flow, repair
     from pywm.carriers.graphs.read.unflatten import unflatten
     from pywm.cpython import reader, versions
     from pywm.cpython.flow import build_flow
+    from pywm.cpython.strangers import read_source
     from pywm.errors import InputError
     from pywm.ledger.recipients import folder_name, parse_recipients
+    from pywm.report import wording
+    from pywm.searching.traits import traits_of
 
 ROOT = Path(__file__).parent.parent
 SHEET = "xl/worksheets/sheet1.xml"
@@ -64,6 +70,29 @@ def fuzz_flow(data: bytes) -> None:
         for successors in (flow.successors, unflatten(flow, code, version, 0)):
             for graph in examine_flow(successors, 35).damaged:
                 repair(graph, 35, 300)
+
+
+def fuzz_sites(data: bytes) -> None:
+    if data:
+        version, bytecode = (
+            VERSIONS[data[0] % len(VERSIONS)],
+            data[13 : len(data) - 1 + len(data) % 2],
+        )
+        for flags in (0, reader.CO_OPTIMIZED):
+            study(
+                [reader.Code("f", bytecode, CONSTANTS, b"", ("a", 1, "b", "\ud800"), flags)],
+                version,
+            )
+
+
+def fuzz_source(data: bytes) -> None:
+    study(read_source(data)[0], versions.running())
+
+
+def study(codes: list[reader.Code], version: versions.Version) -> None:
+    traits_of(codes, version)
+    for site in (site for code in codes for site in find_sites(code, version)):
+        assert wording.site(Example("", site.function, *site[:3], agrees=True)).endswith(".")
 
 
 def fuzz_recipients(data: bytes) -> None:
@@ -108,7 +137,10 @@ def seeds(target: str) -> Iterator[bytes]:
     modules = [path.read_bytes() for path in (ROOT / "tests/frozen").glob("*.pyc")]
     if target == "pyc":
         yield from modules
-    elif target == "flow":
+    elif target == "source":
+        for path in (ROOT / "sample_programs").glob("*.py"):
+            yield from (path.read_bytes()[:1500], path.read_text("utf-8")[-900:].encode("utf-16"))
+    elif target in ("flow", "sites"):
         for version, codes in map(reader.read_pyc, modules):
             for code in codes:
                 head = bytes([VERSIONS.index(version)]) + code.exception_table[:12].ljust(12, b"\0")

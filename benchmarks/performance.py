@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import time
 import timeit
 from collections.abc import Iterator
 from functools import partial
@@ -14,12 +15,26 @@ from types import CodeType
 
 import pywm
 from benchmarks.common import download, package, table, workspace
-from benchmarks.timing import ENVIRONMENT, KEY, PYWM, embed, extract, megabytes, race, ratio
+from benchmarks.timing import (
+    ENVIRONMENT,
+    KEY,
+    PYWM,
+    embed,
+    extract,
+    megabytes,
+    race,
+    ratio,
+    seconds,
+    trace,
+)
 from pywm.cpython import pyc
+from tests import leaks
 from tests.cpython_suite import compile_unmarked
+from tests.support import SAMPLES
 
-ROUNDS = 15
-CORE_ROUNDS = {"embed": 60, "extract": 120}
+ROUNDS = 5
+CORE_ROUNDS = {"embed": 6, "extract": 12}
+LEDGER_SIZES = (1_000, 100_000)
 WORKLOADS = {
     "click": """
 import click, click.testing
@@ -42,26 +57,65 @@ for n in range(ROUNDS):
 
 def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
     for name, source in sources.items():
-        done = pywm.embed(source, 20, key=KEY, output=work / f"{source.name}-marked")
-        compiled = shutil.copytree(source, work / f"{source.name}-compiled")
+        ledger, (copy,) = leaks.sell(source, work / f"{name}-sold", pywm.Key(KEY))
+        done = pywm.embed(source, 20, key=KEY, output=work / f"{name}-marked")
+        compiled = shutil.copytree(source, work / f"{name}-compiled")
         out = work / "scratch/out"
         commands = {
             "compileall": [sys.executable, "-m", "compileall", "-b", "-f", "-q", compiled],
             "embed": embed(source, out),
+            "embed graphs": [*embed(source, out), "--carrier", "graphs"],
             "extract": extract(done.output),
+            "verify": [*PYWM, "verify", done.output, "--w", 20, "--jobs", 1],
+            "trace": trace(copy, ledger),
+            "trace source": trace(source, ledger),
         }
         took = race(commands, out.parent, ROUNDS)
+        base = took.pop("compileall")
         yield [
             name,
             f"{done.original_bytes / 1e6:.1f} MB",
             f"+{done.marked_bytes / done.original_bytes - 1:.1%}",
-            f"{mean(took['compileall']):.2f} s",
-            *(ratio(took[verb], took["compileall"]) for verb in ("embed", "extract")),
-            *(f"{megabytes(commands[verb]):.0f} MB" for verb in ("embed", "extract")),
+            f"{mean(base):.2f} s",
+            *(ratio(times, base) for times in took.values()),
+            f"{max(megabytes(commands[verb]) for verb in ('embed', 'trace')):.0f} MB",
         ]
 
 
-def second_core(source: Path, work: Path, effort: float) -> Iterator[str]:
+def large_ledger(source: Path, work: Path) -> list[str]:
+    commands = {}
+    for size in LEDGER_SIZES:
+        ledger, (copy,) = leaks.sell(
+            source, work / f"ledger-{size}", pywm.Key(KEY), recipients=size
+        )
+        commands[size] = trace(copy, ledger)
+    few, many = race(commands, work / "scratch", 3).values()
+    return [f"`trace` of {source.name}, {LEDGER_SIZES[1]:,} recipients", ratio(many, few)]
+
+
+def frozen_program(work: Path) -> list[str]:
+    spec = shutil.copytree(SAMPLES / "wordstats", work / "frozen") / "wordstats.spec"
+    spec.write_text(re.sub(r".*(pywm|marked).*\n", "", spec.read_text()))
+    places = ["--distpath", work / "dist", "--workpath", work / "build"]
+    clean = seconds([sys.executable, "-m", "PyInstaller", spec, *places])
+    times: list[float] = []
+
+    def note_time(stage: str, done: int, total: int | None) -> None:
+        times.extend([time.perf_counter()] * (stage == "Stamping"))
+
+    pywm.stamp(
+        spec,
+        list("abcd"),
+        ledger=work / "frozen.db",
+        output=work / "programs",
+        key=KEY,
+        progress=note_time,
+    )
+    each = (times[-1] - times[0]) / (len(times) - 1)
+    return ["A further one-file program", f"{each / clean:.2f}x a clean build of {clean:.0f} s"]
+
+
+def second_core(source: Path, work: Path) -> Iterator[str]:
     """Yield how many times as fast `embed` and `extract` are with two jobs as with one."""
     marked = pywm.embed(source, 20, key=KEY, output=work / f"{source.name}-marked").output
     scratch = work / "scratch"
@@ -69,7 +123,7 @@ def second_core(source: Path, work: Path, effort: float) -> Iterator[str]:
         ("embed", partial(embed, source, scratch / "out")),
         ("extract", partial(extract, marked)),
     ]:
-        rounds = int(effort * CORE_ROUNDS[verb])
+        rounds = CORE_ROUNDS[verb]
         took = race({jobs: command(jobs) for jobs in (1, 2)}, scratch, rounds)
         yield ratio(took[1], took[2])
 
@@ -82,7 +136,7 @@ def further_recipient(source: Path, work: Path, extra: int) -> str:
         "one": [*stamp, "--to=0"],
         "many": [*stamp, *(f"--to={n}" for n in range(1 + extra))],
     }
-    took = {name: mean(times) for name, times in race(commands, scratch, 3).items()}
+    took = {name: mean(times) for name, times in race(commands, scratch, 2).items()}
     return f"{(took['many'] - took['one']) / extra / took['embed']:.2f}x"
 
 
@@ -98,13 +152,14 @@ def instructions(folder: Path, script: str, work: Path) -> int:
 
 
 def run_time(name: str, work: Path) -> list[str]:
-    builds = compile_unmarked(work / name, work / f"{name}-unmarked"), work / f"{name}-marked"
-    row = [name]
-    for rounds in (0, 200):
-        script = WORKLOADS[name].replace("ROUNDS", str(rounds))
-        before, after = (instructions(build, script, work) for build in builds)
-        row.append(f"{after / before - 1:+.2%}")
-    return row
+    """Compare both carriers, and the branch mark alone, with the same package unmarked."""
+    unmarked = compile_unmarked(work / name, work / f"{name}-unmarked")
+    alone = pywm.embed(work / name, 20, key=KEY, output=work / f"{name}-alone", carrier="branches")
+    script = WORKLOADS[name].replace("ROUNDS", "200")
+    builds = unmarked, work / f"{name}-marked", alone.output
+    before, *after = (instructions(build, script, work) for build in builds)
+    size = alone.marked_bytes / alone.original_bytes
+    return [name, *(f"{each - 1:+.2%}" for each in (after[0] / before, after[1] / before, size))]
 
 
 def worst_case(work: Path) -> Iterator[list[str]]:
@@ -124,13 +179,18 @@ def worst_case(work: Path) -> Iterator[list[str]]:
 
 
 def other_figures(work: Path) -> Iterator[list[str]]:
-    app = Path(shutil.copy(Path(__file__).parent.parent / "sample_programs/invoice.py", work))
+    app = Path(shutil.copy(SAMPLES / "invoice.py", work))
     for title, budget in [
         ("Smallest 32-bit mark (`--budget 0`)", 0),
         ("Smallest default mark", 10),
     ]:
         done = pywm.embed(app, 2**32 - 1, key=KEY, budget=budget)
         yield [title, f"{done.marked_bytes - done.original_bytes:,} bytes"]
+    (copy,) = pywm.stamp(app, ["a"], ledger=work / "app.db", output=work / "app", key=KEY).copies
+    yield [
+        "Smallest mark of `stamp`",
+        f"{copy.output.stat().st_size - done.original_bytes:,} bytes",
+    ]
     yield from worst_case(work)
 
     for n in range(10):
@@ -140,18 +200,11 @@ def other_figures(work: Path) -> Iterator[list[str]]:
         marked = pywm.embed(work / name, 20, key=KEY, output=work / f"{name}-marked").output
         commands[f"embed {name}"] = embed(work / name, work / "scratch/out")
         commands[f"extract {name}"] = extract(marked)
-    took = race(commands, work / "scratch", 5)
+    took = race(commands, work / "scratch", 2)
     for verb in ("embed", "extract"):
         yield [f"Ten times the input: {verb}", ratio(took[f"{verb} ten"], took[f"{verb} jinja2"])]
-
-    stdlib = Path(sysconfig.get_path("stdlib"))
-    modules = pywm.extract(stdlib, key=KEY, jobs=2).scan.modules
-    size = sum(path.stat().st_size for path in stdlib.rglob("*.pyc"))
-    took = race({jobs: extract(stdlib, jobs) for jobs in (1, 2)}, work / "scratch", 1)
-    title = (
-        f"Scan of an unmarked environment ({modules:,} modules, {size / 1e6:.0f} MB of bytecode)"
-    )
-    yield [title, f"{took[1][0]:.1f} s on one core, {took[2][0]:.1f} s on two"]
+    yield large_ledger(work / "click", work)
+    yield frozen_program(work)
 
 
 def main() -> None:
@@ -160,35 +213,20 @@ def main() -> None:
     subprocess.run([sys.executable, "-m", "compileall", "-qq", *packages])
     with workspace() as work:
         sources = {name: package(name, work) for name in ("click", "jinja2", "django")}
-        for name in ("click", "rich"):
-            shutil.copytree(package(name, work / "parts"), work / "both", dirs_exist_ok=True)
-        header = ["Package", "Bytecode", "Growth", "compileall", "embed", "extract"]
-        header += ["embed memory", "extract memory"]
-        table(header, build_and_scan({**sources, "click and rich": work / "both"}, work))
-        inputs = [
-            ("django", sources["django"], 1),
-            ("django wheel", download("django"), 0.25),
-            ("click and rich", work / "both", 0.25),
-        ]
+        header = ["Package", "Bytecode", "Growth", "compileall", "embed", "graphs only", "extract"]
+        header += ["verify", "trace", "trace source", "Memory"]
+        table(header, build_and_scan(sources, work))
         table(
             ["Two cores against one", "embed", "extract"],
-            ([name, *second_core(source, work, effort)] for name, source, effort in inputs),
+            [["django", *second_core(sources["django"], work)]],
         )
+        inputs = [("click wheel", download("click"), 20), ("django folder", sources["django"], 4)]
         table(
-            ["Each further recipient", "Folder", "Wheel"],
-            (
-                [
-                    name,
-                    *(
-                        further_recipient(each, work, 4 if name == "django" else 20)
-                        for each in kinds
-                    ),
-                ]
-                for name, source in sources.items()
-                for kinds in [(source, download(name))]
-            ),
+            ["Each further recipient", "Share of an embed"],
+            ([name, further_recipient(source, work, extra)] for name, source, extra in inputs),
         )
-        table(["Instructions", "Start-up", "With 200 uses"], (run_time(n, work) for n in WORKLOADS))
+        header = ["Package", "Instructions", "Instructions, branches alone", "Size, branches alone"]
+        table(header, (run_time(name, work) for name in WORKLOADS))
         table(["Other", "Measured"], other_figures(work))
 
 

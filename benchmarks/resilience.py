@@ -15,19 +15,22 @@ from pywm import rewrite
 from pywm.api.extraction import open_marks
 from pywm.api.stressing import rewrite_and_scan
 from pywm.artifacts.unpack import Bytecode
+from pywm.carriers.branches.weigh import CERTAIN_BITS
 from pywm.carriers.graphs.pieces import split
 from pywm.cpython import flow, reader
+from pywm.searching.evidence import Evidence
 from pywm.searching.scanning import Scan, Wanted, contents, scan_found
 from tests import attacks
 
 PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
 KEYS = 20
+SURVIVAL_KEYS = 6
 W = 0xC0FFEE
 LEAKS_PER_KEY = 50
 REPAIR_TRIALS = 100
 
-Outcome = tuple[bool, float]
-"""Whether w came out, and the share of its graphs that were found."""
+Outcome = tuple[bool, float, bool]
+"""Whether w came out, the share of its graphs found, and whether the branches prove it."""
 
 
 def modules_of(folder: Path) -> list[Bytecode]:
@@ -44,32 +47,41 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
     def outcome(found: Scan, expected: list[int]) -> Outcome:
         values = open_marks(found, key).values
         assert set(values) <= set(expected), "a false mark"
-        return values == expected, sum(p.number in numbers for p in found.graphs) / graphs
+        evidence = Evidence(found, key)
+        proved = evidence.mark(W, evidence.scales.tallies()).branches.evidence_bits >= CERTAIN_BITS
+        return values == expected, sum(p.number in numbers for p in found.graphs) / graphs, proved
 
     rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrite.REWRITES}
     for title, second in [("the same key", key), ("another key", other)]:
         twice = pywm.embed(output, 7, key=second, output=f"{output}-twice").output
-        found = scan_found(modules_of(twice), Wanted())
-        recovered, share = outcome(found, [7, W] if second is key else [W])
-        rows[f"second mark, {title}"] = recovered and 7 in open_marks(found, second).values, share
-    alone = modules_of(pywm.embed(source, W, key=key, output=output, per_module=True).output)
+        found = scan_found(modules_of(twice), Wanted(sites=True))
+        recovered, *rest = outcome(found, [7, W] if second is key else [W])
+        rows[f"second mark, {title}"] = recovered and 7 in open_marks(found, second).values, *rest
+    alone = modules_of(
+        pywm.embed(source, W, key=key, output=output, per_module=True, carrier="graphs").output
+    )
     every = all(open_marks(scan_found([each], Wanted()), key).values == [W] for each in alone)
-    return rows | {"each module alone, `--per-module`": (every, float("nan"))}
+    return rows | {"each module alone, `--per-module`": (every, float("nan"), False)}
 
 
 def survival_rows(sources: list[Path], pool: ProcessPoolExecutor) -> Iterator[list[str]]:
-    results = list(pool.map(survival, product(sources, range(KEYS))))
+    results = list(pool.map(survival, product(sources, range(SURVIVAL_KEYS))))
     for name in results[0]:
-        recovered, shares = zip(*(result[name] for result in results), strict=True)
+        recovered, shares, proved = zip(*(result[name] for result in results), strict=True)
         found = f"{mean(shares):.1%}".replace("nan%", "")
-        yield [name, f"{sum(recovered)}/{len(recovered)}", found]
+        yield [
+            name,
+            f"{sum(recovered)}/{len(recovered)}",
+            found,
+            f"{sum(proved)}/{len(proved)}" if found else "",
+        ]
 
 
 def partial_leaks(source: Path, bits: int) -> list[str]:
     w, recovered = (1 << bits) - 1, []
     for seed in range(KEYS):
         key = pywm.Key(f"resilience key {seed}")
-        done = pywm.embed(source, w, key=key, output=f"{source}-leak-{bits}")
+        done = pywm.embed(source, w, key=key, output=f"{source}-leak-{bits}", carrier="graphs")
         everything = pywm.extract(done.output, key=key).scan
         files = [module.location for module in modules_of(done.output)]
         chooser = random.Random(seed)
@@ -136,7 +148,10 @@ def stealth(sources: list[Path]) -> Iterator[list[str]]:
 def main() -> None:
     with workspace() as work, ProcessPoolExecutor() as pool:
         sources = [package(name, work) for name in PACKAGES]
-        table(["Rewrite", "w recovered", "Graphs found"], survival_rows(sources, pool))
+        table(
+            ["Rewrite", "w recovered", "Graphs found", "Proved by branches"],
+            survival_rows(sources, pool),
+        )
         table(
             ["Detector", "Area under ROC curve", "Hosts caught at 1% false alarms"],
             stealth(sources),

@@ -25,11 +25,15 @@ def extract(path: Path, jobs: int = 1) -> Command:
     return [*PYWM, "extract", path, "--jobs", jobs]
 
 
+def trace(path: Path, ledger: Path) -> Command:
+    return [*PYWM, "trace", path, "--ledger", ledger, "--jobs", 1]
+
+
 def seconds(command: Command) -> float:
     os.sync()
     started = time.perf_counter()
     done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True)
-    assert done.returncode == 0 or b"no mark" in done.stderr, done.stderr
+    assert done.returncode == 0 or b"no match among" in done.stderr, done.stderr
     return time.perf_counter() - started
 
 

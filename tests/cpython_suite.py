@@ -9,7 +9,10 @@ import sysconfig
 from pathlib import Path
 
 import pywm
+from pywm.carriers.branches.bits import Bits
+from pywm.carriers.branches.write import Speller
 from pywm.cpython import pyc
+from tests.support import KEY
 
 STDLIB = Path(sysconfig.get_path("stdlib"))
 HUGE_BUDGET = 1e6
@@ -63,10 +66,22 @@ def run_tests(tests, subject, folder):
     return ran, set(failed)
 
 
-def compare(name, work, key):
-    """Mark every function of a module, or of a test module, and run its tests before and after.
+def compile_turned(source, output):
+    """Mirror a folder as bytecode with every site turned, which no single w does."""
+    compile_unmarked(source, output)
+    for path in source.rglob("*.py"):
+        target = (output / path.relative_to(source)).with_suffix(".pyc")
+        speller = Speller(path.read_bytes(), pyc.load(target.read_bytes()), Bits(KEY), 0)
+        target.write_bytes(pyc.dump(speller.code([each.choice for each in speller.switches])))
+    return output
 
-    Return the number of tests, those that fail unmarked, and those that fail only when marked.
+
+def compare(name, work, key):
+    """Run the tests of a module, or a test module, before and after marking it in two ways.
+
+    One has a graph in every function and a random half of the sites turned. The other has every
+    site turned. Return the number of tests, those that fail unmarked, and those that fail only
+    when marked.
     """
     subject = name.removeprefix("test.")
     tests = f"test.test_{name}" if subject == name else subject
@@ -74,6 +89,9 @@ def compare(name, work, key):
     marked = pywm.embed(source, 20, key=key, output=work / "marked", budget=HUGE_BUDGET).output
     assert pywm.extract(marked, key=key).values == [20]
     ran, expected = run_tests(tests, subject, compile_unmarked(source, work / "unmarked"))
-    ran_marked, failed = run_tests(tests, subject, marked)
-    assert ran_marked == ran > 0
+    failed = set()
+    for folder in (marked, compile_turned(source, work / "turned")):
+        ran_marked, more = run_tests(tests, subject, folder)
+        assert ran_marked == ran > 0
+        failed |= more
     return ran, expected, failed - expected

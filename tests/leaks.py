@@ -1,14 +1,14 @@
 """What thieves do with a copy. The benchmark of leaks uses this too."""
 
+import sqlite3
 import subprocess
 import sys
-from dataclasses import replace
+from contextlib import closing
 from pathlib import Path
 
 import pywm
 from pywm import rewrite
 from pywm.cpython import pyc, versions
-from pywm.ledger import Ledger
 from pywm.ledger.records import new_w
 
 DECOMPILERS = {
@@ -22,12 +22,14 @@ def sell(source, work, key, names=("Leaker",), recipients=1000, **options):
     """Stamp copies for `names`, in a ledger where many others have the same release."""
     ledger = work / "ledger.db"
     done = pywm.stamp(source, names, ledger=ledger, output=work / "copies", key=key, **options)
-    with Ledger(ledger) as book:
-        book._execute("PRAGMA synchronous = OFF")
-        sold = book.entries()[0].copies[0]
-        others = {new_w(): pywm.Recipient(f"Innocent {n}") for n in range(recipients - len(names))}
-        for w in book.enrol(others):
-            book.record(w, replace(sold, output_sha256=f"{w}"))
+    others = [(f"Innocent {n}", str(new_w())) for n in range(recipients - len(names))]
+    with closing(sqlite3.connect(ledger)) as database, database:  # Far quicker than stamping.
+        database.executemany("INSERT INTO recipients VALUES (?, ?, '{}', '')", others)
+        database.execute(
+            "INSERT INTO copies SELECT name, product, version, input_sha256, w, python, time, "
+            "name, '{}', '[]', release FROM recipients, (SELECT * FROM copies LIMIT 1) "
+            "WHERE name LIKE 'Innocent %'"
+        )
     return ledger, [copy.output for copy in done.copies]
 
 

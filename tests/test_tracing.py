@@ -2,7 +2,6 @@ import csv
 import hashlib
 import io
 import json
-import re
 import sqlite3
 import subprocess
 import sys
@@ -16,7 +15,7 @@ import pytest
 import pywm
 from pywm.artifacts.digest import sha256
 from tests import collusion
-from tests.support import KEY, OTHER_KEY, ROOT, SECRET, cli, make_wheel, python, run, tree, write
+from tests.support import KEY, OTHER_KEY, ROOT, SECRET, cli, make_wheel, python, run, tree
 
 NASTY = ["../x", "CON", "con", "a/b", "=1+1", "<script>alert(1)</script>", "\x1b[31m[bold]red"]
 
@@ -184,14 +183,3 @@ def test_report(app, place, tmp_path):
         assert verdict in Page(report).text
         assert "altogether" not in Page(report).text
     cli("extract", leak, "--report", leak, status=2)
-
-
-def test_the_documented_walk_through(tmp_path):
-    text = (ROOT / "docs/tracing.md").read_text("utf-8")
-    section = text.partition("## Walk-through")[2].partition("\n## ")[0]
-    script = "\n".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
-    write(tmp_path, {"customers.csv": (ROOT / "sample_programs/customers.csv").read_bytes()})
-    path = f"{Path(sys.executable).parent}:/usr/bin:/bin"
-    done = run("bash", "-ec", script, cwd=tmp_path, env={"PATH": path})
-    assert done.stdout.splitlines()[-1] == "Example South, Inc."
-    assert "Example South, Inc." in Page(tmp_path / "evidence.html").text

@@ -1,0 +1,125 @@
+"""Install the released pywm 1.0 from this repository's history, and hold today's against it."""
+
+import json
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.common import download, table, workspace
+from tests.support import ROOT, SAMPLES, SECRET, new_environment, python, run
+
+RELEASE = "62f41af"
+
+SURFACE = """
+import dataclasses, inspect, json, pywm, pywm.codec, pywm.pyinstaller
+found = []
+for module in (pywm, pywm.codec, pywm.pyinstaller):
+    for name in getattr(module, "__all__", ["Marked", "mark"]):
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        found.append(path)
+        if inspect.isclass(value):
+            found += [f"{path} < {base.__name__}" for base in value.__mro__]
+            found += [f"{path}.{each}" for each in vars(value) if each[0] != "_"]
+        if inspect.isfunction(value) or dataclasses.is_dataclass(value):
+            for place, each in enumerate(inspect.signature(value).parameters.values()):
+                position = place if each.kind == each.POSITIONAL_OR_KEYWORD else each.kind.name
+                found.append(f"{path}({each.name} at {position})")
+print(json.dumps(found))
+"""
+COMMANDS = "embed,extract,verify,stress,stamp,trace,ledger list,ledger export,keygen,graph"
+
+
+def fields(value: object, path: str) -> Iterator[str]:
+    yield f"{path}: {type(value).__name__}"
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from fields(inner, f"{path}.{name}")
+    elif isinstance(value, list):
+        for inner in value:
+            yield from fields(inner, f"{path}[]")
+
+
+class Pywm:
+    def __init__(self, interpreter: object, work: Path) -> None:
+        self.interpreter, self.work = interpreter, work
+        work.mkdir()
+        for name in ("invoice.py", "customers.csv"):
+            shutil.copy(SAMPLES / name, work)
+
+    def __call__(self, *words: object, status: int = 0) -> str:
+        options = {"cwd": self.work, "env": {"PYWM_KEY": SECRET}, "status": status}
+        return run(self.interpreter, "-m", "pywm", *words, **options).stdout
+
+    def surface(self) -> set[str]:
+        return set(json.loads(run(self.interpreter, "-c", SURFACE, cwd=self.work).stdout))
+
+    def flags(self) -> set[str]:
+        helps = {command: self(*command.split(), "--help") for command in COMMANDS.split(",")}
+        return {
+            f"{command} {flag}"
+            for command, text in helps.items()
+            for flag in re.findall(r"(?<= )--?[a-z][a-z-]*", text.partition("Options:")[2])
+        }
+
+    def json_fields(self) -> set[str]:
+        """Go through a vendor's commands, which leaves their marks and ledger behind."""
+        ledger = ["--ledger", "ledger.db", "--json"]
+        outputs = [
+            ("embed", "invoice.py", "--w", 20, "--budget", 0, "--json"),
+            ("extract", "invoice.pyc", "--json"),
+            ("verify", "invoice.pyc", "--w", 20, "--json"),
+            ("stress", "invoice.pyc", "--json"),
+            ("stamp", download("click"), "--recipients", "customers.csv", "-o", "copies", *ledger),
+            ("trace", "copies", "invoice.pyc", *ledger),
+            ("ledger", "list", *ledger),
+            ("graph", 20, "--format", "json"),
+        ]
+        return {each for words in outputs for each in fields(json.loads(self(*words)), words[0])}
+
+
+def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
+    """Compare what both make of the old release's files, before and after a migration."""
+    ledger = ["--ledger", old.work / "ledger.db", "--json"]
+    copies = sorted((old.work / "copies").iterdir())
+
+    def facts(pywm: Pywm) -> set[str]:
+        rows = json.loads(pywm("ledger", "list", *ledger))
+        found = {
+            f"row {n} {name} {value}" for n, row in enumerate(rows) for name, value in row.items()
+        }
+        for copy in copies:
+            for suspect in json.loads(pywm("trace", copy, *ledger))["suspects"]:
+                found |= {f"{suspect['recipient']} {piece}" for piece in suspect["pieces"]}
+        return found | {pywm("extract", old.work / "invoice.pyc")}
+
+    expected = facts(old)
+    lost = expected - facts(new)
+    new("stamp", "invoice.py", "--to", "Newcomer", "-o", "later", *ledger)
+    return len(expected), lost | expected - facts(new)
+
+
+def main() -> None:
+    with workspace() as work:
+        interpreter = new_environment(work / "environment")
+        commit = run("git", "rev-parse", RELEASE, cwd=ROOT).stdout.strip()
+        requirement = f"pywm @ git+{ROOT.as_uri()}@{commit}"
+        python("-m", "uv", "pip", "install", "--python", interpreter, requirement)
+        old, new = Pywm(interpreter, work / "old"), Pywm(sys.executable, work / "new")
+        assert old("--version").split()[-1] == "1.0.0"
+        rows = []
+        for title, probe in [
+            ("Names and parameters", Pywm.surface),
+            ("Flags", Pywm.flags),
+            ("JSON fields and their types", Pywm.json_fields),
+        ]:
+            before = probe(old)
+            rows.append((title, len(before), before - probe(new)))
+        rows.append(("Pieces and ledger cells", *lost_marks(old, new)))
+        table(["Promise", "Checked", "Lost"], ([*row[:2], sorted(row[2]) or 0] for row in rows))
+        sys.exit(any(lost for _, _, lost in rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -123,4 +123,4 @@ def make_wheel(folder, files, tag="py3-none-any", version="1.0"):
 def new_environment(folder):
     """Return the interpreter of a new, empty virtual environment."""
     python("-m", "venv", "--without-pip", folder)
-    return folder / "bin" / "python"
+    return folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")

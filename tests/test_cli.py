@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 from pywm.cpython import versions
-from tests.support import SECRET, cli, python, write
+from tests.support import SECRET, cli, posix_only, python, write
 
 
 def test_embed_run_extract_verify(app):
@@ -48,7 +48,7 @@ def test_stress(app):
 def test_keys(app, tmp_path):
     key = tmp_path / "vendor.key"
     cli("keygen", "-o", key)
-    assert stat.S_IMODE(key.stat().st_mode) == 0o600
+    assert os.name == "nt" or stat.S_IMODE(key.stat().st_mode) == 0o600
     assert "exists" in cli("keygen", "-o", key, status=2).stderr
     assert cli("keygen").stdout not in ("", key.read_text())
     assert "keygen" not in cli("embed", app, "--w", 1, "--key-file", key).stderr
@@ -70,7 +70,8 @@ def test_the_key_is_the_one_that_the_arguments_give(jobs, marked_app, tmp_path):
     wrong = {"PYWM_KEY": "another key altogether"}
     assert extract(marked_app, "--key-file=./right", env=wrong) == "20\n"
     assert extract(marked_app, "--key-file", "wrong", "--key-file", "right") == "20\n"
-    assert extract(marked_app, "--key-file", "/dev/stdin", env=wrong, input=SECRET) == "20\n"
+    if os.name == "posix":
+        assert extract(marked_app, "--key-file", "/dev/stdin", env=wrong, input=SECRET) == "20\n"
     # Here the words only look like an option and its value.
     shutil.copy(marked_app, tmp_path / "--key-file")
     assert extract("--", "--key-file", "wrong") == "20\n"
@@ -97,6 +98,7 @@ def test_help_loads_nothing_heavy():
     assert not names & {"networkx", "bytecode", "jinja2", "rich"}
 
 
+@posix_only
 def test_progress_only_on_a_terminal(package, tmp_path):
     script = """if True:
         import os, pty, sys

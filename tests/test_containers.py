@@ -13,7 +13,18 @@ import pytest
 import pywm
 from pywm.artifacts import wheel as wheels
 from pywm.cpython import pyc
-from tests.support import KEY, SECRET, TAG, cli, make_wheel, new_environment, python, run, write
+from tests.support import (
+    KEY,
+    SECRET,
+    TAG,
+    cli,
+    make_wheel,
+    new_environment,
+    posix_only,
+    python,
+    run,
+    write,
+)
 
 FILES = {
     "demo/__init__.py": "def main():\n    print('hello', __file__[-4:])\n",
@@ -48,6 +59,7 @@ def wheel(tmp_path):
     return pywm.embed(make_wheel(tmp_path, FILES), 20, key=KEY, output=tmp_path / "out").output
 
 
+@posix_only
 @pytest.mark.parametrize("tool", ["pip", "uv"])
 def test_wheel_installs_runs_and_uninstalls(wheel, tool, tmp_path):
     interpreter = new_environment(tmp_path / "env")
@@ -135,6 +147,7 @@ def test_source_date_epoch(tmp_path):
     assert {info.date_time[0] for info in zipfile.ZipFile(outputs[0]).infolist()} == {2023}
 
 
+@posix_only
 def test_zipapp_keeps_its_shebang_and_run_bit(project, tmp_path):
     zipapp.create_archive(project, tmp_path / "app.pyz", sys.executable, "wordstats.cli:main")
     output = pywm.embed(tmp_path / "app.pyz", 20, key=KEY).output
@@ -189,6 +202,7 @@ def test_damage_in_an_archive_is_reported_and_the_rest_searched(marked_app, tmp_
     assert len(found.scan.unreadable) > 1
 
 
+@posix_only
 def test_links_out_of_a_suspect_folder_are_not_followed(marked_app, tmp_path):
     folder = write(tmp_path / "leak", {"other.pyc": pyc.dump(compile("", "", "exec"))})
     (folder / "framed.pyc").symlink_to(marked_app)

@@ -10,7 +10,7 @@ import pywm
 from pywm.carriers.graphs.pieces import MAX_W
 from pywm.cpython import pyc, survey
 from pywm.marking.options import matches
-from tests.support import HUGE, KEY, OTHER_KEY, SECRET, cli, python, tree, write
+from tests.support import HUGE, KEY, OTHER_KEY, SECRET, cli, posix_only, python, tree, write
 
 
 def extracted(path, key=KEY):
@@ -226,6 +226,7 @@ def test_warns_of_code_that_needs_its_source(tmp_path):
     ]
 
 
+@posix_only
 def test_ordinary_files(tmp_path):
     files = {
         "main.py": "import bom, crlf, latin, feed, größe, space.inner, linked, outside.m\n",

@@ -5,7 +5,6 @@ import io
 import marshal
 import os
 import random
-import resource
 import signal
 import subprocess
 import sys
@@ -25,6 +24,8 @@ from pywm.cpython.assemble import op
 from tests import attacks
 from tests.support import KEY, SECRET, cli, python, tree, write
 from tests.test_containers import tar_of, zip_of
+
+resource = pytest.importorskip("resource")
 
 HEADER = versions.pyc_header(versions.running().name)
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits and /proc")

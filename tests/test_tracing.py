@@ -15,7 +15,18 @@ import pytest
 import pywm
 from pywm.artifacts.digest import sha256
 from tests import collusion
-from tests.support import KEY, OTHER_KEY, ROOT, SECRET, cli, make_wheel, python, run, tree
+from tests.support import (
+    KEY,
+    OTHER_KEY,
+    ROOT,
+    SECRET,
+    cli,
+    make_wheel,
+    posix_only,
+    python,
+    run,
+    tree,
+)
 
 NASTY = ["../x", "CON", "con", "a/b", "=1+1", "<script>alert(1)</script>", "\x1b[31m[bold]red"]
 
@@ -52,6 +63,7 @@ def test_a_copy_is_what_embed_makes_and_w_lasts_across_releases(package, place, 
     assert [(copy.product, copy.version) for copy in entry.copies][1] == ("demo", "1.0")
 
 
+@posix_only
 def test_folder_hash_is_as_documented(package):
     script = "find . -type f | cut -c3- | LC_ALL=C sort | xargs sha256sum | sha256sum"
     assert run("sh", "-c", script, cwd=package).stdout.split()[0] == sha256(package)
@@ -161,7 +173,9 @@ class Page(HTMLParser):
 
 def test_report(app, place, tmp_path):
     (copy,) = pywm.stamp(app, [pywm.Recipient(NASTY[5], {"<i>": "<img src=x>"})], **place).copies
-    leak = copy.output.rename(tmp_path / "<img src=y>.pyc")
+    leak = copy.output.rename(
+        tmp_path / ("&lt;.pyc" if sys.platform == "win32" else "<img src=y>.pyc")
+    )
     report = tmp_path / "report.html"
     cli("trace", leak, "--ledger", place["ledger"], "--report", report)
     page = Page(report)

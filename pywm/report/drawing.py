@@ -25,7 +25,7 @@ def run_colours(w: int) -> dict[int, str]:
 
 
 def as_svg(w: int, form: Form, repaired: Collection[int] = (), *, captioned: bool = True) -> str:
-    """Draw the path in grey and the back edges in colour. `repaired` nodes are dashed."""
+    """Draw the path in black and the back edges in colour. `repaired` nodes are dashed."""
     targets, colours = back_edges(w, form), run_colours(w)
     s = len(targets) + 1
     layout = _Line(s) if s < _MOST_ON_A_LINE else _Ring(s)
@@ -123,6 +123,6 @@ def _caption(w: int, form: Form, letters: int) -> Iterator[str]:
         yield f'<tspan font-weight="bold">{" ".join(spans)}</tspan>'
     yield from wrap(
         "Each colour is one run of the permutation, which rises and then falls. Coloured arrows "
-        "jump back within a run, or from its top. Grey arrows are the path from s to t.",
+        "jump back within a run, or from its top. Black ones lead from s to t.",
         letters + letters // 8,
     )

@@ -63,16 +63,19 @@ def chain(suspect: Suspect, named: Collection[str]) -> Iterator[str]:
 def site(example: Example) -> str:
     """Say how one site was found to be spelled."""
     if example.kind == "operands":
-        test, value = ("is", "None") if example.description.startswith("is") else ("==", '"text"')
+        test, value = ("is", "None") if example.description.startswith("is") else ("==", "'text'")
         first, last = f"{value} {test} x", f"x {test} {value}"
-        found, other = (first, last) if example.bit else (last, first)
-        side = "before" if example.bit else "after"
-        return f"A test has its fixed value {side} the thing tested, as in {found} and not {other}."
+        side, found = ("before", first) if example.bit else ("after", last)
+        return f"A test has its fixed value {side} the thing tested, as in {_quoted(found)}."
     sides = re.sub(r"\([^)]*\)", "<if>", example.description).split(" | ")
     first, second = map(_alternative, sides[::-1] if example.bit else sides)
     return f"Of two alternatives, the one that {first} comes before the one that {second}."
 
 
 def _alternative(opening: str) -> str:
-    names = [f"\u201c{word}\u201d" for word in opening.split() if word not in _ENDINGS]
-    return f"uses {' and '.join(names)}" if names else _ENDINGS.get(opening, "goes on")
+    names = [_quoted(word) for word in dict.fromkeys(opening.split()) if word not in _ENDINGS]
+    return f"uses {' and then '.join(names)}" if names else _ENDINGS.get(opening, "goes on")
+
+
+def _quoted(text: str) -> str:
+    return f"\u201c{text}\u201d"

@@ -134,4 +134,6 @@ def _tally(place: str, votes: Counter[int], ids: Container[int] | None) -> Tally
 
 
 def _plainest(item: tuple[int, Example]) -> tuple[int, int]:
-    return item[1].description.count("<") + item[1].description.count("("), item[0]
+    site_id, example = item
+    names = {word for word in example.description.split() if word.isidentifier()}
+    return example.description.count("(") - len(names), site_id

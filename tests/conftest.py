@@ -49,3 +49,9 @@ def place(tmp_path):
 def project(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     return Path(shutil.copytree(SAMPLES / "wordstats", tmp_path / "project", ignore=ignore))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem[5:] in {"ledger", "manual", "recipients", "service", "wrappings", "year"}:
+            item.add_marker("on_one_version")

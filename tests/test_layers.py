@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "hooks": FRONT,
     "backend": FRONT | {"hooks"},
     "pyinstaller": FRONT | {"hooks"},
-    "cli": FRONT | {"report"},
+    "cli": FRONT | {"hooks", "report"},
     "__main__": {"cli"},
 }
 FILES = sorted(path.relative_to(ROOT / "pywm") for path in (ROOT / "pywm").rglob("*.py"))

@@ -51,14 +51,18 @@ def _remove_if_empty(folder: Path) -> None:
 
 def _lock(area: Path, cleanup: ExitStack) -> bool:
     """Take a lock that ends with this process, however it ends."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
     with suppress(OSError):
-        descriptor = os.open(area, os.O_RDONLY)
-        cleanup.callback(os.close, descriptor)
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if sys.platform == "win32":
+            import msvcrt
+
+            file = cleanup.enter_context((area / "lock").open("ab"))
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            descriptor = os.open(area, os.O_RDONLY)
+            cleanup.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         return True
     return False
 
@@ -66,8 +70,10 @@ def _lock(area: Path, cleanup: ExitStack) -> bool:
 def _sweep(folder: Path) -> None:
     """Remove what killed runs left behind. An area is locked before anything is put in it."""
     for area in folder.glob(f"{_PREFIX}*"):
-        with ExitStack() as cleanup, suppress(OSError):
-            if (area / "new").exists() and _lock(area, cleanup):
+        with suppress(OSError):
+            with ExitStack() as cleanup:
+                is_abandoned = (area / "new").exists() and _lock(area, cleanup)
+            if is_abandoned:
                 shutil.rmtree(area)
 
 

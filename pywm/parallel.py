@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -99,7 +100,9 @@ def _map_in_pool(
 
 def _submit(pool: Any, work: Callable[[Item], object], item: Item) -> Any:
     try:
-        with interrupts_held():
+        with interrupts_held(), warnings.catch_warnings():
+            # The system can count an earlier pool's thread for a moment after it was joined.
+            warnings.filterwarnings("ignore", "This process .* is multi-threaded")
             return pool.submit(_run, work, item)
     except OSError as error:
         for process in (pool._processes or {}).values():  # Nothing manages them yet.

@@ -12,7 +12,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Unpack
 
-from pywm.artifacts.analysis import Entry, data_files, optimize_level, own_modules, use_marked
+from pywm.artifacts.analysis import (
+    Entry,
+    data_files,
+    is_in_packages,
+    optimize_level,
+    own_modules,
+    ship_sources,
+    with_marked,
+)
 from pywm.artifacts.digest import sha256
 from pywm.artifacts.spec import CLAIMS
 from pywm.hooks.marker import Marker, failing_the_build, marker_for, tell
@@ -59,16 +67,17 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Embed
         settings.options.setdefault("optimize", optimize_level(analysis))
         marker = marker_for(settings, in_place=True)
         _refuse_secrets(analysis.datas, marker)
-        own = own_modules(
-            [analysis], lambda name: name.partition("/")[0].removesuffix(".py") in packages
-        )
+        own = own_modules([analysis], analysis.pure, lambda name: is_in_packages(name, packages))
         shutil.rmtree(work, ignore_errors=True)
         for (_, path, _), name in own.items():
             (work / "source" / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, work / "source" / name)
         output = marker.embed(work / "source", work / "marked")
         # PyInstaller reuses its last build unless a path changes.
-        use_marked(analysis, own, output.rename(work / sha256(output)[:16]))
+        folder = output.rename(work / sha256(output)[:16])
+        ship_sources(analysis, own, folder)
+        analysis.pure = with_marked(analysis.pure, own, folder)
+        analysis.scripts = with_marked(analysis.scripts, own, folder)
     return Marked(marker)
 
 

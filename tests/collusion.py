@@ -11,6 +11,7 @@ from pywm.ledger import Entry
 from pywm.marking.build import Build
 from pywm.marking.edition import stamp_demand
 from pywm.marking.options import Options
+from pywm.searching.evidence import Evidence
 from pywm.searching.suspects import Book, named_in
 from tests.attacks import force
 from tests.support import scan_code
@@ -39,7 +40,9 @@ class Market:
             combine(strategy, [copy.modules[name] for copy in copies], chooser)
             for name in copies[0].site_ids
         ]
-        named = {suspect.entry.recipient for suspect in named_in(scan_code(*leak), self.book)}
+        found, book = scan_code(*leak), self.book
+        suspects = named_in(found, book, Evidence(found, book.key, len(book.entries)))
+        named = {suspect.entry.recipient for suspect in suspects}
         names = {entry.recipient for entry in guilty}
         return len(named & names), len(named - names)
 

@@ -53,5 +53,13 @@ def project(tmp_path):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.stem[5:] in {"ledger", "manual", "recipients", "service", "wrappings", "year"}:
+        if item.path.stem[5:] in {
+            "ledger",
+            "manual",
+            "recipients",
+            "secrets",
+            "service",
+            "wrappings",
+            "year",
+        }:
             item.add_marker("on_one_version")

@@ -22,6 +22,7 @@ from tests.support import (
     HUGE,
     KEY,
     OTHER_KEY,
+    ROOT,
     cli,
     make_wheel,
     mark,
@@ -289,3 +290,20 @@ def test_all_files_that_do_not_compile_are_reported_at_once(tmp_path):
     write(tmp_path / "in", {"a.py": "def f(:", "b.py": "x = 1", "c.py": "print 1"})
     lines = cli("embed", tmp_path / "in", "--w", 1, status=2).stderr.splitlines()
     assert ["2 files" in lines[0], "a.py" in lines[1], "c.py" in lines[2]] == [True] * 3
+
+
+@pytest.mark.parametrize(
+    "awkward",
+    [
+        "    if(o.x)==1:\n        return o.y\n    return(o.p)if o.c else o.q\n",
+        "    if o.total == "
+        + " + ".join(["o.a"] * 300)
+        + ":\n        return o.y\n    return o.z\n",
+    ],
+    ids=["no spaces", "a very long test"],
+)
+def test_one_awkward_spelling_does_not_cost_a_module_its_mark(awkward, tmp_path):
+    text = (ROOT / "tests/frozen/rules.py").read_text() + f"def awkward(o):\n{awkward}"
+    source = write(tmp_path, {"rules.py": text}) / "rules.py"
+    for w in range(4):
+        assert pywm.embed(source, w, key=KEY, as_source=["*"]).branches.agreeing > 90

@@ -12,10 +12,8 @@ from contextlib import closing
 import pytest
 
 import pywm
-from pywm import rewrite
 from pywm.artifacts.digest import sha256
-from pywm.cpython import pyc, versions
-from tests import leaks
+from pywm.cpython import versions
 from tests.support import KEY, OTHER_KEY, ROOT, SECRET, cli, posix_only, python, tree, write
 
 FROZEN = ROOT / "tests/frozen"
@@ -240,50 +238,51 @@ def test_a_migration_killed_at_any_step_loses_nothing(tmp_path):
     assert (first, second.w, second.copies) == (before[0], before[1].w, before[1].copies)
 
 
-@pytest.fixture(scope="module")
-def releases(package, tmp_path_factory):
-    """Ann has three versions of a product. Two differ in one number, and one gains a function."""
-    work = tmp_path_factory.mktemp("releases")
-    files = {name: (package / "click" / name).read_bytes() for name in ("parser.py", "types.py")}
-    edits = {
-        "1.0": b"def limit(a):\n    return a.size.bytes > 20\n",
-        "1.1": b"def limit(a):\n    return a.size.bytes > 25\n",
-        "2.0": b"def limit(a):\n    return a.size.bytes > 25\ndef more(a):\n    return a.up.down\n",
-    }
-    copies = {}
-    for version, edit in edits.items():
-        source = write(work / version / "tool", files | {"types.py": files["types.py"] + edit})
-        settings = {"ledger": work / "ledger.db", "output": work / f"out-{version}", "key": KEY}
-        copies[version] = (
-            pywm.stamp(source, ["Ann", "Bob"], version=version, **settings).copies[0].output
-        )
-    return work / "ledger.db", copies
+def test_a_copy_from_another_ledger_is_refused_too(app, place, tmp_path):
+    (alice,) = pywm.stamp(app, ["Alice"], budget=1000, **place).copies
+    other = place | {"ledger": tmp_path / "other.db"}
+    with pytest.raises(pywm.InputError, match=f"another ledger .w = {alice.w}"):
+        pywm.stamp(alice.output, ["Carol"], **other)
+    (carol,) = pywm.stamp(alice.output, ["Carol"], allow_marked=True, **other).copies
+    leak = write(tmp_path / "leak", {"app.pyc": carol.output.read_bytes(), "notes": ""})
+    found = pywm.trace(leak, ledger=[place["ledger"], other["ledger"]], key=KEY)
+    assert (found.names, found.suspects[0].made_from) == (["Carol", "Alice"], ("Alice",))
 
 
-@pytest.mark.parametrize("version", ["1.0", "1.1", "2.0"])
-def test_which_release_leaked(version, releases, tmp_path):
-    ledger, copies = releases
-
-    def stripped(path):
-        return pyc.dump(rewrite.apply(rewrite.REWRITES["strip"], pyc.load(path.read_bytes())))
-
-    leak = leaks.each_module(copies[version], "types.pyc", tmp_path / "leak", ".bin", stripped)
-    done = cli("trace", leak, "--ledger", ledger, "--json", "--report", tmp_path / "report.html")
-    (suspect,) = json.loads(done.stdout)["suspects"]
-    assert suspect["releases"] == [{"product": "tool", "version": version}]
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert not [copy for copy in suspect["copies"] if copy["output_sha256"] in page]
+def test_a_copy_under_another_key_gets_a_warning(app, place, tmp_path):
+    (alice,) = pywm.stamp(app, ["Alice"], budget=1000, **place).copies
+    other = place | {"ledger": tmp_path / "other.db", "key": OTHER_KEY}
+    done = pywm.stamp(alice.output, ["Carol"], **other)
+    assert any("graphs that this key does not read" in note for note in done.notes)
+    ledgers = [place["ledger"], other["ledger"]]
+    found = pywm.trace(done.copies[0].output, ledger=ledgers, key=[KEY, OTHER_KEY])
+    assert found.names == ["Carol", "Alice"]
 
 
-def test_a_module_that_did_not_change_cannot_tell_the_release(releases):
-    ledger, copies = releases
-    done = cli("trace", copies["1.1"] / "parser.pyc", "--ledger", ledger)
-    assert (
-        "cannot tell the release: the files fit tool 1.0 and tool 1.1 and tool 2.0" in done.stderr
-    )
+def test_the_vendors_own_mark_may_be_stamped(marked_app, place):
+    assert not [n for n in pywm.stamp(marked_app, ["Ann"], **place).notes if "graphs" in n]
 
 
-def test_digests_are_stored_once_a_release_and_hold_no_text(releases):
-    ledger, _ = releases
-    assert sql(ledger, "SELECT count(*) FROM releases") == [(3,)]
-    assert not any(word in ledger.read_bytes() for word in (b"ParamType", b"limit", b"nargs"))
+def test_a_backup_does_not_bring_back_a_former_name(app, place, tmp_path):
+    (ann,) = pywm.stamp(app, ["Ann"], **place).copies
+    backup = shutil.copy(place["ledger"], tmp_path / "backup.db")
+    pywm.rename_recipient("Ann", "Anne", ledger=place["ledger"])
+    for ledgers in [backup, place["ledger"]], [place["ledger"], backup]:
+        assert pywm.trace(ann.output, ledger=ledgers, key=KEY).names == ["Anne"]
+
+
+def test_the_same_copy_under_a_new_name_is_a_new_fact(app, place):
+    pywm.stamp(app, ["Ann"], **place)
+    pywm.rename_recipient("Ann", "Anne", ledger=place["ledger"])
+    for _ in range(2):
+        pywm.stamp(app, ["Anne"], **place)
+    (entry,) = pywm.read_ledger(place["ledger"])
+    assert [copy.made_for for copy in entry.copies] == ["Ann", "Anne"]
+
+
+def test_source_with_few_sites_to_spare_says_so(place, tmp_path):
+    rules = (FROZEN / "rules.py").read_text()
+    few = write(tmp_path, {"few.py": rules[: rules.index("\ndef ", len(rules) * 3 // 7)]})
+    for source, is_tight in (few / "few.py", True), (FROZEN / "rules.py", False):
+        notes = pywm.stamp(source, ["Ann"], as_source=["*"], **place).notes
+        assert any("each doubling" in note for note in notes) == is_tight

@@ -1,9 +1,13 @@
 """Neither the key nor a ledger ever ships."""
 
+import bz2
+import gzip
+import lzma
+
 import pytest
 
 import pywm
-from tests.support import KEY, SECRET, cli, make_wheel, write
+from tests.support import KEY, SECRET, cli, make_wheel, tree, write
 from tests.test_containers import tar_of, zip_of
 
 HIDING_PLACES = {
@@ -13,6 +17,9 @@ HIDING_PLACES = {
     ".env": f"DEBUG=1\nPYWM_KEY='{SECRET}'\n".encode(),
     "settings.py": f"KEY = {SECRET!r}".encode(),
     "large.bin": bytes((4 << 20) - 5) + SECRET.encode(),
+    "key.gz": gzip.compress(SECRET.encode()),
+    "key.bz2": bz2.compress(SECRET.encode()),
+    "key.xz": lzma.compress(SECRET.encode() * 9),
     "backup.tgz": tar_of({"old.zip": zip_of({"key": SECRET})}, "w:gz"),
 }
 
@@ -59,3 +66,26 @@ def test_the_key_reaches_neither_the_ledger_nor_a_report(app, marked_app, place,
     leak = write(tmp_path / "leak", {f"{SECRET}.pyc": marked_app.read_bytes()})
     cli("extract", leak, "--report", tmp_path / "report.html", status=2)
     assert not (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize("victim", ["ledger.db", "vendor.key", "last-year.key"])
+def test_no_output_replaces_a_key_or_a_ledger(victim, app, marked_app, place, tmp_path):
+    pywm.stamp(app, ["Ann"], **place)
+    write(tmp_path, {"vendor.key": SECRET, "last-year.key": pywm.generate_key() + "\n"})
+    before = tree(tmp_path)
+    for words in (
+        ["embed", app, "--w", 1, "-o"],
+        ["extract", marked_app, "--report"],
+        ["trace", marked_app, "--ledger", "ledger.db", "--report"],
+        ["ledger", "export", "--ledger", "ledger.db", "-o"],
+        ["graph", 20, "-o"],
+    ):
+        done = cli(*words, victim, env={"PYWM_KEY_FILE": "vendor.key"}, cwd=tmp_path, status=2)
+        assert "would replace" in done.stderr
+    assert tree(tmp_path) == before
+
+
+def test_a_second_key_file_is_not_taken_silently(tmp_path):
+    write(tmp_path, {"a.key": "an earlier key of some length", "b.key": SECRET})
+    done = cli("fingerprint", "--key-file", "a.key", "--key-file", "b.key", cwd=tmp_path)
+    assert (done.stdout, "only the last" in done.stderr) == (f"{KEY.fingerprint}\n", True)

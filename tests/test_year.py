@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import pywm
+from pywm.searching.scanning import contents
 from tests import leaks
 from tests.support import SECRET, can_freeze, cli, make_wheel, run, tree, write
 from tests.test_hooks import OUTPUT
@@ -117,3 +118,23 @@ def test_a_spec_that_fails_or_ships_the_key_leaves_nothing(project, place):
     with pytest.raises(pywm.InputError, match=r"stopwords\.txt: this holds the key"):
         pywm.stamp(project / "wordstats.spec", ["Ann"], **place)
     assert not place["ledger"].exists()
+
+
+def test_a_spec_sees_the_same_lists_for_every_copy(project, place):
+    spec = """
+        from PyInstaller.building.api import PYZ
+        a = Analysis(["launch.py"], hiddenimports=["internal.tools"])
+        a.pure = [each for each in a.pure if not str(each[1]).startswith(SPECPATH + "/internal")]
+        a.pure += [("plugin", SPECPATH + "/extras/plugin.py", "PYMODULE")]
+        exe = EXE(PYZ(a.pure), a.scripts, exclude_binaries=True, name="wordstats")
+        COLLECT(exe, a.binaries, name="wordstats")
+    """
+    files = dict.fromkeys(
+        ["internal/__init__.py", "internal/tools.py", "extras/plugin.py"], "x = 1"
+    )
+    write(project, {"wordstats.spec": spec, **files})
+    (copy,) = pywm.stamp(project / "wordstats.spec", ["Ann"], per_module=True, **place).copies
+    shipped = [found.location for found in contents(copy.output)]
+    assert not [location for location in shipped if "internal.tools" in location]
+    (mark,) = pywm.extract(copy.output, key=place["key"]).marks
+    assert any("plugin" in piece.location for piece in mark.pieces)

@@ -64,11 +64,11 @@ def embed(
 
     with closing(open_release(Path(source))) as release:
         if release.path.is_dir():  # A file's output has a name only once its fate is known.
-            check_destination(release, destination_of(release, output))
+            check_destination(release, destination_of(release, output), secret)
         build = Build(release, demand, secret, settings, check_jobs(jobs), progress)
         destination = destination_of(release, output)
         if not release.path.is_dir():
-            check_destination(release, destination)
+            check_destination(release, destination, secret)
         (marked,) = build.mark([w])
         has_branches = build.spelled or not build.plans
         branches = weigh_branches(build, marked, jobs) if has_branches else None

@@ -73,10 +73,11 @@ def stamp(
         names = [person.name for person in order.roll.people]
         paths = {name: Path(output, folder_name(name), release.output_name) for name in names}
         for name, path in paths.items():
-            check_destination(release, path)
+            check_destination(release, path, key)
             if not force:
                 order.check_replaceable(path, name)
         title = product or release.product, version or release.version
+        notes = (*edition.notes, *edition.title_warnings(*title))
 
         def deliver(marked: Marked) -> Stamped:
             w = marked.payload.w
@@ -96,9 +97,7 @@ def stamp(
                     progress("Stamping", len(copies), len(paths))
             finally:
                 pool.shutdown(cancel_futures=True)
-    return Stamping(
-        tuple(copies), tuple(edition.notes), tuple(order.roll.new), tuple(order.roll.known)
-    )
+    return Stamping(tuple(copies), notes, tuple(order.roll.new), tuple(order.roll.known))
 
 
 def _open(source: Path, options: Options) -> Release:

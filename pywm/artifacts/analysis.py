@@ -2,7 +2,7 @@
 
 import site
 import sysconfig
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +12,22 @@ Entry = tuple[str, str, str]
 """A row of a PyInstaller table of contents: name, path and type."""
 
 
-def own_modules(analyses: Iterable[Any], is_claimed: Callable[[str], bool]) -> dict[Entry, str]:
-    """Give a file name to each entry script, and to each module that is not installed.
+def own_modules(
+    analyses: Iterable[Any], pure: Iterable[Entry], is_claimed: Callable[[str], bool]
+) -> dict[Entry, str]:
+    """Give a file name to each entry script, and to each of `pure` that is not installed.
 
     `is_claimed` picks, by that name, the installed modules that are the vendor's too.
     """
     own: dict[Entry, str] = {}
+    for entry in pure:
+        if (entry[1] or "").endswith((".py", ".pyc")):
+            name = _file_name(entry)
+            if is_claimed(name) or not _is_installed(Path(entry[1]).resolve()):
+                own[entry] = name
     for analysis in analyses:
         if analysis.noarchive:
             raise UsageError("noarchive=True hides the modules from pywm; turn it off")
-        for entry in analysis.pure:
-            if (entry[1] or "").endswith((".py", ".pyc")):
-                name = _file_name(entry)
-                if is_claimed(name) or not _is_installed(Path(entry[1]).resolve()):
-                    own[entry] = name
         scripts = {Path(path).resolve() for path in analysis.inputs}
         for entry in analysis.scripts:
             if Path(entry[1]).resolve() in scripts and entry not in own:
@@ -36,20 +38,29 @@ def own_modules(analyses: Iterable[Any], is_claimed: Callable[[str], bool]) -> d
     return own
 
 
-def use_marked(analysis: Any, own: Mapping[Entry, str], folder: Path) -> None:
-    """Point `analysis` at the modules in `folder`. Those that are source there ship theirs too."""
+def is_in_packages(name: str, packages: Container[str]) -> bool:
+    return name.partition("/")[0].removesuffix(".py") in packages
+
+
+def with_marked(entries: Iterable[Entry], own: Mapping[Entry, str], folder: Path) -> list[Entry]:
+    """Point `entries` at the modules in `folder`.
+
+    The result has to be a new list: PyInstaller caches code by the identity of the old one.
+    """
 
     def marked(entry: Entry) -> Entry:
         source = folder / own[entry] if entry in own else None
         paths = [source.with_suffix(".pyc"), source] if source else []
         return next(((entry[0], str(path), entry[2]) for path in paths if path.exists()), entry)
 
+    return [marked(tuple(entry)) for entry in entries]  # type: ignore[arg-type]
+
+
+def ship_sources(analysis: Any, own: Mapping[Entry, str], folder: Path) -> None:
+    """Add the modules that are source in `folder` to the data files of `analysis`."""
     sources = [own[entry] for entry in analysis.pure if entry in own and own[entry].endswith(".py")]
     kept = {Path(name): folder / name for name in sources if (folder / name).exists()}
     others = [entry for entry in analysis.datas if Path(entry[0]) not in kept]
-    # These have to be new lists: PyInstaller caches code by the identity of the old ones.
-    analysis.pure = list(map(marked, analysis.pure))
-    analysis.scripts = list(map(marked, analysis.scripts))
     analysis.datas = [*others, *((str(name), str(path), "DATA") for name, path in kept.items())]
 
 

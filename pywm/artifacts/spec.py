@@ -1,7 +1,8 @@
 """A PyInstaller spec file as a release. This is the one kind of input that pywm runs.
 
 It runs once as it is, which analyses the program and shows what it ships. It runs again for each
-copy, with that analysis and the marked modules.
+copy, with that analysis. The marked modules go in only where the spec hands its lists to PYZ or
+EXE, so whatever it does to those lists has the same result every time.
 """
 
 import copy as copying
@@ -10,7 +11,7 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
 from pathlib import Path
@@ -33,7 +34,6 @@ class Spec(Release):
         self._scratch = tempfile.TemporaryDirectory(prefix="pywm-", ignore_cleanup_errors=True)
         self._in_use = threading.Lock()  # PyInstaller keeps its state in globals.
         self._analyses: list[Any] = []
-        self._shipped: list[analysis.Entry] = []
         self._compressed: dict[tuple[object, ...], tuple[Path, tuple[Any, ...]]] = {}
         try:
             self._index(is_claimed)
@@ -48,16 +48,22 @@ class Spec(Release):
             self._analyses.append(_duplicate(result))
             return result
 
-        self.output_name = self._run(Path(self._scratch.name, "unmarked"), analyse).name
+        def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
+            real(target, *arguments, **keywords)
+            shipped.extend(target.toc)
+
+        shipped: list[analysis.Entry] = []
+        self.output_name = self._run(Path(self._scratch.name, "unmarked"), analyse, assemble).name
         if not self._analyses:
             raise InputError(f"{self.path}: has no Analysis; give a PyInstaller spec file")
         packages = {name for each in self._analyses for name in getattr(each, CLAIMS)}
         self._own = analysis.own_modules(
             self._analyses,
-            lambda name: is_claimed(name) or name.partition("/")[0].removesuffix(".py") in packages,
+            (entry for entry in shipped if entry[2].startswith("PYMODULE")),
+            lambda name: is_claimed(name) or analysis.is_in_packages(name, packages),
         )
         self.optimize = analysis.optimize_level(self._analyses[0])
-        self._files = analysis.data_files(self._shipped)
+        self._files = analysis.data_files(shipped)
         self._files |= {name: Path(entry[1]) for entry, name in self._own.items()}
         self.sizes = {name: path.stat().st_size for name, path in self._files.items()}
 
@@ -79,24 +85,34 @@ class Spec(Release):
 
     def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
         with self._in_use, tempfile.TemporaryDirectory(dir=self._scratch.name) as work:
+            marked = Path(work, "marked")
             for name, data in modules.items():
-                path = Path(work, "marked", self.shipped_name(name))
+                path = marked / self.shipped_name(name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(data)
             recorded = iter(self._analyses)
 
             def analyse(*_: Any, **__: Any) -> Any:
                 result = _duplicate(next(recorded))
-                analysis.use_marked(result, self._own, Path(work, "marked"))
+                analysis.ship_sources(result, self._own, marked)
                 return result
 
-            shutil.move(self._run(Path(work), analyse), copy)
+            def assemble(real: Any, *arguments: Any, **keywords: Any) -> None:
+                swapped = (
+                    analysis.with_marked(each, self._own, marked)
+                    if isinstance(each, Iterable)
+                    else each
+                    for each in arguments
+                )
+                real(*swapped, **keywords)
+
+            shutil.move(self._run(Path(work), analyse, assemble), copy)
 
     def read_back(self, copy: Path, names: Any) -> None:
         """PyInstaller changes the bytes of each module, so a copy has to be searched instead."""
 
-    def _run(self, work: Path, analyse: Callable[..., Any]) -> Path:
-        """Run the spec with `analyse` standing in for Analysis, and return what it built."""
+    def _run(self, work: Path, analyse: Callable[..., Any], assemble: Callable[..., None]) -> Path:
+        """Run the spec, with the two wrapped around its steps, and return what it built."""
         try:
             main, building, writers = (
                 import_module(f"PyInstaller.{name}")
@@ -113,8 +129,8 @@ class Spec(Release):
             undo.callback(setattr, sys, "path", list(sys.path))
             undo.callback(os.chdir, os.getcwd())
             _wrap(undo, building, "Analysis", analyse)
-            _wrap(undo, building, "EXE", self._note_contents)
-            _wrap(undo, building, "COLLECT", self._note_contents)
+            for step in building.PYZ, building.EXE, building.COLLECT:
+                _wrap(undo, step, "__init__", assemble)
             _wrap(undo, writers.CArchiveWriter, "_write_file", self._compress_once)
             try:
                 main.run([str(each) for each in (self.path.absolute(), *options)])
@@ -128,12 +144,6 @@ class Spec(Release):
         if not (built := list(dist.iterdir())):
             raise InputError(f"{self.path}: built nothing in DISTPATH; let it write there")
         return built[0] if len(built) == 1 else dist
-
-    def _note_contents(self, real: Any, *arguments: Any, **keywords: Any) -> Any:
-        target = real(*arguments, **keywords)
-        if not self.sizes:
-            self._shipped += target.toc
-        return target
 
     def _compress_once(
         self, real: Any, writer: Any, out: Any, path: str, *rest: Any, **more: Any

@@ -14,7 +14,10 @@ import click
 from pywm.text import labelled, printable
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from pywm.arguments import Progress
+    from pywm.key import Key
 
 _QUIET_SECONDS = 0.4
 _FRAME_SECONDS = 0.1
@@ -87,3 +90,11 @@ def _start_bar(cleanup: ExitStack) -> Progress:
         bar.update(task, description=stage, completed=done, total=total, refresh=True)
 
     return draw
+
+
+def write_output(path: Path, data: bytes, keys: Iterable[Key] = ()) -> None:
+    from pywm.artifacts.staging import write_file
+    from pywm.marking.secrets import refuse_to_replace_secret
+
+    refuse_to_replace_secret(path, keys)
+    write_file(path, data)

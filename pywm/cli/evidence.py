@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pywm
-from pywm.cli.console import say, warn
+from pywm.cli.console import say, warn, write_output
 from pywm.text import count
 
 if TYPE_CHECKING:
@@ -83,7 +83,6 @@ def write_report(
 ) -> None:
     if path is None:
         return
-    from pywm.artifacts.staging import write_file
     from pywm.report.page import render
 
     words = ["pywm", *map(str, command), *["--key-file", "KEY_FILE"] * len(keys)]
@@ -92,7 +91,7 @@ def write_report(
         raise pywm.UsageError(
             f"{path}: the report would hold the key; take it out of any file name"
         )
-    write_file(path, page)
+    write_output(path, page, keys)
     say(f"wrote {path}")
 
 

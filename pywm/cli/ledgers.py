@@ -7,7 +7,7 @@ import click
 
 import pywm
 from pywm.cli import parameters
-from pywm.cli.console import print_json, print_table, say
+from pywm.cli.console import print_json, print_table, say, write_output
 from pywm.cli.parameters import PATH, examples, load_key
 
 
@@ -48,17 +48,16 @@ def export(
     ledger: Path, kind: str | None, output: Path | None, key: str | None, key_file: Path | None
 ) -> None:
     """Write the whole ledger as JSON or CSV."""
-    from pywm.artifacts.staging import write_file
     from pywm.ledger.export import as_csv, as_json
 
-    if output and output.resolve() == ledger.resolve():
-        raise pywm.UsageError(f"{output}: the export would replace the ledger; choose another name")
+    if output and key_file and output.resolve() == key_file.resolve():
+        raise pywm.UsageError(f"{output}: the export would replace the key; choose another name")
     table = _rows(ledger, key, key_file)
     is_csv = kind == "csv" or (not kind and output and output.suffix.lower() == ".csv")
     text = as_csv(table) if is_csv else as_json(table)
     if output:
         # Without a byte-order mark, Excel takes a CSV file for the local code page.
-        write_file(output, text.encode("utf-8-sig" if is_csv else "utf-8"))
+        write_output(output, text.encode("utf-8-sig" if is_csv else "utf-8"))
     else:
         click.echo(text.encode(), nl=False)
 

@@ -57,6 +57,12 @@ def _given_once(_context: object, _parameter: object, paths: Sequence[Path]) -> 
     return paths[0] if paths else None
 
 
+def _last_given(_context: object, _parameter: object, paths: Sequence[Path]) -> Path | None:
+    if len(set(paths)) > 1:
+        warn("using only the last --key-file; only `pywm trace` takes several")
+    return paths[-1] if paths else None
+
+
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
@@ -101,7 +107,8 @@ jobs = click.option(
 )
 
 _key_text = click.option("--key", metavar="TEXT", help="The key. Other users may see it in `ps`.")
-key = _together(_key_text, _files("--key-file", "A file that holds the key."))
+_key_file = _files("--key-file", "A file that holds the key.", multiple=True, callback=_last_given)
+key = _together(_key_text, _key_file)
 keys = _together(_key_text, _files("--key-file", "A key's file. May be repeated.", multiple=True))
 common = _together(key, jobs, as_json)
 

@@ -8,7 +8,7 @@ import click
 
 import pywm
 from pywm.cli import parameters
-from pywm.cli.console import result, say
+from pywm.cli.console import result, say, write_output
 from pywm.cli.parameters import PATH, examples, load_key, number
 
 
@@ -55,12 +55,11 @@ def fingerprint(key: str | None, key_file: Path | None) -> None:
 @click.option("-o", "--output", type=PATH, metavar="FILE", help="Default: standard output.")
 def graph(w: int, form: Literal["f1", "f2"], kind: str | None, output: Path | None) -> None:
     """Show the permutation, runs and flow-graph of the number W."""
-    from pywm.artifacts.staging import write_file
     from pywm.report.graph import FORMATS
 
     kind = kind or (output.suffix[1:] if output else "")
     text = FORMATS.get(kind, FORMATS["text"])(w, form)
     if output:
-        write_file(output, f"{text}\n".encode())
+        write_output(output, f"{text}\n".encode())
     else:
         click.echo(text)

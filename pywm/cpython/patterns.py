@@ -16,9 +16,7 @@ MINOR = _VERSION.minor
 
 _EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
 _JUMP_FORWARD = _VERSION.by_name["JUMP_FORWARD"].number
-_IMPORT_SHIFT = 2 if MINOR >= 15 else 0
-_NAME_SHIFTS = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(MINOR >= 12), "IMPORT_NAME": _IMPORT_SHIFT}
-_NAME_SHIFT = {_VERSION.by_name[name].number: shift for name, shift in _NAME_SHIFTS.items()}
+_NAME_SHIFT = {op.number: _VERSION.name_shift(name) for name, op in _VERSION.by_name.items()}
 
 
 def spell(bytecode: bytes) -> str:

@@ -65,8 +65,8 @@ def certain_imports(code: CodeType) -> set[str]:
     jump = _JUMP.search(numbers)
     imports = _IMPORT.finditer(numbers, 0, jump.start() if jump else len(numbers))
     args = [_argument(code.co_code, each.start()) for each in imports]
-    if _VERSION.minor >= 15:  # The low bits tell whether the import is lazy.
-        args = [arg >> 2 for arg in args if not arg & 1]
+    if shift := _VERSION.name_shift("IMPORT_NAME"):  # The lowest flag marks a lazy import.
+        args = [arg >> shift for arg in args if not arg & 1]
     return {name.partition(".")[0] for arg in args for name in code.co_names[arg : arg + 1]}
 
 

@@ -85,7 +85,8 @@ class Version:
 
     @cached_property
     def _name_shifts(self) -> dict[str, int]:
-        return {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(self.minor >= 12), "LOAD_SUPER_ATTR": 2}
+        shifts = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(self.minor >= 12), "LOAD_SUPER_ATTR": 2}
+        return shifts | {"IMPORT_NAME": 2 if self.minor >= 15 else 0}
 
     @cached_property
     def _instruction_stream(self) -> re.Pattern[bytes]:

@@ -1,4 +1,4 @@
-"""The hatchling plugin behind `[tool.hatch.build.targets.wheel.hooks.pywm]`."""
+"""The hatchling plugin behind `[tool.hatch.build.hooks.pywm]`."""
 
 import tempfile
 from pathlib import Path

@@ -70,6 +70,7 @@ class Stamper(Marker):
     def confirm(self, artifact: Path) -> None:
         super().confirm(artifact)
         product, version = self._title
+        tell(self._edition.title_warnings(product or artifact.stem, version))
         self._edition.record(self.w, artifact, product or artifact.stem, version)
         say(f"recorded the copy for {self._order.people[self.w].name} in {self._order.book.path}")
 

@@ -48,7 +48,10 @@ STEPS = (
             details TEXT NOT NULL,
             made_from TEXT NOT NULL,
             release INTEGER REFERENCES releases (id),
-            UNIQUE (recipient, product, version, input_sha256, output_sha256, details)
+            UNIQUE (
+                recipient, product, version, input_sha256, output_sha256,
+                made_for, details, made_from
+            )
         )""",
         """INSERT INTO copies
             SELECT copies_1.*, name, details, '[]', NULL

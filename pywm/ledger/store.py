@@ -27,9 +27,8 @@ _SETTINGS = (
 
 def is_ledger(head: bytes) -> bool:
     """Tell a ledger by its first 72 bytes."""
-    return head.startswith(b"SQLite format 3\0") and head[68:72] == schema.APPLICATION_ID.to_bytes(
-        4
-    )
+    application = int.from_bytes(head[68:72])
+    return head.startswith(b"SQLite format 3\0") and application == schema.APPLICATION_ID
 
 
 def exists(path: Path) -> bool:
@@ -117,7 +116,7 @@ class Ledger:
             return int(self._value("SELECT id FROM releases WHERE sha256 = ?", name))
 
     def record(self, w: int, copy: Copy) -> None:
-        """Record a copy, unless these very bytes already have a row with these details."""
+        """Record a copy, unless these very bytes already have a row that says the same."""
         facts = copy.product, copy.version, copy.input_sha256, copy.output_sha256, copy.python
         earlier = json.dumps([str(each) for each in copy.made_from])
         with self._writing():

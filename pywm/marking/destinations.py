@@ -7,6 +7,8 @@ from pywm.arguments import StrPath
 from pywm.artifacts.folder import Folder
 from pywm.artifacts.release import Release
 from pywm.errors import UsageError
+from pywm.key import Key
+from pywm.marking.secrets import refuse_to_replace_secret
 
 _SEPARATORS = tuple(filter(None, (os.sep, os.altsep)))
 
@@ -30,7 +32,7 @@ def destination_of(release: Release, output: StrPath | None) -> Path:
     return Path(output, release.output_name) if is_folder else Path(output)
 
 
-def check_destination(release: Release, destination: Path) -> None:
+def check_destination(release: Release, destination: Path, key: Key | None) -> None:
     """Refuse to write over the input, or over anything else that is not an earlier output."""
     source, target = release.path.resolve(), destination.resolve()
     if target.is_relative_to(source) or source.is_relative_to(target):
@@ -47,6 +49,7 @@ def check_destination(release: Release, destination: Path) -> None:
                 else "not source; give it a name ending in .pyc"
             )
             raise UsageError(f"{destination}: the output is {kind}")
+    refuse_to_replace_secret(destination, [key] if key else [])
     if destination.exists() and not (destination.is_file() or destination.is_dir()):
         raise UsageError(f"{destination}: not a regular file; choose another place with -o")
     if isinstance(release, Folder) and (foreign := release.foreign_file(destination)):

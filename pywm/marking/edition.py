@@ -1,34 +1,33 @@
 """A release, marked for the recipients of one ledger."""
 
 import platform
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pywm.arguments import Progress
 from pywm.artifacts.digest import sha256
 from pywm.artifacts.release import Release
-from pywm.artifacts.unpack import Bytecode
 from pywm.carriers.branches.bits import ID_BYTES
 from pywm.carriers.graphs.pieces import GRAPH_BITS, pieces_needed
 from pywm.carriers.graphs.write.plan import Demand
-from pywm.errors import InputError
 from pywm.ledger import Copy, Digests, Ledger
 from pywm.ledger.records import W_BITS, now, packed
 from pywm.limits import MIB
 from pywm.marking.build import Build, Marked
 from pywm.marking.copying import bits_to_trace, check_traceable, count_sites
+from pywm.marking.holders import earlier_holders
 from pywm.marking.options import Options
 from pywm.marking.order import Order
 from pywm.searching import traits
-from pywm.searching.scanning import Wanted, scan_found
-from pywm.searching.suspects import Suspect, named_in
-from pywm.text import Remark, listed
+from pywm.text import Remark
 
 _FEWEST_GRAPHS = 16
 """However five recipients share these out, one keeps four, which is enough to name them."""
 _GROUP_BYTES = 96 * MIB
 """How much marked code is held at once. A group of recipients shares the parsing of the source."""
 _LARGEST_GROUP = 64
+_ROOM_TO_GROW = 1_000
 
 
 def stamp_demand(options: Options) -> Demand:
@@ -53,18 +52,31 @@ class Edition:
         demand, key = stamp_demand(options), order.book.key
         self.build = Build(release, demand, key, options, jobs, progress, with_traits=True)
         self.notes = [*order.notes, *self.build.notes]
-        holders = self._earlier_holders(jobs) if order.book.entries else []
-        if holders and not allow_marked:
-            raise _already_marked(release, holders[0])
-        if holders:
-            names = listed([holder.entry.recipient for holder in holders])
-            self.notes.append(Remark(f"recording that these copies are made from that of {names}"))
-        self._made_from = tuple(holder.entry.w for holder in holders)
+        self._made_from, notes = earlier_holders(self.build, order.book, jobs, allowed=allow_marked)
+        self.notes += notes
         self._input_sha256 = sha256(release.path)
+        self._traits = packed(traits.keyed(self.build.traits, key), traits.TRAIT_BYTES)
         self._row: int | None = None
         size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, self.build.original_size))
         self._first = self._mark(list(order.people)[:size])
         self.notes += self._remarks(self._first[0])
+
+    def title_warnings(self, product: str, version: str) -> list[str]:
+        """Warn if the ledger has other code under this name: `trace` would call both by it."""
+        title, python = (product, version), "{}.{}.".format(*sys.version_info)
+        rows = {
+            copy.release
+            for entry in self._book.entries
+            for copy in entry.copies
+            if (copy.product, copy.version) == title and copy.python.startswith(python)
+        }
+        if not (recorded := [row for row in rows if row is not None]):
+            return []
+        with Ledger(self._book.path) as ledger:
+            if any(ledger.traits(row) == self._traits for row in recorded):
+                return []
+        name = f"{product} {version}".strip()
+        return [f'the ledger has other code as "{name}"; give each release its own version']
 
     def copies(self) -> Iterator[list[Marked]]:
         """Enrol the recipients, and yield their copies in groups. Each is emptied for the next."""
@@ -100,9 +112,8 @@ class Edition:
 
     def _register(self, sample: Marked) -> None:
         sites = packed(set[int]().union(*sample.site_ids.values()), ID_BYTES)
-        keyed = packed(traits.keyed(self.build.traits, self._book.key), traits.TRAIT_BYTES)
         with Ledger(self._book.path) as ledger:
-            self._row = ledger.add_release(Digests(sites, keyed))
+            self._row = ledger.add_release(Digests(sites, self._traits))
 
     def _remarks(self, sample: Marked) -> Iterator[str]:
         yield from self.build.remarks_on_size(sample)
@@ -112,21 +123,9 @@ class Edition:
                 f"the program is too small for the branch mark ({has} sites; it takes {needs}), "
                 "so a decompiled copy cannot be traced"
             )
-
-    def _earlier_holders(self, jobs: int) -> list[Suspect]:
-        """Return the recipients whose marks are in the input's modules or other files."""
-        release, modules = self.build.release, self.build.unmarked
-        found = [
-            *(Bytecode(release.location(name), data) for name, data in modules.items()),
-            *release.search_others(modules),
-        ]
-        return named_in(scan_found(found, Wanted(sites=True), jobs), self._book)
-
-
-def _already_marked(release: Release, holder: Suspect) -> InputError:
-    pieces, examples = holder.mark.pieces, holder.mark.branches.examples
-    location = pieces[0].location if pieces else examples[0].location if examples else release.path
-    return InputError(
-        f'{location}: carries the mark of "{holder.entry.recipient}", who would be named for '
-        "these copies too; stamp an unmarked input, or pass --allow-marked if they resell it"
-    )
+        elif not self.build.plans and has < bits_to_trace(_ROOM_TO_GROW * self._order.recipients):
+            yield (
+                f"these copies have only {has} sites, and it takes {needs} now; each doubling of "
+                "the recipients or releases that `trace` tries takes one more, so give them a "
+                "ledger of their own, or let some modules be compiled and carry graphs"
+            )

@@ -71,7 +71,8 @@ def _survey_batch(with_traits: bool, tasks: list[_Task]) -> dict[str, Surveyed]:
             module, problem = pyc.compile_source(b"", task.name, 0), error
         data, codes, traits = pyc.dump(module), list(pyc.walk(module)), b""
         if with_traits:
-            traits = b"".join(traits_of((pyc.as_read(c) for _, c in codes), versions.running()))
+            found = traits_of((pyc.as_read(code) for _, code in codes), versions.running())
+            traits = found.telling + found.common
         branches = sum(versions.running().count_branches(code.co_code) for _, code in codes)
         facts = outline(task.name, len(data), codes), signs(task.name, codes)
         surveyed[task.name] = Surveyed(data, *facts, branches, traits, problem)

@@ -1,7 +1,6 @@
 """Rewrites that set out to remove a carrier. Neither needs the key."""
 
 import random
-from itertools import groupby
 
 from pywm.cpython.editable import Block, Routine, Step
 from pywm.rewrite import blocks
@@ -20,11 +19,17 @@ def cut_graphs(routine: Routine, chooser: random.Random) -> None:
         edges = [(node, "target"), *arm]
         return next((e for e in edges if place.get(getattr(*e), len(place)) <= place[node]), None)
 
-    nodes = [(block, back_edge(block)) for block in routine.blocks if block.branch]
-    for _, run in groupby(nodes, key=lambda each: each[1] is None):
-        if len(graph := [(node, edge) for node, edge in run if edge]) > _LONGEST_REAL_RUN:
-            for node, edge in graph:
-                setattr(*edge, node)
+    rows: list[list[tuple[Block, tuple[Block, str]]]] = []
+    onward: tuple[Block | None, ...] = ()
+    for block in routine.blocks:
+        if block.branch and (edge := back_edge(block)):
+            if block not in onward:
+                rows.append([])
+            rows[-1].append((block, edge))
+            onward = block.next, block.target
+    for row in rows:
+        for node, edge in row if len(row) > _LONGEST_REAL_RUN else ():
+            setattr(*edge, node)
 
 
 def reorder_branches(routine: Routine, chooser: random.Random) -> None:

@@ -68,7 +68,8 @@ class Scan:
     """Functions in source files that do not compile."""
     sites: dict[str, list[Site]] = field(default_factory=dict, repr=False)
     """By module."""
-    traits: list[Traits] = field(default_factory=list, repr=False)
+    traits: dict[str, Traits] = field(default_factory=dict, repr=False)
+    """By module."""
 
     @property
     def complete(self) -> bool:
@@ -81,7 +82,7 @@ class Scan:
         self.broken += part.broken
         self.unreadable += part.unreadable
         self.graphs += part.graphs
-        self.traits += part.traits
+        self.traits |= part.traits
         for location, sites in part.sites.items():
             self.sites.setdefault(location, []).extend(sites)
 
@@ -202,7 +203,7 @@ def _study(
     if found := list(islice(sites, limits.MODULE_SITES)):
         result.sites.setdefault(location, []).extend(found)
     if wanted.traits:
-        result.traits.append(traits_of(codes, version))
+        result.traits[location] = traits_of(codes, version)
 
 
 def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress: Progress) -> None:

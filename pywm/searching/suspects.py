@@ -1,7 +1,6 @@
 """From a scan and ledgers to the recipients whose copies it shows, and the releases that fit."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -13,12 +12,15 @@ from pywm.carriers.branches.bits import ID_BYTES
 from pywm.key import Key
 from pywm.ledger import Copy, Entry, Ledger
 from pywm.ledger.records import unpacked
-from pywm.searching import traits
 from pywm.searching.evidence import Evidence, Mark
+from pywm.searching.releases import fitting_copies, modules_around
 from pywm.searching.scanning import Scan
+from pywm.searching.traits import TRAIT_BYTES
 
 _MOST_PLACES = 32
 """Folders and files tried for each release, since each is tried for every recipient."""
+_SIGN_OF_COPY_BITS = 20
+"""Once a recipient is named, this shows which folder holds their copy."""
 
 
 class Book(NamedTuple):
@@ -51,7 +53,7 @@ class Suspect:
 
     @property
     def releases(self) -> list[ProductVersion]:
-        return list(dict.fromkeys(map(_release_of, self.copies)))
+        return list(dict.fromkeys(ProductVersion(c.product, c.version) for c in self.copies))
 
     @property
     def is_ambiguous(self) -> bool:
@@ -68,88 +70,99 @@ def identify(found: Scan, books: Sequence[Book]) -> tuple[list[Suspect], list[Ma
     for fingerprint, key in keys.items():
         evidence = Evidence(found, key, candidates, len(keys))
         own = [book for book in books if book.key.fingerprint == fingerprint]
-        for book in own:
-            for suspect in _named_in(book, evidence):
-                # Of a ledger and its backup, the one that knows more copies counts.
-                rival = suspects.get((fingerprint, suspect.entry.w))
-                if not rival or len(suspect.entry.copies) > len(rival.entry.copies):
-                    suspects[fingerprint, suspect.entry.w] = _explained(suspect, book, found)
+        # Of a ledger and its backup, the one that knows more of a recipient counts.
+        searches = [_Search(found, book, evidence) for book in own]
+        hits = [(suspect, search) for search in searches for suspect in search.named()]
+        hits.sort(key=lambda hit: (len(hit[0].entry.copies), len(hit[0].entry.former_names)))
+        for w, (suspect, search) in {hit[0].entry.w: hit for hit in hits}.items():
+            suspects[fingerprint, w] = _with_chain(search.with_copies(suspect), own)
         unknown += [
             evidence.blind_mark(w) for w in evidence.opened if (fingerprint, w) not in suspects
         ]
     named = {suspect.entry.recipient for suspect in suspects.values()}
 
-    def rank(suspect: Suspect) -> tuple[int, int, float]:
-        later_holders = len(named.intersection(suspect.passed_on_to))
-        return later_holders, -len(suspect.mark.pieces), -suspect.mark.evidence_bits
+    def rank(suspect: Suspect) -> tuple[bool, int, int, float]:
+        later_holders, mark = len(named.intersection(suspect.passed_on_to)), suspect.mark
+        return not suspect.is_exact, later_holders, -len(mark.pieces), -mark.evidence_bits
 
     return sorted(suspects.values(), key=rank), unknown
 
 
-def named_in(found: Scan, book: Book) -> list[Suspect]:
+def named_in(found: Scan, book: Book, evidence: Evidence) -> list[Suspect]:
     """Return just the recipients whose marks were found."""
-    return list(_named_in(book, Evidence(found, book.key, len(book.entries))))
+    return list(_Search(found, book, evidence).named())
 
 
-def _named_in(book: Book, evidence: Evidence) -> Iterator[Suspect]:
-    @cache
-    def tallies_of(release: int | None) -> list[weigh.Tally]:
+class _Search:
+    """A scan, held against one ledger."""
+
+    def __init__(self, found: Scan, book: Book, evidence: Evidence) -> None:
+        self._found, self._book, self._evidence = found, book, evidence
+        self._tallies_of = cache(self._tally_release)
+        self._tallies_for = cache(self._tally_releases)
+
+    def named(self) -> Iterator[Suspect]:
+        evidence, opened = self._evidence, set(self._evidence.opened)
+        for entry in self._book.entries:
+            tallies = self._tallies_for(frozenset([copy.release for copy in entry.copies]))
+            if entry.w in opened or evidence.is_certain(entry.w, tallies):
+                mark = evidence.mark(entry.w, tallies, read_blind=entry.w in opened)
+                yield Suspect(entry, mark, self._book.path)
+
+    def with_copies(self, suspect: Suspect) -> Suspect:
+        inputs = map(Path, self._found.inputs)
+        hashes = {sha256(path) for path in inputs if path.is_file() or path.is_dir()}
+        exact = [copy for copy in suspect.entry.copies if copy.output_sha256 in hashes]
+        is_exact = bool(exact) and len(hashes) == len({copy.output_sha256 for copy in exact})
+        copies = exact if is_exact else self._fitting(suspect)
+        return replace(suspect, copies=tuple(copies), is_exact=is_exact)
+
+    def _fitting(self, suspect: Suspect) -> list[Copy]:
+        copies = suspect.entry.copies
+        releases = {copy.release for copy in copies if copy.release is not None}
+        with Ledger(self._book.path) as ledger:
+            rows = {row: unpacked(ledger.traits(row), TRAIT_BYTES) for row in releases}
+        modules = modules_around(self._places(suspect, releases), self._found.traits)
+        fits = fitting_copies(modules, copies, rows, self._book.key)
+        # Nothing is known of a copy from schema 1, except that it has no branch mark.
+        may_be_older = suspect.mark.branches.evidence_bits < weigh.CERTAIN_BITS
+        products = {copy.product for copy in fits if may_be_older}
+        return [c for c in copies if c in fits or (c.release is None and c.product in products)]
+
+    def _places(self, suspect: Suspect, releases: Iterable[int]) -> list[str]:
+        """Return where the suspect's mark lies."""
+        places = [piece.location for piece in suspect.mark.pieces]
+        pattern = self._evidence.scales.bits.pattern(suspect.entry.w)
+        for tallies in filter(None, map(self._tallies_of, releases)):
+            bits, best, _ = weigh.strongest(tallies, pattern)
+            if bits >= _SIGN_OF_COPY_BITS:
+                places.append(tallies[best].place)
+        return places
+
+    def _tally_release(self, release: int | None) -> list[weigh.Tally]:
         if release is None:
-            return evidence.scales.tallies()[:_MOST_PLACES]
-        with Ledger(book.path) as ledger:
+            return self._evidence.scales.tallies()[:_MOST_PLACES]
+        with Ledger(self._book.path) as ledger:
             ids = unpacked(ledger.sites(release), ID_BYTES)
-        return evidence.scales.tallies(ids)[:_MOST_PLACES]
+        return self._evidence.scales.tallies(ids)[:_MOST_PLACES]
 
-    @cache
-    def tallies_for(releases: frozenset[int | None]) -> list[weigh.Tally]:
-        every = (tally for release in releases or [None] for tally in tallies_of(release))
+    def _tally_releases(self, releases: frozenset[int | None]) -> list[weigh.Tally]:
+        every = (tally for release in releases or [None] for tally in self._tallies_of(release))
         return list({(tally.slots, tally.bits): tally for tally in every}.values())
 
-    opened = set(evidence.opened)
-    for entry in book.entries:
-        tallies = tallies_for(frozenset([copy.release for copy in entry.copies]))
-        if entry.w in opened or evidence.is_certain(entry.w, tallies):
-            mark = evidence.mark(entry.w, tallies, read_blind=entry.w in opened)
-            yield Suspect(entry, mark, book.path)
 
-
-def _explained(suspect: Suspect, book: Book, found: Scan) -> Suspect:
-    """Add which of the suspect's copies fit, and who else held them."""
-    hashes = {sha256(path) for path in map(Path, found.inputs) if path.is_file() or path.is_dir()}
-    exact = [copy for copy in suspect.entry.copies if copy.output_sha256 in hashes]
-    is_exact = bool(exact) and len(hashes) == len({copy.output_sha256 for copy in exact})
-    copies = exact if is_exact else _fitting(suspect, book, found)
-    earlier = {w for copy in copies or suspect.entry.copies for w in copy.made_from}
+def _with_chain(suspect: Suspect, books: Sequence[Book]) -> Suspect:
+    """Add who else held the suspect's copies."""
+    earlier = {w for copy in suspect.copies or suspect.entry.copies for w in copy.made_from}
+    entries = [entry for book in books for entry in book.entries]
+    entries.sort(key=lambda entry: len(entry.former_names))
 
     def names(test: Callable[[Entry], bool]) -> tuple[str, ...]:
-        return tuple(entry.recipient for entry in book.entries if test(entry))
+        ws = {entry.w for entry in entries if test(entry)}
+        return tuple({entry.w: entry.recipient for entry in entries if entry.w in ws}.values())
 
     return replace(
         suspect,
-        copies=tuple(copies),
-        is_exact=is_exact,
         made_from=names(lambda entry: entry.w in earlier),
         passed_on_to=names(lambda entry: any(suspect.entry.w in c.made_from for c in entry.copies)),
     )
-
-
-def _fitting(suspect: Suspect, book: Book, found: Scan) -> list[Copy]:
-    copies = suspect.entry.copies
-    products: dict[str, dict[str, set[int]]] = defaultdict(lambda: defaultdict(set))
-    with Ledger(book.path) as ledger:
-        for product, version, release in {(*_release_of(c), c.release) for c in copies}:
-            if release is not None:
-                products[product][version] |= unpacked(ledger.traits(release), traits.TRAIT_BYTES)
-    fits = traits.fitting_releases(found.traits, products, book.key)
-    # Nothing is known of a copy from schema 1, except that it has no branch mark.
-    may_be_older = suspect.mark.branches.evidence_bits < weigh.CERTAIN_BITS
-    return [
-        copy
-        for copy in copies
-        if _release_of(copy) in fits
-        or (copy.release is None and may_be_older and copy.product in dict(fits))
-    ]
-
-
-def _release_of(copy: Copy) -> ProductVersion:
-    return ProductVersion(copy.product, copy.version)

@@ -5,10 +5,11 @@ attributes has the constant 25". No mark changes one. Stripping and decompiling 
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 from typing import NamedTuple
 
+from pywm.carriers.branches.read import start_of_own_code
 from pywm.cpython.listing import Listing
 from pywm.cpython.reader import Code, Collection
 from pywm.cpython.versions import Version
@@ -19,42 +20,47 @@ TRAIT_BYTES = 6
 _LONGEST_TEXT = 200
 _MOST_ITEMS = 50
 _LITERAL_TYPES = {str, bytes, int, float}
-_FAMILIAR_SHARE = 0.2
-_PROOF_OF_PRODUCT = 20
 _INGREDIENT = re.compile("[akoc]")
-_ASSIGNMENT = re.compile("k_*s")
+_ASSIGNMENT = re.compile(r"k_*(?P<subscript>\._*[.o]_*)?s")
+"""A live graph picks the value out of a tuple."""
 
 
 class Traits(NamedTuple):
-    """Those of one module."""
+    """Those of one module, as digests end to end."""
 
     telling: bytes
-    """Digests, end to end, of facts that other programs are unlikely to share."""
+    """Facts that other programs are unlikely to share."""
     common: bytes
-    """Those of bare names and constants, which count only in a module that looks familiar."""
+    """Bare names and constants, which count only in a module that looks familiar."""
+    portable: bytes
+    """Those of either kind that are the same whichever Python compiles the module."""
 
 
 def traits_of(codes: Iterable[Code], version: Version) -> Traits:
-    telling, common, names = set[str](), set[str](), set[str]()
+    telling, common, names, assignments = set[str](), set[str](), set[str](), set[str]()
     for code in codes:
         listing = Listing(code, version)
         own = {name[:_LONGEST_TEXT] for name in code.names if type(name) is str}
         names |= own
-        if not code.is_function:
-            telling.update(_assignments(listing))
-        attributes, others = _ingredients(listing)
+        attributes, literals, operators = _ingredients(listing, start_of_own_code(code, version))
+        others = literals + operators
         facts = {" ".join(sorted([*attributes, *others, *own]))}
         if len(distinct := set(attributes)) > 1 and code.is_function:
             context = _digest(" ".join(sorted(distinct))).hex()
             telling.update(facts, [context], (context + each for each in others))
         else:
             common |= facts
-        common.update(others)
+        if code.is_function:
+            common.update(literals)
+        else:  # A live graph adds integers to a module's body.
+            common.update(each for each in literals if not each.startswith("0x"))
+            assignments.update(_assignments(listing))
     common |= names
     names = {name for name in names if not name.startswith("__")}
     if len(names) > 1:
         telling.add(" ".join(sorted(names)))
-    return Traits(*(b"".join(map(_digest, facts)) for facts in (telling, common)))
+    kinds = telling | assignments, common, names | assignments
+    return Traits(*(b"".join(map(_digest, facts)) for facts in kinds))
 
 
 def keyed(digests: bytes, key: Key) -> set[int]:
@@ -68,60 +74,19 @@ def keyed(digests: bytes, key: Key) -> set[int]:
     return result
 
 
-def fitting_releases(
-    modules: Iterable[Traits], products: Mapping[str, Mapping[str, Set[int]]], key: Key
-) -> set[tuple[str, str]]:
-    """Return the products and versions that fit `modules` best, given the traits of each."""
-    whole = {name: set[int]().union(*versions.values()) for name, versions in products.items()}
-    seen = list(_familiar(modules, set[int]().union(*whole.values()), key))
-    if not (found := set[int]().union(*seen)):
-        return set()
-    present = {name for name in whole if any(_is_only_from(name, each, whole) for each in seen)}
-    return {
-        (product, version)
-        for product in present or _best_fits(found, whole)
-        for version in _best_fits(found, products[product])
-    }
-
-
-def _familiar(modules: Iterable[Traits], known: Set[int], key: Key) -> Iterator[set[int]]:
-    """Yield the `known` traits of each module that looks like part of a known release."""
-    for module in modules:
-        telling = keyed(module.telling, key)
-        if telling and len(telling & known) >= _FAMILIAR_SHARE * len(telling):
-            yield (telling | keyed(module.common, key)) & known
-
-
-def _is_only_from(product: str, module: set[int], products: Mapping[str, Set[int]]) -> bool:
-    """A leak can hold a small product beside a large one, so each module has its say."""
-    others = (traits for name, traits in products.items() if name != product)
-    return len(module.intersection(products[product]).difference(*others)) >= _PROOF_OF_PRODUCT
-
-
-def _best_fits(found: set[int], rivals: Mapping[str, Set[int]]) -> list[str]:
-    """Return the rivals that no other explains clearly better."""
-    seen = {name: found & traits for name, traits in rivals.items()}
-    return [
-        name
-        for name, own in seen.items()
-        if not any(len(other - own) > 2 * len(own - other) for other in seen.values())
-    ]
-
-
-def _ingredients(listing: Listing) -> tuple[list[str], list[str]]:
-    """Return the attributes that code uses, and its literals and operators."""
-    attributes, others = [], []
-    for found in _INGREDIENT.finditer(listing.letters):
+def _ingredients(listing: Listing, start: int) -> tuple[list[str], list[str], list[str]]:
+    """Return the attributes, literals and operators that code uses."""
+    attributes, literals, operators = [], [], []
+    for found in _INGREDIENT.finditer(listing.letters, start):
         at, letter = found.start(), found[0]
         if letter == "a":
             attributes.append(listing.name(at)[:_LONGEST_TEXT])
         elif letter == "k":
-            others += _literals(listing.constant(at))
+            literals += _literals(listing.constant(at))
         else:
-            others.append(
-                f"{letter}{listing.comparison(at) if letter == 'c' else listing.argument(at)}"
-            )
-    return attributes, others
+            argument = listing.comparison(at) if letter == "c" else listing.argument(at)
+            operators.append(f"{letter}{argument}")
+    return attributes, literals, operators
 
 
 def _literals(value: object) -> list[str]:
@@ -145,6 +110,8 @@ def _assignments(listing: Listing) -> Iterator[str]:
     """Yield facts such as `VERSION = "1.2"`."""
     for found in _ASSIGNMENT.finditer(listing.letters):
         store = found.end() - 1
+        if found["subscript"] and listing.opcode(found.start("subscript")).name != "SWAP":
+            continue
         if listing.opcode(store).name == "STORE_NAME" and listing.name(store) != "__firstlineno__":
             for literal in _literals(listing.constant(found.start())):
                 yield f"{listing.name(store)[:_LONGEST_TEXT]} = {literal}"

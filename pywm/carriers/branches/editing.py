@@ -25,7 +25,6 @@ _OPPOSITES: dict[type, Any] = {
     cst.In: cst.NotIn,
     cst.NotIn: cst.In,
 }
-_READ_BY_TYPE_CHECKERS = re.compile(r"TYPE_CHECKING|sys\.(platform|version_info)")
 _LONGEST_ELIF_CHAIN = 4
 
 
@@ -37,13 +36,14 @@ class Editor:
         self._numbers = _number(tree)
         self._syntax = _parse(source)
         self._lines = source.splitlines()
+        self._stuck: set[ast.AST] = set()
 
     def can_turn(self, choice: Choice) -> bool:
         """Tell whether the result would still suit the people and tools that read source."""
         if not self._syntax or isinstance(choice, LoneArm):
             return False
         test = choice.node if isinstance(choice, Operands) else choice.node.test
-        if _READ_BY_TYPE_CHECKERS.search(ast.unparse(test)):
+        if any(map(_is_read_by_type_checkers, ast.walk(test))):
             return False
         if isinstance(choice, Operands) or isinstance(choice.node, ast.IfExp):
             return True
@@ -66,17 +66,33 @@ class Editor:
         return any(b"#" in line for line in clauses if line.lstrip()[:1] != b"#")
 
     def edit(self, choices: Sequence[Choice]) -> bytes:
-        """Return the text with `choices` turned or, should that mean anything else, as it was."""
-        if not (self._syntax and choices):
-            return self._source
+        """Return the text with `choices` turned, but for any that would then mean something else.
+
+        In `if(a)==1:`, for one, the literal would run into the keyword.
+        """
+        if (text := self._turned(choices)) is None and self._turned([]) is not None:
+            self._find_stuck(choices)
+            text = self._turned(choices)
+        return self._source if text is None else text
+
+    def _find_stuck(self, failing: Sequence[Choice]) -> None:
+        if len(failing) == 1:
+            self._stuck.add(failing[0].node)
+            return
+        for half in failing[: len(failing) // 2], failing[len(failing) // 2 :]:
+            if self._turned(half) is None:
+                self._find_stuck(half)
+
+    def _turned(self, choices: Sequence[Choice]) -> bytes | None:
+        assert self._syntax
+        choices = [choice for choice in choices if choice.node not in self._stuck]
         turner = _Turner({self._numbers[choice.node]: type(choice) for choice in choices})
         try:
             text = self._syntax.visit(turner).bytes
             with turned(choices):
-                is_exact = _meaning(pyc.parse(text)) == _meaning(self._tree)
+                return text if _meaning(pyc.parse(text)) == _meaning(self._tree) else None
         except (cst.CSTValidationError, SyntaxError, RecursionError):
-            return self._source
-        return text if is_exact else self._source
+            return None
 
 
 def _parse(source: bytes) -> cst.Module | None:
@@ -95,6 +111,15 @@ def _number(tree: ast.Module) -> dict[ast.AST, _Number]:
         for own, kind in _KINDS.items()
         for index, node in enumerate(each for each in nodes if type(each) is own)
     }
+
+
+def _is_read_by_type_checkers(node: ast.AST) -> bool:
+    match node:
+        case ast.Name("TYPE_CHECKING") | ast.Attribute(attr="TYPE_CHECKING"):
+            return True
+        case ast.Attribute(ast.Name("sys"), "platform" | "version_info"):
+            return True
+    return False
 
 
 def _attributes_set(block: list[ast.stmt]) -> set[str]:

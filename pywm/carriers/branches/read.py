@@ -45,6 +45,11 @@ def find_sites(code: Code, version: Version) -> Iterator[Site]:
     return _Function(code, version).sites() if code.is_function else iter(())
 
 
+def start_of_own_code(code: Code, version: Version) -> int:
+    """Return the offset at which the graphs that open a function end."""
+    return _Function(code, version).after_graphs()
+
+
 class _Function:
     def __init__(self, code: Code, version: Version) -> None:
         self._name = code.qualname
@@ -52,7 +57,7 @@ class _Function:
         self._letters = self._listing.letters
 
     def sites(self) -> Iterator[Site]:
-        for test in _TEST.finditer(self._letters, self._after_graphs()):
+        for test in _TEST.finditer(self._letters, self.after_graphs()):
             at, letter = test.start(), test[0]
             if letter in "bn" and (site := self._arms(at)):
                 yield site
@@ -111,7 +116,7 @@ class _Function:
         end, letter = self._next(_END_OF_TEST, first)
         return letter in "bn" and second in self._sides(end)
 
-    def _after_graphs(self) -> int:
+    def after_graphs(self) -> int:
         """Pass over each opening branch that skips a loop with no body: a graph and its guard."""
         start = 0
         while (guard := self._next(_BRANCH, start)[0]) >= 0:

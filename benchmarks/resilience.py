@@ -24,7 +24,6 @@ from tests import attacks
 
 PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
 KEYS = 20
-SURVIVAL_KEYS = 6
 W = 0xC0FFEE
 LEAKS_PER_KEY = 50
 REPAIR_TRIALS = 100
@@ -65,7 +64,7 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
 
 
 def survival_rows(sources: list[Path], pool: ProcessPoolExecutor) -> Iterator[list[str]]:
-    results = list(pool.map(survival, product(sources, range(SURVIVAL_KEYS))))
+    results = list(pool.map(survival, product(sources, range(KEYS))))
     for name in results[0]:
         recovered, shares, proved = zip(*(result[name] for result in results), strict=True)
         found = f"{mean(shares):.1%}".replace("nan%", "")

@@ -42,10 +42,10 @@ def labelled(note: str) -> str:
     return note if isinstance(note, Remark) else f"warning: {note}"
 
 
-def listed(names: Sequence[str], most: int = 10) -> str:
+def listed(names: Sequence[str], most: int = 10, separator: str = "; ") -> str:
     """Return "a; b; c", or the first few and how many more."""
-    more = [f"and {len(names) - most:,} more"] if len(names) > most else []
-    return "; ".join([*names[:most], *more])
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return separator.join(names[:most]) + more
 
 
 def count(number: int, noun: str) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -14,7 +15,7 @@ from tests.applications import (
     marks_that_run,
     modules_to_keep,
 )
-from tests.support import HUGE, KEY, write
+from tests.support import HUGE, KEY, run, write
 
 
 @pytest.mark.parametrize("name", READ_BYTECODE)
@@ -50,6 +51,9 @@ def test_what_needs_source_is_named_and_works_with_it(name, tmp_path):
 @pytest.mark.parametrize(("tool", "home"), [("pex --venv", ".deps/"), ("shiv", "site-packages/")])
 def test_each_copy_of_a_bundle_runs_its_own_mark(tool, home, tmp_path):
     tool, *options = tool.split()
+    base = Path(sys.base_prefix, "bin", "python{}.{}".format(*sys.version_info))
+    if base.exists() and run(base, "-V", status=None).returncode:
+        options = []  # pex makes its environment with this file, which a wrapper stands in for.
     bundle = make_bundle(tool, tmp_path, *options)
     for w in (20, 21):
         done = pywm.embed(bundle, w, key=KEY, per_module=True, output=tmp_path / f"{w}.{tool}")

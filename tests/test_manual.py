@@ -35,6 +35,7 @@ def test_the_readme(tmp_path):
 
 
 @posix_only
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="the walk-through says so")
 def test_the_walk_through(tmp_path):
     shutil.copy(SAMPLES / "customers.csv", tmp_path)
     done = shell("docs/tracing.md", tmp_path)

@@ -10,6 +10,8 @@ from pywm import limits
 from pywm.carriers.graphs import combine
 from pywm.carriers.graphs.combine import Pool
 from pywm.carriers.graphs.pieces import GRAPH_BITS, MAX_W, pieces_needed, split
+from pywm.searching.evidence import Evidence
+from pywm.searching.scanning import Piece, Scan
 from tests.support import KEY, OTHER_KEY
 
 ws = st.sampled_from([0, 1, 2**32 - 1, 2**32, 2**64, 2**128, MAX_W]) | st.integers(0, MAX_W)
@@ -61,9 +63,9 @@ def test_a_flood_of_junk_is_given_a_bounded_number_of_tries(monkeypatch):
 def test_evidence_grows_with_pieces_and_shrinks_with_candidates():
     bits = [Pool(split(20, KEY)[:count], KEY).evidence_bits(20) for count in range(5)]
     assert [int(each) for each in bits] == [0, 25, 41, 57, 73]
-    assert Pool(split(20, KEY)[:2], KEY).evidence_bits(20, candidates=1024) == pytest.approx(
-        bits[2] - 10
-    )
+    found = Scan(graphs=[Piece("", "", "", number, "f1", 0, ()) for number in split(20, KEY)[:2]])
+    among_many = Evidence(found, KEY, candidates=1024).mark(20, [])
+    assert among_many.evidence_bits == pytest.approx(bits[2] - 10)
     assert Pool(split(20, KEY), KEY).evidence_bits(21) == 0
 
 

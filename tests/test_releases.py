@@ -110,8 +110,8 @@ def test_two_builds_under_one_version_stay_apart(app, place, tmp_path):
 
 def test_leaked_source_does_not_favour_the_python_that_reads_it():
     """Another compiler gives other traits for the same code, so only portable ones may decide."""
-    text = Path(shlex.__file__).read_text() + "\nEDITION = {}"
-    leak, new = (traits_of_source(text.format(number)) for number in (1, 2))
+    text = Path(shlex.__file__).read_text() + "\nEDITION = "
+    leak, new = (traits_of_source(f"{text}{number}") for number in (1, 2))
     rows = {1: keyed(leak.portable, KEY), 2: keyed(new.telling + new.common, KEY)}
     copies = [
         Copy("tool", str(row), "", "", python, "", release=row)

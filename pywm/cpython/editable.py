@@ -37,7 +37,7 @@ class Step(NamedTuple):
     @property
     def is_symmetric(self) -> bool:
         """Whether this is `is`, `is not`, `==` or `!=`."""
-        is_equality = self.name == "COMPARE_OP" and _VERSION.comparison(self.arg) in (2, 3)
+        is_equality = self.name == "COMPARE_OP" and _VERSION.is_equality(self.arg)
         return is_equality or self.name == "IS_OP"
 
     @property

@@ -51,7 +51,7 @@ class Listing:
         return max(0, at + 1 + opcode.caches + opcode.direction * self.argument(at))
 
     def name(self, at: int) -> str:
-        index = self.argument(at) >> self._version.name_shift(self.opcode(at).name)
+        index = self.argument(at) >> self._version.name_shifts[self._code.bytecode[2 * at]]
         names = self._code.names
         return name if index < len(names) and type(name := names[index]) is str else ""
 
@@ -70,6 +70,9 @@ class Listing:
     def comparison(self, at: int) -> int:
         """Return the index of a `c` in <, <=, ==, !=, >, >=."""
         return self._version.comparison(self.argument(at))
+
+    def is_equality(self, at: int) -> bool:
+        return self._version.is_equality(self.argument(at))
 
     def before(self, at: int) -> int:
         """Return the nearest earlier instruction that does something, or -1."""

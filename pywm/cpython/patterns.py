@@ -16,7 +16,6 @@ MINOR = _VERSION.minor
 
 _EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
 _JUMP_FORWARD = _VERSION.by_name["JUMP_FORWARD"].number
-_NAME_SHIFT = {op.number: _VERSION.name_shift(name) for name, op in _VERSION.by_name.items()}
 
 
 def spell(bytecode: bytes) -> str:
@@ -65,7 +64,7 @@ def argument(instruction: str) -> int:
 
 @cache
 def name_index(instruction: str) -> int:
-    return argument(instruction) >> _NAME_SHIFT.get(ord(instruction[0]) >> 8, 0)
+    return argument(instruction) >> _VERSION.name_shifts[ord(instruction[0]) >> 8 & 255]
 
 
 def name(known: tuple[str, ...], instruction: str) -> str:

@@ -24,10 +24,6 @@ _LOOP_END = any_opcode("BACKWARD")
 _HANDLER_START = any_opcode("PUSH_EXC_INFO", "CLEANUP_THROW", "END_ASYNC_FOR")
 _NAME_LOAD = any_opcode("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR", "LOAD_METHOD")
 _EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
-_NAME_SHIFT = {
-    _VERSION.by_name["LOAD_GLOBAL"].number: 1,
-    _VERSION.by_name["LOAD_ATTR"].number: int(_VERSION.minor >= 12),
-}
 
 
 def is_function(code: CodeType) -> bool:
@@ -43,10 +39,14 @@ def entry_offset(code: CodeType) -> int:
     return next((end for _, end, op, _ in decode(code) if op.name == "RESUME"), 0)
 
 
+def count_parameters(code: CodeType) -> int:
+    stars = (code.co_flags & 0b1100).bit_count()
+    return code.co_argcount + code.co_kwonlyargcount + stars
+
+
 def bound_parameters(code: CodeType) -> list[int]:
     """Return the fast locals that certainly hold a plain value on entry."""
-    count = code.co_argcount + code.co_kwonlyargcount + (code.co_flags & 0b1100).bit_count()
-    names = code.co_varnames[: min(count, 256)]
+    names = code.co_varnames[: min(count_parameters(code), 256)]
     return [index for index, name in enumerate(names) if name not in code.co_cellvars]
 
 
@@ -65,7 +65,8 @@ def certain_imports(code: CodeType) -> set[str]:
     jump = _JUMP.search(numbers)
     imports = _IMPORT.finditer(numbers, 0, jump.start() if jump else len(numbers))
     args = [_argument(code.co_code, each.start()) for each in imports]
-    if shift := _VERSION.name_shift("IMPORT_NAME"):  # The lowest flag marks a lazy import.
+    if shift := _VERSION.name_shifts[_VERSION.by_name["IMPORT_NAME"].number]:
+        # The lowest flag marks a lazy import.
         args = [arg >> shift for arg in args if not arg & 1]
     return {name.partition(".")[0] for arg in args for name in code.co_names[arg : arg + 1]}
 
@@ -99,10 +100,10 @@ def names_used_in_loops(code: CodeType) -> set[str]:
     bytecode = code.co_code
     numbers = bytecode[::2]
     indices: set[int] = set()
-    covered = len(numbers)
+    covered, shifts = len(numbers), _VERSION.name_shifts
     for start, end in reversed(list(_loops(bytecode, numbers))):
         loads = (load.start() for load in _NAME_LOAD.finditer(numbers, start, min(end, covered)))
-        indices.update(_argument(bytecode, at) >> _NAME_SHIFT.get(numbers[at], 0) for at in loads)
+        indices.update(_argument(bytecode, at) >> shifts[numbers[at]] for at in loads)
         covered = min(covered, start)
     return {code.co_names[index] for index in indices if index < len(code.co_names)}
 

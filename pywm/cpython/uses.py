@@ -71,12 +71,6 @@ def imported(names: tuple[str, ...], text: str) -> list[str]:
     return patterns.names(names, _IMPORTED.findall(text))
 
 
-def count_variables(code: CodeType) -> int:
-    """Count a function's fast locals, but not its parameters."""
-    stars = (code.co_flags & 0b1100).bit_count()
-    return code.co_nlocals - code.co_argcount - code.co_kwonlyargcount - stars
-
-
 def has_statements(text: str, variables: int) -> bool:
     """Tell whether a function certainly is more than one expression."""
     if _BINDING.search(text):

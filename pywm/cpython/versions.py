@@ -79,14 +79,17 @@ class Version:
         """Return the index into `dis.cmp_op` that the argument of COMPARE_OP stands for."""
         return arg >> {11: 0, 12: 4}.get(self.minor, 5)
 
-    def name_shift(self, name: str) -> int:
-        """Return how many flag bits lie below the index into `co_names`."""
-        return self._name_shifts.get(name, 0)
+    def is_equality(self, arg: int) -> bool:
+        """Tell whether that argument stands for `==` or `!=`."""
+        return self.comparison(arg) in (2, 3)
 
     @cached_property
-    def _name_shifts(self) -> dict[str, int]:
+    def name_shifts(self) -> list[int]:
+        """By opcode: how many flag bits lie below the index into `co_names`."""
         shifts = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(self.minor >= 12), "LOAD_SUPER_ATTR": 2}
-        return shifts | {"IMPORT_NAME": 2 if self.minor >= 15 else 0}
+        shifts["IMPORT_NAME"] = 2 if self.minor >= 15 else 0
+        names = {op.number: op.name for op in self.by_name.values()}
+        return [shifts.get(names.get(number, ""), 0) for number in range(256)]
 
     @cached_property
     def _instruction_stream(self) -> re.Pattern[bytes]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from pywm import limits
+from pywm.artifacts.frozen import PYZ_MAGIC
 from pywm.artifacts.unpack import indexed, native, tars
 from pywm.artifacts.unpack.blob import Blob, Reader
 from pywm.artifacts.unpack.compressed import BZIP2, GZIP, LZMA, XZ, ZLIB, ZSTANDARD, ZSTANDARD_FRAME
@@ -68,7 +69,7 @@ _LEADING = (
     Format(rb"[ 0-7]{6}[0-7 \0]{2}[0-7\0].{100}\0{8}", tars.read, tars.has_header, offset=148),
     *(Format(kind.signature, kind.read) for kind in (GZIP, BZIP2, XZ, ZSTANDARD)),
     Format(LZMA.signature, LZMA.read, LZMA.decodes),
-    Format(rb"PYZ\0..\r\n", indexed.read_pyz),
+    Format(PYZ_MAGIC + rb"..\r\n", indexed.read_pyz),
     _7Z,
     _CPIO,
     Format(rb"\xc7\x71.{18}[^\0]\0.{4}[ -~]", partial(native.read_stream, "cpio")),

@@ -21,7 +21,6 @@ _NAMES = 2
 _NAME_LENGTH = 40
 _FARTHEST = 400
 _MOST_STEPS = 8
-_EQUALITY = (2, 3)
 _ENDINGS = {"f": "<for>", "r": "<return>", "x": "<raise>"}
 
 _TEST = re.compile("[bnic]")
@@ -81,7 +80,7 @@ class _Function:
 
     def _operands(self, at: int) -> Site | None:
         listing, letter = self._listing, self._letters[at]
-        if letter == "c" and listing.comparison(at) not in _EQUALITY:
+        if letter == "c" and not listing.is_equality(at):
             return None
         literal_first = letter != "n" and not self._is_literal(listing.before(at), letter)
         if literal_first and not self._is_literal(listing.before_value(at), letter):

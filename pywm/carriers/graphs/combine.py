@@ -76,11 +76,8 @@ class Pool:
         shares = self._groups.get(group, {})
         return {number for (prime, residue), number in shares.items() if sealed % prime == residue}
 
-    def evidence_bits(self, w: int, candidates: int = 1) -> float:
-        """Return b, where 2^-b bounds the chance of as good a match by mere accident.
-
-        The bound covers all the `candidates` values of w that the caller tries.
-        """
+    def evidence_bits(self, w: int) -> float:
+        """Return b, where 2^-b bounds the chance of as good a match by mere accident."""
         if not self._groups:
             return 0.0
         group, sealed = seal(w, self._key)
@@ -93,7 +90,7 @@ class Pool:
             * (PRIMES[-1] ** -shares + 2 ** -(group.width + CHECK_BITS))
             for shares in range(1, min(matches, group.needed) + 1)
         )
-        return max(0.0, LABEL_BITS - log2(chance * candidates))
+        return max(0.0, LABEL_BITS - log2(chance))
 
 
 def _subsets(shares: list[Share], size: int) -> Iterator[Sequence[Share]]:

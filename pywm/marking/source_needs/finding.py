@@ -3,6 +3,7 @@
 import glob
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
+from functools import partial
 from posixpath import basename, dirname, join
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from pywm.marking.bootstraps import import_path
 from pywm.marking.options import matches
 from pywm.marking.source_needs.causes import CAUSES, Cause
 from pywm.marking.source_needs.program import Program, Signs, folders_of
+from pywm.text import listed
 
-_NAMES_SHOWN = 3
+_listed = partial(listed, most=3, separator=", ")
 
 
 class Need(NamedTuple):
@@ -105,8 +107,3 @@ def _matches_any(pattern: str, names: Iterable[str]) -> bool:
 def _options(option: str, globs: Iterable[str]) -> str:
     escaped = (each.replace("'", "'\\''") for each in globs)
     return " ".join(f"{option} '{each}'" for each in escaped)
-
-
-def _listed(names: Sequence[str]) -> str:
-    rest = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")

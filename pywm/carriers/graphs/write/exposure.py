@@ -101,7 +101,7 @@ class _Reader:
         if name.endswith(("comp>", "<genexpr>")):
             return mentions  # It is a part of the code around it, and no host.
         if survey.is_function(code):
-            variables = uses.count_variables(code)
+            variables = code.co_nlocals - survey.count_parameters(code)
             self.found.functions.append((path, name, owner, mentions, code.co_code, variables))
         else:
             bases = self._resolve(statement.bases if statement else ())

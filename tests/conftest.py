@@ -51,8 +51,8 @@ def project(tmp_path):
     return Path(shutil.copytree(SAMPLES / "wordstats", tmp_path / "project", ignore=ignore))
 
 
-SAME_ON_EVERY_VERSION = """codec hooks layers ledger manual payload recipients secrets service tracing
-    wrappings year"""
+SAME_ON_EVERY_VERSION = """codec hooks layers ledger manual payload recipients secrets service
+    tracing wrappings year"""
 
 
 def pytest_collection_modifyitems(items):

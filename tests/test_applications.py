@@ -52,8 +52,8 @@ def test_what_needs_source_is_named_and_works_with_it(name, tmp_path):
 def test_each_copy_of_a_bundle_runs_its_own_mark(tool, home, tmp_path):
     tool, *options = tool.split()
     base = Path(sys.base_prefix, "bin", "python{}.{}".format(*sys.version_info))
-    if base.exists() and run(base, "-V", status=None).returncode:
-        options = []  # pex makes its environment with this file, which a wrapper stands in for.
+    if tool == "pex" and base.exists() and run(base, "-V", status=None).returncode:
+        pytest.skip("pex starts the base interpreter, which runs here only through a wrapper")
     bundle = make_bundle(tool, tmp_path, *options)
     for w in (20, 21):
         done = pywm.embed(bundle, w, key=KEY, per_module=True, output=tmp_path / f"{w}.{tool}")

@@ -201,7 +201,7 @@ def make_bundle(tool, folder, *options):
     bundle = folder / f"app.{tool}"
     sources = ["-D" if tool == "pex" else "--site-packages", loose]
     # From 3.12, pex would fetch a pip of its own to resolve a requirement.
-    wheels = ["demo", "--pre-resolved-dists", wheel] if tool == "pex" else ["--no-index", wheel]
+    wheels = ["--pre-resolved-dists", wheel, "demo"] if tool == "pex" else ["--no-index", wheel]
     arguments = ["-e", "demo:main", "-o", bundle, *sources, *options, *wheels]
     python("-m", tool, *arguments, env=_caches(folder))
     return bundle

@@ -60,7 +60,7 @@ def test_budget_is_a_cap_and_mostly_used(marked_package):
 
 
 def test_too_small_a_budget_is_exceeded_and_says_so(app):
-    assert "too little" in pywm.embed(app, 20, key=KEY).notes[0]
+    assert "adds more than --budget 10%" in pywm.embed(app, 20, key=KEY).notes[0]
     smallest = pywm.embed(app, 20, key=KEY, budget=0)
     assert len(smallest.graphs) == smallest.needed
 

@@ -54,13 +54,13 @@ def _summary(done: pywm.Embedding) -> Iterator[str]:
     if done.graphs:
         modules = count(len({graph.module for graph in done.graphs}), "module")
         share = f" ({growth / done.original_bytes:.1%})" if growth < done.original_bytes else ""
-        yield f"graphs: {len(done.graphs):,} in {modules}, +{growth:,} bytes{share}, read back"
+        yield f"graphs: {len(done.graphs):,} in {modules}, +{growth:,} bytes{share}, checked"
     if branches := done.branches:
         sites, bits = count(branches.sites, "site"), int(branches.evidence_bits)
         if bits >= CERTAIN_BITS:
-            yield f"branch mark: {sites}, {bits:,} bits of evidence, read back"
+            yield f"branch mark: {sites}, {bits:,} bits of evidence, checked"
         else:
-            yield f"branch mark: the program is too small for it ({sites}; it takes {CERTAIN_BITS})"
+            yield f"branch mark: the program is too small for it ({bits} of {CERTAIN_BITS} bits)"
 
 
 @click.command(

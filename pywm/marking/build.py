@@ -108,8 +108,8 @@ class Build:
         added = sum(map(len, marked.modules.values())) - self.original_size
         if not (marked.graphs and 100 * added / self.original_size > budget > 0):
             return []
-        mark = "a mark in every module" if self.demand.per_module else "one mark with spare pieces"
-        return [Remark(f"{budget:g}% of this program is too little for {mark}, so it grows more")]
+        mark = "a mark in every module" if self.demand.per_module else "the smallest sturdy mark"
+        return [Remark(f"this program is small, so {mark} adds more than --budget {budget:g}%")]
 
     def _payload(self, w: int) -> Payload:
         if self.key is None:

@@ -68,7 +68,9 @@ def test_too_small_a_budget_is_exceeded_and_says_so(app):
 def test_same_bytes_from_anywhere(package, marked_package, tmp_path):
     for seed, jobs in [(1, 1), (2, 2)]:
         options = ["--w", 20, "--jobs", jobs, "-o", tmp_path / "out"]
-        cli("embed", ".", *options, cwd=package, env={"PYTHONHASHSEED": seed, "PYWM_KEY": SECRET})
+        # Without a safe path, pywm would import this click and leave a cache in it.
+        env = {"PYTHONHASHSEED": seed, "PYTHONSAFEPATH": 1, "PYWM_KEY": SECRET}
+        cli("embed", ".", *options, cwd=package, env=env)
         assert tree(tmp_path / "out") == tree(marked_package.output)
     assert not any(bytes(package) in data for data in tree(tmp_path / "out").values())
 

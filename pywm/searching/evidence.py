@@ -53,13 +53,20 @@ class Evidence:
         """Each w that the graphs give blind."""
         return self.pool.open(limits.COMBINATIONS // self._keys)
 
+    @cached_property
+    def _has_loose_pieces(self) -> bool:
+        """Whether any graph is left for a w that was not read blind."""
+        taken = set[int]().union(*map(self.pool.matching, self.opened))
+        return any(piece.number not in taken for piece in self._found.graphs)
+
     def blind_mark(self, w: int) -> Mark:
         return Mark(w, self._pieces(w), pieces_needed(w), BLIND_BITS, BLIND_BITS)
 
     def is_certain(self, w: int, tallies: Sequence[Tally]) -> bool:
         """Decide quickly what `mark` would: a ledger may hold a great many recipients."""
         branches = weigh.strongest(tallies, self.scales.bits.pattern(w))[0] if tallies else 0
-        return self._together(self.pool.evidence_bits(w), branches) >= CERTAIN_BITS
+        graphs = self.pool.evidence_bits(w) if self._has_loose_pieces or w in self.opened else 0
+        return self._together(graphs, branches) >= CERTAIN_BITS
 
     def mark(self, w: int, tallies: Sequence[Tally], *, read_blind: bool = False) -> Mark:
         graphs, branches, details = self.pool.evidence_bits(w), 0.0, BranchEvidence()

@@ -1,6 +1,6 @@
 """From a scan and ledgers to the recipients whose copies it shows, and the releases that fit."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -70,10 +70,9 @@ def identify(found: Scan, books: Sequence[Book]) -> tuple[list[Suspect], list[Ma
     for fingerprint, key in keys.items():
         evidence = Evidence(found, key, candidates, len(keys))
         own = [book for book in books if book.key.fingerprint == fingerprint]
-        # Of a ledger and its backup, the one that knows more of a recipient counts.
         searches = [_Search(found, book, evidence) for book in own]
         hits = [(suspect, search) for search in searches for suspect in search.named()]
-        hits.sort(key=lambda hit: (len(hit[0].entry.copies), len(hit[0].entry.former_names)))
+        hits.sort(key=lambda hit: _facts(hit[0].entry))
         for w, (suspect, search) in {hit[0].entry.w: hit for hit in hits}.items():
             suspects[fingerprint, w] = _with_chain(search.with_copies(suspect), own)
         unknown += [
@@ -153,16 +152,17 @@ class _Search:
 
 def _with_chain(suspect: Suspect, books: Sequence[Book]) -> Suspect:
     """Add who else held the suspect's copies."""
-    earlier = {w for copy in suspect.copies or suspect.entry.copies for w in copy.made_from}
-    entries = [entry for book in books for entry in book.entries]
-    entries.sort(key=lambda entry: len(entry.former_names))
+    entries, w = [entry for book in books for entry in book.entries], suspect.entry.w
+    earlier = {each for copy in suspect.copies or suspect.entry.copies for each in copy.made_from}
+    later = {entry.w for entry in entries for copy in entry.copies if w in copy.made_from}
 
-    def names(test: Callable[[Entry], bool]) -> tuple[str, ...]:
-        ws = {entry.w for entry in entries if test(entry)}
-        return tuple({entry.w: entry.recipient for entry in entries if entry.w in ws}.values())
+    def names(ws: set[int]) -> tuple[str, ...]:
+        holders = sorted((each for each in entries if each.w in ws), key=_facts)
+        return tuple({each.w: each.recipient for each in holders}.values())
 
-    return replace(
-        suspect,
-        made_from=names(lambda entry: entry.w in earlier),
-        passed_on_to=names(lambda entry: any(suspect.entry.w in c.made_from for c in entry.copies)),
-    )
+    return replace(suspect, made_from=names(earlier), passed_on_to=names(later))
+
+
+def _facts(entry: Entry) -> tuple[int, int]:
+    """Of a ledger and its backup, the one that knows more of a recipient counts."""
+    return len(entry.copies), len(entry.former_names)

@@ -1,6 +1,5 @@
 """Which of a recipient's copies a leak came from, going by its traits."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from typing import NamedTuple, TypeVar
@@ -28,7 +27,9 @@ def modules_around(places: Sequence[str], modules: Mapping[str, Traits]) -> list
 
     What lies further from the mark may be another release, and anybody's.
     """
-    folder = _folder_of(os.path.commonprefix(places))  # noqa: RUF071 - they may lead into archives.
+    folder = _folder_of(min(places, default=""))
+    while not all(place.startswith(folder) for place in places):
+        folder = _folder_of(folder[:-1])
     while folder:
         parent = _folder_of(folder[:-1])
         if not any(f"{parent}__init__.{end}" in modules for end in ("py", "pyc")):

@@ -5,6 +5,7 @@ import hmac
 import os
 import re
 import unicodedata
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -32,6 +33,7 @@ class Key:
             raise UsageError("the key is empty; make one with `pywm keygen`")
         self.is_short = len(text) < SHORT_KEY
         self._text = text
+        self._file = b""
         self._subkeys: dict[int, bytes] = {}
         # Anyone who holds a marked file can guess keys offline, so each guess has to cost.
         self._master = hashlib.scrypt(
@@ -45,7 +47,9 @@ class Key:
                 data = file.read(KEY_FILE_BYTES + 1)
             if len(data) > KEY_FILE_BYTES:
                 raise UsageError("too large for a key file; make one with `pywm keygen -o FILE`")
-            return cls(decode_unicode(data))
+            key = cls(decode_unicode(data))
+            key._file = data
+            return key
         except OSError as error:
             # The path stays out of the message: it may be a key given to the wrong option.
             raise UsageError(
@@ -81,6 +85,10 @@ class Key:
         if self.is_short:
             return "this key is short enough to guess; `pywm keygen` makes a strong one"
         return None
+
+    def is_own_file(self, size: int, read: Callable[[], bytes]) -> bool:
+        """Tell whether a file is a copy of the one that this key came from."""
+        return 0 < size == len(self._file) and hmac.compare_digest(read(), self._file)
 
     def occurs_in(self, data: bytes) -> bool:
         """Tell whether `data` gives the key away, in any encoding that a key file may have.

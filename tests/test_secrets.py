@@ -89,3 +89,11 @@ def test_a_second_key_file_is_not_taken_silently(tmp_path):
     write(tmp_path, {"a.key": "an earlier key of some length", "b.key": SECRET})
     done = cli("fingerprint", "--key-file", "a.key", "--key-file", "b.key", cwd=tmp_path)
     assert (done.stdout, "only the last" in done.stderr) == (f"{KEY.fingerprint}\n", True)
+
+
+def test_a_key_knows_its_own_file(tmp_path):
+    data = f"{SECRET}\n".encode()
+    key = pywm.Key.from_file(write(tmp_path, {"vendor.key": data}) / "vendor.key")
+    assert key.is_own_file(len(data), lambda: data)
+    assert not key.is_own_file(len(data), data.upper)
+    assert not KEY.is_own_file(0, bytes)

@@ -18,6 +18,7 @@ import pytest
 import pywm
 from pywm import limits
 from pywm.artifacts.unpack import Bytecode, Source, Unreadable, native, unpack
+from pywm.cpython import pyc
 from tests.support import KEY, SAMPLES, cli, python, run, write
 from tests.test_containers import tar_of, zip_of
 
@@ -417,3 +418,9 @@ def test_hostile_text_takes_little_time_and_memory(filler, saved):
 
     text = b"#!/bin/sh\n" + b"A" * 60 + b"'" + filler * (20 * limits.MIB // len(filler)) + b"x"
     assert "no Python found" in capped("extract", saved(gzip.compress(text, 1)), status=2).stderr
+
+
+def test_a_long_dull_constant_is_no_payload(marked_app):
+    code = compile("import marshal; WIDE = " + repr(chr(0x3B1) * 900), "m", "exec")
+    write(marked_app.parent, {"dull.pyc": pyc.dump(code)})
+    assert pywm.extract(marked_app.parent, key=KEY).scan.complete

@@ -44,7 +44,7 @@ def read_constants(blob: Blob, module: bytes) -> Iterator[Found]:
 
 def _account_for(blob: Blob, payload: Payload, *, runs_data: bool) -> Iterator[Found]:
     """Search a payload, and name it if that does not show what it is."""
-    is_explained = opaque.is_media(payload.data)
+    is_explained = opaque.is_media(payload.data) or opaque.is_filler(payload.data)
     for found in _search(blob, payload):
         is_explained = True
         yield found

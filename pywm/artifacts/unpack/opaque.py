@@ -42,6 +42,11 @@ def is_media(head: bytes) -> bool:
     return bool(_MEDIA.match(head))
 
 
+def is_filler(data: bytes) -> bool:
+    """Tell whether `data` says too little to be code, as one character repeated does."""
+    return len(data) <= 8 * _BLOCK and len(zlib.compress(data)) < 128
+
+
 def hides_data(file: Window, gaps: list[range], *, is_script: bool) -> bool:
     """Tell whether the `gaps` of `file` hold more random bytes than a file of its kind should."""
     head = file.read_at(0, 256)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -109,12 +109,16 @@ class _Search:
                 yield Suspect(entry, mark, self._book.path)
 
     def with_copies(self, suspect: Suspect) -> Suspect:
-        inputs = map(Path, self._found.inputs)
-        hashes = {sha256(path) for path in inputs if path.is_file() or path.is_dir()}
+        hashes = self._input_hashes
         exact = [copy for copy in suspect.entry.copies if copy.output_sha256 in hashes]
         is_exact = bool(exact) and len(hashes) == len({copy.output_sha256 for copy in exact})
         copies = exact if is_exact else self._fitting(suspect)
         return replace(suspect, copies=tuple(copies), is_exact=is_exact)
+
+    @cached_property
+    def _input_hashes(self) -> set[str]:
+        inputs = map(Path, self._found.inputs)
+        return {sha256(path) for path in inputs if path.is_file() or path.is_dir()}
 
     def _fitting(self, suspect: Suspect) -> list[Copy]:
         copies = suspect.entry.copies

@@ -42,7 +42,7 @@ def traits_of(codes: Iterable[Code], version: Version) -> Traits:
         listing = Listing(code, version)
         own = {name[:_LONGEST_TEXT] for name in code.names if type(name) is str}
         names |= own
-        attributes, literals, operators = _ingredients(listing, start_of_own_code(code, version))
+        attributes, literals, operators = _ingredients(listing)
         others = literals + operators
         facts = {" ".join(sorted([*attributes, *others, *own]))}
         if len(distinct := set(attributes)) > 1 and code.is_function:
@@ -74,10 +74,10 @@ def keyed(digests: bytes, key: Key) -> set[int]:
     return result
 
 
-def _ingredients(listing: Listing, start: int) -> tuple[list[str], list[str], list[str]]:
+def _ingredients(listing: Listing) -> tuple[list[str], list[str], list[str]]:
     """Return the attributes, literals and operators that code uses."""
     attributes, literals, operators = [], [], []
-    for found in _INGREDIENT.finditer(listing.letters, start):
+    for found in _INGREDIENT.finditer(listing.letters, start_of_own_code(listing)):
         at, letter = found.start(), found[0]
         if letter == "a":
             attributes.append(listing.name(at)[:_LONGEST_TEXT])

@@ -41,29 +41,29 @@ class Site(NamedTuple):
 
 
 def find_sites(code: Code, version: Version) -> Iterator[Site]:
-    return _Function(code, version).sites() if code.is_function else iter(())
+    if not code.is_function:
+        return iter(())
+    return _Function(Listing(code, version)).sites(code.qualname)
 
 
-def start_of_own_code(code: Code, version: Version) -> int:
+def start_of_own_code(listing: Listing) -> int:
     """Return the offset at which the graphs that open a function end."""
-    return _Function(code, version).after_graphs()
+    return _Function(listing).after_graphs()
 
 
 class _Function:
-    def __init__(self, code: Code, version: Version) -> None:
-        self._name = code.qualname
-        self._listing = Listing(code, version)
-        self._letters = self._listing.letters
+    def __init__(self, listing: Listing) -> None:
+        self._listing, self._letters = listing, listing.letters
 
-    def sites(self) -> Iterator[Site]:
+    def sites(self, name: str) -> Iterator[Site]:
         for test in _TEST.finditer(self._letters, self.after_graphs()):
             at, letter = test.start(), test[0]
-            if letter in "bn" and (site := self._arms(at)):
+            if letter in "bn" and (site := self._arms(at, name)):
                 yield site
-            if letter != "b" and (site := self._operands(at)):
+            if letter != "b" and (site := self._operands(at, name)):
                 yield site
 
-    def _arms(self, at: int) -> Site | None:
+    def _arms(self, at: int, name: str) -> Site | None:
         listing = self._listing
         if not listing.is_decision(at):
             return None
@@ -76,9 +76,9 @@ class _Function:
         one, other = self._opening(first, 1), self._opening(second, 1)
         if one == other:
             return None
-        return Site("arms", _either(one, other), one > other, self._name, at)
+        return Site("arms", _either(one, other), one > other, name, at)
 
-    def _operands(self, at: int) -> Site | None:
+    def _operands(self, at: int, name: str) -> Site | None:
         listing, letter = self._listing, self._letters[at]
         if letter == "c" and not listing.is_equality(at):
             return None
@@ -86,7 +86,7 @@ class _Function:
         if literal_first and not self._is_literal(listing.before_value(at), letter):
             return None
         description = " ".join(["==" if letter == "c" else "is", *self._opening(at, 2)])
-        return Site("operands", description, literal_first, self._name, at)
+        return Site("operands", description, literal_first, name, at)
 
     def _is_literal(self, at: int, test: str) -> bool:
         if at < 0 or self._letters[at] != "k":

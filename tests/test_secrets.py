@@ -97,3 +97,24 @@ def test_a_key_knows_its_own_file(tmp_path):
     assert key.is_own_file(len(data), lambda: data)
     assert not key.is_own_file(len(data), data.upper)
     assert not KEY.is_own_file(0, bytes)
+
+
+def test_a_ledger_in_an_old_or_deeply_nested_tar_file(app, place, tmp_path):
+    pywm.stamp(app, ["Ann"], **place)
+    nested = place["ledger"].read_bytes()
+    v7 = bytearray(tar_of({"old.db": nested}, "w"))
+    v7[148:156], v7[257:265] = b" " * 8, bytes(8)
+    v7[148:155] = b"%06o\0" % sum(v7[:512])
+    for _ in range(3):
+        nested = tar_of({"inner": nested}, "w:gz")
+    for archive in gzip.compress(v7), nested:
+        source = write(tmp_path / "in", {"a.py": "", "backup.tgz": archive})
+        with pytest.raises(pywm.InputError, match="this is a ledger"):
+            pywm.embed(source, 1, key=KEY)
+
+
+def test_an_export_does_not_replace_the_key_that_it_is_given(app, place, tmp_path):
+    pywm.stamp(app, ["Ann"], **place)
+    key_file = write(tmp_path, {"vendor.key": SECRET}) / "vendor.key"
+    words = ["--ledger", place["ledger"], "--key-file", key_file, "-o", key_file]
+    assert "would replace" in cli("ledger", "export", *words, status=2).stderr

@@ -1,5 +1,7 @@
 """`pywm ledger`."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +30,7 @@ def ledger() -> None:
 @parameters.as_json
 def list_copies(ledger: Path, key: str | None, key_file: Path | None, as_json: bool) -> None:
     """List the recipients and their copies."""
-    table = _rows(ledger, key, key_file)
+    table = _rows(ledger, _optional_key(key, key_file))
     if as_json:
         print_json(table)
     else:
@@ -50,14 +52,14 @@ def export(
     """Write the whole ledger as JSON or CSV."""
     from pywm.ledger.export import as_csv, as_json
 
-    if output and key_file and output.resolve() == key_file.resolve():
-        raise pywm.UsageError(f"{output}: the export would replace the key; choose another name")
-    table = _rows(ledger, key, key_file)
+    given = _optional_key(key, key_file)
+    table = _rows(ledger, given)
     is_csv = kind == "csv" or (not kind and output and output.suffix.lower() == ".csv")
     text = as_csv(table) if is_csv else as_json(table)
     if output:
         # Without a byte-order mark, Excel takes a CSV file for the local code page.
-        write_output(output, text.encode("utf-8-sig" if is_csv else "utf-8"))
+        data = text.encode("utf-8-sig" if is_csv else "utf-8")
+        write_output(output, data, [given] if given else [])
     else:
         click.echo(text.encode(), nl=False)
 
@@ -69,13 +71,15 @@ def export(
 @parameters.key
 def rename(old: str, new: str, ledger: Path, key: str | None, key_file: Path | None) -> None:
     """Rename a recipient. They keep their w, and the ledger keeps the former name."""
-    given = load_key(key, key_file) if key or key_file else None
-    pywm.rename_recipient(old, new, ledger=ledger, key=given)
+    pywm.rename_recipient(old, new, ledger=ledger, key=_optional_key(key, key_file))
     say(f'renamed "{old}" to "{new}"')
 
 
-def _rows(ledger: Path, key: str | None, key_file: Path | None) -> list[dict[str, Any]]:
+def _optional_key(key: str | None, key_file: Path | None) -> pywm.Key | None:
+    return load_key(key, key_file) if key or key_file else None
+
+
+def _rows(ledger: Path, key: pywm.Key | None) -> list[dict[str, Any]]:
     from pywm.ledger.export import rows
 
-    given = load_key(key, key_file) if key or key_file else None
-    return rows(pywm.read_ledger(ledger, key=given))
+    return rows(pywm.read_ledger(ledger, key=key))

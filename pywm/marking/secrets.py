@@ -11,13 +11,14 @@ from typing import IO
 
 from pywm import limits
 from pywm.artifacts.release import Release
-from pywm.artifacts.unpack import list_files
+from pywm.artifacts.unpack import list_files, tars
 from pywm.errors import InputError, UsageError
 from pywm.key import KEY_FILE_BYTES, Key
 from pywm.ledger.store import is_ledger
 
 _CHUNK_BYTES = 4 * limits.MIB
-_DEEPEST = 5
+_DEEPEST = 6
+"""A compressed tar file takes two levels."""
 _COMPRESSORS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _ARCHIVE_STARTS = (b"PK\x03\x04", *_COMPRESSORS)
 _GENERATED_KEY = re.compile(rb"[0-9a-f]{64}\r?\n?")
@@ -64,8 +65,8 @@ def refuse_secrets(location: str, file: IO[bytes], key: Key | None, depth: int =
     head = chunk = file.read(_CHUNK_BYTES)
     if is_ledger(head):
         raise InputError(f"{location}: this is a ledger, and it would ship; move it out")
-    is_tar = head[257:262] == b"ustar"
-    if depth < _DEEPEST and file.seekable() and (is_tar or head.startswith(_ARCHIVE_STARTS)):
+    is_archive = head.startswith(_ARCHIVE_STARTS) or tars.has_header(head)
+    if is_archive and depth < _DEEPEST and file.seekable():
         # First, so that an error names the member.
         _look_inside(location, file, head, key, depth + 1)
         file.seek(len(head))
@@ -101,7 +102,7 @@ def _members(file: IO[bytes], head: bytes) -> Iterator[tuple[str, IO[bytes]]]:
                 if info.file_size <= limits.BUFFERED_BYTES:
                     with archive.open(info) as member:
                         yield f"!{info.filename}", member
-    elif head[257:262] == b"ustar":
+    elif tars.has_header(head):
         file.seek(0)
         with tarfile.open(fileobj=file, mode="r:") as tar:
             for header in tar:

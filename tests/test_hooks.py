@@ -13,7 +13,7 @@ from tests.support import KEY, ROOT, SECRET, TAG, can_freeze, new_environment, p
 
 ENV = {"PYWM_KEY": SECRET, "PYWM_W": 20}
 OUTPUT = "reading ease 117\n2 saw\n2 dog\n"
-HATCH_HOOK = "[tool.hatch.build.hooks.pywm]"
+HATCH_HOOK = "[tool.hatch.build.targets.wheel.hooks.pywm]"
 FRONT_ENDS = {
     "build": ["build", "--no-isolation", "--skip-dependency-check", "--outdir"],
     "pip": ["pip", "wheel", ".", "--no-deps", "--no-build-isolation", "--wheel-dir"],
@@ -109,6 +109,11 @@ def test_editable_install_needs_no_key_and_is_unmarked(project, backend, tmp_pat
 @pytest.mark.parametrize("variable", ["PYWM_KEY_FILE", "PYWM_KEY"])
 def test_a_key_file_in_the_project_does_not_reach_the_sdist(project, backend, variable):
     configure(project, backend)
+    if backend is None:
+        text = (project / "pyproject.toml").read_text()
+        write(
+            project, {"pyproject.toml": text.replace(HATCH_HOOK, "[tool.hatch.build.hooks.pywm]")}
+        )
     write(project, {"vendor.key": SECRET})
     env = {variable: SECRET if variable == "PYWM_KEY" else project / "vendor.key", "PYWM_W": 1}
     assert "key file" in build(project, env=env, status=1)

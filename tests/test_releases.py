@@ -4,6 +4,7 @@ import json
 import netrc
 import shlex
 import shutil
+import tarfile
 import textwrap
 from pathlib import Path
 
@@ -97,6 +98,15 @@ def test_unmarked_code_beside_a_leak_does_not_pick_the_release(steal, releases, 
     assert suspect.releases == [("tool", "1.0")]
 
 
+def test_a_later_member_of_the_same_name_does_not_hide_the_release(releases, tmp_path):
+    ledger, copies = releases
+    with tarfile.open(tmp_path / "leak.tar", "w") as tar:
+        for name in "types.pyc", "parser.pyc":
+            tar.add(copies["1.1"] / name, "module.pyc")
+    (suspect,) = pywm.trace(tmp_path / "leak.tar", ledger=ledger, key=KEY).suspects
+    assert suspect.releases == [("tool", "1.1")]
+
+
 def test_two_builds_under_one_version_stay_apart(app, place, tmp_path):
     first = pywm.stamp(app, [pywm.Recipient("Ann", {"order": "1"})], **place).copies[0].output
     leak = write(tmp_path / "leak", {"app.pyc": first.read_bytes()})
@@ -121,7 +131,7 @@ def test_leaked_source_does_not_favour_the_python_that_reads_it():
 
 
 def traits_of_source(text):
-    (traits,) = scan_found(
+    ((traits,),) = scan_found(
         [Source("m.py", text.encode())], Wanted(sites=True, traits=True)
     ).traits.values()
     return traits

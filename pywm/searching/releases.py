@@ -22,7 +22,7 @@ class _Fit(NamedTuple):
     python: str
 
 
-def modules_around(places: Sequence[str], modules: Mapping[str, Traits]) -> list[Traits]:
+def modules_around(places: Sequence[str], modules: Mapping[str, list[Traits]]) -> list[Traits]:
     """Return the modules in the folder that holds all `places`, or in its outermost package.
 
     What lies further from the mark may be another release, and anybody's.
@@ -35,7 +35,8 @@ def modules_around(places: Sequence[str], modules: Mapping[str, Traits]) -> list
         if not any(f"{parent}__init__.{end}" in modules for end in ("py", "pyc")):
             break
         folder = parent
-    return [traits for location, traits in modules.items() if location.startswith(folder)]
+    nearby = [location for location in modules if location.startswith(folder)]
+    return [traits for location in nearby for traits in modules[location]]
 
 
 def fitting_copies(

@@ -67,9 +67,9 @@ class Scan:
     broken: int = 0
     """Functions in source files that do not compile."""
     sites: dict[str, list[Site]] = field(default_factory=dict, repr=False)
-    """By module."""
-    traits: dict[str, Traits] = field(default_factory=dict, repr=False)
-    """By module."""
+    """By location."""
+    traits: dict[str, list[Traits]] = field(default_factory=dict, repr=False)
+    """By location, which several members of an archive can share."""
 
     @property
     def complete(self) -> bool:
@@ -82,9 +82,10 @@ class Scan:
         self.broken += part.broken
         self.unreadable += part.unreadable
         self.graphs += part.graphs
-        self.traits |= part.traits
         for location, sites in part.sites.items():
             self.sites.setdefault(location, []).extend(sites)
+        for location, traits in part.traits.items():
+            self.traits.setdefault(location, []).extend(traits)
 
 
 class Wanted(NamedTuple):
@@ -203,7 +204,7 @@ def _study(
     if found := list(islice(sites, limits.MODULE_SITES)):
         result.sites.setdefault(location, []).extend(found)
     if wanted.traits:
-        result.traits[location] = traits_of(codes, version)
+        result.traits.setdefault(location, []).append(traits_of(codes, version))
 
 
 def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress: Progress) -> None:

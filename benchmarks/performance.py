@@ -33,7 +33,7 @@ from tests.cpython_suite import compile_unmarked
 from tests.support import SAMPLES
 
 ROUNDS = 5
-CORE_ROUNDS = {"embed": 6, "extract": 12}
+CORE_ROUNDS = {"embed": 8, "extract": 40}
 LEDGER_SIZES = (1_000, 100_000)
 WORKLOADS = {
     "click": """
@@ -82,15 +82,19 @@ def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
         ]
 
 
-def large_ledger(source: Path, work: Path) -> list[str]:
-    commands = {}
-    for size in LEDGER_SIZES:
-        ledger, (copy,) = leaks.sell(
-            source, work / f"ledger-{size}", pywm.Key(KEY), recipients=size
-        )
-        commands[size] = trace(copy, ledger)
-    few, many = race(commands, work / "scratch", 3).values()
-    return [f"`trace` of {source.name}, {LEDGER_SIZES[1]:,} recipients", ratio(many, few)]
+def large_ledger(click: Path, work: Path) -> Iterator[list[str]]:
+    """One module has too few graphs to give w, so they are tried against every recipient."""
+    sold = [
+        leaks.sell(click, work / f"ledger-{size}", pywm.Key(KEY), recipients=size)
+        for size in LEDGER_SIZES
+    ]
+    for title, part in ("click", ""), ("one module", "click/core.pyc"):
+        commands = {ledger: trace(copy / part, ledger) for ledger, (copy,) in sold}
+        few, many = race(commands, work / "scratch", 3).values()
+        yield [
+            f"`trace` of {title}, {LEDGER_SIZES[1]:,} recipients",
+            f"{ratio(many, few)} ({mean(many):.1f} s)",
+        ]
 
 
 def frozen_program(work: Path) -> list[str]:
@@ -203,7 +207,7 @@ def other_figures(work: Path) -> Iterator[list[str]]:
     took = race(commands, work / "scratch", 2)
     for verb in ("embed", "extract"):
         yield [f"Ten times the input: {verb}", ratio(took[f"{verb} ten"], took[f"{verb} jinja2"])]
-    yield large_ledger(work / "click", work)
+    yield from large_ledger(work / "click", work)
     yield frozen_program(work)
 
 

@@ -28,7 +28,7 @@ def extract(
     jobs: int,
     as_json: bool,
 ) -> None:
-    """Print each w that the graphs give, in files, archives or programs."""
+    """Print each w that the graphs in the files give."""
     evidence.check_report_path(report, *inputs, key_file)
     loaded = None if plain else load_key(key, key_file)
     with progress_bar() as progress:

@@ -60,7 +60,7 @@ def _summary(done: pywm.Embedding) -> Iterator[str]:
         if bits >= CERTAIN_BITS:
             yield f"branch mark: {sites}, {bits:,} bits of evidence, checked"
         else:
-            yield f"branch mark: the program is too small for it ({bits} of {CERTAIN_BITS} bits)"
+            yield "branch mark: the program is too small, so a decompiled copy cannot be verified"
 
 
 @click.command(
@@ -78,8 +78,8 @@ def _summary(done: pywm.Embedding) -> Iterator[str]:
 @click.option("--product", help="For the ledger. Default: the input's name.")
 @click.option("--product-version", "version", help="For the ledger. Default: a wheel's version.")
 @click.option("--dry-run", is_flag=True, help="Show who is new and who is known. Write nothing.")
-@click.option("--allow-marked", is_flag=True, help="Accept a recipient's copy, as a reseller's.")
-@click.option("--force", is_flag=True, help="Replace copies with another mark or Python.")
+@click.option("--allow-marked", is_flag=True, help="Accept an INPUT that is marked already.")
+@click.option("--force", is_flag=True, help="Replace outputs of another mark or Python.")
 @parameters.embedding
 @parameters.common
 def stamp(
@@ -94,7 +94,7 @@ def stamp(
 ) -> None:
     """Make a marked copy for each recipient, and record it.
 
-    INPUT is what `embed` takes, or a PyInstaller spec file. That is the one input which pywm runs.
+    INPUT is a module, folder, wheel, zip file or PyInstaller spec file. Only a spec file is run.
     """
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")

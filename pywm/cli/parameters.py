@@ -126,7 +126,7 @@ embedding = _together(
         metavar="PERCENT",
         help="The most that graphs may add to the .pyc files. Default: 10.",
     ),
-    _choice("--form", ["auto", "f1", "f2"], "Kind of graph."),
+    _choice("--form", ["auto", "f1", "f2"], "Which of the two shapes graphs take."),
     click.option("--per-module", is_flag=True, help="Put a whole mark in every module."),
     click.option("--optimize", type=int, default=0, metavar="N", help="1 as -O, 2 as -OO."),
     _files("--profile", "cProfile output: keep graphs out of hot code."),

@@ -39,7 +39,7 @@ def keygen(output: Path | None) -> None:
 @click.command(epilog=examples("fingerprint --key-file vendor.key"))
 @parameters.key
 def fingerprint(key: str | None, key_file: Path | None) -> None:
-    """Print the key's fingerprint, by which ledgers and reports name it."""
+    """Print the key's name in ledgers and reports."""
     result(load_key(key, key_file).fingerprint)
 
 

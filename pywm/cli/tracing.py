@@ -36,7 +36,7 @@ def trace(
     jobs: int,
     as_json: bool,
 ) -> None:
-    """Print the name of each recipient whose copy the files came from."""
+    """Name the recipient whose copy the files came from."""
     from pywm.report import wording
 
     evidence.check_report_path(report, *inputs, *ledger, *key_file)
@@ -54,7 +54,7 @@ def trace(
             result(name)
     tried = count(found.recipients_tried, "recipient")
     for suspect in found.suspects:
-        say(f"{suspect.entry.recipient}: {evidence.strength(suspect.mark)}, over {tried}")
+        say(f"{suspect.entry.recipient}: {evidence.strength(suspect.mark)}, allowing for {tried}")
         for sentence in (wording.release(suspect), *wording.chain(suspect, found.names)):
             say(f"  {sentence}")
     for mark in found.unknown_marks:

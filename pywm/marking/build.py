@@ -108,7 +108,7 @@ class Build:
         added = sum(map(len, marked.modules.values())) - self.original_size
         if not (marked.graphs and 100 * added / self.original_size > budget > 0):
             return []
-        mark = "a mark in every module" if self.demand.per_module else "the smallest sturdy mark"
+        mark = "a mark in every module" if self.demand.per_module else "the smallest default mark"
         return [Remark(f"this program is small, so {mark} adds more than --budget {budget:g}%")]
 
     def _payload(self, w: int) -> Payload:

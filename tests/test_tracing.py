@@ -197,3 +197,13 @@ def test_report(app, place, tmp_path):
         assert verdict in Page(report).text
         assert "altogether" not in Page(report).text
     cli("extract", leak, "--report", leak, status=2)
+
+
+def test_the_verdict_does_not_cite_sites_that_are_no_evidence(marked_app, tmp_path):
+    assert 0 < pywm.verify(marked_app, 20, key=KEY).mark.branches.evidence_bits < 4
+    report = tmp_path / "report.html"
+    cli("verify", marked_app, "--w", 20, "--report", report)
+    text = Page(report).text
+    assert "no evidence" in text
+    assert "as this mark requires" not in text
+    assert "Sample of sites" not in text

@@ -30,6 +30,8 @@ _DRAWN = 2
 _MAP_ROWS = 40
 _LISTED_MODULES = 150
 _MOST_FINDINGS = 20
+# Weaker evidence would read as a chance of "1 in 1", so the page does not cite it.
+_LEAST_BITS = 4
 
 
 @dataclass
@@ -94,6 +96,7 @@ def render(outcome: Outcome, fingerprints: Sequence[str], command: str) -> str:
         scan=outcome.scan,
         inputs=[(path, Path(path).is_dir(), _hash(path)) for path in outcome.scan.inputs],
         most_listed=_LISTED_MODULES,
+        least_bits=_LEAST_BITS,
         fingerprints=fingerprints,
         ledgers=[(path, _hash(path), key) for path, key in traced.ledgers]
         if traced is not None

@@ -98,7 +98,7 @@ def speller_for(task: Task, style: Style, module: CodeType) -> Speller:
 
 def _mark_module(task: Task, style: Style, payloads: Sequence[EncodedMark]) -> MarkedModule:
     module = pyc.load(task.data)
-    speller = speller_for(task, style, module) if task.source else None
+    speller = None if task.source is None else speller_for(task, style, module)
     if speller:
         speller.drop_costly(task.heats, style.affordable_cost)
         if style.is_recorded:

@@ -10,7 +10,18 @@ import pywm
 from pywm.carriers.graphs.pieces import MAX_W
 from pywm.cpython import code_facts, pyc
 from pywm.marking.options import matches
-from tests.helpers.support import HUGE, KEY, OTHER_KEY, SECRET, cli, posix_only, python, tree, write
+from tests.helpers.support import (
+    HUGE,
+    KEY,
+    OTHER_KEY,
+    SECRET,
+    cli,
+    installed,
+    posix_only,
+    python,
+    tree,
+    write,
+)
 
 
 def extracted(path, key=KEY):
@@ -364,3 +375,10 @@ def test_a_mark_that_does_not_read_back_is_not_published(app, monkeypatch):
     with pytest.raises(pywm.OutputError, match="read back"):
         pywm.embed(app, 20, key=KEY)
     assert os.listdir(app.parent) == ["app.py"]
+
+
+def test_an_empty_module_stays_empty_as_source(tmp_path):
+    source = write(installed("click", tmp_path / "in"), {"click/extra/__init__.py": ""})
+    output = pywm.embed(source, 20, key=KEY, as_source="*", output=tmp_path / "out").output
+    assert (output / "click/extra/__init__.py").read_bytes() == b""
+    python("-c", "import click.extra", cwd=output)

@@ -96,7 +96,9 @@ def prepare(
 
     form = None if options.form == "auto" else options.form
     style = Style(key or Key("plain"), demand, form, shipping.optimize, is_recorded=with_traits)
-    plans = {} if options.carrier == "branches" else _plan_graphs(shipping, surveyed, style, calls)
+    plans = {}
+    if options.carrier != "branches":
+        plans = _plan_graphs(release, shipping, surveyed, style, calls)
     spelled = _modules_to_spell(shipping, surveyed, options, has_graphs=bool(plans))
     shipped = release.with_compiled(shipping.compiled)
     heats = function_heats({name: each.outline for name, each in surveyed.items()}, spelled, calls)
@@ -117,7 +119,11 @@ def _refuse_unmarkable(shipping: Shipping, surveyed: Mapping[str, Surveyed]) -> 
 
 
 def _plan_graphs(
-    shipping: Shipping, surveyed: Mapping[str, Surveyed], style: Style, calls: CallCounts | None
+    release: Release,
+    shipping: Shipping,
+    surveyed: Mapping[str, Surveyed],
+    style: Style,
+    calls: CallCounts | None,
 ) -> dict[str, ModulePlan]:
     hosts = shipping.compiled & shipping.markable
     if not hosts:
@@ -125,7 +131,7 @@ def _plan_graphs(
     outlines = [module.outline for name, module in surveyed.items() if name in hosts]
     others = [module.outline for name, module in surveyed.items() if name not in hosts]
     size = sum(len(surveyed[name].data) for name in shipping.compiled)
-    return plan(outlines, size, style.demand, style.key, calls, others)
+    return plan(outlines, size, style.demand, style.key, calls, others, release.programs)
 
 
 def _modules_to_spell(

@@ -29,6 +29,8 @@ class Release(ABC):
         """The modules that the release itself ships as source, whatever the options say."""
         self.compiled = frozenset[str]()
         """The modules that ship as .pyc files."""
+        self.programs: list[frozenset[str]] = []
+        """The modules of each executable, if there are several that can leak apart."""
         self.notes: list[str] = []
 
     @abstractmethod

@@ -65,6 +65,7 @@ def plan(
     key: Key,
     calls: CallCounts | None = None,
     bystanders: Sequence[Outline] = (),
+    programs: Sequence[frozenset[str]] = (),
 ) -> dict[str, ModulePlan]:
     """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
 

@@ -20,6 +20,7 @@ from pywm.searching.joined_ledgers import JoinedLedgers
 from pywm.searching.recognition import Finding, Recognised, conclude
 from pywm.searching.scanning import Scan, Wanted, scan
 from pywm.searching.suspects import Identification, Shared, Suspect
+from pywm.text import Remark
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,8 @@ def trace(
         raise UsageError("no ledger; give at least one")
     if proof:
         refuse_to_replace_secret(Path(proof), keys.values())
-    ledgers = [_read(path, keys) for path in distinct.values()]
+    # Sorted, so that the order of the arguments decides nothing.
+    ledgers = [_read(distinct[resolved], keys) for resolved in sorted(distinct)]
     joined = _joined(ledgers, keys)
 
     found = scan(paths, Wanted(sites=True, traits=True), jobs, progress)
@@ -90,11 +92,16 @@ def trace(
     if proof and identified.suspects:
         first = identified.suspects[0]
         ledgers_of_key = joined[first.entry.key_fingerprint]
-        made, will_match = make_proof(first, identified, ledgers_of_key, found, bar)
-        notes += [f"{proof}: {note}" for note in _notes_on_proof(made, will_match)]
-        if made:
+        if made := make_proof(first, identified, ledgers_of_key, found, bar):
+            opened, checked = made
             written = Path(proof)
-            write_file(written, as_json(made))
+            write_file(written, as_json(opened))
+            notes += [f"{proof}: {note}" for note in _notes_on_proof(opened, checked, first, bar)]
+        else:
+            notes.append(
+                f"{proof}: not written, since the ledger has no trusted record of this "
+                "recipient's copy"
+            )
     return Tracing(
         suspects=tuple(identified.suspects),
         unknown_marks=tuple(identified.unknown_marks),
@@ -107,7 +114,7 @@ def trace(
         sites_needed=sites_needed,
         max_error=max_error,
         notes=tuple(notes),
-        has_edits=any(each.edits or each.losses for each in ledgers),
+        has_edits=any(group.has_edits for group in joined.values()),
         proof=written,
     )
 
@@ -128,16 +135,20 @@ def _joined(ledgers: Sequence[Contents], keys: Mapping[str, Key]) -> dict[str, J
     return {name: JoinedLedgers(group, keys[name]) for name, group in by_key.items()}
 
 
-def _notes_on_proof(proof: Proof | None, will_match: bool) -> Iterator[str]:
-    if not proof:
-        yield "not written, since the ledger has no trusted record of this recipient's copy"
-        return
+def _notes_on_proof(proof: Proof, checked: Mark, suspect: Suspect, bar: Bar) -> Iterator[str]:
     if not proof.checkpoints:
         yield "undated, since no `pywm ledger checkpoint` covers this copy"
-    if not will_match:
+    here, there = suspect.mark.branches, checked.branches
+    if checked.evidence_bits < bar.mark_bits:
         yield (
             "`pywm check` will find too little in these files: it has no key to sort out other "
             "copies among them, and does not count what another's copy would show too"
+        )
+    elif (here.agreeing, here.sites) != (there.agreeing, there.sites):
+        yield Remark(
+            f"`pywm check` will find that {there.agreeing:,} of {there.sites:,} sites agree, not "
+            f"{here.agreeing:,} of {here.sites:,}: a proof opens one release, and does not say "
+            "how the sites that it leaves out are spelled"
         )
 
 

@@ -76,7 +76,7 @@ def trace(
         say(f"wrote {found.proof}, the proof for {found.names[0]}")
     elif proof and not found:
         say(f"{proof} was not written, since nobody is named")
-    ledgers = [word for path in ledger for word in ("--ledger", path)]
+    ledgers = [word for path in sorted(ledger) for word in ("--ledger", path)]
     reporting.write(found, keys, ["trace", *inputs, *ledgers])
     sys.exit(0 if found else 1)
 

@@ -67,6 +67,11 @@ class StampRun:
         own_traits = traits.keyed(b"".join(each.traits for each in build.surveyed.values()), key)
         self._traits = packed(own_traits, traits.TRAIT_BYTES)
         pieces = {records.piece_digest(piece.number, key) for piece in found.graphs}
+        if self._made_from:
+            # This gives a resale a release row of its own. Otherwise, deleting the copies that are
+            # not recorded as resold would exempt their release from the rule for shared evidence.
+            origin = key.digest("made from", ",".join(map(str, sorted(self._made_from))).encode())
+            pieces.add(int.from_bytes(origin[: records.PIECE_BYTES]))
         self._pieces = packed(pieces, records.PIECE_BYTES)
         site_id = Bits(key).site_id
         self._input_spellings = {
@@ -78,9 +83,9 @@ class StampRun:
         size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, build.original_size))
         self._first = self._mark(list(enrolment.people)[:size])
         sample = self._first[0]
-        self.strength = strength.strength_of(build, sample, enrolment.recipients)
+        self.strength = strength.strength_of(build, sample, self._digests_of(sample), enrolment)
         self.notes += [*sample.notes, *remarks_on_size(build, sample)]
-        self.notes += strength.remarks(build, self.strength)
+        self.notes += strength.remarks(build, sample, self.strength)
 
     def title_warnings(self, product: str, version: str) -> list[str]:
         """Warn if the ledger has other code under this name: `trace` would call both by it."""

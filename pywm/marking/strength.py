@@ -1,22 +1,26 @@
 """How much evidence a copy carries, and whether that is enough."""
 
 import sys
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass, replace
 from math import log2
 
 from pywm.carriers.branches import weigh
-from pywm.carriers.branches.bits import bit_of, slot
+from pywm.carriers.branches.bits import Bits, bit_of, slot
 from pywm.carriers.branches.tallies import Selection, Tallies, tally_places
-from pywm.carriers.graphs.combine import match_bits
-from pywm.carriers.graphs.pieces import seal
+from pywm.carriers.graphs.combine import BLIND_BITS, match_bits
+from pywm.carriers.graphs.pieces import PIECE_COUNT, seal
 from pywm.errors import InputError
+from pywm.ledger.records import ReleaseDigests
 from pywm.marking.build import Build
 from pywm.marking.copies import MarkedCopy
 from pywm.marking.copying import not_read_back
-from pywm.searching.evidence import Evidence
+from pywm.marking.enrolment import Enrolment
+from pywm.searching.evidence import Evidence, combined_bits
+from pywm.searching.joined_ledgers import JoinedLedgers, RecordedRelease
 from pywm.searching.scanning import Wanted, scan_found
+from pywm.searching.sharing import releases_against
 from pywm.text import Remark, count
 from pywm.unpacking import Bytecode, Source
 
@@ -31,10 +35,11 @@ class Strength:
     """What each copy of a release will withstand, among the ledger's recipients of today."""
 
     graphs: int
-    graphs_needed: int
+    graphs_needed: int | None
+    """So many name a recipient. None if the threshold is more than graphs can show."""
     sites: int
+    """Those that count, for the recipient of whom the ledger's releases share the most."""
     sites_needed: int
-    """So many of either carrier name a recipient."""
     modules: int
     modules_alone: int
     """How many name their recipient with no other file."""
@@ -42,14 +47,13 @@ class Strength:
     """About how much source does. None if all of it is too little."""
     python: str | None
     """The one version that the copies run on, if they hold bytecode."""
+    is_traceable: bool = True
+    """Whether a whole copy names its recipient."""
 
     def __str__(self) -> str:
         carriers = [
-            f"{count(has, noun)} ({needed} name a recipient)" if has else f"no {noun}s"
-            for noun, has, needed in (
-                ("graph", self.graphs, self.graphs_needed),
-                ("branch site", self.sites, self.sites_needed),
-            )
+            _describe("graph", self.graphs, self.graphs_needed),
+            _describe("branch site", self.sites, self.sites_needed),
         ]
         alone = f"{self.modules_alone:,} of {count(self.modules, 'module')} can be traced alone"
         lines = "a leak of source cannot be traced"
@@ -59,28 +63,76 @@ class Strength:
         return f"each copy has {' and '.join(carriers)}; {alone}; {lines}; it runs on {python}"
 
 
-def strength_of(build: Build, marked: MarkedCopy, recipients: int) -> Strength:
-    assert build.key
-    bar, release = build.options.bar, build.release
-    sites, sites_needed = count_sites(marked), bar.sites_needed(recipients)
-    group, _ = seal(marked.payload.w, build.key)
-    graphs_needed = 1
-    while graphs_needed < group.needed and (
-        match_bits(graphs_needed, [graphs_needed], group) - log2(recipients) < bar.mark_bits
-    ):
-        graphs_needed += 1
+def _describe(noun: str, has: int, needed: int | None) -> str:
+    if not has:
+        return f"no {noun}s"
+    use = f"{needed} name a recipient" if needed else "not enough for this --max-error"
+    return f"{count(has, noun)} ({use})"
+
+
+class _CountedSites:
+    """How many of a release's sites `trace` will count, under the rule for shared evidence."""
+
+    def __init__(self, digests: ReleaseDigests, ledgers: JoinedLedgers, ws: Iterable[int]) -> None:
+        own = RecordedRelease(digests, ledgers.key)
+        self.doubled = {site_id for site_id, _ in own.selection.fixed}
+        spellings = {site_id << 1 | bit for site_id in own.set_ids for bit in (0, 1)}
+        patterns = defaultdict(list)
+        bits = Bits(ledgers.key)
+        for w in ws:
+            patterns[own, *releases_against(w, [ledgers])].append(bits.pattern(w))
+        self._groups = [
+            (set[int]().union(*(release.fixed_among(spellings) for release in releases)), group)
+            for releases, group in patterns.items()
+        ]
+
+    def fewest(self, ids: Set[int]) -> int:
+        """Return how many slots of these ids count against every one of the recipients."""
+        counts: list[int] = []
+        for fixed, patterns in self._groups:
+            as_zero = sum({1 << slot(site_id) for site_id in ids if site_id << 1 not in fixed})
+            as_one = sum({1 << slot(site_id) for site_id in ids if site_id << 1 | 1 not in fixed})
+            for pattern in patterns[:1] if as_zero == as_one else patterns:
+                counts.append((as_one & pattern | as_zero & ~pattern).bit_count())
+        return min(counts)
+
+
+def strength_of(
+    build: Build, marked: MarkedCopy, digests: ReleaseDigests, enrolment: Enrolment
+) -> Strength:
+    bar, ledgers = build.options.bar, JoinedLedgers([enrolment.ledger], enrolment.key)
+    counted = _CountedSites(digests, ledgers, enrolment.people)
+    group, _ = seal(marked.payload.w, enrolment.key)
+    # `trace` pays for each recipient that it tries, and for each release of theirs.
+    known = ledgers.entries.keys() & enrolment.people.keys()
+    this = {digests.sha256()}
+    releases = max((len(ledgers.releases_of(w) | this) for w in known), default=1)
+
+    def names_recipient(graphs: int, sites: int) -> bool:
+        pieces = min(graphs, PIECE_COUNT)
+        if pieces >= group.needed and bar.mark_bits <= BLIND_BITS:
+            return True
+        bits = combined_bits(match_bits(pieces, [pieces], group), max(0, sites - log2(releases)))
+        return bits - log2(enrolment.recipients) >= bar.mark_bits
+
+    # A bound rests on `group.needed` pieces at most, and any more only add sets to choose from.
+    graphs_needed = None
+    if names_recipient(max(len(marked.graphs), group.needed), 0):
+        graphs_needed = next(n for n in range(1, PIECE_COUNT + 1) if names_recipient(n, 0))
 
     graphs = Counter(placement.module for placement in marked.graphs)
-    alone = [
-        name
-        for name, module in marked.sites.items()
-        if len(set(map(slot, module.set_ids))) >= sites_needed
-        or graphs[release.shipped_name(name)] >= graphs_needed
-    ]
+    # An id does not count where the files hold it fixed as well.
+    alone = []
+    for name, module in marked.sites.items():
+        ids = module.set_ids - {site_id for site_id, _ in module.fixed}
+        if names_recipient(graphs[build.release.shipped_name(name)], counted.fewest(ids)):
+            alone.append(name)
+    sites = counted.fewest(marked.site_ids - counted.doubled)
+    sites_needed = bar.sites_needed(enrolment.recipients)
     lines_needed = None
     if sites >= sites_needed:
         sources = [name for name in build.shipping.markable if name.endswith(".py")]
-        lines = sum(release.read_module(name).count(b"\n") for name in sources)
+        lines = sum(build.release.read_module(name).count(b"\n") for name in sources)
         lines_needed = int(float(f"{lines * sites_needed / sites:.2g}"))
     python = "{}.{}".format(*sys.version_info) if build.shipping.compiled else None
     return Strength(
@@ -92,12 +144,24 @@ def strength_of(build: Build, marked: MarkedCopy, recipients: int) -> Strength:
         modules_alone=len(alone),
         lines_needed=lines_needed,
         python=python,
+        is_traceable=bool(alone) or names_recipient(len(marked.graphs), sites),
     )
 
 
-def remarks(build: Build, strength: Strength) -> Iterator[str]:
+def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[str]:
     has, needs = strength.sites, strength.sites_needed
-    if build.spelled and has < needs:
+    if not strength.is_traceable:
+        yield (
+            "even a whole copy may not be traced at this --max-error; allow a higher one, or "
+            "mark more modules"
+        )
+    if has < needs <= count_sites(marked):
+        yield (
+            f"only {has} of the {count_sites(marked)} sites count, and it takes {needs}: this "
+            "release or another in the ledger ships the rest to everybody, so a leak of source "
+            "cannot be traced; mark more modules"
+        )
+    elif build.spelled and has < needs:
         yield Remark(
             f"the program is too small for the branch mark ({has} sites; it takes {needs}), "
             "so a decompiled copy cannot be traced"
@@ -140,7 +204,8 @@ def read_back(build: Build, marked: MarkedCopy) -> weigh.BranchEvidence:
     evidence = Evidence(scan_found(modules, Wanted(graphs=False, sites=True)), build.key)
     tallies = evidence.sites.tallies_for([Selection(frozenset(ids), frozenset(fixed))])
     sample = evidence.mark(marked.payload.w, tallies._replace(files=[])).branches
-    if sample.agreeing < sample.sites or sample.sites < len(ids) // 2:
+    countable = ids - {site_id for site_id, _ in fixed}
+    if sample.agreeing < sample.sites or sample.sites < len(countable) // 2:
         raise not_read_back(build)
     sites = count_sites(marked)
     return replace(sample, sites=sites, agreeing=sites, evidence_bits=float(sites), place="")

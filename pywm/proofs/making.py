@@ -12,8 +12,10 @@ from pywm.proofs.checkpoints import digest_of_leaves, leaves_of
 from pywm.proofs.leaves import open_mark, open_sites, records_of
 from pywm.proofs.proof_file import Inclusion, Proof
 from pywm.proofs.weighing import weigh_proof
+from pywm.searching.evidence import Mark
 from pywm.searching.joined_ledgers import Holding, JoinedLedgers
 from pywm.searching.scanning import Scan
+from pywm.searching.sharing import releases_against
 from pywm.searching.suspects import Identification, Suspect
 
 _NEVER = "never"
@@ -22,24 +24,27 @@ _NEVER = "never"
 
 def make_proof(
     suspect: Suspect, identified: Identification, ledgers: JoinedLedgers, found: Scan, bar: Bar
-) -> tuple[Proof | None, bool]:
-    """Return the proof of the copy that fits, and whether `check` will call it a match.
+) -> tuple[Proof, Mark] | None:
+    """Return the proof of the copy that fits, and what `check` will find with it.
 
     There is none if the rows that it would open were edited.
     """
     edited = {name for name, release in ledgers.releases.items() if release.is_edited}
     copies = [c for c in suspect.copies or suspect.entry.copies if c.release_sha256 not in edited]
     if not copies:
-        return None, False
+        return None
     sites = FoundSites(found.sites, Bits(ledgers.key).id_key, bar)
     earliest_first = sorted(copies, key=lambda copy: (_first_covered(copy, ledgers), copy.time))
-    proofs = {}
+    tried = []
     for copy in earliest_first:
-        proofs[copy.tag] = proof = _undated_proof(suspect, copy, identified, ledgers, sites)
-        if weigh_proof(proof, found, sites).evidence_bits >= bar.mark_bits:
-            return replace(proof, checkpoints=_inclusions(copy, ledgers)), True
-    copy = earliest_first[0]
-    return replace(proofs[copy.tag], checkpoints=_inclusions(copy, ledgers)), False
+        proof = _undated_proof(suspect, copy, identified, ledgers, sites)
+        checked = weigh_proof(proof, found, sites)
+        tried.append((copy, proof, checked))
+        if checked.evidence_bits >= bar.mark_bits:
+            break
+    else:
+        copy, proof, checked = tried[0]
+    return replace(proof, checkpoints=_inclusions(copy, ledgers)), checked
 
 
 def _undated_proof(
@@ -49,25 +54,26 @@ def _undated_proof(
     ledgers: JoinedLedgers,
     found: FoundSites,
 ) -> Proof:
-    entry, rest = suspect.entry, identified.remainders[suspect.entry.w]
+    entry = suspect.entry
     (record,) = records_of([Holding(entry, copy)], ledgers)
     sites = open_sites(copy, ledgers)
     ids = found.ids if sites.ids is None else sites.ids
 
-    # The proof may be tried on other files than this leak. So it also does without every site
-    # that this leak did not need and that others hold fixed, however they have it spelled.
-    mark, others = open_mark(entry.w, ledgers.key), identified.releases_of_others(entry)
-    fixed: Set[int] = ids  # Another key gives other ids, so any of these may be fixed there.
+    # The proof may be tried on other files than this leak. So it leaves out every id that may be
+    # fixed, except those that counted here and that nobody has fixed in this recipient's spelling.
+    mark, others = open_mark(entry.w, ledgers.key), releases_against(entry.w, identified.every)
+    maybe_fixed: Set[int] = ids  # Another key gives other ids, so any of these may be fixed there.
     if all(release.key is ledgers.key and release.knows_fixed for release in others):
-        fixed = {spelling >> 1 for release in others for spelling in release.fixed}
-    unneeded = (ids & fixed) - {site.id for site in suspect.mark.weighed}
-    shared = {each for each in ids if bit_of(rest.slots, each)}
+        maybe_fixed = {spelling >> 1 for release in others for spelling in release.fixed}
+    pattern, fixed = int.from_bytes(mark.pattern), identified.fixed[entry.w].spellings
+    weighed = (site.id for site in suspect.mark.weighed)
+    counted = {site_id for site_id in weighed if (site_id, bit_of(pattern, site_id)) not in fixed}
     pieces = [release.fixed_pieces_among(set(mark.pieces)) for release in others]
     return Proof(
         record=record,
         mark=mark,
         sites=sites,
-        left_out_sites=frozenset(shared | unneeded),
+        left_out_sites=frozenset((ids & maybe_fixed) - counted),
         left_out_pieces=frozenset[int]().union(*pieces),
         is_passed_on=bool(suspect.passed_on_to),
         checkpoints=(),
@@ -75,8 +81,7 @@ def _undated_proof(
 
 
 def _first_covered(copy: Copy, ledgers: JoinedLedgers) -> str:
-    times = (each.time for ledger in ledgers.ledgers for each in ledger.checkpoints_of([copy]))
-    return min(times, default=_NEVER)
+    return min((found.time for found in ledgers.checkpoints_of([copy])), default=_NEVER)
 
 
 def _inclusions(copy: Copy, ledgers: JoinedLedgers) -> tuple[Inclusion, ...]:

@@ -29,8 +29,7 @@ def _weigh(
     graph_bits = match_bits(len(matching), [len(numbers)], Group(W_BITS, label=0))
 
     ids = sites.ids if proof.sites.ids is None else proof.sites.ids
-    # A proof does not say how the doubled sites are spelled: that may be another's mark.
-    doubled = frozenset((each, bit) for each in proof.sites.doubled for bit in (False, True))
-    tallies = sites.tallies_for([Selection(frozenset(ids - without_ids), doubled)])
+    selection = Selection(frozenset(ids - without_ids), doubled=proof.sites.doubled)
+    tallies = sites.tallies_for([selection])
     pattern = int.from_bytes(proof.mark.pattern)
     return weigh_mark(int(proof.record.w), pieces, graph_bits, sites, tallies, pattern)

@@ -87,7 +87,7 @@ class Evidence:
             branches = weigh.strongest(tallies, self.bits.pattern(w)).bits
         if self._has_loose_pieces or w in self.opened:
             graphs = self.pool.evidence_bits(w)
-        return _together(graphs, branches) - self._search_bits
+        return combined_bits(graphs, branches) - self._search_bits
 
     def mark(self, w: int, tallies: Tallies, left_out: Set[int] = frozenset()) -> Mark:
         """Weigh both carriers. The pieces with the numbers `left_out` do not count."""
@@ -136,7 +136,7 @@ def weigh_mark(
             examples=weigh.examples(weighed),
             files=tuple(tally.files) if is_chosen else (),
         )
-    together = max(0.0, _together(graph_bits, branch_bits) - search_bits)
+    together = max(0.0, combined_bits(graph_bits, branch_bits) - search_bits)
     alone = max(0.0, graph_bits - search_bits)
     return Mark(w, pieces, pieces_needed(w), together, alone, branches, weighed)
 
@@ -157,7 +157,8 @@ def first_commit(mark: Mark, found: Scan, sites: FoundSites, pattern: int) -> Co
     return min(marked, key=lambda commit: commit.date, default=None)
 
 
-def _together(graphs: float, branches: float) -> float:
+def combined_bits(graphs: float, branches: float) -> float:
+    """Return the evidence for one candidate, given that of the pieces and that of the sites."""
     best = max(graphs, branches - _BRANCH_HANDICAP)
     if graphs and branches:  # Fisher's rule for two independent tests.
         both = graphs + branches

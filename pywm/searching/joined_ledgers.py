@@ -12,6 +12,7 @@ from pywm.key import Key
 from pywm.ledger.records import (
     PIECE_BYTES,
     SPELLING_BYTES,
+    Checkpoint,
     Contents,
     Copy,
     Entry,
@@ -54,6 +55,19 @@ class RecordedRelease:
         return unpacked(self._digests.fixed_sites or b"", SPELLING_BYTES)
 
     @cached_property
+    def fixed_pieces(self) -> frozenset[int]:
+        return unpacked(self._digests.fixed_pieces or b"", PIECE_BYTES)
+
+    @cached_property
+    def made_from(self) -> frozenset[int]:
+        """Each w from whose copy all copies of this release were made, by authenticated rows."""
+        origins = [
+            frozenset(copy.made_from if copy.authenticated_since else ())
+            for _, copy in self.holdings
+        ]
+        return frozenset.intersection(*origins) if origins else frozenset()
+
+    @cached_property
     def selection(self) -> Selection:
         if self.is_edited:
             return Selection()
@@ -68,13 +82,14 @@ class RecordedRelease:
     def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
         if not self.knows_fixed:
             return numbers
-        fixed = unpacked(self._digests.fixed_pieces or b"", PIECE_BYTES)
+        fixed = self.fixed_pieces
         return {each for each in numbers if fixed and piece_digest(each, self.key) in fixed}
 
 
 class JoinedLedgers:
     def __init__(self, ledgers: Sequence[Contents], key: Key) -> None:
         self.key, self.ledgers = key, ledgers
+        self.has_edits = any(ledger.edits or ledger.losses for ledger in ledgers)
         self.entries: dict[int, Entry] = {}
         """By w."""
         self._homes: dict[int, Contents] = {}
@@ -94,11 +109,14 @@ class JoinedLedgers:
                 if release := self.releases.get(copy.release_sha256):
                     release.holdings.append(Holding(entry, copy))
 
+    def releases_of(self, w: int) -> frozenset[str]:
+        return frozenset([copy.release_sha256 for copy in self.entries[w].copies])
+
     def by_releases(self) -> dict[frozenset[str], list[int]]:
         """Group the values of w by the releases that their recipients got."""
         groups = defaultdict(list)
-        for w, entry in self.entries.items():
-            groups[frozenset([copy.release_sha256 for copy in entry.copies])].append(w)
+        for w in self.entries:
+            groups[self.releases_of(w)].append(w)
         return groups
 
     def selections(self, releases: Iterable[str]) -> list[Selection]:
@@ -108,6 +126,11 @@ class JoinedLedgers:
             known[each].selection if each in known else Selection() for each in sorted(releases)
         ]
         return found or [Selection()]
+
+    def checkpoints_of(self, copies: Sequence[Copy]) -> list[Checkpoint]:
+        """Return the checkpoints of any ledger that cover one of `copies`, the earliest first."""
+        covering = (found for ledger in self.ledgers for found in ledger.checkpoints_of(copies))
+        return sorted(dict.fromkeys(covering), key=lambda checkpoint: checkpoint.time)
 
     def home_of(self, w: int, copies: Sequence[Copy]) -> Contents:
         """Return the ledger to cite for a recipient: one that has some of `copies`, if any does."""

@@ -67,8 +67,5 @@ def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[st
 
 def _is_taken(tally: Tally, owners: dict[str, list[int]]) -> bool:
     """Tell whether a mark found here leaves so few sites that they give nobody else one bit."""
-    sure = tally.without(tally.unsure)  # The release itself explains the others.
-    if owners and not sure.size:
-        return True
     patterns = {pattern for file in tally.files for pattern in owners.get(file, ())}
-    return any(5 * sure.misses(pattern) ** 2 <= sure.size for pattern in patterns)
+    return any(5 * tally.misses(pattern) ** 2 <= tally.size for pattern in patterns)

@@ -48,7 +48,8 @@ def fitting_copies(
     for copy, traits in recorded:
         products[copy.product] |= traits
     seen = list(_familiar(modules, set[int]().union(*rows.values()), key))
-    if not (found := set[int]().union(*(traits for traits, _ in seen))):
+    found = set[int]().union(*(traits for traits, _ in seen))
+    if not (found and recorded):
         return []
     portable = keyed(b"".join(module.portable for _, module in seen), key)
 

@@ -1,174 +1,84 @@
-"""Taking out of a recipient's evidence whatever somebody else's copy would show too.
+"""The rule for shared evidence, which docs/format.md proves.
 
-If a file of Alice's copy gets into a release, then all who get that release hold her spelling of
-it. The ledger has what each release ships *fixed*, the same for all. docs/format.md has the tests.
+If a file of Alice's copy gets into a release, then all who get that release hold her mark in it.
+So what any recorded release ships *fixed*, the same for all, counts against nobody. The one
+exemption is a release whose copies are all recorded as made from the suspect's.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence, Set
-from functools import cache, partial
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
-from pywm.carriers.branches.bits import Bits, bit_of, slot
-from pywm.carriers.branches.weigh import WeighedSite, bits_to_choose, tail_bits
+from pywm.carriers.branches.bits import Bits
+from pywm.carriers.branches.tallies import Selection, Spelling
 from pywm.key import Key
 from pywm.searching.evidence import Evidence, Mark
-from pywm.searching.joined_ledgers import RecordedRelease
-from pywm.searching.matching import Matched
-
-_BEYOND_CHANCE_BITS = 12
-_FEWEST_UNEXPLAINED = 2
-"""Another Python can describe the odd site differently."""
-_MOST, _FEW = 3 / 4, 1 / 8
-
-_Carried = dict[RecordedRelease, list[WeighedSite]]
+from pywm.searching.joined_ledgers import JoinedLedgers, RecordedRelease
 
 
-class Remainder(NamedTuple):
-    """What is left of a mark."""
+class Fixed(NamedTuple):
+    """Evidence that counts against nobody."""
 
-    mark: Mark
-    """Without what is shared beyond chance."""
-    is_enough: bool
-    """Whether it passes the bar, even without the few sites that merely might be shared."""
-    carriers: dict[RecordedRelease, list[str]]
-    """The releases that share some of it, each with the files in which that was found."""
-    slots: int = 0
-    pieces: Set[int] = frozenset()
-    """These and the `slots` are all that `is_enough` does without."""
+    spellings: frozenset[Spelling]
+    pieces: frozenset[int]
 
 
-def remainder(evidence: Evidence, match: Matched, releases: Sequence[RecordedRelease]) -> Remainder:
-    mark, tallies = match
-    carriers: dict[RecordedRelease, list[str]] = defaultdict(list)
-    pieces: set[int] = set()
-    for release in releases:
-        if carried := release.fixed_pieces_among({piece.number for piece in mark.pieces}):
-            pieces |= carried
-            carriers[release] += [each.location for each in mark.pieces if each.number in carried]
-
-    # With some sites gone, another folder may give the strongest evidence, so this goes round.
-    shared = doubtful = 0
-    rest = evidence.best_mark(mark.w, tallies, pieces) if pieces else mark
-    while rest.weighed:
-        comparison = _Comparison(rest.weighed, releases)
-        if found := comparison.carried_as_a_whole() or comparison.carried_file_by_file():
-            for release, sites in found.items():
-                carriers[release] += [each.location for each in sites]
-                shared |= _slots_of(sites)
-        elif evidence.passes(rest) and (sites := comparison.as_some_release_has_them()):
-            doubtful |= _slots_of(sites)
-        else:
-            break
-        rest = evidence.best_mark(mark.w, tallies.without(shared | doubtful), pieces)
-
-    stated = evidence.best_mark(mark.w, tallies.without(shared), pieces) if carriers else mark
-    is_enough = evidence.passes(rest) and evidence.passes(stated)
-    return Remainder(stated, is_enough, dict(carriers), shared | doubtful, pieces)
+def releases_against(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRelease]:
+    """Return the releases whose fixed sites and pieces do not count against `w`."""
+    releases = []
+    for ledgers in every:
+        for release in ledgers.releases.values():
+            # Before schema 3 nothing fixed was recorded, and only the copies told of a resale.
+            is_too_old = release.holdings and not (release.knows_fixed or release.is_edited)
+            # An edited row may have been the one copy that was not made from the suspect's.
+            is_exempt = w in release.made_from and not ledgers.has_edits
+            if not (is_too_old or is_exempt):
+                releases.append(release)
+    return releases
 
 
-def is_beyond_every_holder(
-    sites: Sequence[WeighedSite], rest: Remainder, releases: Sequence[RecordedRelease]
-) -> bool:
-    """Tell whether, for each who has the shared part, some of `sites` are in no copy of theirs."""
-    if not all(release.knows_fixed and release.holdings for release in rest.carriers):
-        return False
-    free = set(sites)
-    for release in releases:
-        wanted = _as_the_mark_spells(sites, release.key)
-        free -= {wanted[spelling] for spelling in release.fixed_among(wanted.keys())}
-    for release in rest.carriers:
-        bits, spellings = Bits(release.key), _as_the_mark_spells(free, release.key)
-        for entry, _ in release.holdings:
-            pattern = bits.pattern(entry.w)
-            unexplained = sum(bit_of(pattern, each >> 1) != each & 1 for each in spellings)
-            if unexplained < _FEWEST_UNEXPLAINED:
-                return False
-    return True
+class SharedEvidence:
+    """A scan under one key, compared with what releases under any key ship fixed."""
 
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
+        self._own_spellings = cache(self._translate)
+        self._fixed_spellings = cache(self._find_fixed_spellings)
 
-class _Comparison:
-    """The sites behind some evidence, held against what releases have fixed."""
+    def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
+        """Return the pieces of `w` and the spellings of the scan's sites that `releases` fix."""
+        found = self._evidence.pool.matching(w)
+        spellings: set[Spelling] = set()
+        pieces: set[int] = set()
+        for release in releases:
+            spellings |= self._fixed_spellings(release)
+            pieces |= release.fixed_pieces_among(found)
+        return Fixed(frozenset(spellings), frozenset(pieces))
 
-    def __init__(self, sites: Sequence[WeighedSite], releases: Sequence[RecordedRelease]) -> None:
-        self._releases = releases
-        self._wanted = cache(partial(_as_the_mark_spells, sites))
+    def mark_without(self, w: int, fixed: Fixed, selections: Sequence[Selection]) -> Mark:
+        narrowed = [selection._replace(fixed=fixed.spellings) for selection in selections]
+        return self._evidence.best_mark(w, self._evidence.sites.tallies_for(narrowed), fixed.pieces)
 
-    def carried_as_a_whole(self) -> _Carried:
-        found = {}
-        for release in self._releases:
-            wanted = self._wanted(release.key)
-            if _agreement(wanted.keys(), release) >= _BEYOND_CHANCE_BITS:
-                found[release] = self._carried(wanted.keys(), release)
-        return {release: sites for release, sites in found.items() if sites}
+    def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
+        """Return the files that hold evidence of `mark` which `release` ships fixed."""
+        fixed = self.fixed(mark.w, [release])
+        files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
+        for location, site, site_id, agrees in mark.weighed:
+            if agrees and (site_id, site.bit) in fixed.spellings:
+                files.add(location)
+        return files
 
-    def carried_file_by_file(self) -> _Carried:
-        """Find files that are lost among others, or that each came through another release."""
-        best: dict[str, tuple[float, RecordedRelease, set[int]]] = {}
-        for release in self._releases:
-            by_file = defaultdict(set)
-            for spelling, site in self._wanted(release.key).items():
-                by_file[site.location].add(spelling)
-            for location, spellings in by_file.items():
-                bits = _agreement(spellings, release)
-                if location not in best or bits > best[location][0]:
-                    best[location] = bits, release, spellings
+    def _find_fixed_spellings(self, release: RecordedRelease) -> set[Spelling]:
+        own = self._own_spellings(release.key)
+        return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
-        files = sorted(best.values(), key=lambda each: -each[0])
-        total, most, taken = 0.0, float(_BEYOND_CHANCE_BITS), 0
-        for count, (bits, _, _) in enumerate(files, start=1):
-            total += bits
-            if bits and total - bits_to_choose(count, among=len(files)) >= most:
-                most, taken = total - bits_to_choose(count, among=len(files)), count
-        found: _Carried = defaultdict(list)
-        for _, release, spellings in files[:taken]:
-            found[release] += self._carried(spellings, release)
-        return {release: sites for release, sites in found.items() if sites}
-
-    def as_some_release_has_them(self) -> list[WeighedSite]:
-        """Return the sites that a release only has fixed, if not one is spelled otherwise."""
-        sites = []
-        for release in self._releases:
-            found = {
-                spelling if site.agrees else spelling ^ 1: site
-                for spelling, site in self._wanted(release.key).items()
-                if spelling >> 1 not in release.set_ids
-            }
-            same, opposite = _compare(found.keys(), release)
-            if opposite <= same:
-                sites += [found[spelling] for spelling in same]
-        return sites
-
-    def _carried(self, spellings: Set[int], release: RecordedRelease) -> list[WeighedSite]:
-        sites = map(self._wanted(release.key).__getitem__, release.fixed_among(spellings))
-        return [site for site in sites if site.agrees]
-
-
-def _as_the_mark_spells(sites: Iterable[WeighedSite], key: Key) -> dict[int, WeighedSite]:
-    """A release may be in a ledger of another key, which gives the sites other ids."""
-    site_id = Bits(key).site_id
-    return {
-        site_id(each.site.description) << 1 | (each.site.bit == each.agrees): each for each in sites
-    }
-
-
-def _compare(spellings: Set[int], release: RecordedRelease) -> tuple[Set[int], Set[int]]:
-    """Return those that the release has fixed, and those of which it has the opposite fixed."""
-    flipped = release.fixed_among({each ^ 1 for each in spellings})
-    return release.fixed_among(spellings), {each ^ 1 for each in flipped}
-
-
-def _agreement(spellings: Set[int], release: RecordedRelease) -> float:
-    """Return the bits of evidence that the release was made from code with these spellings."""
-    same, opposite = _compare(spellings, release)
-    one_way, against = len(same ^ opposite), len(opposite - same)
-    bits = tail_bits(one_way, against)
-    # A site that ships both ways says nothing for or against. But if the release has most of what
-    # was found, and next to no site speaks against it, one of its files may be the source.
-    if len(same) >= _MOST * len(spellings) and against <= _FEW * one_way:
-        bits = max(bits, tail_bits(len(spellings), len(spellings) - len(same)))
-    return bits
-
-
-def _slots_of(sites: Sequence[WeighedSite]) -> int:
-    return sum({1 << slot(site.id) for site in sites})
+    def _translate(self, key: Key) -> dict[int, Spelling]:
+        """Return both spellings of each site, by how a ledger of `key` would record them."""
+        by_file = self._evidence.sites.by_file.values()
+        ids = {site.description: site_id for sites in by_file for site_id, site in sites}
+        bits = Bits(key)
+        spellings = {}
+        for description, site_id in ids.items():
+            recorded = bits.site_id(description) << 1
+            spellings[recorded], spellings[recorded | 1] = (site_id, False), (site_id, True)
+        return spellings

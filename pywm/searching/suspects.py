@@ -14,11 +14,11 @@ from pywm.carriers.branches.weigh import strongest
 from pywm.files.hashing import sha256
 from pywm.ledger.records import Checkpoint, Copy, Entry
 from pywm.searching.evidence import Evidence, Mark
-from pywm.searching.joined_ledgers import Holding, JoinedLedgers, RecordedRelease
-from pywm.searching.matching import Matched, find_matches
+from pywm.searching.joined_ledgers import JoinedLedgers, RecordedRelease
+from pywm.searching.matching import find_matches
 from pywm.searching.release_fit import fitting_copies, modules_around
 from pywm.searching.scanning import Scan
-from pywm.searching.sharing import Remainder, is_beyond_every_holder, remainder
+from pywm.searching.sharing import Fixed, SharedEvidence, releases_against
 from pywm.unpacking import Commit
 
 _SIGN_OF_COPY_BITS = 20
@@ -78,12 +78,12 @@ class Identification:
     """A scan, held against all the ledgers of a run."""
 
     def __init__(self, found: Scan, every: Sequence[JoinedLedgers], bar: Bar) -> None:
-        self._found, self._every = found, every
+        self._found, self.every = found, every
         self.tried = sum(len(ledgers.entries) + len(ledgers.edited_ws) for ledgers in every)
         self.suspects: list[Suspect] = []
         """The last holder first, and otherwise the strongest."""
-        self.remainders: dict[int, Remainder] = {}
-        """For each suspect's w."""
+        self.fixed: dict[int, Fixed] = {}
+        """For each suspect's w, what did not count against them."""
         self.shared: list[Shared] = []
         self.unknown_marks: list[Mark] = []
         self.nearest_bits = 0.0
@@ -107,55 +107,29 @@ class Identification:
 
         unnamed = ledgers.entries.keys() - {match.mark.w for match in matched}
         patterns = list(map(evidence.bits.pattern, islice(unnamed, _MOST_COMPARED)))
-        for match in matched:
-            entry = ledgers.entries[match.mark.w]
-            rest = remainder(evidence, match, self.releases_of_others(entry))
-            is_whole = bool(rest.carriers) and self._is_nobody_elses(entry, match.mark, rest)
-            if rest.carriers and not is_whole:
-                self.shared.append(_as_shared(entry.w, rest))
-            if rest.is_enough or is_whole:
-                self.remainders[entry.w] = rest
-                mark = match.mark if is_whole else rest.mark
-                self.suspects.append(self._suspect(evidence, ledgers, match, mark, patterns))
-
-    def releases_of_others(self, entry: Entry) -> list[RecordedRelease]:
-        """Return those that went to anybody who is not recorded as coming after `entry`."""
-
-        def is_stranger(holding: Holding) -> bool:
-            return holding.entry is not entry and entry.w not in holding.copy.made_from
-
-        return [
-            release
-            for ledgers in self._every
-            for release in ledgers.releases.values()
-            if release.knows_fixed or release.is_edited
-            if not release.holdings or any(map(is_stranger, release.holdings))
-        ]
-
-    def _is_nobody_elses(self, entry: Entry, mark: Mark, rest: Remainder) -> bool:
-        """Tell whether an input is `entry`'s copy byte for byte, and nobody else has all of it."""
-        recorded = {copy.output_sha256 for copy in entry.copies}
-        paths = tuple(path for path, digest in self._input_hashes.items() if digest in recorded)
-        sites = [each for each in mark.weighed if each.location.startswith(paths)]
-        if (
-            sites
-            and not rest.is_enough
-            and is_beyond_every_holder(sites, rest, self.releases_of_others(entry))
-        ):
-            return True
-        exact = {self._input_hashes[path] for path in paths}
-        # If the sharing releases were stamped from this very copy, then that changed it.
-        return all(
-            release.holdings and all(copy.input_sha256 in exact for _, copy in release.holdings)
-            for release in rest.carriers
-        )
+        sharing = SharedEvidence(evidence)
+        for whole, _ in matched:
+            w = whole.w
+            releases = releases_against(w, self.every)
+            selections = ledgers.selections(ledgers.releases_of(w))
+            fixed = sharing.fixed(w, releases)
+            mark = sharing.mark_without(w, fixed, selections)
+            if not evidence.passes(mark):
+                self.shared.append(_as_shared(whole, releases, sharing))
+                continue
+            self.fixed[w] = fixed
+            # Does the name stand without what the exempt releases carry, too?
+            resold = _resold(w, ledgers)
+            rest = sharing.mark_without(w, sharing.fixed(w, [*releases, *resold]), selections)
+            later = () if evidence.passes(rest) else _later_recipients(mark, resold, sharing)
+            self.suspects.append(self._suspect(evidence, ledgers, mark, later, patterns))
 
     def _suspect(
         self,
         evidence: Evidence,
         ledgers: JoinedLedgers,
-        match: Matched,
         mark: Mark,
+        passed_on_to: tuple[str, ...],
         others_patterns: Sequence[int],
     ) -> Suspect:
         entry = ledgers.entries[mark.w]
@@ -170,8 +144,8 @@ class Identification:
             tuple(copies),
             is_exact=bool(exact),
             made_from=tuple(e.recipient for w, e in ledgers.entries.items() if w in earlier),
-            passed_on_to=_later_holders(evidence, ledgers, match),
-            checkpoints=tuple(home.checkpoints_of(copies or entry.copies)),
+            passed_on_to=passed_on_to,
+            checkpoints=tuple(ledgers.checkpoints_of(copies or entry.copies)),
             first_commit=evidence.first_commit(mark),
             others=_agreement_of(others_patterns, mark),
         )
@@ -213,26 +187,37 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]
 
 
-def _later_holders(evidence: Evidence, ledgers: JoinedLedgers, match: Matched) -> tuple[str, ...]:
+def _resold(w: int, ledgers: JoinedLedgers) -> list[RecordedRelease]:
+    """Return the releases that went to somebody else in a copy made from that of `w`."""
+    return [
+        release
+        for release in ledgers.releases.values()
+        if any(w in copy.made_from and entry.w != w for entry, copy in release.holdings)
+    ]
+
+
+def _later_recipients(
+    mark: Mark, resold: Sequence[RecordedRelease], sharing: SharedEvidence
+) -> tuple[str, ...]:
     names = []
-    for release in ledgers.releases.values():
-        later = [
-            entry.recipient
-            for entry, copy in release.holdings
-            if match.mark.w in copy.made_from and entry.w != match.mark.w
-        ]
-        if later and not remainder(evidence, match, [release]).is_enough:
-            names += later
+    for release in resold:
+        if sharing.files_shared_with(release, mark):
+            names += [entry.recipient for entry, _ in release.holdings if entry.w != mark.w]
     return tuple(dict.fromkeys(names))
 
 
-def _as_shared(w: int, rest: Remainder) -> Shared:
-    holdings = [each for release in rest.carriers for each in release.holdings]
-    trusted = [each for r in rest.carriers if not r.is_edited for each in r.holdings]
-    releases = dict.fromkeys(ProductVersion(copy.product, copy.version) for _, copy in trusted)
-    holders = dict.fromkeys(entry.recipient for entry, _ in holdings)
-    files = sorted({file for files in rest.carriers.values() for file in files})
-    return Shared(w, tuple(releases), tuple(holders), tuple(files))
+def _as_shared(mark: Mark, releases: Sequence[RecordedRelease], sharing: SharedEvidence) -> Shared:
+    titles, recipients, files = [], [], set()
+    for release in releases:
+        if shared_files := sharing.files_shared_with(release, mark):
+            files |= shared_files
+            for entry, copy in release.holdings:
+                recipients.append(entry.recipient)
+                if not release.is_edited:
+                    titles.append(ProductVersion(copy.product, copy.version))
+    return Shared(
+        mark.w, tuple(dict.fromkeys(titles)), tuple(dict.fromkeys(recipients)), tuple(sorted(files))
+    )
 
 
 def _agreement_of(patterns: Sequence[int], mark: Mark) -> Counter[int]:

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import pytest
 import pywm
 from pywm.files.hashing import sha256
 from tests.helpers import collusion
+from tests.helpers.programs import modules
 from tests.helpers.support import (
     KEY,
     OTHER_KEY,
@@ -29,6 +31,7 @@ from tests.helpers.support import (
     python,
     run,
     tree,
+    write,
 )
 
 pytestmark = pytest.mark.on_one_version
@@ -253,3 +256,50 @@ def test_the_report_gives_an_expert_what_they_would_ask_for(package, place, tmp_
     cli(*trace, "--report", report, "--no-details")
     assert "ann@example.com" not in report.read_text("utf-8")
     cli(*trace, "--case", "114", status=2)
+
+
+def test_the_order_of_the_ledgers_changes_nothing(app, place, tmp_path):
+    (ann,) = pywm.stamp(app, ["Ann"], **place).copies
+    ledgers = [place["ledger"], shutil.copy(place["ledger"], tmp_path / "fork.db")]
+    pywm.stamp(app, ["Bob"], **place)
+    digests = {pywm.checkpoint(ledger, key=KEY).digest for ledger in ledgers}
+    proof, results = tmp_path / "proof.json", []
+    for order in (ledgers, ledgers[::-1]):
+        found = pywm.trace(ann.output, ledger=order, key=KEY, proof=proof)
+        results.append((found.suspects, found.ledgers, proof.read_text()))
+        assert {checkpoint.digest for checkpoint in found.suspects[0].checkpoints} == digests
+    assert results[0] == results[1]
+
+
+def test_stamp_trace_and_check_count_the_same_sites(package, place, tmp_path):
+    done = pywm.stamp(package, ["Ann", "Bob"], as_source=["*"], **place)
+    leak = done.copies[0].output
+    found = pywm.trace(leak, ledger=place["ledger"], key=KEY, proof=tmp_path / "proof.json")
+    traced, checked = found.suspects[0].mark.branches, pywm.check(found.proof, leak).mark.branches
+    assert traced.agreeing == traced.sites == done.strength.sites
+    assert (checked.agreeing, checked.sites, found.shared) == (traced.sites, traced.sites, ())
+
+
+@pytest.mark.parametrize("max_error", [1e-3, 2.0**-40, 2.0**-70, 2.0**-128])
+@pytest.mark.parametrize("options", [{"per_module": True}, {"as_source": ["*"]}], ids=str)
+def test_as_many_modules_are_traced_alone_as_stamp_says(max_error, options, place, tmp_path):
+    project = {}
+    for sites in (5, 30, 60, 100, 220):
+        project |= modules(f"m{sites}_", 1, sites)
+    source = write(tmp_path / "tool", project)
+    pywm.stamp(source, ["Bob"], exclude=["m60_*", "m100_*"], **place)
+    done = pywm.stamp(source, ["Ann"], max_error=max_error, **place, **options)
+    named = [
+        pywm.trace(module, ledger=place["ledger"], key=KEY, max_error=max_error).names
+        for module in done.copies[0].output.iterdir()
+    ]
+    assert named.count(["Ann"]) == done.strength.modules_alone > 0
+
+
+def test_stamp_says_when_a_tiny_program_cannot_reach_the_threshold(place, tmp_path):
+    source, max_error = write(tmp_path, {"tiny.py": "print(1)"}) / "tiny.py", 2.0**-128
+    done = pywm.stamp(source, ["Ann"], max_error=max_error, **place)
+    assert (done.strength.modules_alone, done.strength.graphs_needed) == (0, None)
+    assert any("may not be traced" in note for note in done.notes)
+    leak = done.copies[0].output
+    assert not pywm.trace(leak, ledger=place["ledger"], key=KEY, max_error=max_error)

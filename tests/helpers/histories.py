@@ -11,17 +11,29 @@ import pywm
 from pywm.files.hashing import sha256
 from pywm.ledger.store import Ledger
 from tests.helpers.programs import module
-from tests.helpers.support import KEY, OTHER_KEY, tree, write
+from tests.helpers.support import KEY, OTHER_KEY, sql, tree, write
 
-NAMES = ["Alice", "Bob", "Carol", "Dave", "Erin"]
+NAMES = ["Alice", "Bob", "Carol", "Dave"]
 KEYS = [KEY, OTHER_KEY]
-LEAKING_COPIES = 3
+MAIN = module("main", 70).encode()
+LEAKING_COPIES = 2
+EDITS = [
+    ["UPDATE copies SET version = 'edited' WHERE recipient = '{name}'"],
+    ["UPDATE recipients SET added = '' WHERE name = '{name}'"],
+    ["DELETE FROM copies WHERE recipient = '{name}'"],
+    ["DELETE FROM copies WHERE output_sha256 = '{copy}'"],
+    ["DELETE FROM copies WHERE recipient = '{name}'", "DELETE FROM recipients WHERE w = '{w}'"],
+    ["UPDATE releases SET fixed_sites = x'', fixed_pieces = x'' WHERE id = {release}"],
+    ["DELETE FROM releases WHERE id = {release}", "DELETE FROM copies WHERE release = {release}"],
+]
+"""What somebody without the key might do to the rows of one copy."""
 
 
 class Delivery(NamedTuple):
     recipient: str
     w: int
     folder: Path
+    is_traceable: bool
 
 
 class History:
@@ -29,19 +41,20 @@ class History:
 
     def __init__(self, seed, work):
         self.random, self.work = random.Random(seed), work
-        self.project, self.returned = {}, set()
+        self.project, self.returned, self.variants = {}, set(), set()
         self.ledgers, self.deliveries = {}, []
         self.log, self.counts = [f"seed {seed}"], Counter()
+        self.retired = set()
         self._serial = 0
 
     def play(self):
         self.new_ledger(KEY)
-        self.project["main.py"] = module("main", 50).encode()
+        self.project["main.py"] = MAIN
         self.add_modules()
         self.release(as_source=["*"])
-        steps = [self.release] * 4 + [self.take_back] * 4 + [self.resell] * 2
-        steps += [self.add_modules, self.fork, self.new_ledger, self.merge]
-        for step in self.random.choices(steps, k=self.random.randint(2, 7)):
+        steps = [self.release] * 3 + [self.take_back] * 4 + [self.resell, self.ship_variants] * 2
+        steps += [self.add_modules, self.fork, self.new_ledger, self.change_key, self.merge]
+        for step in self.random.choices(steps, k=self.random.randint(2, 5)):
             step()
         self.release()
         latest = self.deliveries[-1:]
@@ -54,6 +67,16 @@ class History:
         with Ledger(path, key, new_id=self.random.randbytes(16).hex()):
             self.ledgers[path] = key
 
+    def change_key(self):
+        """From now on, all copies go into ledgers of the other key."""
+        old = self.ledgers[self.random.choice(self.ledgers_in_use())]
+        new = KEYS[1 - KEYS.index(old)]
+        self.retired = {path for path, key in self.ledgers.items() if key is old}
+        self.new_ledger(new)
+
+    def ledgers_in_use(self):
+        return [path for path in self.ledgers if path not in self.retired]
+
     def fork(self):
         original = self.random.choice(list(self.ledgers))
         self.ledgers[shutil.copy(original, self.new_path("fork"))] = self.ledgers[original]
@@ -64,24 +87,60 @@ class History:
             pywm.merge_ledgers(other, ledger=one, key=self.ledgers[one])
 
     def add_modules(self):
-        for _ in range(self.random.randint(3, 12)):
-            name, sites = self.new_path("m").name, self.random.choice([2, 6, 6, 12, 20, 35, 60])
+        for _ in range(self.random.randint(2, 5)):
+            name, sites = (
+                self.new_path("m").name,
+                self.random.choice([2, 6, 12, 20, 35, 35, 35, 60]),
+            )
             self.project[f"{name}.py"] = module(name, sites, self.random.randint(0, 3)).encode()
 
     def take_back(self):
-        """A customer sends files of their copy, and the vendor commits them."""
+        """A customer sends files of their copy, and the vendor commits them or parts of them."""
         if not self.deliveries:
             return
         delivery = self.random.choice(self.deliveries)
         files = tree(delivery.folder)
         folder = self.random.choice(["", "", self.new_path("contrib").name + "/"])
-        for name in self.some(sorted(files), self.random.choice([1, 2, 4, 12, 50])):
+        thin = [name for name in files if len(files[name]) < len(MAIN) * 2 // 3]
+        offered = self.random.choice([sorted(files), thin, thin])
+        for name in self.some(offered, self.random.choice([1, 2, 4, 12, 50])):
+            data = files[name]
+            if name.endswith(".py") and name in self.project and self.random.random() < 0.2:
+                data = self.mixed(data, self.project[name])
             stem = folder + name.rpartition(".")[0]
             for old in (f"{stem}.py", f"{stem}.pyc"):
                 self.project.pop(old, None)
-            self.project[folder + name] = files[name]
+            self.project[folder + name] = data
             self.returned.add(stem)
             self.log.append(f"{delivery.folder} returns {name} as {folder + name}")
+
+    def ship_variants(self):
+        """Versions of one module ship untouched beside it. One is partly a customer's."""
+        sent = [each for each in self.deliveries if (each.folder / "main.py").exists()]
+        if not sent:
+            return
+        delivery = self.random.choice(sent)
+        theirs = (delivery.folder / "main.py").read_bytes()
+        patterns = [self.random.getrandbits(64) for _ in range(self.random.randint(1, 2))]
+        versions = [self.mixed(theirs, MAIN), *map(self.respelled_main, patterns)]
+        for data in versions:
+            stem = f"{self.new_path('variant').name}/main"
+            self.project[f"{stem}.py"] = data
+            self.variants.add(stem)
+        self.log.append(f"{delivery.folder} returns part of main.py, which ships with variants")
+        if self.random.random() < 0.7:
+            self.change_key()
+
+    def respelled_main(self, w):
+        source = write(self.new_path("source"), {"main.py": MAIN}) / "main.py"
+        output = source.with_name("variant.py")
+        return pywm.embed(source, w, key=KEY, as_source=["*"], output=output).output.read_bytes()
+
+    def mixed(self, theirs, ours):
+        """Return a module with most of its functions from one version, and the rest of another."""
+        theirs, ours = theirs.split(b"\n\n"), ours.split(b"\n\n")
+        cut = round(len(theirs) * self.random.uniform(0.65, 1))
+        return b"\n\n".join(theirs[:cut] + ours[cut:])
 
     def release(self, **options):
         source = write(self.new_path("source") / "tool", self.project)
@@ -98,12 +157,13 @@ class History:
         ways = [{}, {"carrier": "graphs"}, {"carrier": "branches"}]
         ways += [{"as_source": globs} for globs in (["*"], ["*"], self.some(sources, 3))]
         options = self.random.choice(ways)
-        untouched = self.random.choice([[], returned, self.some(sources, 4)])
+        untouched = self.random.choice([[], returned, returned, returned, self.some(sources, 4)])
+        untouched += [name for name in sources if name[1:-3] in self.variants]
         return options | {self.random.choice(["keep_source", "exclude"]): untouched}
 
     def stamp(self, source, options, allow_marked):
-        ledger = self.random.choice(list(self.ledgers))
-        names, output = self.some(NAMES, self.random.randint(1, 2)), self.new_path("copies")
+        ledger = self.random.choice(self.ledgers_in_use())
+        names, output = self.some(NAMES, self.random.randint(1, 3)), self.new_path("copies")
         place = {"ledger": ledger, "output": output, "key": self.ledgers[ledger]}
         try:
             done = pywm.stamp(source, names, allow_marked=allow_marked, **place, **options)
@@ -113,30 +173,61 @@ class History:
             return
         self.log.append(f"{source} to {names} in {output}, {ledger.name}, {options}")
         self.counts["stamps"] += 1
-        self.deliveries += [Delivery(copy.recipient, copy.w, copy.output) for copy in done.copies]
+        is_traceable = done.strength.is_traceable
+        for copy in done.copies:
+            self.deliveries.append(Delivery(copy.recipient, copy.w, copy.output, is_traceable))
 
     def leak_from(self, delivery):
-        files = tree(delivery.folder)
-        whole = self.trace(delivery, delivery.folder)
+        files, holders = tree(delivery.folder), self.holders(delivery)
+        whole = self.trace(delivery.folder, self.ledgers, holders)
         if delivery.recipient in whole.names:
             self.counts["whole copies named"] += 1
-        else:
-            # Where the vendor has shipped this very spelling to others, the rule has to win.
-            is_reshipped = any(each.w == delivery.w for each in whole.shared)
-            assert is_reshipped and self.went_back(delivery), self.story(delivery.folder, whole)
+        elif any(shared.w == delivery.w for shared in whole.shared):
             self.counts["whole copies shared"] += 1
+        else:
+            assert not delivery.is_traceable, self.story("a leaker is missed", whole)
+            self.counts["whole copies that stamp warned of"] += 1
 
-        returned = [name for name in files if name.rpartition(".")[0] in self.returned]
-        for names in (returned, self.some(sorted(files), self.random.randint(1, len(files)))):
+        def among(stems):
+            return [name for name in files if name.rpartition(".")[0] in stems]
+
+        parts = [among(self.returned), among(self.variants)[:1]]
+        parts.append(self.some(sorted(files), self.random.randint(1, len(files))))
+        edited = self.edited_ledgers(delivery)
+        for names in parts:
             part = {name: self.some_functions(name, files[name]) for name in names}
             if any(part.values()):
-                found = self.trace(delivery, write(self.new_path("leak"), part))
-                self.counts[f"parts {found.finding}"] += 1
+                leak = write(self.new_path("leak"), part)
+                before = self.trace(leak, self.ledgers, holders)
+                self.counts[f"parts {before.finding}"] += 1
+                self.trace_after_edit(leak, edited, holders, before)
 
-    def trace(self, delivery, leak):
-        found = pywm.trace(leak, ledger=list(self.ledgers), key=KEYS)
-        strangers = {suspect.entry.w for suspect in found.suspects} - self.holders(delivery)
-        assert not strangers, self.story(leak, found)
+    def edited_ledgers(self, delivery):
+        """Return copies of the ledgers, with one of `EDITS` made in each."""
+        statements, copy = self.random.choice(EDITS), sha256(delivery.folder)
+        self.log.append(f"for {delivery.folder}: {statements}")
+        edited = [shutil.copy(ledger, self.new_path("edited")) for ledger in self.ledgers]
+        for ledger in edited:
+            query = f"SELECT release FROM copies WHERE output_sha256 = '{copy}'"
+            for (release,) in sql(ledger, query):
+                row = {"name": delivery.recipient, "w": delivery.w, "release": release}
+                for statement in statements:
+                    sql(ledger, statement.format(copy=copy, **row))
+        return edited
+
+    def trace_after_edit(self, leak, edited, holders, before):
+        after = self.trace(leak, edited, holders, "an edit names a stranger")
+        self.counts[f"parts after an edit {after.finding}"] += 1
+        earlier = {suspect.entry.w: suspect for suspect in before.suspects}
+        for suspect in after.suspects:
+            w = suspect.entry.w
+            assert w not in {shared.w for shared in before.shared}, self.story("a new name", after)
+            if w in earlier and earlier[w].passed_on_to:
+                assert suspect.passed_on_to, self.story('an edit drops "passed on to"', after)
+
+    def trace(self, leak, ledgers, holders, fault="a stranger is named"):
+        found = pywm.trace(leak, ledger=list(ledgers), key=KEYS)
+        assert {suspect.entry.w for suspect in found.suspects} <= holders, self.story(fault, found)
         return found
 
     def holders(self, delivery):
@@ -149,11 +240,6 @@ class History:
             ws.update(copy.made_from)
             copy = copies.pop(copy.input_sha256, None)
         return ws
-
-    def went_back(self, delivery):
-        """Tell whether any copy of this recipient's was returned or resold."""
-        own = tuple(f"{each.folder} " for each in self.deliveries if each.w == delivery.w)
-        return any(line.startswith(own) for line in self.log)
 
     def some_functions(self, name, data):
         if name.endswith(".pyc") or self.random.random() < 0.8:
@@ -168,5 +254,6 @@ class History:
         self._serial += 1
         return self.work / f"{kind}{self._serial}"
 
-    def story(self, leak, found):
-        return "\n".join([*self.log, f"{leak}: {found.finding} {found.names} {found.shared}"])
+    def story(self, fault, found):
+        verdict = f"{found.scan.inputs}: {found.finding} {found.names} {found.shared}"
+        return "\n".join([fault, *self.log, verdict])

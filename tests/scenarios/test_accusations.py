@@ -7,10 +7,23 @@ import sys
 import pytest
 
 import pywm
+from pywm.files.hashing import sha256
 from tests.helpers import leaks
-from tests.helpers.histories import History
+from tests.helpers.histories import EDITS, History
 from tests.helpers.programs import module, modules
-from tests.helpers.support import KEY, PYTHONS, SECRET, can_freeze, cli, python, run, tree, write
+from tests.helpers.support import (
+    KEY,
+    OTHER_KEY,
+    PYTHONS,
+    SECRET,
+    can_freeze,
+    cli,
+    python,
+    run,
+    sql,
+    tree,
+    write,
+)
 
 pytestmark = pytest.mark.on_one_version
 
@@ -90,28 +103,83 @@ def test_a_release_with_anothers_spelling_beside_the_original_costs_no_evidence(
     assert vendor.trace(only(carols, "contrib"), second).finding == "shared"
 
 
-def test_a_whole_copy_of_which_most_was_returned_still_names_its_recipient(vendor):
+def test_an_exact_copy_is_weighed_like_any_other_leak(vendor):
     project = modules("patched", 3, 30) | modules("rest", 1, 36)
     alices = vendor.stamp(project, "Alice", **SOURCE)
+    exact = vendor.done.copies[0].output
     project |= only(alices, "patched") | modules("new", 1, 40)
     second = vendor.ledger.with_name("second.db")
     bobs = vendor.stamp(project, "Bob", ledger=second, keep_source=["patched*"], **SOURCE)
-    assert vendor.trace(alices, second).names == ["Alice"]
+    assert pywm.trace(exact, ledger=[vendor.ledger, second], key=KEY).finding == "shared"
     assert vendor.trace({name: bobs[name] for name in alices}, second).finding == "shared"
-
-    carols = vendor.stamp(
-        alices | modules("new", 1, 60), "Carol", ledger=second, keep_source=list(alices), **SOURCE
-    )
-    assert vendor.trace({name: carols[name] for name in alices}, second).finding == "shared"
+    assert vendor.trace(bobs, second).names == ["Bob"]
 
 
-def test_a_module_that_drops_out_of_a_later_mark_costs_no_evidence(vendor):
-    project = modules("large", 4, 70) | modules("small", 1, 70)
-    leak = only(vendor.stamp(project, "Alice", **SOURCE), "small")
-    vendor.stamp(project, "Bob", exclude=["small*"])
+def test_a_module_that_ships_unmarked_elsewhere_loses_half_its_sites(vendor):
+    project = modules("large", 1, 70) | modules("other", 1, 200)
+    leak = only(vendor.stamp(project, "Alice", **SOURCE), "other")
+    vendor.stamp(project, "Bob", exclude=["other*"])
     found = vendor.trace(leak)
     assert (found.names, found.shared) == (["Alice"], ())
-    assert found.suspects[0].mark.branches.agreeing >= 68  # Two sites may share a slot.
+    branches = found.suspects[0].mark.branches
+    assert 60 < branches.agreeing == branches.sites < 140
+
+
+def edited(ledger, statements, **row):
+    copy = shutil.copy(ledger, ledger.with_name("edited.db"))
+    for statement in statements:
+        sql(copy, statement.format(**row))
+    return copy
+
+
+def rows_of(vendor, name):
+    (copy,) = (copy for copy in vendor.done.copies if copy.recipient == name)
+    digest = sha256(copy.output)
+    ((release,),) = sql(vendor.ledger, f"SELECT release FROM copies WHERE recipient = '{name}'")
+    return {"name": name, "w": copy.w, "copy": digest, "release": release}
+
+
+def test_no_edit_turns_shared_evidence_into_a_name(vendor):
+    project = modules("large", 4, 70) | modules("patched", 2, 42)
+    returned = only(vendor.stamp(project, "Alice", **SOURCE), "patched")
+    vendor.stamp(project | returned, "Alice", "Bob", keep_source=["patched*"])
+    assert vendor.trace(returned).finding == "shared"
+    for statements in EDITS:
+        ledger = edited(vendor.ledger, statements, **rows_of(vendor, "Bob"))
+        assert pywm.trace(vendor.folder(returned), ledger=ledger, key=KEY).finding == "shared"
+
+
+def test_no_edit_drops_passed_on_to(vendor):
+    resellers = vendor.stamp(modules("m", 2, 70), "Reseller", carrier="branches")
+    vendor.stamp(resellers, "Buyer", allow_marked=True)
+    assert vendor.trace(resellers).suspects[0].passed_on_to == ("Buyer",)
+    for statements in EDITS:
+        ledger = edited(vendor.ledger, statements, **rows_of(vendor, "Buyer"))
+        assert pywm.trace(vendor.folder(resellers), ledger=ledger, key=KEY).finding == "shared"
+
+
+def test_deleting_the_copy_that_was_not_resold_exempts_no_release(vendor):
+    resellers = vendor.stamp(modules("m", 2, 70), "Reseller", carrier="branches")
+    vendor.stamp(resellers, "Buyer", allow_marked=True)
+    second = vendor.ledger.with_name("second.db")
+    vendor.stamp(resellers, "Stranger", ledger=second)
+    sql(second, "DELETE FROM copies")
+    assert vendor.trace(resellers, second).finding == "shared"
+
+
+@pytest.mark.parametrize("share", [0.8, 0.9])
+def test_a_variant_that_is_partly_anothers_is_shared_under_a_new_key(share, vendor):
+    project = modules("m", 1, 140)
+    alices, carols = (vendor.stamp(project, name, **SOURCE)["m0.py"] for name in ("Alice", "Carol"))
+    theirs, ours, cut = alices.split(b"\n\n"), carols.split(b"\n\n"), int(140 * share)
+    leak = {"variants/a.py": b"\n\n".join(theirs[:cut] + ours[cut:])}
+    variants = leak | {"variants/b.py": carols, "variants/c.py": project["m0.py"]}
+    second = vendor.ledger.with_name("second.db")
+    place = {"ledger": second, "output": second.with_name("out"), "key": OTHER_KEY}
+    pywm.stamp(vendor.folder(project | variants), ["Bob"], keep_source=["variants"], **place)
+    assert vendor.trace(leak).names == ["Alice"]
+    found = pywm.trace(vendor.folder(leak), ledger=[vendor.ledger, second], key=[KEY, OTHER_KEY])
+    assert (found.finding, found.shared[0].holders) == ("shared", ("Bob",))
 
 
 @can_freeze
@@ -153,7 +221,8 @@ def test_a_branch_mark_stamped_into_a_second_ledger(vendor):
     bobs = vendor.stamp(alices, "Bob", ledger=second)
     assert any("keep any earlier branch mark and get none" in note for note in vendor.done.notes)
     assert vendor.trace(bobs, second).names == ["Bob"]
-    assert vendor.trace(alices, second).names == ["Alice"]
+    # Bob's copy holds all of Alice's mark, and his ledger does not know where it came from.
+    assert vendor.trace(alices, second).finding == "shared"
 
 
 def test_larger_unmarked_modules_do_not_hide_a_file(vendor):
@@ -210,3 +279,10 @@ def test_embed_does_not_call_a_program_too_small_that_trace_would_name(vendor, t
     )
     words = ["--w", 7, "--keep-source", "kept*", "-o", tmp_path / "out"]
     assert "too small" not in cli("embed", vendor.folder(project), *words).stderr
+
+
+def test_a_ledger_with_all_its_copies_deleted_can_still_be_searched(vendor):
+    project = modules("m", 1, 70)
+    vendor.stamp(project, "Alice")
+    sql(vendor.ledger, "DELETE FROM copies")
+    assert vendor.trace(project).names == []

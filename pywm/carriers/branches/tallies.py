@@ -24,7 +24,9 @@ class Selection(NamedTuple):
     ids: frozenset[int] | None = None
     """None stands for all, where no ledger says which were set."""
     fixed: frozenset[Spelling] = frozenset()
-    """How the release spells those `ids` in other places, where it does not set them."""
+    """Spellings that a release ships to all its recipients. They count against nobody."""
+    doubled: frozenset[int] = frozenset()
+    """A proof has these in place of `fixed`: ids that are fixed somewhere, without their bits."""
 
     def has(self, site_id: int) -> bool:
         return self.ids is None or site_id in self.ids
@@ -40,15 +42,9 @@ class Tally(NamedTuple):
     slots: int
     bits: int
     size: int
-    unsure: int = 0
-    """The slots whose sites are all spelled as the release has them fixed."""
 
     def misses(self, pattern: int) -> int:
         return ((pattern ^ self.bits) & self.slots).bit_count()
-
-    def without(self, slots: int) -> "Tally":
-        kept = self.slots & ~slots
-        return self._replace(slots=kept, bits=self.bits & kept, size=kept.bit_count())
 
 
 class Tallies(NamedTuple):
@@ -61,10 +57,6 @@ class Tallies(NamedTuple):
     place_count: int = 0
     file_count: int = 0
     """The bound pays for these many, even where some were passed over."""
-
-    def without(self, slots: int) -> "Tallies":
-        places = [tally.without(slots) for tally in self.places]
-        return self._replace(places=places, files=[tally.without(slots) for tally in self.files])
 
 
 class FoundSites:
@@ -129,7 +121,8 @@ def _union(selections: Collection[Selection]) -> Selection:
     if len(selections) == 1:
         return next(iter(selections))
     sets = [each.ids for each in selections if each.ids is not None]
-    return Selection(frozenset[int]().union(*sets)) if sets else Selection()
+    fixed = frozenset.intersection(*(selection.fixed for selection in selections))
+    return Selection(frozenset[int]().union(*sets) if sets else None, fixed)
 
 
 def _tally(
@@ -140,25 +133,26 @@ def _tally(
 ) -> Tally:
     """Give each slot the bit of most of its sites, and drop ties.
 
-    A site that is spelled as the release has it fixed may not be one that was set. It counts only
-    in a slot where no site says otherwise.
+    An id is left out if any of its sites here has a fixed spelling. A doubled id counts only in a
+    slot that no other id decides, and only if its sites there are all spelled alike.
     """
+    found = [spelling for file in files for spelling in spellings[file]]
+    left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}
     leads: Counter[int] = Counter()
-    unsure: dict[int, set[bool]] = defaultdict(set)
-    for file in files:
-        for spelling in spellings[file]:
-            each, bit = spelling
-            if spelling in selection.fixed and selection.has(each):
-                unsure[slot(each)].add(bit)
-            elif selection.has(each):
-                leads[slot(each)] += 1 if bit else -1
-    only_unsure = [each for each, seen in unsure.items() if each not in leads and len(seen) == 1]
-    for each in only_unsure:
-        leads[each] = 1 if True in unsure[each] else -1
-    slots = sum(1 << each for each, lead in leads.items() if lead)
-    bits = sum(1 << each for each, lead in leads.items() if lead > 0)
-    unsure_slots = sum(1 << each for each in only_unsure)
-    return Tally(place, files, selection, slots, bits, slots.bit_count(), unsure_slots)
+    doubled: dict[int, set[bool]] = defaultdict(set)
+    for found_id, bit in found:
+        if found_id in left_out or not selection.has(found_id):
+            continue
+        if found_id in selection.doubled:
+            doubled[slot(found_id)].add(bit)
+        else:
+            leads[slot(found_id)] += 1 if bit else -1
+    for index, seen in doubled.items():
+        if index not in leads and len(seen) == 1:
+            leads[index] = 1 if True in seen else -1
+    slots = sum(1 << index for index, lead in leads.items() if lead)
+    bits = sum(1 << index for index, lead in leads.items() if lead > 0)
+    return Tally(place, files, selection, slots, bits, slots.bit_count())
 
 
 def _distinct(tallies: Iterable[Tally]) -> list[Tally]:

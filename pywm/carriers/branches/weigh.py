@@ -132,17 +132,18 @@ def _log2_choose(many: int, few: int) -> float:
 def weighed_sites(found: FoundSites, tally: Tally, pattern: int) -> tuple[WeighedSite, ...]:
     """Return one site for each slot of `tally`, spelled as the tally has it."""
     by_slot: dict[int, WeighedSite] = {}
-    # A site that may be a fixed one stands for its slot only where there is no other.
-    for wants_fixed in (False, True):
-        for location in tally.files:
-            for each, site in found.by_file[location]:
-                is_fixed = (each, site.bit) in tally.selection.fixed
-                if slot(each) in by_slot or is_fixed != wants_fixed:
-                    continue
-                is_counted = tally.selection.has(each) and bit_of(tally.slots, each)
-                if is_counted and site.bit == bit_of(tally.bits, each):
-                    agrees = site.bit == bit_of(pattern, each)
-                    by_slot[slot(each)] = WeighedSite(location, site, each, agrees)
+    selection = tally.selection
+    sites = [(location, *pair) for location in tally.files for pair in found.by_file[location]]
+    doubtful = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
+    doubtful |= selection.doubled
+    # An id that may be a fixed one stands for its slot only where there is no other.
+    for location, site_id, site in sorted(sites, key=lambda item: item[1] in doubtful):
+        if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
+            continue
+        is_counted = selection.has(site_id) and bit_of(tally.slots, site_id)
+        if is_counted and site.bit == bit_of(tally.bits, site_id):
+            agrees = site.bit == bit_of(pattern, site_id)
+            by_slot[slot(site_id)] = WeighedSite(location, site, site_id, agrees)
     return tuple(by_slot.values())
 
 

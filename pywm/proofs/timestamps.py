@@ -114,9 +114,24 @@ def _verify(
     if outcome["trust_problem_indic"]:
         under = " under the root that you gave" if roots else ""
         raise TimestampError(f"the timestamp's certificate is not a valid authority's{under}")
+    _require_authority(outcome["signing_cert"], signed["signer_infos"][0])
     subject = outcome["signing_cert"].subject.native
     names = [subject[part] for part in ("common_name", "organization_name") if part in subject]
     return Timestamp(as_time(time), ", ".join(map(str, names or subject.values())))
+
+
+def _require_authority(certificate: Any, signer: Any) -> None:
+    """pyHanko lets these pass. RFC 3161, in sections 2.3 and 2.4.1, and OpenSSL do not."""
+    usage = certificate.key_usage_value
+    if (
+        certificate.extended_key_usage_value.native != ["time_stamping"]
+        or "extended_key_usage" not in certificate.critical_extensions
+        or (usage is not None and usage.native - {"digital_signature", "non_repudiation"})
+    ):
+        raise TimestampError("the timestamp's certificate is not reserved for time-stamping")
+    attributes = {attribute["type"].native for attribute in signer["signed_attrs"]}
+    if not attributes & {"signing_certificate", "signing_certificate_v2"}:
+        raise TimestampError("the timestamp does not name its certificate (it has no ESSCertID)")
 
 
 def _post(url: str, query: bytes) -> bytes:

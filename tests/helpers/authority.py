@@ -45,6 +45,22 @@ class Authority:
         config = ["-config", "tsa.cnf", *self._chain]
         return self.openssl("ts", "-reply", *config, "-queryfile", "query")
 
+    def reply_as(self, query, extensions, names_certificate):
+        """Reply under a certificate with `extensions`, even such as `openssl ts` refuses."""
+        from asn1crypto import cms, tsp
+
+        (self.folder / "other.cnf").write_text(extensions)
+        issuer = ["-CA", "root.pem", "-CAkey", "root.key", "-extfile", "other.cnf"]
+        self.openssl("x509", "-req", "-in", "tsa.csr", *issuer, "-out", "other.pem")
+        signed = tsp.TimeStampResp.load(self.reply(query))["time_stamp_token"]["content"]
+        (self.folder / "info").write_bytes(bytes(signed["encap_content_info"]["content"]))
+        signer = ["-signer", "other.pem", "-inkey", "tsa.key", *["-cades"] * names_certificate]
+        content = ["-in", "info", "-binary", "-nodetach", "-econtent_type", "id-smime-ct-TSTInfo"]
+        token = cms.ContentInfo.load(
+            self.openssl("cms", "-sign", *signer, *content, "-outform", "DER")
+        )
+        return tsp.TimeStampResp({"status": {"status": 0}, "time_stamp_token": token}).dump()
+
 
 @contextmanager
 def serving(answer):

@@ -1,6 +1,8 @@
 import base64
 import json
+import subprocess
 import time
+from contextlib import nullcontext
 from datetime import timedelta
 
 import pytest
@@ -128,3 +130,32 @@ def test_a_damaged_token_is_refused_or_says_the_same(case, authority):
         except pywm.TimestampError:
             refused += 1
     assert refused > len(token) // 4
+
+
+RESERVED = "extendedKeyUsage = critical, timeStamping"
+
+
+@pytest.mark.parametrize(
+    ("extensions", "names_certificate", "fault"),
+    [
+        (RESERVED, True, None),
+        (f"{RESERVED}\nkeyUsage = digitalSignature, nonRepudiation", True, None),
+        (f"{RESERVED}\nkeyUsage = digitalSignature, keyAgreement", True, "not reserved"),
+        (f"{RESERVED}, serverAuth", True, "not reserved"),
+        ("extendedKeyUsage = timeStamping", True, "not reserved"),
+        ("keyUsage = digitalSignature", True, "certificate is not"),
+        (RESERVED, False, "ESSCertID"),
+    ],
+)
+def test_a_token_is_refused_where_openssl_refuses_it(
+    extensions, names_certificate, fault, authority
+):
+    digest = "ab" * 32
+    query = authority.openssl("ts", "-query", "-cert", "-sha256", "-digest", digest)
+    token = authority.reply_as(query, extensions, names_certificate)
+    (authority.folder / "token").write_bytes(token)
+    by_openssl = ["ts", "-verify", "-digest", digest, "-in", "token", "-CAfile", "root.pem"]
+    with pytest.raises(subprocess.CalledProcessError) if fault else nullcontext():
+        authority.openssl(*by_openssl)
+    with pytest.raises(pywm.TimestampError, match=fault) if fault else nullcontext():
+        timestamps.verify(token, bytes.fromhex(digest), timestamps.read_roots(authority.root))

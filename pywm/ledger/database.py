@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +87,17 @@ class Database:
         except UsageError:
             raise
         except (sqlite3.Error, OSError, ValueError, TypeError, KeyError) as error:
-            raise LedgerError(
-                f"{self.path}: cannot use the ledger ({error}); check the path, its permissions "
-                "and the free space, or restore a backup"
-            ) from None
+            advice = "check the path, its permissions and the free space, or restore a backup"
+            code = getattr(error, "sqlite_errorname", "")
+            if code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN")) and _is_wal(self.path):
+                advice = (
+                    "it is in WAL mode, in which SQLite has to write beside it even to read; copy "
+                    "it, with any -wal file, to a folder that you can write"
+                )
+            raise LedgerError(f"{self.path}: cannot use the ledger ({error}); {advice}") from None
+
+
+def _is_wal(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(20)[18:] == b"\2\2"  # The header's two format versions.
+    return False

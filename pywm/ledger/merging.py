@@ -70,8 +70,8 @@ def _merge_into(path: Path, others: Sequence[Path], key: Key) -> Merged:
                 contents = read_contents(source, key)
                 store.refuse_edits(contents, _ADVICE)
                 if not contents.is_authenticated:
-                    tags.vouch(source, tagger)
-                    notes.append(f"{source.path}: the key vouches for its unauthenticated rows")
+                    tags.authenticate(source, tagger)
+                    notes.append(f"{source.path}: its rows were unauthenticated, and now have tags")
                 _add_recipients(target, source, tagger)
                 _add_copies(target, source, contents, tagger)
                 store.add_checkpoints(target, contents.checkpoints, tagger)
@@ -132,7 +132,7 @@ def _joined(one: _Names, other: _Names) -> _Names:
     )
     lost = [*older.former, (older.present, newer.last_change())]
     kept = newer.former + [(name, until) for name, until in lost if name not in newer.all()]
-    return _Names(newer.present, sorted(kept, key=lambda each: each[1]))
+    return _Names(newer.present, sorted(kept, key=lambda rename: rename[1]))
 
 
 def _add_copies(

@@ -65,7 +65,7 @@ def _near_misses(new: Iterable[str], old: Iterable[str]) -> Iterator[str]:
             buckets[bucket][core] = name
     for name in new:
         core = _core(name)
-        rivals = {each: whole for one in _buckets(core) for each, whole in buckets[one].items()}
+        rivals = dict(pair for bucket in _buckets(core) for pair in buckets[bucket].items())
         for close in get_close_matches(core, rivals, 1, _LIKENESS):
             yield (
                 f'"{name}" is new, but nearly "{rivals[close]}"; they count as two recipients. '

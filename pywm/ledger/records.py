@@ -30,7 +30,7 @@ class Copy:
     details: dict[str, str] = field(default_factory=dict)
     """The recipient's details at the time."""
     made_from: tuple[int, ...] = ()
-    """The w of each earlier holder whose mark the input carried."""
+    """The w of each earlier recipient whose mark the input carried."""
     release: int | None = None
     """Its row of digests in its own ledger. Copies recorded under schema 1 have none."""
     form: str = ""
@@ -38,7 +38,7 @@ class Copy:
     release_sha256: str = ""
     """Names that row in any ledger."""
     authenticated_since: str = ""
-    """From when the key vouches for this record. Empty if it does not, or if none was given."""
+    """When this record got its tag. Empty if it has none, or if no key was given."""
     tag: str = ""
     """Names this record in any ledger. Empty if no key was given."""
 
@@ -59,7 +59,7 @@ class Entry:
     key_fingerprint: str
     former_names: list[str] = field(default_factory=list)
     enrolled_as: str = ""
-    """The first name, which the key vouches for. Empty if it does not, or if none was given."""
+    """The first name, if the key authenticated it."""
 
 
 class ReleaseDigests(NamedTuple):
@@ -125,15 +125,15 @@ class Contents:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{self.path}: {each}" for each in (*self.edits, *self.losses)]
+        return [f"{self.path}: {warning}" for warning in (*self.edits, *self.losses)]
 
     def checkpoints_of(self, copies: Iterable[Copy]) -> list[Checkpoint]:
         """Return the checkpoints that cover any of `copies`."""
         tags = {copy.tag for copy in copies}
-        digests = {each.digest for each in self.checkpoints if tags & each.leaves().keys()}
+        digests = {row.digest for row in self.checkpoints if tags & row.leaves().keys()}
         while later := {c.digest for c in self.checkpoints if c.parent in digests} - digests:
             digests |= later
-        return [each for each in self.checkpoints if each.digest in digests]
+        return [row for row in self.checkpoints if row.digest in digests]
 
 
 def new_ledger_id() -> str:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 
 from pywm.errors import LedgerError
 from pywm.ledger.database import Database
@@ -29,7 +30,6 @@ STEPS = (
             time TEXT NOT NULL,
             UNIQUE (recipient, product, version, input_sha256, output_sha256)
         )""",
-        f"PRAGMA application_id = {APPLICATION_ID}",
     ),
     (
         """CREATE TABLE releases (
@@ -116,19 +116,32 @@ STEPS = (
 VERSION = len(STEPS)
 
 
+_FIRST_COLUMNS = (("ledger", "key_fingerprint"), ("copies", "made_for"), ("copies", "is_vouched"))
+"""A column that each step adds. An SQL dump keeps these, and loses the pragmas."""
+
+
 def is_ledger(head: bytes) -> bool:
-    """Tell a ledger by its first 72 bytes."""
-    application = int.from_bytes(head[68:72])
-    return head.startswith(b"SQLite format 3\0") and application == APPLICATION_ID
+    """Tell a ledger by its first page."""
+    has_id = int.from_bytes(head[68:72]) == APPLICATION_ID
+    has_table = b"CREATE TABLE ledger (key_fingerprint" in head
+    return head.startswith(b"SQLite format 3\0") and (has_id or has_table)
 
 
 def version_of(database: Database) -> int:
-    return int(database.value("PRAGMA user_version"))
+    """Return the ledger's schema, or 0 for any other database."""
+    application, version = map(database.value, ["PRAGMA application_id", "PRAGMA user_version"])
+    if application or version:
+        return int(version) if application == APPLICATION_ID else 0
+    query = "SELECT 1 FROM pragma_table_info(?) WHERE name = ?"
+    return len(list(takewhile(lambda column: database.value(query, *column), _FIRST_COLUMNS)))
 
 
 def migrate(database: Database) -> None:
     """Take the steps that are missing, in the caller's transaction."""
     steps = STEPS[version_of(database) :]
+    if steps or not database.value("PRAGMA application_id"):
+        database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        database.execute(f"PRAGMA user_version = {VERSION}")
     if not steps:
         return
     refuse_orphans(database)
@@ -140,7 +153,6 @@ def migrate(database: Database) -> None:
         first_w = database.value("SELECT w FROM recipients ORDER BY rowid")
         name = hashlib.sha256(first_w.encode()).hexdigest()[:32] if first_w else new_ledger_id()
         database.execute("UPDATE ledger SET id = ?", [name])
-    database.execute(f"PRAGMA user_version = {VERSION}")
 
 
 @contextmanager

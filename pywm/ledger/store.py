@@ -17,7 +17,7 @@ from pywm.recipients import Recipient
 
 VOUCHING = (
     "its rows are unauthenticated: they come from an older pywm, or were stripped to look so. The "
-    "key vouches for them as they stand from now on, and older versions cannot open the ledger"
+    "key now authenticates them as they stand, and older versions cannot open the ledger"
 )
 """What to tell the user before the first write with a key."""
 
@@ -33,6 +33,11 @@ class Ledger:
     def __init__(self, path: Path, key: Key | None = None, *, new_id: str | None = None) -> None:
         if not new_id and not path.is_file():
             raise LedgerError(f"{path}: no such ledger; check the path (`pywm stamp` makes one)")
+        if not new_id and not exists(path):
+            raise LedgerError(
+                f"{path}: is empty, as a first `pywm stamp` leaves it if it fails before any copy "
+                "is made; stamp again, or restore a backup if it held copies"
+            )
         self._path, self._key = path, key
         self.database = Database(path)
         try:
@@ -40,7 +45,7 @@ class Ledger:
                 if key and new_id and not self.database.value("SELECT 1 FROM sqlite_master"):
                     schema.migrate(self.database)
                     self.database.insert("ledger", key_fingerprint=key.fingerprint, id=new_id)
-                    tags.vouch(self.database, self._tagger)
+                    tags.authenticate(self.database, self._tagger)
                 self.fingerprint = self._check()
         except BaseException:
             self.database.close()
@@ -63,11 +68,11 @@ class Ledger:
 
     @contextmanager
     def writing(self) -> Iterator[Database]:
-        """An older ledger migrates, and is vouched for, in the transaction of its first write."""
+        """An older ledger is migrated and authenticated in the transaction of its first write."""
         with self.database.transaction(write=True):
             schema.migrate(self.database)
-            if self._key and not tags.has_tags(self.database):
-                tags.vouch(self.database, self._tagger)
+            if not tags.has_tags(self.database):
+                tags.authenticate(self.database, self._tagger)
             yield self.database
 
     def enrol(self, people: Iterable[Recipient]) -> dict[int, Recipient]:
@@ -100,7 +105,10 @@ class Ledger:
             add_checkpoints(database, [checkpoint], self._tagger)
 
     def rename(self, old: str, new: str) -> None:
-        with self.writing() as database:
+        """This adds no tags, even with the key: the rows of an untagged ledger may be forged."""
+        database = self.database
+        with database.transaction(write=True):
+            schema.migrate(database)
             if not database.value("SELECT 1 FROM recipients WHERE name = ?", old):
                 raise UsageError(
                     f'{self._path}: has no "{old}"; `pywm ledger list` shows the names'
@@ -121,9 +129,9 @@ class Ledger:
         return tags.Tagger(self._key)
 
     def _check(self) -> str:
-        if self.database.value("PRAGMA application_id") != schema.APPLICATION_ID:
-            raise LedgerError(f"{self._path}: not a pywm ledger; check the path")
         version = schema.version_of(self.database)
+        if not version:
+            raise LedgerError(f"{self._path}: not a pywm ledger; check the path")
         if version > schema.VERSION:
             raise LedgerError(f"{self._path}: has the newer schema {version}; upgrade pywm")
         recorded = str(self.database.value("SELECT key_fingerprint FROM ledger"))
@@ -188,7 +196,7 @@ def _as_row(w: int, copy: Copy, release_sha256: str) -> tags.CopyRow:
         time=copy.time,
         made_for=copy.made_for,
         details=json.dumps(copy.details),
-        made_from=json.dumps([str(each) for each in copy.made_from]),
+        made_from=json.dumps([str(earlier) for earlier in copy.made_from]),
         form=copy.form,
         release_sha256=release_sha256,
         is_vouched=0,

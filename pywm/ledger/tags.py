@@ -98,16 +98,16 @@ def copy_rows(database: Database) -> Iterator[StoredCopy]:
 def has_tags(database: Database) -> bool:
     """Tell whether the key ever wrote here. If so, a row without a tag is an edit."""
     tables = ("ledger", "recipients", "copies", "checkpoints")
-    return any(database.value(f"SELECT 1 FROM {each} WHERE tag IS NOT NULL") for each in tables)
+    return any(database.value(f"SELECT 1 FROM {table} WHERE tag IS NOT NULL") for table in tables)
 
 
-def vouch(database: Database, tagger: Tagger) -> None:
+def authenticate(database: Database, tagger: Tagger) -> None:
     """Tag the rows of an older schema as they stand today."""
     with schema.vendors_objects_set_aside(database):
         database.execute("UPDATE copies SET is_vouched = 1")
         people = [(tagger.recipient(row), name) for name, _, row in recipient_rows(database)]
         database.executemany("UPDATE recipients SET tag = ? WHERE name = ?", people)
-        copies = [(tagger.copy(each.row), each.rowid) for each in copy_rows(database)]
+        copies = [(tagger.copy(copy.row), copy.rowid) for copy in copy_rows(database)]
         database.executemany("UPDATE copies SET tag = ? WHERE rowid = ?", copies)
         database.execute("UPDATE ledger SET vouched = ?", [now() if people else ""])
         database.execute("UPDATE ledger SET tag = ?", [tagger.ledger(database)])

@@ -6,6 +6,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -299,3 +300,56 @@ def test_source_with_few_sites_to_spare_says_so(place, tmp_path):
     for source, is_tight in (few / "few.py", True), (FROZEN / "rules.py", False):
         notes = pywm.stamp(source, ["Ann"], as_source=["*"], **place).notes
         assert any("each doubling" in note for note in notes) == is_tight
+
+
+@pytest.mark.parametrize(
+    ("old", "leak"),
+    [
+        ("ledger.db", "stamped.pyc"),
+        ("ledger-2.db", "stamped-source.py.txt"),
+        ("ledger-3.db", "stamped-3.pyc"),
+    ],
+)
+def test_a_ledger_restored_from_an_sql_dump(old, leak, tmp_path):
+    original, restored = shutil.copy(FROZEN / old, tmp_path / old), tmp_path / "restored.db"
+    with closing(sqlite3.connect(original)) as source, closing(sqlite3.connect(restored)) as target:
+        target.executescript("\n".join(source.iterdump()))
+    assert sql(restored, "PRAGMA user_version") == [(0,)]
+    assert pywm.read_ledger(restored, key=FROZEN_KEY) == pywm.read_ledger(original, key=FROZEN_KEY)
+    with pytest.raises(pywm.UsageError, match="holds a ledger"):
+        pywm.trace(FROZEN / leak, ledger=original, key=FROZEN_KEY, proof=restored)
+
+    pywm.stamp(FROZEN / "program.py", ["New"], ledger=restored, output=tmp_path, key=FROZEN_KEY)
+    found = pywm.trace(FROZEN / leak, ledger=restored, key=FROZEN_KEY)
+    assert found.names and not found.has_edits
+    assert sql(restored, "PRAGMA user_version") == [(3,)]
+
+
+def test_another_database_is_no_ledger(tmp_path):
+    sql(tmp_path / "shop.db", "CREATE TABLE copies (made_for)")
+    with pytest.raises(pywm.LedgerError, match="not a pywm ledger"):
+        pywm.read_ledger(tmp_path / "shop.db")
+
+
+def test_an_empty_ledger_is_called_so_and_can_be_stamped(app, place):
+    Path(place["ledger"]).touch()
+    with pytest.raises(pywm.LedgerError, match="is empty, as a first `pywm stamp` leaves it"):
+        trace(app, place)
+    assert trace(pywm.stamp(app, ["Ann"], **place).copies[0].output, place).names == ["Ann"]
+
+
+@posix_only
+def test_wal_mode_in_a_read_only_folder_is_named():
+    script = """if True:
+        import os, sys
+        from pywm import read_ledger
+        if os.getuid() == 0:  # No folder is read-only to root.
+            os.setuid(65534)
+        read_ledger(sys.argv[1])"""
+    with tempfile.TemporaryDirectory() as folder:
+        ledger = Path(folder, "ledger.db")
+        pywm.create_ledger(ledger, key=KEY)
+        ledger.chmod(0o644)
+        sql(ledger, "PRAGMA journal_mode = WAL")
+        ledger.parent.chmod(0o555)
+        assert "it is in WAL mode" in python("-c", script, ledger, status=1).stderr

@@ -149,7 +149,18 @@ def test_a_ledger_stripped_of_its_tags_is_called_unauthenticated(after):
     assert not found.suspects[0].copies[0].authenticated_since
 
 
-def test_nothing_vouches_for_an_edit(stamped, tmp_path):
+def test_a_rename_with_the_key_gives_forged_rows_no_tags(stamped, tmp_path):
+    ledger = shutil.copy(stamped[0], tmp_path / "ledger.db")
+    sql(ledger, "DELETE FROM checkpoints")
+    for table in ("ledger", "recipients", "copies"):
+        sql(ledger, f"UPDATE {table} SET tag = NULL")
+    sql(ledger, "UPDATE copies SET made_for = 'Innocent' WHERE recipient = 'Ann'")
+    pywm.rename_recipient("Bob", "Robert", ledger=ledger, key=KEY)
+    assert sql(ledger, "SELECT tag FROM recipients UNION SELECT tag FROM copies") == [(None,)]
+    assert "unauthenticated" in pywm.trace(stamped[1], ledger=ledger, key=KEY).notes[0]
+
+
+def test_nothing_authenticates_an_edit(stamped, tmp_path):
     ledger = shutil.copy(stamped[0], tmp_path / "ledger.db")
     sql(ledger, "UPDATE copies SET version = '9'")
     assert "edited rows" in cli("ledger", "checkpoint", "--ledger", ledger, status=2).stderr
@@ -168,7 +179,7 @@ def test_a_rename_shows_the_name_at_stamping(stamped, tmp_path):
 
 
 @pytest.mark.parametrize("old", ["ledger.db", "ledger-2.db"])
-def test_migration_vouches_for_old_rows_and_keeps_what_the_vendor_added(old, tmp_path):
+def test_migration_authenticates_old_rows_and_keeps_what_the_vendor_added(old, tmp_path):
     ledger = shutil.copy(FROZEN / old, tmp_path / "ledger.db")
     sql(ledger, "CREATE VIEW sold AS SELECT recipient FROM copies")
     sql(ledger, "CREATE TABLE audit (name)")
@@ -180,7 +191,7 @@ def test_migration_vouches_for_old_rows_and_keeps_what_the_vendor_added(old, tmp
     before, sold = pywm.read_ledger(ledger), sql(ledger, "SELECT * FROM sold")
     place = {"ledger": ledger, "output": tmp_path / "copies", "key": FROZEN_KEY}
     assert any(
-        "vouches for them" in note
+        "authenticates them" in note
         for note in pywm.stamp(FROZEN / "program.py", ["New"], **place).notes
     )
     assert pywm.read_ledger(ledger)[:-1] == before

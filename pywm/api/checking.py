@@ -1,12 +1,14 @@
 """`pywm.check`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import log2
 from pathlib import Path
 
 from pywm.arguments import Paths, Progress, StrPath, quiet
 from pywm.bar import DEFAULT_MAX_ERROR, Bar
 from pywm.carriers.branches.tallies import FoundSites
+from pywm.carriers.branches.weigh import BranchEvidence
+from pywm.proofs.leaves import OpenSites
 from pywm.proofs.proof_file import Proof, read_proof
 from pywm.proofs.weighing import weigh_proof
 from pywm.searching.evidence import Mark, first_commit
@@ -29,6 +31,8 @@ class Check:
     authority: str | None
     max_error: float = DEFAULT_MAX_ERROR
     first_commit: Commit | None = None
+    control: BranchEvidence = field(default_factory=BranchEvidence)
+    """The result over all sites in the files, since the vendor chose those that count."""
 
     @property
     def recipient(self) -> str:
@@ -66,17 +70,16 @@ def check(
     if tsa_root:
         from pywm.proofs import timestamps
 
-        roots = timestamps.read_roots(tsa_root)
-        for each in opened.checkpoints:
-            if each.token:
-                cited = each
-                time, authority = timestamps.verify(each.token, bytes.fromhex(each.digest), roots)
+        if dated := timestamps.earliest_trusted(opened.checkpoints, tsa_root):
+            cited, (time, authority) = dated
 
     found = scan(paths, Wanted(sites=True), jobs, progress)
     sites = FoundSites(found.sites, opened.mark.site_key, bar)
     mark = weigh_proof(opened, found, sites)
+    unselected = replace(opened, sites=OpenSites(None), left_out_sites=frozenset())
+    control = weigh_proof(unselected, found, sites).branches
     commit = None
     if mark.evidence_bits >= bar.mark_bits:
         commit = first_commit(mark, found, sites, int.from_bytes(opened.mark.pattern))
     digest, copies = (cited.digest, cited.size) if cited else (None, 0)
-    return Check(mark, found, opened, digest, copies, time, authority, max_error, commit)
+    return Check(mark, found, opened, digest, copies, time, authority, max_error, commit, control)

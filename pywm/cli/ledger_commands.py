@@ -125,6 +125,7 @@ def checkpoint(
     dated = "publish it where its date can be shown, or use --tsa"
     if done.timestamp:
         dated = f'timestamped {done.timestamp} by "{done.authority}"'
+        dated += "" if tsa_root else ", an authority unverified without --tsa-root"
     say(f"the checkpoint holds {count(done.copies, 'record')}; {dated}")
 
 

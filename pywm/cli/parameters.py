@@ -45,7 +45,7 @@ def _matching(path: Path) -> list[Path]:
     """Expand wildcards where the shell does not. All other arguments stay as they were typed."""
     if _SHELL_EXPANDS or os.path.lexists(path):
         return [path]
-    return [Path(each) for each in sorted(glob.glob(str(path), recursive=True))] or [path]
+    return [Path(match) for match in sorted(glob.glob(str(path), recursive=True))] or [path]
 
 
 def all_matches(_context: object, _parameter: object, paths: Sequence[Path]) -> tuple[Path, ...]:
@@ -115,9 +115,8 @@ report = _together(
     click.option("--report", type=PATH, metavar="FILE.html", help="Write an evidence report."),
     click.option("--case", default="", metavar="TEXT", help="The case, for the report."),
     click.option("--examiner", default="", metavar="TEXT", help="The examiner, for the report."),
-    click.option(
-        "--no-details", is_flag=True, help="Keep a recipient's details out of the report."
-    ),
+    click.option("--detail", multiple=True, metavar="COLUMN", help="Report only these details."),
+    click.option("--no-details", is_flag=True, help="Report none of a recipient's details."),
 )
 max_error = click.option(
     "--max-error",

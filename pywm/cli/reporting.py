@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pywm
 from pywm.bar import DEFAULT_MAX_ERROR
-from pywm.cli.console import say, write_output
+from pywm.cli.console import say, warn, write_output
 
 if TYPE_CHECKING:
     from pywm.report.page import Outcome
@@ -21,28 +21,32 @@ class Reporting(NamedTuple):
     report: Path | None
     case: str
     examiner: str
+    detail: tuple[str, ...]
     no_details: bool
 
     def check(self, *other_files: Path | None) -> None:
         """Refuse before the search what would fail after it."""
-        if not self.report and (self.case or self.examiner or self.no_details):
-            raise pywm.UsageError("--case, --examiner and --no-details need --report FILE.html")
+        if not self.report and (self.case or self.examiner or self.detail or self.no_details):
+            raise pywm.UsageError("--case, --examiner, --detail and --no-details need --report")
+        if self.detail and self.no_details:
+            raise pywm.UsageError("give --detail or --no-details, not both")
         refuse_to_replace(self.report, "report", other_files)
 
     def write(self, outcome: Outcome, keys: Sequence[pywm.Key], words: Sequence[object]) -> None:
-        """`words` are the command that repeats the search, without its keys and bar."""
+        """`words` are the command that repeats the search, without its keys and threshold."""
         if self.report is None:
             return
-        from pywm.report.page import Heading, render
+        from pywm.report.page import Heading, details, render
 
         command = _as_typed(outcome, [*words, *["--key-file", "KEY_FILE"] * len(keys)])
-        check_command = ""
+        check_command, titles = "", list[str]()
         if isinstance(outcome, pywm.Tracing) and outcome.suspects:
-            is_dated = any(each.token for each in outcome.suspects[0].checkpoints)
+            is_dated = any(checkpoint.token for checkpoint in outcome.suspects[0].checkpoints)
             root = ["--tsa-root", "ROOT.pem"] if is_dated else []
             proof = outcome.proof or "PROOF.json"
             check_command = _as_typed(outcome, ["check", proof, *outcome.scan.inputs, *root])
-        heading = Heading(self.case, self.examiner, with_details=not self.no_details)
+            titles = sorted({title for suspect in outcome.suspects for title in details(suspect)})
+        heading = Heading(self.case, self.examiner, self._chosen(titles))
         fingerprints = [key.fingerprint for key in keys]
         page = render(outcome, heading, fingerprints, command, check_command).encode()
         if any(key.occurs_in(page) for key in keys):
@@ -50,11 +54,20 @@ class Reporting(NamedTuple):
                 f"{self.report}: the report would hold the key; take it out of any file name"
             )
         write_output(self.report, page, keys)
-        say(f"wrote {self.report}")
+        shown = f"the details {', '.join(heading.columns)}" if heading.columns else "no details"
+        say(f"wrote {self.report}, with {shown}" if titles else f"wrote {self.report}")
+
+    def _chosen(self, titles: Sequence[str]) -> Sequence[str]:
+        for column in self.detail:
+            if column.casefold() not in map(str.casefold, titles):
+                warn(f'no detail "{column}" to report; there are: {", ".join(titles) or "none"}')
+        if not (self.detail or self.no_details):
+            return titles
+        return [title for title in titles if title.casefold() in map(str.casefold, self.detail)]
 
 
 def refuse_to_replace(output: Path | None, what: str, others: Sequence[Path | None]) -> None:
-    if output and any(each and each.resolve() == output.resolve() for each in others):
+    if output and any(other and other.resolve() == output.resolve() for other in others):
         raise pywm.UsageError(f"{output}: the {what} would replace an input; choose another name")
 
 

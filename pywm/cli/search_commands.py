@@ -119,6 +119,7 @@ def check(
         found = pywm.check(
             proof, inputs, tsa_root=tsa_root, max_error=max_error, jobs=jobs, progress=progress
         )
+    basis = list(wording.basis(found))
     details = search_output.verdict_json(found) | {
         "recipient": found.recipient,
         "checkpoint": found.checkpoint,
@@ -126,20 +127,19 @@ def check(
         "authority": found.authority,
         "copies": found.copies,
         "is_passed_on": found.proof.is_passed_on,
+        "left_out_sites": len(found.proof.left_out_sites),
+        "left_out_pieces": len(found.proof.left_out_pieces),
+        "control": asdict(found.control),
+        "basis": basis,
     }
     _show_verdict(found, details if as_json else None)
-    record = found.proof.record
-    title = f"{record.product} {record.version}".strip()
-    say(f'The proof is of the copy of {title} that was made for "{found.recipient}".')
-    say(wording.dating(found))
+    if found and found.copies > 1:
+        records, bits = count(found.copies, "record"), int(found.bits_among_all)
+        say(f"Allowing for the checkpoint's {records}, the chance is at most 2^-{bits}.")
+    for sentence in basis:
+        say(sentence)
     if found:
-        if found.copies > 1:
-            say(
-                f"Allowing for the checkpoint's {count(found.copies, 'record')}, the chance of an "
-                f"accident is at most 2^-{int(found.bits_among_all)}."
-            )
-        for sentence in (*wording.passed_on(found), wording.NOT_PROVED):
-            say(sentence)
+        say(wording.NOT_PROVED)
     elif found.mark.evidence_bits >= Bar(HIGHEST_MAX_ERROR).mark_bits:
         say("if the vendor traced with --max-error, give the same to repeat their match")
     root = ["--tsa-root", tsa_root] if tsa_root else []

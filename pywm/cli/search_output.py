@@ -56,12 +56,14 @@ def mark_json(mark: pywm.Mark) -> dict[str, object]:
 
 
 def verdict(found: pywm.Verification | pywm.Check) -> str:
-    at_bar = "" if found.max_error == DEFAULT_MAX_ERROR else f" at --max-error {found.max_error:g}"
+    threshold = (
+        "" if found.max_error == DEFAULT_MAX_ERROR else f" at --max-error {found.max_error:g}"
+    )
     if found.matched:
-        return f"match{at_bar}: {strength(found.mark)}"
+        return f"match{threshold}: {strength(found.mark)}"
     if found.mark.pieces or found.mark.evidence_bits >= _WORTH_STATING_BITS:
-        return f"no match{at_bar}, too little evidence: {strength(found.mark)}"
-    return f"no match{at_bar}: no piece of this w, and too few branches agree with it"
+        return f"no match{threshold}, too little evidence: {strength(found.mark)}"
+    return f"no match{threshold}: no piece of this w, and too few branches agree with it"
 
 
 def verdict_json(found: pywm.Verification | pywm.Check) -> dict[str, object]:
@@ -83,5 +85,5 @@ def scan_json(scan: pywm.Scan) -> dict[str, object]:
         "broken": scan.broken,
         "complete": scan.complete,
         "unrepaired": scan.unrepaired,
-        "unreadable": [each._asdict() for each in scan.unreadable],
+        "unreadable": [file._asdict() for file in scan.unreadable],
     }

@@ -21,7 +21,7 @@ def digest_of_leaves(leaves: Mapping[str, bytes]) -> str:
 
 def leaves_of(digest: str, ledger: Contents) -> dict[str, bytes]:
     """Return all the leaves of a checkpoint, in their order, by the tags of their copies."""
-    rows = {each.digest: each for each in ledger.checkpoints if each.added}
+    rows = {row.digest: row for row in ledger.checkpoints if row.added}
     chain = []
     while row := rows.pop(digest, None):
         chain.append(row)
@@ -35,8 +35,8 @@ def next_checkpoint(ledger: Contents, key: Key) -> tuple[Checkpoint, int]:
     It stores only the leaves that it adds to an earlier one. If there are none, it is that one.
     """
     # A merge can leave several lines of checkpoints. The longest goes on.
-    parents = {each.parent for each in ledger.checkpoints if each.added}
-    ends = {each.digest for each in ledger.checkpoints} - parents
+    parents = {row.parent for row in ledger.checkpoints if row.added}
+    ends = {row.digest for row in ledger.checkpoints} - parents
     parent = max(sorted(ends), key=lambda digest: len(leaves_of(digest, ledger)), default="")
     leaves = leaves_of(parent, ledger)
 

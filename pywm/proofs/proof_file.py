@@ -20,7 +20,7 @@ from pywm.proofs.leaves import OpenMark, OpenSites, Record, canonical
 from pywm.text import decode_unicode
 
 _FORMAT = "pywm proof 1"
-_MOST_CHECKPOINTS = 2
+MOST_CHECKPOINTS = 8
 _SIZE_BITS = 48
 
 
@@ -44,9 +44,9 @@ class Proof:
     left_out_pieces: frozenset[int]
     """These two are evidence that somebody else's copy would show too."""
     is_passed_on: bool
-    """Whether later holders' copies were made from this one, and would show the same evidence."""
+    """Whether copies were made from this one that would show the same evidence."""
     checkpoints: tuple[Inclusion, ...]
-    """The earliest that covers the record and then, if that has no token, the earliest with one."""
+    """The earliest that covers the record, and later ones that have a token."""
 
 
 def as_json(proof: Proof) -> bytes:
@@ -64,13 +64,13 @@ def as_json(proof: Proof) -> bytes:
         "is_passed_on": proof.is_passed_on,
         "checkpoints": [
             {
-                "digest": each.digest,
-                "size": each.size,
-                "index": each.position,
-                "path": [node.hex() for node in each.path],
-                "token": base64.b64encode(each.token).decode(),
+                "digest": digest,
+                "size": size,
+                "index": position,
+                "path": [node.hex() for node in path],
+                "token": base64.b64encode(token).decode(),
             }
-            for each in proof.checkpoints
+            for digest, size, position, path, token in proof.checkpoints
         ],
     }
     checksum = sha256(canonical(body)).hexdigest()
@@ -125,19 +125,19 @@ def _from_json(body: Any) -> Proof:
     record = Record(**body["record"])
     _require(all(type(field) is str for field in record))
     _require(re.fullmatch("[0-9]{1,20}", record.w))
-    pieces = [_number(each, GRAPH_BITS) for each in body["pieces"]]
+    pieces = [_number(piece, GRAPH_BITS) for piece in body["pieces"]]
     mark = OpenMark(pieces, bytes.fromhex(body["pattern"]), bytes.fromhex(body["site_key"]))
     _require((len(pieces), len(mark.pattern), len(mark.site_key)) == (PIECE_COUNT, SLOTS // 8, 64))
     sites = OpenSites(None)
     if body["sites"] is not None:
         sites = OpenSites(_ids(body["sites"]), _ids(body["doubled_sites"]))
-    _require(len(body["checkpoints"]) <= _MOST_CHECKPOINTS)
+    _require(len(body["checkpoints"]) <= MOST_CHECKPOINTS)
     return Proof(
         record=record,
         mark=mark,
         sites=sites,
         left_out_sites=_ids(body["left_out_sites"]),
-        left_out_pieces=frozenset(_number(each, GRAPH_BITS) for each in body["left_out_pieces"]),
+        left_out_pieces=frozenset(_number(piece, GRAPH_BITS) for piece in body["left_out_pieces"]),
         is_passed_on=bool(body["is_passed_on"]),
         checkpoints=tuple(map(_inclusion, body["checkpoints"])),
     )
@@ -154,9 +154,9 @@ def _verify(proof: Proof) -> None:
     record = proof.record
     _require(proof.mark.sha256() == record.mark_sha256, "its mark is not the recorded one")
     _require(proof.sites.sha256() == record.sites_sha256, "its sites are not the recorded ones")
-    for each in proof.checkpoints:
-        root = merkle.root_by_path(record.leaf(), each.position, each.size, each.path)
-        _require(digest_of(each.size, root) == each.digest, "its record is not in the checkpoint")
+    for digest, size, position, path, _ in proof.checkpoints:
+        root = merkle.root_by_path(record.leaf(), position, size, path)
+        _require(digest_of(size, root) == digest, "its record is not in the checkpoint")
 
 
 def _number(value: object, bits: int) -> int:

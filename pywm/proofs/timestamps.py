@@ -18,6 +18,7 @@ from pywm import limits
 from pywm.arguments import StrPath
 from pywm.errors import InputError, TimestampError, UsageError
 from pywm.ledger.records import as_time
+from pywm.proofs.proof_file import Inclusion
 from pywm.text import decode_unicode
 
 try:
@@ -73,6 +74,23 @@ def read_roots(path: StrPath) -> list[Any]:
     except (ValueError, TypeError):
         pass
     raise InputError(f"{path}: holds no certificate; give the authority's root in PEM form")
+
+
+def earliest_trusted(
+    checkpoints: Sequence[Inclusion], root: StrPath
+) -> tuple[Inclusion, Timestamp] | None:
+    """Pass over the tokens that do not verify under `root`, but raise if that leaves none."""
+    roots, trusted, faults = read_roots(root), [], []
+    for checkpoint in checkpoints:
+        try:
+            if checkpoint.token:
+                stamp = verify(checkpoint.token, bytes.fromhex(checkpoint.digest), roots)
+                trusted.append((checkpoint, stamp))
+        except TimestampError as fault:
+            faults.append(fault)
+    if faults and not trusted:
+        raise faults[0]
+    return min(trusted, key=lambda pair: pair[1].time, default=None)
 
 
 def verify(

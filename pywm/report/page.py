@@ -21,7 +21,7 @@ from pywm.bar import DEFAULT_BAR, Bar
 from pywm.carriers.branches.weigh import WeighedSite
 from pywm.codec import encode_sip
 from pywm.files.hashing import sha256
-from pywm.ledger.records import Checkpoint, now
+from pywm.ledger.records import now
 from pywm.report import agreement, wording
 from pywm.report.drawing import as_svg
 from pywm.searching.evidence import Mark
@@ -31,20 +31,17 @@ from pywm.text import count, printable
 
 Outcome = Extraction | Verification | Tracing | Check
 
-_DRAWN = 2
 _MAP_ROWS = 40
 _LISTED_MODULES = 150
 _MOST_FINDINGS = 20
-# Weaker evidence would read as a chance of "1 in 1", so the page does not cite it.
-_LEAST_BITS = 4
 _MOST_ZEROS_WRITTEN = 12
 
 
 class Heading(NamedTuple):
     case: str = ""
     examiner: str = ""
-    with_details: bool = True
-    """Whether to show what the list of recipients had besides the name."""
+    columns: Sequence[str] = ()
+    """Which of a recipient's details to show."""
 
 
 @dataclass
@@ -64,27 +61,11 @@ class _Section:
         return Markup(agreement.as_svg(branches.sites, branches.agreeing, others))
 
     @property
-    def details(self) -> dict[str, str]:
-        """As they were when the copies that fit were made."""
-        assert self.suspect
-        copies = self.suspect.copies or self.suspect.entry.copies
-        return {title: value for copy in copies for title, value in copy.details.items()}
-
-    @property
-    def checkpoint(self) -> Checkpoint | None:
-        """The earliest that an authority dated, or else the earliest."""
-        assert self.suspect
-        dated = [each for each in self.suspect.checkpoints if each.token]
-        return next(iter(dated or self.suspect.checkpoints), None)
-
-    @property
     def sites(self) -> dict[str, list[WeighedSite]]:
         """By file, in the order of their lines."""
         files = defaultdict(list)
-        for each in sorted(
-            self.mark.weighed, key=lambda each: (each.location, each.site.line or 0)
-        ):
-            files[each.location].append(each)
+        for site in sorted(self.mark.weighed, key=lambda it: (it.location, it.site.line or 0)):
+            files[site.location].append(site)
         return files
 
     @cached_property
@@ -99,7 +80,7 @@ class _Section:
         """The pieces by module or, if that would fill pages, by the folders that fit on one."""
         parts = {location: re.findall(r"[^/\\!]*[/\\!]?", location) for location in self.modules}
         depth = max(map(len, parts.values()), default=0)
-        while depth > 1 and len({tuple(each[:depth]) for each in parts.values()}) > _MAP_ROWS:
+        while depth > 1 and len({tuple(path[:depth]) for path in parts.values()}) > _MAP_ROWS:
             depth -= 1
         places: dict[str, list[Piece]] = defaultdict(list)
         for location, pieces in self.modules.items():
@@ -107,16 +88,19 @@ class _Section:
         return places
 
     @property
-    def distinct(self) -> list[Piece]:
-        """One piece for each number, from its least damaged graph."""
-        worst_first = sorted(self.mark.pieces, key=lambda p: (-len(p.repaired), -p.strays))
-        return list({piece.number: piece for piece in worst_first}.values())
-
-    @property
     def drawn(self) -> list[Piece]:
-        """The best graph, and the worst one."""
-        pieces = sorted(self.distinct, key=lambda piece: (len(piece.repaired), piece.strays))
-        return pieces[: _DRAWN - 1] + pieces[_DRAWN - 1 :][-1:]
+        """The best graph and the worst, where each number stands for its least damaged graph."""
+        best: dict[int, Piece] = {}
+        for piece in sorted(self.mark.pieces, key=lambda it: (len(it.repaired), it.strays)):
+            best.setdefault(piece.number, piece)
+        first, *others = best.values()
+        return [first, *others[-1:]]
+
+
+def details(suspect: Suspect) -> dict[str, str]:
+    """Return a recipient's details as they were when the copies that fit were made."""
+    copies = suspect.copies or suspect.entry.copies
+    return {title: value for copy in copies for title, value in copy.details.items()}
 
 
 def render(
@@ -154,9 +138,9 @@ def render(
         inputs=[(path, Path(path).is_dir(), _hash(path)) for path in outcome.scan.inputs],
         ledgers=[(path, _hash(path)) for path, _ in ledgers],
         most_listed=_LISTED_MODULES,
-        least_bits=_LEAST_BITS,
         fingerprints=fingerprints,
         wording=wording,
+        details=details,
         command=command,
         check_command=check_command,
         made=f"pywm {pywm.__version__} on Python {platform.python_version()}, {now()}",
@@ -166,7 +150,7 @@ def render(
 def _verdict(outcome: Outcome) -> tuple[str, list[_Section]]:
     if isinstance(outcome, Check):
         state = "contain" if outcome else "were not shown to contain"
-        copy = f"the copy made for \u201c{outcome.recipient}\u201d"
+        copy = f"a copy made for \u201c{outcome.recipient}\u201d"
         return f"These files {state} code from {copy}.", [_Section(outcome.mark)]
     if isinstance(outcome, Verification):
         findings = [_Section(outcome.mark)] if outcome or outcome.mark.pieces else []
@@ -184,16 +168,12 @@ def _verdict(outcome: Outcome) -> tuple[str, list[_Section]]:
     findings = [_Section(suspect.mark, suspect) for suspect in outcome.suspects]
     findings += map(_Section, outcome.unknown_marks)
     if outcome:
-        # A resold copy carries the marks of its earlier holders too.
+        # A resold copy carries the marks of its earlier recipients too.
         named = set(outcome.names)
-        earlier = {
-            suspect.entry.recipient
-            for suspect in outcome.suspects
-            if named & set(suspect.passed_on_to)
-        }
-        holders = [name for name in outcome.names if name not in earlier] or outcome.names
-        copies = "copy" if len(holders) == 1 else "copies"
-        names = " and ".join(f"\u201c{name}\u201d" for name in holders)
+        earlier = {it.entry.recipient for it in outcome.suspects if named & set(it.passed_on_to)}
+        last = [name for name in outcome.names if name not in earlier] or outcome.names
+        copies = "copy" if len(last) == 1 else "copies"
+        names = " and ".join(f"\u201c{name}\u201d" for name in last)
         return f"These files contain code from the {copies} made for {names}.", findings
     if findings:
         return "These files carry a valid mark, but it is not in this ledger.", findings

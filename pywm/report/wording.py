@@ -1,20 +1,32 @@
 """Findings as plain sentences, for the command line and the report."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from pywm.api.checking import Check
 from pywm.api.tracing import Tracing
 from pywm.carriers.branches.weigh import Example
+from pywm.ledger.records import Checkpoint
 from pywm.searching.suspects import ProductVersion, Shared, Suspect
 from pywm.text import count, listed
 from pywm.unpacking import Commit
 
+WHAT_IS_FIXED = (
+    "A checkpoint fixes the name, mark, release and sites in the vendor's records. It shows that "
+    "they have not changed since, and not that they were true."
+)
+ASSUMPTION = (
+    "The stated chance assumes an honest record: a vendor could pick a mark, or its sites, to fit "
+    "other files. The unmarked original and another recipient's copy must not match it."
+)
 NOT_PROVED = (
     "A match shows whose copy the code came from, and not who passed it on: the vendor made that "
     "copy, and could have leaked it."
 )
 FORMS = {"bytecode": "bytecode", "source": "source", "mixed": "bytecode and source"}
+LEAST_BITS = 4
+"""Weaker evidence would read as a chance of "1 in 1", so it is not cited."""
+_UNDATED = "No checkpoint holds this record, so it is undated, and all of it is the vendor's word."
 _ENDINGS = {
     "<return>": "returns",
     "<raise>": "raises an error",
@@ -24,12 +36,12 @@ _ENDINGS = {
 }
 
 
-def about(suspect: Suspect, named: Collection[str]) -> list[str]:
-    commit = first_seen(suspect.first_commit)
-    return [release(suspect), *other_names(suspect), *chain(suspect, named), *commit]
+def about(suspect: Suspect, named: Collection[str], *, with_names: bool = True) -> list[str]:
+    resale = _resale(suspect, named, with_names)
+    return [_release(suspect), *_naming(suspect), *resale, *first_seen(suspect.first_commit)]
 
 
-def release(suspect: Suspect) -> str:
+def _release(suspect: Suspect) -> str:
     names = _titles(suspect.releases)
     if not names:
         return "pywm cannot tell which release these files came from."
@@ -40,19 +52,16 @@ def release(suspect: Suspect) -> str:
     return f"The files fit {' and '.join(names)}."
 
 
-def other_names(suspect: Suspect) -> Iterator[str]:
-    """A rename needs no key, so the name at stamping is the one that can be trusted."""
+def _naming(suspect: Suspect) -> Iterator[str]:
     entry = suspect.entry
     stamped = [copy.made_for for copy in suspect.copies or entry.copies] or [entry.enrolled_as]
-    if names := [
-        _quoted(name) for name in dict.fromkeys(stamped) if name not in ("", entry.recipient)
-    ]:
-        trust = (
-            "the key vouches only for the name at stamping"
-            if entry.enrolled_as
-            else "the ledger is unauthenticated"
+    if names := sorted(set(stamped) - {"", entry.recipient}):
+        yield (
+            f"Stamped as {' and '.join(map(_quoted, names))}, which is the name in a proof. "
+            "The present name could be set without the key."
         )
-        yield f"Stamped as {' and '.join(names)}, and renamed since; {trust}."
+    if not entry.enrolled_as:
+        yield "The ledger is unauthenticated, so any name in it could be forged."
 
 
 def first_seen(commit: Commit | None) -> Iterator[str]:
@@ -70,7 +79,7 @@ def shared(evidence: Shared, *, with_names: bool) -> str:
     return (
         f"Evidence in {files} counts against nobody where it is shared: "
         f"{' and '.join(_titles(evidence.releases))} carries it too, and "
-        f"{_holders(evidence.holders, with_names)} got that."
+        f"{_recipients(evidence.holders, with_names)} got that."
     )
 
 
@@ -90,13 +99,10 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
     if known and found.finding == "unmarked":
         return (
             f"These files are {titles} with nobody's mark, so the original or a cleaned copy; "
-            f"{_holders(known.holders, with_names)} got that release."
+            f"{_recipients(known.holders, with_names)} got that release."
         )
-    sites = (
-        known.sites
-        if known
-        else len({s.description for each in found.scan.sites.values() for s in each})
-    )
+    descriptions = {site.description for file in found.scan.sites.values() for site in file}
+    sites = known.sites if known else len(descriptions)
     of_what = f" of {titles}" if titles else ""
     if sites >= found.sites_needed:
         return f"There is too little of a mark left in these files{of_what} to name anybody."
@@ -106,47 +112,77 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
     )
 
 
-def dating(checked: Check) -> str:
-    """Say what shows that a proof's record is older than the leak."""
-    if checked.timestamp:
-        return (
-            f"The record existed by {checked.timestamp}: it is in the checkpoint "
-            f"{checked.checkpoint}, timestamped by {_quoted(checked.authority or '')}."
+def basis(checked: Check) -> Iterator[str]:
+    """Say what a proof's verdict rests on."""
+    proof, control = checked.proof, checked.control
+    (title,) = _titles([ProductVersion(proof.record.product, proof.record.version)])
+    yield (
+        f"The proof tests for the recipient {_quoted(checked.recipient)}, not for a release: its "
+        f"record is of {title}, but a recipient has the same mark in every release."
+    )
+    yield f"{WHAT_IS_FIXED} {_dating(checked)}"
+    resale = "other recipients' copies were made from this one, and would show the same evidence"
+    yield (
+        "It is the vendor's word, which no checkpoint fixes, that "
+        f"{resale if proof.is_passed_on else 'this copy was not passed on to other recipients'}; "
+        f"and that {count(len(proof.left_out_sites), 'site')} and "
+        f"{count(len(proof.left_out_pieces), 'piece')} are to be left out, as others have them too."
+    )
+    yield ASSUMPTION
+    if control.sites:
+        place = control.place or ("the files that agree best" if control.files else "these files")
+        bits = int(control.evidence_bits)
+        chance = f"a chance of at most 2^-{bits}" if bits >= LEAST_BITS else "as by chance"
+        yield (
+            f"As a control, over all sites in {place}, and not only the vendor's choice: "
+            f"{control.agreeing:,} of {control.sites:,} agree, {chance}."
         )
+
+
+def _dating(checked: Check) -> str:
     if not checked.checkpoint:
-        return (
-            "This proof is undated: no checkpoint holds its record, so it could have been made to "
-            "fit these files."
-        )
-    has_token = any(each.token for each in checked.proof.checkpoints)
-    advice = "give --tsa-root to verify its timestamp"
-    if not has_token:
-        advice = "it has no timestamp, so look for that digest where the vendor published it"
-    return f"The record is in the checkpoint {checked.checkpoint}, but undated so far: {advice}."
+        return _UNDATED
+    if checked.timestamp:
+        date = f"timestamped {checked.timestamp} by {_quoted(checked.authority or '')}"
+    elif any(checkpoint.token for checkpoint in checked.proof.checkpoints):
+        date = "undated so far: its timestamp is unverified without --tsa-root"
+    else:
+        date = "undated so far: it has no timestamp, so look for where the vendor published it"
+    return f"This record is in the checkpoint {checked.checkpoint}, {date}."
 
 
-def passed_on(checked: Check) -> Iterator[str]:
-    if checked.proof.is_passed_on:
-        yield "Later holders' copies were made from this one, and would show the same evidence."
+def recorded_dates(suspect: Suspect) -> Iterator[str]:
+    """`trace` has no root certificate, so it can only repeat what the ledger says."""
+    earliest: dict[str, Checkpoint] = {}
+    for checkpoint in suspect.checkpoints:
+        earliest.setdefault(checkpoint.authority, checkpoint)
+    for digest, time, authority, token, *_ in earliest.values():
+        clock = "by the vendor's own clock; ask where that digest was published"
+        if token:
+            clock = f"by a timestamp from {_quoted(authority)}, an authority unverified here"
+        yield f"This record is in the checkpoint {digest}, of {time} {clock}."
+    if not earliest:
+        yield _UNDATED
 
 
-def chain(suspect: Suspect, named: Collection[str]) -> Iterator[str]:
-    """Explain a resold copy, which carries the marks of all its holders."""
+def _resale(suspect: Suspect, named: Collection[str], with_names: bool) -> Iterator[str]:
+    """Explain a resold copy, which carries the marks of all its recipients."""
+
+    def who(names: Sequence[str]) -> str:
+        return _recipients(names, with_names or set(names) <= set(named))
+
     name = suspect.entry.recipient
     if suspect.made_from:
+        yield f"The copy for {name} was made from the copy for {who(suspect.made_from)}."
+    if found := [later for later in suspect.passed_on_to if later in named]:
         yield (
-            f"The copy for {name} was made from the copy for {' and '.join(suspect.made_from)}. "
-            f"{name} is the later holder."
-        )
-    if found := [each for each in suspect.passed_on_to if each in named]:
-        yield (
-            f"{name} is an earlier holder, whose mark is also in the copy for "
-            f"{' and '.join(found)}. It is no sign that {name} passed these files on."
+            f"{name} is an earlier recipient, whose mark is also in the copy for {who(found)}. "
+            f"It is no sign that {name} passed these files on."
         )
     elif suspect.passed_on_to:
         yield (
-            f"The copies for {', '.join(suspect.passed_on_to)} were made from the copy for {name}, "
-            "and carry this mark too. The files may be one of those, with the later mark removed."
+            f"Copies for {who(suspect.passed_on_to)} were made from the copy for {name}, and carry "
+            "this mark too. The files may be one of those, with the later mark removed."
         )
 
 
@@ -175,6 +211,6 @@ def _titles(releases: Iterable[ProductVersion]) -> list[str]:
     return [f"{product} {version}".strip() for product, version in releases]
 
 
-def _holders(names: tuple[str, ...], with_names: bool) -> str:
+def _recipients(names: Sequence[str], with_names: bool) -> str:
     """A report goes to outsiders, so it does not list the vendor's other customers."""
     return listed(names, 10, ", ") if with_names else count(len(names), "recipient")

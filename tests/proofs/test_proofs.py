@@ -1,17 +1,20 @@
 import json
 import random
 import shutil
+from dataclasses import replace
 from hashlib import sha256
+from html import unescape
 
 import pytest
 
 import pywm
 from pywm import limits
 from pywm.carriers.branches.bits import Bits, bit_of
-from pywm.proofs.leaves import canonical, open_mark
-from pywm.proofs.proof_file import parse
+from pywm.proofs.checkpoints import digest_of
+from pywm.proofs.leaves import OpenSites, canonical, open_mark
+from pywm.proofs.proof_file import Inclusion, as_json, parse
 from tests.helpers import leaks
-from tests.helpers.authority import serving
+from tests.helpers.authority import Authority, serving
 from tests.helpers.programs import modules
 from tests.helpers.support import (
     FROZEN,
@@ -265,3 +268,70 @@ def test_no_proof_opens_an_edited_release(app, place):
     (ann,) = pywm.stamp(app, ["Ann"], **place).copies
     sql(place["ledger"], "UPDATE releases SET traits = x''")
     assert prove(ann.output, place["ledger"]) is None
+
+
+def said_by_check(proof, leak, folder, status=0):
+    """Return the JSON, and the two texts that an outsider may read: the output and the report."""
+    done = cli("check", proof, leak, "--json", "--report", folder / "r.html", env={}, status=status)
+    return json.loads(done.stdout), [done.stderr, unescape((folder / "r.html").read_text("utf-8"))]
+
+
+def test_check_says_what_is_fixed_and_what_is_the_vendors_word(case, tmp_path):
+    body = json.loads(case.proof.read_text())
+    body |= {"left_out_sites": body["sites"][:30], "left_out_pieces": [1], "is_passed_on": True}
+    changed = write(tmp_path, {"changed.json": with_checksum(body)}) / "changed.json"
+    for proof, claims, left_out in [
+        (case.proof, "not passed on to other recipients; and that 0 sites and 0 pieces", (0, 0)),
+        (changed, "would show the same evidence; and that 3 sites and 1 piece are", (3, 1)),
+    ]:
+        found, texts = said_by_check(proof, case.ann.output, tmp_path)
+        assert (found["left_out_sites"], found["left_out_pieces"]) == left_out
+        for text in (*texts, " ".join(found["basis"])):
+            assert "A checkpoint fixes" in text and "vendor's word" in text and claims in text
+            assert "timestamp is unverified" in text
+
+
+@pytest.mark.parametrize("victim", ["Bob's copy", "the original"])
+def test_the_control_shows_up_sites_that_were_picked_to_fit(victim, case, tmp_path):
+    files = case.bob.output if victim == "Bob's copy" else case.source
+    bits, honest = Bits(KEY), pywm.check(case.proof, files)
+    found = [site for file in honest.scan.sites.values() for site in file]
+    ids = {bits.site_id(site.description): site.bit for site in found}
+    pattern = bits.pattern(case.ann.w)
+    picked = OpenSites(frozenset(site for site, bit in ids.items() if bit == bit_of(pattern, site)))
+    record = honest.proof.record._replace(sites_sha256=picked.sha256())
+    digest = digest_of(1, record.leaf())
+    checkpoints = (Inclusion(digest, 1, 0, (), b""),)
+    forged = replace(honest.proof, record=record, sites=picked, checkpoints=checkpoints)
+    proof = write(tmp_path, {"forged.json": as_json(forged)}) / "forged.json"
+
+    checked = pywm.check(proof, files)
+    assert checked.matched and checked.control.evidence_bits < 20
+    assert checked.control == honest.control
+    assert pywm.check(case.proof, case.ann.output).control.evidence_bits > 100
+    found, texts = said_by_check(proof, files, tmp_path)
+    assert found["control"]["agreeing"] == checked.control.agreeing
+    for text in texts:
+        assert "assumes an honest record" in text
+        assert f"{checked.control.agreeing} of {checked.control.sites} agree" in text
+
+
+def test_a_proof_matches_the_recipient_and_not_the_release(case, ledger, tmp_path):
+    source = write(tmp_path / "tool", tree(case.source) | modules("new", 1, 60))
+    place = {"ledger": ledger, "output": tmp_path / "copies", "key": KEY}
+    (later,) = pywm.stamp(source, ["Ann"], version="1.1", **place).copies
+    _, texts = said_by_check(prove(later.output, ledger), case.ann.output, tmp_path)
+    for text in texts:
+        assert "not for a release: its record is of tool 1.1" in text and "copy of tool" not in text
+        assert "all of it is the vendor's word" in text
+
+
+def test_a_trusted_timestamp_counts_beside_an_untrusted_one(case, authority, tmp_path):
+    other, proof = Authority(tmp_path / "other"), parse(case.proof.read_bytes())
+    (trusted,) = proof.checkpoints
+    query = other.openssl("ts", "-query", "-cert", "-sha256", "-digest", trusted.digest)
+    both = replace(proof, checkpoints=(trusted._replace(token=other.reply(query)), trusted))
+    path = write(tmp_path, {"both.json": as_json(both)}) / "both.json"
+    checked = pywm.check(path, case.ann.output, tsa_root=authority.root)
+    assert checked.timestamp == case.checkpoint.timestamp
+    assert pywm.check(path, case.ann.output, tsa_root=other.root).timestamp

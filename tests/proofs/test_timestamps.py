@@ -31,7 +31,16 @@ def test_an_authority_that_sends_its_whole_chain(ledger, tmp_path):
             "ledger", "checkpoint", "--ledger", ledger, "--tsa", url, "--tsa-root", authority.root
         )
     assert len(bytes.fromhex(done.stdout)) == 32
-    assert "Example Time Authority" in done.stderr
+    assert "Example Time Authority" in done.stderr and "unverified" not in done.stderr
+
+
+def test_an_authority_that_no_root_verified_is_called_so(case, authority, ledger, tmp_path):
+    with serving(authority.reply) as url:
+        assert "unverified" in cli("ledger", "checkpoint", "--ledger", ledger, "--tsa", url).stderr
+    cli("trace", case.ann.output, "--ledger", ledger, "--report", tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Example Time Authority\u201d, an authority unverified here" in page
+    assert "A checkpoint fixes" in page and "vendor's word" in page and "honest record" in page
 
 
 def test_the_timestamp_counts_only_under_its_own_root(case, authority, tmp_path):

@@ -91,14 +91,7 @@ def create(ledger: Path, key: str | None, key_file: Path | None) -> None:
 
 
 @ledger.command()
-@click.argument(
-    "others",
-    metavar="OTHER...",
-    nargs=-1,
-    required=True,
-    type=PATH,
-    callback=parameters.all_matches,
-)
+@parameters.several_paths("others", "OTHER...")
 @parameters.ledger
 @parameters.key
 def merge(others: tuple[Path, ...], ledger: Path, key: str | None, key_file: Path | None) -> None:

@@ -48,7 +48,7 @@ def _matching(path: Path) -> list[Path]:
     return [Path(match) for match in sorted(glob.glob(str(path), recursive=True))] or [path]
 
 
-def all_matches(_context: object, _parameter: object, paths: Sequence[Path]) -> tuple[Path, ...]:
+def _all_matches(_context: object, _parameter: object, paths: Sequence[Path]) -> tuple[Path, ...]:
     return tuple(match for path in paths for match in _matching(path))
 
 
@@ -71,7 +71,7 @@ def _last_given(_context: object, _parameter: object, paths: Sequence[Path]) -> 
     return paths[-1] if paths else None
 
 
-def _announce_bar(_context: object, _parameter: object, max_error: float) -> float:
+def _announce_threshold(_context: object, _parameter: object, max_error: float) -> float:
     if notice := Bar(max_error).notice:
         warn(notice)
     return max_error
@@ -99,15 +99,19 @@ def _files(name: str, text: str, **settings: Any) -> Callable[[Any], Any]:
     return click.option(name, type=PATH, metavar="FILE", help=text, **settings)
 
 
+def several_paths(name: str, metavar: str) -> Callable[[Command], Command]:
+    return click.argument(
+        name, metavar=metavar, nargs=-1, required=True, type=PATH, callback=_all_matches
+    )
+
+
 def examples(*lines: str) -> str:
     """Return the end of a command's help."""
     return "\n".join(["\b", "Examples:", *(f"  pywm {line}" for line in lines)])
 
 
 source = click.argument("source", metavar="INPUT", type=PATH, callback=_one_match)
-inputs = click.argument(
-    "inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH, callback=all_matches
-)
+inputs = several_paths("inputs", "INPUT...")
 ledger = _files("--ledger", "The ledger.", required=True, multiple=True, callback=_given_once)
 ledgers = _files("--ledger", "A ledger. May be repeated.", required=True, multiple=True)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the details as JSON.")
@@ -123,7 +127,7 @@ max_error = click.option(
     type=chance,
     default=DEFAULT_MAX_ERROR,
     metavar="P",
-    callback=_announce_bar,
+    callback=_announce_threshold,
     help="The chance of a false match that you accept. Default: 2^-40. At most 1e-3.",
 )
 tsa_root = _files("--tsa-root", "The timestamp authority's root certificate, as PEM.")

@@ -57,10 +57,7 @@ def extract(
         say(f"no mark: {search_output.coverage(found.scan)}")
         if found.scan.sources:
             say("source holds no graphs; `pywm verify` and `pywm trace` weigh its branches")
-    if loaded:
-        reporting.write(found, [loaded], ["extract", *inputs])
-    else:
-        reporting.write(found, [], ["extract", *inputs, "--plain"])
+    reporting.write(found, [loaded] if loaded else [], ["extract", *inputs, *["--plain"] * plain])
     sys.exit(0 if found else 1)
 
 

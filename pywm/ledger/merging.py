@@ -83,10 +83,8 @@ def _merge_into(path: Path, others: Sequence[Path], key: Key) -> Merged:
 def _open(path: Path, key: Key) -> store.Ledger:
     with store.Ledger(path) as ledger:
         if ledger.fingerprint != key.fingerprint:
-            raise LedgerError(
-                f"{path}: has another key (fingerprint {ledger.fingerprint}); {_ADVICE} "
-                "and --key-file"
-            )
+            problem = f"has another key (fingerprint {ledger.fingerprint})"
+            raise LedgerError(f"{path}: {problem}; {_ADVICE} and --key-file")
     return store.Ledger(path, key)
 
 

@@ -96,7 +96,7 @@ class _Reader:
                     self._edited_ws.add(int(row.w))
                 continue
             enrolled_as = row.enrolled_as if self._checker else ""
-            details = _details(row.details)
+            details = dict(json.loads(row.details))
             entries[row.w] = Entry(
                 name, int(row.w), details, [], self._fingerprint, names[1:], enrolled_as
             )
@@ -135,22 +135,11 @@ class _Reader:
 
 
 def _as_copy(row: tags.CopyRow, release: int | None, since: str, tag: str) -> Copy:
-    return Copy(
-        product=row.product,
-        version=row.version,
-        input_sha256=row.input_sha256,
-        output_sha256=row.output_sha256,
-        python=row.python,
-        time=row.time,
-        made_for=row.made_for,
-        details=_details(row.details),
-        made_from=() if row.made_from == "[]" else tuple(map(int, json.loads(row.made_from))),
-        release=release,
-        form=row.form,
-        release_sha256=row.release_sha256,
-        authenticated_since=since,
-        tag=tag,
-    )
+    fields = row._asdict()
+    del fields["w"], fields["is_vouched"]
+    fields["details"] = dict(json.loads(row.details))
+    fields["made_from"] = tuple(map(int, json.loads(row.made_from)))
+    return Copy(**fields, release=release, authenticated_since=since, tag=tag)
 
 
 def _losses(checkpoints: list[Checkpoint], entries: dict[str, Entry]) -> list[str]:
@@ -173,7 +162,3 @@ def _require_text(values: Iterable[object]) -> None:
     """SQLite lets an edit put anything anywhere. `Database` words this error."""
     if not all(isinstance(value, str) for value in values):
         raise TypeError("a row was edited, and holds something else in place of text")
-
-
-def _details(text: str) -> dict[str, str]:
-    return {} if text == "{}" else dict(json.loads(text))

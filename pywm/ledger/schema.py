@@ -43,28 +43,13 @@ STEPS = (
             name TEXT NOT NULL,
             until TEXT NOT NULL
         )""",
-        "ALTER TABLE copies RENAME TO copies_1",
-        """CREATE TABLE copies (
-            recipient TEXT NOT NULL REFERENCES recipients (name) ON UPDATE CASCADE,
-            product TEXT NOT NULL,
-            version TEXT NOT NULL,
-            input_sha256 TEXT NOT NULL,
-            output_sha256 TEXT NOT NULL,
-            python TEXT NOT NULL,
-            time TEXT NOT NULL,
-            made_for TEXT NOT NULL,
-            details TEXT NOT NULL,
-            made_from TEXT NOT NULL,
-            release INTEGER REFERENCES releases (id),
-            UNIQUE (
-                recipient, product, version, input_sha256, output_sha256,
-                made_for, details, made_from
-            )
-        )""",
-        """INSERT INTO copies
-            SELECT copies_1.*, name, details, '[]', NULL
-            FROM copies_1 JOIN recipients ON recipient = name ORDER BY copies_1.rowid""",
-        "DROP TABLE copies_1",
+        # Schema 2 had other constraints too, but the next step rebuilds this table.
+        "ALTER TABLE copies ADD COLUMN made_for TEXT",
+        "ALTER TABLE copies ADD COLUMN details TEXT",
+        "ALTER TABLE copies ADD COLUMN made_from TEXT DEFAULT '[]'",
+        "ALTER TABLE copies ADD COLUMN release INTEGER",
+        """UPDATE copies SET made_for = recipient,
+            details = (SELECT details FROM recipients WHERE name = recipient)""",
     ),
     (
         "ALTER TABLE ledger ADD COLUMN id TEXT NOT NULL DEFAULT ''",

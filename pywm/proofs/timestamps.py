@@ -163,9 +163,7 @@ def _post(url: str, query: bytes) -> bytes:
             raise ValueError("--tsa takes an http or https URL")
         answer = _in_time(exchange)
     except TimeoutError:
-        raise TimestampError(
-            f"the timestamp authority did not answer within {limits.TOKEN_SECONDS} seconds"
-        ) from None
+        raise TimestampError(f"the authority did not answer in {limits.TOKEN_SECONDS} s") from None
     except (OSError, HTTPException, ValueError) as error:
         raise TimestampError(f"cannot get a timestamp ({error})") from None
     if len(answer) > limits.TOKEN_BYTES:

@@ -11,13 +11,13 @@ from pywm.carriers.graphs.pieces import GRAPH_BITS, check_w, pieces_needed
 from pywm.carriers.graphs.read import copies_beyond_chance
 from pywm.carriers.graphs.write.plan import Demand
 from pywm.errors import UsageError
-from pywm.files.staging import staged
+from pywm.files.staging import refuse_to_replace_input, staged
 from pywm.key import Key
 from pywm.marking import strength
 from pywm.marking.build import prepare
 from pywm.marking.copies import mark_copies, remarks_on_size
 from pywm.marking.copying import write_copy
-from pywm.marking.destinations import check_destination, destination_of
+from pywm.marking.destinations import check_destination, check_earlier_output, destination_of
 from pywm.marking.marked_input import warnings_of_marks
 from pywm.marking.modules import Placement
 from pywm.marking.options import EmbedOptions, Options
@@ -70,9 +70,12 @@ def embed(
             check_destination(release, destination_of(release, output), secret)
         build = prepare(release, demand, secret, settings, check_jobs(jobs), progress)
         destination = destination_of(build.release, output)
+        if settings.profile:
+            refuse_to_replace_input(destination, "output", [Path(settings.profile)])
         if not release.path.is_dir():
             check_destination(build.release, destination, secret)
         (marked,) = mark_copies(build, [w], jobs, progress)
+        check_earlier_output(build, marked, destination, jobs)
         strength.refuse_too_few_sites(build, marked, recipients=1)
         branches = strength.read_back(build, marked) if build.spelled else None
         notes = [*build.notes, *warnings_of_marks(build, jobs), *marked.notes]

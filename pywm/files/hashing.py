@@ -1,9 +1,11 @@
-"""SHA-256 of files and folders, for ledgers and reports."""
+"""Digests of files and folders."""
 
 import hashlib
 import os
+import zlib
 from io import FileIO
 from pathlib import Path
+from typing import IO
 
 from pywm.files.folders import list_files
 
@@ -19,6 +21,13 @@ def sha256(path: Path) -> str:
         if isinstance(file, str)
     )
     return hashlib.sha256(b"".join(b"%s  %s\n" % line[::-1] for line in lines)).hexdigest()
+
+
+def crc32(file: IO[bytes]) -> int:
+    checksum = 0
+    while chunk := file.read(1 << 16):
+        checksum = zlib.crc32(chunk, checksum)
+    return checksum
 
 
 def _of_file(path: str | Path) -> str:

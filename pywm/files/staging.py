@@ -4,11 +4,11 @@ import os
 import shutil
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from pywm.errors import OutputError
+from pywm.errors import OutputError, UsageError
 
 _PREFIX = ".pywm-partial-"
 # On Windows, 0o700 makes an owner-only ACL, which the output would inherit and keep when moved.
@@ -43,6 +43,24 @@ def write_file(destination: Path, data: bytes) -> None:
         return
     with staged(destination) as path:
         path.write_bytes(data)
+
+
+def refuse_to_replace_input(output: Path | None, what: str, inputs: Iterable[Path | None]) -> None:
+    """Refuse an output that is one of `inputs`, or a file that lies in one of them."""
+    if output is None:
+        return
+    # Writing replaces a link itself, and not its target, but both would be missed.
+    places = {output.resolve(), output.parent.resolve() / output.name}
+    if os.path.lexists(output):
+        places.update(*(place.parents for place in places.copy()))
+    for path in filter(None, inputs):
+        if any(place == path.resolve() or _is_same(place, path) for place in places):
+            raise UsageError(f"{output}: the {what} would replace an input; choose another name")
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    """Some file systems ignore case, so different names prove nothing."""
+    return first.exists() and second.exists() and first.samefile(second)
 
 
 def _remove_if_empty(folder: Path) -> None:

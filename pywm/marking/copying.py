@@ -1,31 +1,57 @@
 """Writing a marked copy, and reading its mark back."""
 
-from operator import eq
+from importlib.util import MAGIC_NUMBER
 from pathlib import Path
+from types import CodeType
 
 from pywm.arguments import quiet
 from pywm.carriers.graphs.read import examine
-from pywm.cpython import reader
-from pywm.errors import OutputError
+from pywm.cpython import pyc, reader
+from pywm.errors import InputError, OutputError
 from pywm.marking.build import Build
 from pywm.marking.copies import MarkedCopy
-from pywm.releases.bundles import write_with_metadata
+from pywm.releases import bundles
 from pywm.searching.evidence import Evidence
 from pywm.searching.scanning import Wanted, scan
+from pywm.text import listed
 
 
 def write_copy(build: Build, marked: MarkedCopy, copy: Path) -> None:
+    """Write a copy, and check each of its files without running any."""
     release = build.release
-    write_with_metadata(release, copy, marked.modules)
-    changed = [name for name, sites in marked.sites.items() if sites.set_ids or name in build.plans]
-    if (written := release.read_back(copy, changed)) is None:
-        is_as_meant = is_found_in(copy, build, marked)
-    else:
-        is_as_meant = all(map(eq, written, map(marked.modules.get, changed)))
-    if not is_as_meant:
-        raise not_read_back(build)
+    for name, data in marked.modules.items():
+        if not _is_sound(build, name, data):
+            raise _broken(build, f"{release.shipped_name(name)} would not load")
+    members = bundles.with_metadata(release, marked.modules)
+    release.write_copy(copy, members)
+    bundles.renew_boot_script(release, copy, members)
+    if release.path.suffix == ".spec":  # PyInstaller changes the bytes of each module.
+        if not is_found_in(copy, build, marked):
+            raise not_read_back(build)
+    elif names := release.differences(copy, members):
+        raise _broken(build, f"{listed(names, 3)} did not read back as written")
     if build.plans and not _hold_enough_graphs(build, marked):
         raise not_read_back(build)
+
+
+def _is_sound(build: Build, name: str, data: bytes) -> bool:
+    """Tell whether a module is as it would ship unmarked, or else loads as what its name says."""
+    if data == build.unmarked[name]:
+        return True
+    if name in build.release.compiled:
+        return _is_loadable(data)
+    try:
+        pyc.compile_source(data, name, optimize=0)
+    except InputError:
+        return False
+    return True
+
+
+def _is_loadable(data: bytes) -> bool:
+    try:
+        return data.startswith(MAGIC_NUMBER) and isinstance(pyc.load(data), CodeType)
+    except (EOFError, ValueError, TypeError):
+        return False
 
 
 def is_found_in(copy: Path, build: Build, marked: MarkedCopy) -> bool:
@@ -48,7 +74,8 @@ def _hold_enough_graphs(build: Build, marked: MarkedCopy) -> bool:
 
 
 def not_read_back(build: Build) -> OutputError:
-    return OutputError(
-        f"{build.release.path}: the mark did not read back, so nothing was written; "
-        "please report this"
-    )
+    return _broken(build, "the mark did not read back")
+
+
+def _broken(build: Build, fault: str) -> OutputError:
+    return OutputError(f"{build.release.path}: {fault}, so nothing was written; please report this")

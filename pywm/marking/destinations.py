@@ -1,19 +1,30 @@
 """Where a copy goes, and what it may replace there."""
 
 import os
-import re
 from pathlib import Path
+from posixpath import splitext
 
 from pywm.arguments import StrPath
+from pywm.bar import Bar
+from pywm.carriers.graphs.pieces import MAX_W
 from pywm.cpython.versions import HEADER_BYTES, looks_like_pyc
 from pywm.errors import UsageError
 from pywm.key import Key
+from pywm.marking.build import Build
+from pywm.marking.copies import MarkedCopy
 from pywm.marking.secrets import refuse_to_replace_secret
+from pywm.marking.shipping import is_bytecode
 from pywm.releases.base import Release
 from pywm.releases.folder import Folder
+from pywm.searching.evidence import Evidence
+from pywm.searching.scanning import Scan, Wanted, scan_found
 
 _SEPARATORS = (os.sep, "/")
-_WORDS_THAT_TURNING_CHANGES = {b"if", b"elif", b"else", b"not", b"pass"}
+_NEARBY = 1_000
+"""A branch mark can only be tested, so an earlier w is looked for where a counter would be."""
+_CHANCE_OF_MISTAKE = Bar(1e-6)
+_MOST_SITES = 3 / 4
+"""Half agree by chance. Not all need to: the code, or how it ships, may have changed since."""
 
 
 def destination_of(release: Release, output: StrPath | None) -> Path:
@@ -36,13 +47,15 @@ def destination_of(release: Release, output: StrPath | None) -> Path:
 
 
 def check_destination(release: Release, destination: Path, key: Key | None) -> None:
-    """Refuse to write over the input, or over anything else that is not an earlier output."""
-    source, target = release.path.resolve(), destination.resolve()
-    if target.is_relative_to(source) or source.is_relative_to(target):
-        raise UsageError(
-            f"{destination}: the output would overlap the input, {release.path}; "
-            "choose another place with -o"
-        )
+    """Refuse to write over the input, or over a file that pywm cannot have written."""
+    target = destination.resolve()
+    for path in (release.path, *release.linked):
+        source = path.resolve()
+        if target.is_relative_to(source) or source.is_relative_to(target):
+            raise UsageError(
+                f"{destination}: the output would overlap the input, {path}; "
+                "choose another place with -o"
+            )
     if not isinstance(release, Folder):
         is_source = release.output_name.lower().endswith((".py", ".pyw"))
         if is_source and destination.suffix == ".pyc":
@@ -55,60 +68,70 @@ def check_destination(release: Release, destination: Path, key: Key | None) -> N
     if destination.exists() and not (destination.is_file() or destination.is_dir()):
         raise UsageError(f"{destination}: not a regular file; choose another place with -o")
     if isinstance(release, Folder) and destination.is_dir():
-        foreign = _foreign_file(release, destination)
-        if foreign:
-            raise UsageError(
-                f"{destination}: holds {destination / foreign}, which replacing the folder would "
-                "lose; empty it or choose another place with -o"
-            )
+        for name in _files_in(destination):
+            if not _could_be_output(release, destination, name):
+                raise _would_lose(destination, name)
 
 
-def _foreign_file(release: Folder, output: Path) -> str | None:
-    """Return a file in `output`, unless that is an earlier output for the same program.
+def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: int) -> None:
+    """Refuse to replace a folder that holds anything, unless the key finds its mark there.
 
-    A copy holds no receipt, which would ship with it. So every file has to be one that pywm could
-    have written, and one module has to show that pywm did write it.
+    A copy holds no receipt, which would ship with it.
     """
-    paths = (path for path in output.rglob("*") if path.is_symlink() or not path.is_dir())
-    names = sorted(path.relative_to(output).as_posix() for path in paths)
-    for name in names:
-        if (output / name).is_symlink():
-            is_expected = name in release.links
-        else:
-            is_cache = "__pycache__" in name.split("/")
-            is_expected = is_cache or name in release.sizes or _is_compiled_by_pywm(output / name)
-        if not is_expected:
-            return name
-    if any(_is_written_by_pywm(release, name, output) for name in release.modules()):
-        return None
-    return next(iter(names), None)
+    release = build.release
+    names = _files_in(folder) if isinstance(release, Folder) and folder.is_dir() else []
+    if not names:
+        return
+    modules = {splitext(name)[0] for name in release.modules()}
+    own = [name for name in names if splitext(name)[0] in modules]
+    compiled = [str(folder / name) for name in names if is_bytecode(name)]
+    if any(map(is_bytecode, own)) and _has_graphs(build, compiled, jobs):
+        return
+    if not _has_branch_mark(build, marked, [folder / name for name in own], jobs):
+        raise _would_lose(folder, names[0], "it has no mark of this key and program")
 
 
-def _is_written_by_pywm(release: Folder, module: str, output: Path) -> bool:
-    path = output / module
-    if _is_compiled_by_pywm(path.with_suffix(".pyc")):
+def _has_graphs(build: Build, compiled: list[str], jobs: int) -> bool:
+    if build.key is None:
+        return bool(scan_found(compiled, Wanted(graph_bits=None), jobs).graphs)
+    return bool(Evidence(scan_found(compiled, Wanted(), jobs), build.key).opened)
+
+
+def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: int) -> bool:
+    """Count all the files together, since a marked one among others makes them no output."""
+    if build.key is None:
+        return False
+    w = marked.payload.w
+    candidates = {*range(_NEARBY), *range(max(0, w - _NEARBY), min(w + _NEARBY, MAX_W) + 1)}
+    found = scan_found(map(str, files), Wanted(graphs=False, sites=True), jobs)
+    sites = [site for in_file in found.sites.values() for site in in_file]
+    evidence = Evidence(Scan(sites={"": sites}), build.key, len(candidates), bar=_CHANCE_OF_MISTAKE)
+    tallies = evidence.sites.tallies(marked.site_ids or None)
+    marks = (evidence.mark(w, tallies) for w in candidates if evidence.is_certain(w, tallies))
+    return any(mark.branches.agreeing >= _MOST_SITES * mark.branches.sites for mark in marks)
+
+
+def _files_in(folder: Path) -> list[str]:
+    paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
+
+
+def _could_be_output(release: Folder, folder: Path, name: str) -> bool:
+    path = folder / name
+    if path.is_symlink():
+        return name in release.links
+    if "__pycache__" in name.split("/") or name in release.sizes:
         return True
-    if path.suffix != ".py" or not path.is_file():
+    if path.suffix != ".pyc" or not path.is_file() or path.with_suffix(".py").exists():
         return False
-    # In marked source, some function has the words of the original in another order.
-    before = _words_by_function(release.read_module(module))
-    after = _words_by_function(path.read_bytes())
-    unordered = {tuple(sorted(words)) for words in before - after}
-    return any(tuple(sorted(words)) in unordered for words in after - before)
-
-
-def _is_compiled_by_pywm(path: Path) -> bool:
-    """Python's own compilers put the date or the hash of the source in the header."""
-    if path.suffix != ".pyc" or not path.is_file():
-        return False
+    # Python's own compilers put the date or the hash of the source in the header.
     with path.open("rb") as file:
         header = file.read(HEADER_BYTES)
     return looks_like_pyc(header) and header[4:] == bytes(HEADER_BYTES - 4)
 
 
-def _words_by_function(source: bytes) -> set[tuple[bytes, ...]]:
-    functions = set()
-    for text in source.split(b"def ")[1:]:
-        words = re.findall(rb"\w+", text)
-        functions.add(tuple(word for word in words if word not in _WORDS_THAT_TURNING_CHANGES))
-    return functions
+def _would_lose(folder: Path, name: str, why: str = "pywm did not write that") -> UsageError:
+    return UsageError(
+        f"{folder}: holds {folder / name}, which replacing the folder would lose ({why}); "
+        "empty it or choose another place with -o"
+    )

@@ -49,12 +49,15 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
         raise UsageError(
             "--keep-source leaves no module to mark; narrow it, or use --as-source instead"
         )
+    # x.pyw cannot become x.pyc where that name is taken.
+    twins = {name for name in modules if name.endswith(".pyw") and _has_twin(name, release)}
+    stays_source = release.as_source | twins
     if options.carrier == "graphs":  # Which source cannot carry.
-        changed -= release.as_source
+        changed -= stays_source
     as_source = frozenset(
         name
         for name in changed
-        if (matches(name, options.as_source) or name in release.as_source) and not is_bytecode(name)
+        if (matches(name, options.as_source) or name in stays_source) and not is_bytecode(name)
     )
     included = frozenset(filter(options.may_mark, modules))
     if not options.include:
@@ -95,6 +98,10 @@ def with_needed_source(
 
 def is_bytecode(name: str) -> bool:
     return name.lower().endswith(".pyc")
+
+
+def _has_twin(script: str, release: Release) -> bool:
+    return any(script.removesuffix(".pyw") + end in release.sizes for end in (".py", ".pyc"))
 
 
 def _idle_globs(release: Release, options: Options) -> Iterator[str]:

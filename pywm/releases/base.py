@@ -1,8 +1,9 @@
 """What every kind of input to `embed` offers."""
 
 import base64
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from contextlib import AbstractContextManager
 from copy import copy as shallow_copy
 from pathlib import Path
@@ -11,6 +12,9 @@ from typing import IO, Self
 
 from pywm import limits
 from pywm.errors import LimitExceeded
+from pywm.files.hashing import crc32
+
+SOURCE_SUFFIXES = (".py", ".pyw")
 
 
 class Release(ABC):
@@ -31,7 +35,10 @@ class Release(ABC):
         """The modules that ship as .pyc files."""
         self.programs: list[frozenset[str]] = []
         """The modules of each executable, if there are several that can leak apart."""
+        self.linked: list[Path] = []
+        """What symbolic links bring in from outside `path`."""
         self.notes: list[str] = []
+        self._checksums: dict[str, int] = {}
 
     @abstractmethod
     def open(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
@@ -40,9 +47,27 @@ class Release(ABC):
     def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
         """Write the release with these members replaced. Threads may call this at once."""
 
-    @abstractmethod
-    def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes] | None:
-        """Yield what a finished copy holds for the members `names`, if it keeps their bytes."""
+    def differences(self, copy: Path, members: Mapping[str, bytes]) -> list[str]:
+        """Name the files of a finished copy that are missing, surplus or not as they were meant."""
+        found, meant = self.checksums_in(copy), self.checksums_for(members)
+        return sorted({name for name, _ in found.items() ^ meant.items()})
+
+    def checksums_in(self, copy: Path) -> dict[str, int]:
+        """Return the CRC-32 of each file in a finished copy."""
+        raise NotImplementedError
+
+    def checksums_for(self, members: Mapping[str, bytes]) -> dict[str, int]:
+        """Return those that a copy should have, in which `members` are replaced."""
+        meant = {name: self.checksum(name) for name in self.sizes if name not in members}
+        for name, data in members.items():
+            meant[self.shipped_name(name)] = zlib.crc32(data)
+        return meant
+
+    def checksum(self, name: str) -> int:
+        if name not in self._checksums:
+            with self.open(name) as member:
+                self._checksums[name] = crc32(member)
+        return self._checksums[name]
 
     def with_compiled(self, names: Set[str]) -> Self:
         """Return this release as it ships when `names` are .pyc files. It shares the open files."""
@@ -61,7 +86,7 @@ class Release(ABC):
         return f"{self.path}!{name}"
 
     def modules(self) -> list[str]:
-        return [name for name in self.sizes if name.endswith((".py", ".pyc"))]
+        return [name for name in self.sizes if name.endswith((*SOURCE_SUFFIXES, ".pyc"))]
 
     def read_module(self, name: str) -> bytes:
         if self.sizes[name] > limits.MODULE_BYTES:

@@ -70,18 +70,29 @@ def import_path(name: str) -> str:
     return name[installed.end() :] if installed else name
 
 
-def write_with_metadata(release: Release, copy: Path, modules: Mapping[str, bytes]) -> None:
-    """Write a copy. That of a bundle gets hashes that fit `modules`, and cache keys of its own."""
+def with_metadata(release: Release, modules: Mapping[str, bytes]) -> dict[str, bytes]:
+    """Add to a bundle's `modules` the hashes that fit them, and cache keys of their own."""
     info_name = _info_name(release)
     if info_name is None:
-        release.write_copy(copy, modules)
-        return
+        return dict(modules)
     seed = hashlib.sha256(b"".join(modules[name] for name in sorted(modules))).hexdigest()
-    write = _write_shiv if info_name == _SHIV_INFO else _write_pex
-    write(release, copy, modules, seed)
+    metadata = _shiv_metadata if info_name == _SHIV_INFO else _pex_metadata
+    return {**modules, **metadata(release, modules, seed)}
 
 
-def _write_shiv(release: Release, copy: Path, modules: Mapping[str, bytes], seed: str) -> None:
+def renew_boot_script(release: Release, copy: Path, members: Mapping[str, bytes]) -> None:
+    """With `pex --sh-boot`, the script in front of the zip file has the cache keys too."""
+    if _info_name(release) != _PEX_INFO or not copy.is_file():
+        return
+    old_keys = _pex_keys(_read_info(release, _PEX_INFO))
+    new_keys = _pex_keys(json.loads(members[_PEX_INFO]))
+    with copy.open("r+b") as file:
+        script = file.read(limits.MIB).partition(b"PK\3\4")[0]
+        file.seek(0)
+        file.write(_replaced(script, dict(zip(old_keys, new_keys, strict=True))))
+
+
+def _shiv_metadata(release: Release, modules: Mapping[str, bytes], seed: str) -> dict[str, bytes]:
     info = _read_info(release, _SHIV_INFO)
     info["build_id"] = _renewed(str(info.get("build_id")), seed)
     # With --no-modify it checks all source, and some of that may carry a mark.
@@ -89,29 +100,25 @@ def _write_shiv(release: Release, copy: Path, modules: Mapping[str, bytes], seed
         name = f"site-packages/{path}"
         if name in modules and name not in release.compiled:
             info["hashes"][path] = hashlib.sha256(modules[name]).hexdigest()
-    release.write_copy(copy, {**modules, _SHIV_INFO: json.dumps(info).encode()})
+    return {_SHIV_INFO: json.dumps(info).encode()}
 
 
-def _write_pex(release: Release, copy: Path, modules: Mapping[str, bytes], seed: str) -> None:
+def _pex_metadata(release: Release, modules: Mapping[str, bytes], seed: str) -> dict[str, bytes]:
     keys = _pex_keys(_read_info(release, _PEX_INFO))
-
-    def with_new_keys(data: bytes) -> bytes:
-        for key in keys:
-            data = data.replace(key.encode(), _renewed(key, seed)[: len(key)].encode())
-        return data
-
-    members = dict(modules)
+    new_keys = {key: _renewed(key, seed)[: len(key)] for key in keys}
+    members = {}
     for name in release.sizes:
         if name in (_PEX_INFO, *_PEX_LAUNCHERS) or name.endswith("/.layout.json"):
-            members[name] = with_new_keys(release.read_module(name))
+            members[name] = _replaced(release.read_module(name), new_keys)
     for name, home in _records(release.sizes):
         members[name] = _pex_record(release, name, home, modules)
-    release.write_copy(copy, members)
-    if copy.is_file():  # With --sh-boot, the script in front of the zip file has the keys too.
-        with copy.open("r+b") as file:
-            script = file.read(limits.MIB).partition(b"PK\3\4")[0]
-            file.seek(0)
-            file.write(with_new_keys(script))
+    return members
+
+
+def _replaced(data: bytes, new_keys: Mapping[str, str]) -> bytes:
+    for old, new in new_keys.items():
+        data = data.replace(old.encode(), new.encode())
+    return data
 
 
 def _pex_record(release: Release, name: str, home: str, modules: Mapping[str, bytes]) -> bytes:

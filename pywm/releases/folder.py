@@ -3,12 +3,13 @@
 import os
 import shutil
 import stat
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Mapping, Set
 from operator import attrgetter
 from pathlib import Path
 from typing import IO, Self
 
 from pywm.errors import InputError
+from pywm.files.hashing import crc32
 from pywm.releases.base import Release, without_stale_bytecode
 
 _VERSION_CONTROL = {".git", ".hg", ".svn"}
@@ -19,6 +20,11 @@ def _open(path: str | Path) -> IO[bytes]:
         return open(path, "rb")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; make it readable") from None
+
+
+def _checksum(path: str | Path) -> int:
+    with open(path, "rb", buffering=0) as file:
+        return crc32(file)
 
 
 class SingleModule(Release):
@@ -45,8 +51,8 @@ class SingleModule(Release):
         mode = stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR
         copy.chmod(mode & copy.stat().st_mode if self.compiled else mode)
 
-    def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
-        yield copy.read_bytes()
+    def checksums_in(self, copy: Path) -> dict[str, int]:
+        return {self.output_name: _checksum(copy)}
 
 
 class Folder(Release):
@@ -80,6 +86,8 @@ class Folder(Release):
                 elif entry.is_file():
                     status = entry.stat()
                     self.sizes[name], self._modes[name] = status.st_size, status.st_mode
+                    if entry.is_symlink():
+                        self.linked.append(Path(entry))
                 elif not entry.is_dir():
                     self.notes.append(f"left out {name}, which is not a regular file")
                 elif entry.name == "__pycache__":
@@ -99,6 +107,7 @@ class Folder(Release):
             self.notes.append(f"left out {name}, a link to a folder that holds the input")
             return False
         homes[target] = name
+        self.linked.append(target)
         return True
 
     def location(self, name: str) -> str:
@@ -128,5 +137,11 @@ class Folder(Release):
         path = f"{copy}/{self.shipped_name(name)}"
         return open(path, "xb", opener=lambda path, flags: os.open(path, flags, mode))
 
-    def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
-        return (Path(copy, self.shipped_name(name)).read_bytes() for name in names)
+    def checksums_in(self, copy: Path) -> dict[str, int]:
+        checksums = {}
+        for folder, _, files in os.walk(copy):
+            prefix = f"{folder}/"[len(f"{copy}/") :].replace(os.sep, "/")
+            for file in files:
+                if prefix + file not in self.links:
+                    checksums[prefix + file] = _checksum(f"{folder}/{file}")
+        return checksums

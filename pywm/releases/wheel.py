@@ -5,7 +5,8 @@ import io
 import re
 import sys
 import zipfile
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Mapping, Set
+from pathlib import Path
 from typing import Self
 
 from packaging.tags import Tag, compatible_tags, cpython_tags, parse_tag
@@ -88,6 +89,17 @@ class Wheel(Zip):
 
     def trailing_members(self) -> Iterable[str]:
         return [name for name in self.sizes if name.startswith(self._record.removesuffix("RECORD"))]
+
+    def checksums_for(self, members: Mapping[str, bytes]) -> dict[str, int]:
+        meant = super().checksums_for({**members, **self._metadata})
+        for name in set(self.trailing_members()) - self._metadata.keys():
+            del meant[name]
+        return meant
+
+    def checksums_in(self, copy: Path) -> dict[str, int]:
+        found = super().checksums_in(copy)
+        del found[self._record]  # It is made from the other files as they are written.
+        return found
 
     def finish(self, archive: zipfile.ZipFile, digests: Digests) -> None:
         for name, data in self._metadata.items():

@@ -23,14 +23,39 @@ Digests = dict[str, tuple[bytes, int]]
 """The SHA-256 and size of each member written."""
 
 _EARLIEST_TIME, _LATEST_TIME = 315532800, 4354819198  # A zip file knows 1980 to 2107.
+_UTF_8 = 0x800
 _UNSAFE_NAME = re.compile(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.([/\\]|$)")
+
+
+class _Header(zipfile.ZipInfo):
+    """A header that writes a name with the bytes and the UTF-8 flag that it came with.
+
+    `zip -r` writes UTF-8 without that flag. zipfile reads such a name as code page 437, and would
+    write the result as UTF-8. It has no public way to do otherwise.
+    """
+
+    def __init__(self, name: str, like: zipfile.ZipInfo) -> None:
+        """`name` is that of `like`, perhaps with another suffix, or else plain ASCII."""
+        super().__init__(name, _source_date() or like.date_time)
+        self.external_attr, self.create_system = like.external_attr, like.create_system
+        self.file_size = like.file_size  # Tells zipfile early whether it needs ZIP64.
+        if like.compress_type != zipfile.ZIP_STORED:
+            self.compress_type = zipfile.ZIP_DEFLATED
+        # Where the two differ, an extra field gave the true name, and only UTF-8 can hold that.
+        is_legacy = not like.flag_bits & _UTF_8 and like.filename == like.orig_filename
+        self._is_utf_8 = not (is_legacy or name.isascii())
+
+    def _encodeFilenameFlags(self) -> tuple[bytes, int]:
+        if self._is_utf_8:
+            return self.filename.encode(), self.flag_bits | _UTF_8
+        return self.filename.encode("cp437"), self.flag_bits & ~_UTF_8
 
 
 class Zip(Release):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._open = ExitStack()
-        self._base: tuple[IO[bytes], Digests] | None = None
+        self._base: tuple[IO[bytes], list[zipfile.ZipInfo], Digests] | None = None
         self._base_in_use = threading.Lock()
         try:
             self._archive = self._open.enter_context(zipfile.ZipFile(path))
@@ -91,17 +116,20 @@ class Zip(Release):
         with self._base_in_use, copy.open("wb") as file:
             if self._base is None:
                 self._base = self._compress_all_but(modules)
-            base, digests = self._base
+            base, headers, digests = self._base
             base.seek(0)
             shutil.copyfileobj(base, file)
         digests = dict(digests)
         with zipfile.ZipFile(copy, "a") as archive:
+            archive.filelist = list(headers)  # Not those that it has just read. See `_Header`.
             for name, data in modules.items():
                 digests |= self.add(archive, self.shipped_name(name), data, like=name)
             self.finish(archive, digests)
         copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)
 
-    def _compress_all_but(self, modules: Iterable[str]) -> tuple[IO[bytes], Digests]:
+    def _compress_all_but(
+        self, modules: Iterable[str]
+    ) -> tuple[IO[bytes], list[zipfile.ZipInfo], Digests]:
         later = {*modules, *self.trailing_members()}
         base = self._open.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         with self.path.open("rb") as file:
@@ -109,7 +137,7 @@ class Zip(Release):
         with zipfile.ZipFile(base, "w") as archive:
             archive.comment = self._archive.comment
             names = [name for name in self.sizes if name not in later]
-            return base, {name: self._copy(archive, name) for name in names}
+            return base, archive.filelist, {name: self._copy(archive, name) for name in names}
 
     def trailing_members(self) -> Iterable[str]:
         """Return the members that `finish` writes or drops."""
@@ -119,29 +147,25 @@ class Zip(Release):
         """Write what has to come last."""
 
     def add(self, archive: zipfile.ZipFile, name: str, data: bytes, *, like: str) -> Digests:
-        archive.writestr(self._header(name, like), data)
+        archive.writestr(_Header(name, self.infos[like]), data)
         return {name: (hashlib.sha256(data).digest(), len(data))}
 
     def _copy(self, archive: zipfile.ZipFile, name: str) -> tuple[bytes, int]:
         digest = hashlib.sha256()
-        with self.open(name) as member, archive.open(self._header(name, name), "w") as target:
+        header = _Header(name, self.infos[name])
+        with self.open(name) as member, archive.open(header, "w") as target:
             while chunk := member.read(limits.MIB):
                 digest.update(chunk)
                 target.write(chunk)
         return digest.digest(), self.sizes[name]
 
-    def _header(self, name: str, like: str) -> zipfile.ZipInfo:
-        original = self.infos[like]
-        header = zipfile.ZipInfo(name, _source_date() or original.date_time)
-        header.external_attr, header.create_system = original.external_attr, original.create_system
-        header.file_size = original.file_size  # Tells zipfile early whether it needs ZIP64.
-        if original.compress_type != zipfile.ZIP_STORED:
-            header.compress_type = zipfile.ZIP_DEFLATED
-        return header
+    def checksum(self, name: str) -> int:
+        return self.infos[name].CRC
 
-    def read_back(self, copy: Path, names: Iterable[str]) -> Iterator[bytes]:
+    def checksums_in(self, copy: Path) -> dict[str, int]:
+        # zipfile took these from the bytes that it compressed, so nothing has to be inflated.
         with zipfile.ZipFile(copy) as archive:
-            yield from (archive.read(self.shipped_name(name)) for name in names)
+            return {info.filename: info.CRC for info in archive.infolist()}
 
 
 def _source_date() -> tuple[int, int, int, int, int, int] | None:

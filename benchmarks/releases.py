@@ -1,8 +1,15 @@
 """Mark real wheels, install them with pip and uv, use them, and read the mark back."""
 
 import shutil
+import socket
+import subprocess
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from subprocess import DEVNULL
+from urllib.error import URLError
+from urllib.request import ProxyHandler, build_opener
 
 import pywm
 from benchmarks.common import download, table, workspace
@@ -66,8 +73,40 @@ def check(name: str, work: Path) -> list[object]:
     return [done.output.name, len(done.graphs), "; ".join(done.notes) or "none", "passed"]
 
 
+def serve_django(form: str, work: Path) -> list[object]:
+    """Stamp Django, install a copy, fetch a page from it on loopback, and trace the install."""
+    place = {"ledger": work / "ledger.db", "key": KEY}
+    as_source = ["*"] if form == "source" else []
+    done = pywm.stamp(download("django"), ["Ann", "Bob"], output=work, as_source=as_source, **place)
+    interpreter = new_environment(work / "env")
+    python("-m", "pip", "--python", interpreter, "install", done.copies[1].output)
+    run(interpreter, "-m", "django", "startproject", "site1", ".", cwd=work)
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        address = f"127.0.0.1:{spare.getsockname()[1]}"
+    command = [interpreter, "manage.py", "runserver", "--noreload", address]
+    with subprocess.Popen(command, cwd=work, stdout=DEVNULL, stderr=DEVNULL) as server:
+        try:
+            page = fetch(f"http://{address}/admin/login/")
+        finally:
+            server.terminate()
+    assert "Django administration" in page
+    traced = pywm.trace(next(work.glob("env/lib/*/site-packages/django")), **place).names
+    assert traced == ["Bob"]
+    return [form, f"{len(page):,} characters", *traced]
+
+
+def fetch(url: str) -> str:
+    for _ in range(100):
+        with suppress(URLError), build_opener(ProxyHandler({})).open(url) as response:
+            return response.read().decode()
+        time.sleep(0.2)
+    raise TimeoutError(url)
+
+
 def main() -> None:
     with workspace() as work:
+        rows = (serve_django(form, work / form) for form in ("source", "bytecode"))
+        table(["Django, stamped as", "Page served", "Traced to"], rows)
         table(
             ["Wheel", "Graphs", "Warnings", "Result"], (check(name, work / name) for name in USES)
         )

@@ -20,9 +20,9 @@ def test_the_frozen_proof():
     checked = pywm.check(proof, FROZEN / "stamped-3.pyc", tsa_root=root)
     assert (checked.matched, checked.recipient, checked.copies) == (True, "Example Ltd", 4)
     assert checked.timestamp.startswith("2026-12-24T")
-    assert (
-        checked.mark.pieces and checked.mark.branches.agreeing == checked.mark.branches.sites > 100
-    )
+    mark = checked.mark
+    assert (len(mark.pieces), mark.branches.agreeing, mark.branches.sites) == (16, 120, 120)
+    assert int(mark.evidence_bits) == 216
 
 
 def test_ledger_schema_3(tmp_path):
@@ -40,7 +40,10 @@ def test_ledger_schema_3(tmp_path):
     assert [(copy.form, copy.details) for copy in suspect.copies] == [
         ("bytecode", {"Contract": "1"})
     ]
-    assert json.loads(found.proof.read_text()) == json.loads((FROZEN / "proof.json").read_text())
+    made, frozen = (json.loads(path.read_text()) for path in (found.proof, FROZEN / "proof.json"))
+    # What is left out follows today's rule for shared evidence, and no checkpoint fixes it.
+    assert made == frozen | {name: made[name] for name in ("left_out_sites", "checksum")}
+    assert pywm.check(found.proof, leak)
     last = sql(ledger, "SELECT digest FROM checkpoints")[-1]
     assert (pywm.checkpoint(ledger, key=FROZEN_KEY).digest,) == last
     (new,) = pywm.stamp(

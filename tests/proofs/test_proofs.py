@@ -239,12 +239,13 @@ def test_a_proof_leaves_out_sites_that_others_have(own_sites, key, place, tmp_pa
         "key": [KEY, key],
         "proof": tmp_path / "proof.json",
     }
-    is_enough = own_sites == 70
-    notes = write(tmp_path, {"notes.txt": "Found on a forum."}) / "notes.txt"
-    for leak in [[ann.output, notes], *([ann.output / "own0.py"] if is_enough else [])]:
+    if own_sites == 30:  # Too few are left to name her.
+        found = pywm.trace(ann.output, **both)
+        assert (found.finding, found.proof) == ("shared", None)
+        return
+    for leak in (ann.output, ann.output / "own0.py"):
         found = pywm.trace(leak, **both)
-        assert (found.names, pywm.check(found.proof, leak).matched) == (["Ann"], is_enough)
-        assert any("will find too little" in note for note in found.notes) != is_enough
+        assert found.names == ["Ann"] and pywm.check(found.proof, leak)
         assert not pywm.check(found.proof, bob.output)
 
 

@@ -1,6 +1,9 @@
 """The hatchling plugin behind `[tool.hatch.build.hooks.pywm]`."""
 
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +31,40 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             if self.target_name != "wheel" or version == "editable":
                 return
             self._marker = marker_for(settings)
-            # The file name cannot change once the wheel is built, so its tag is settled now.
-            builder = self.build_config.builder
-            files = builder.recurse_included_files()
-            names = [Path(file.distribution_path).as_posix() for file in files]
-            if _keeps_all_source(names, Options(**settings.options)):
-                return
-            if build_data.get("tag"):
-                tag = build_data["tag"]
-            elif build_data["infer_tag"]:
-                tag = builder.get_best_matching_tag()
-            else:
-                tag = builder.get_default_tag()
-            build_data["tag"] = narrow_tag(tag)
+        self._after_all_hooks(partial(self._narrow_tag, Options(**settings.options)))
+
+    def _after_all_hooks(self, step: Callable[[dict[str, Any]], None]) -> None:
+        """Run `step` once every hook has had its say on the tag and the files.
+
+        hatchling runs global hooks before those of a target, and offers no later call than
+        `initialize`. What it does next is to apply the build data.
+        """
+        config = self.build_config
+        apply = config.set_build_data
+
+        @contextmanager
+        def apply_then_step(build_data: dict[str, Any]) -> Iterator[None]:
+            config.set_build_data = apply
+            with apply(build_data):
+                with failing_the_build():
+                    step(build_data)
+                yield
+
+        config.set_build_data = apply_then_step
+
+    def _narrow_tag(self, options: Options, build_data: dict[str, Any]) -> None:
+        """The file name cannot change once the wheel is built, so its tag is settled before."""
+        builder = self.build_config.builder
+        files = builder.recurse_included_files()
+        if _keeps_all_source([Path(file.distribution_path).as_posix() for file in files], options):
+            return
+        if build_data.get("tag"):
+            tag = build_data["tag"]
+        elif build_data["infer_tag"]:
+            tag = builder.get_best_matching_tag()
+        else:
+            tag = builder.get_default_tag()
+        build_data["tag"] = narrow_tag(tag)
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         artifact = Path(artifact_path)
@@ -53,7 +77,8 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
                 built = self._marker.embed(built, Path(scratch, "marked"))
                 if built.name != artifact.name:
                     raise OutputError(
-                        "a later hook changed the wheel's tag or modules; list pywm's last"
+                        f"the marked wheel has to be named {built.name}, which a hatchling hook "
+                        'cannot do now; use build-backend = "pywm.backend" instead'
                     )
                 self._marker.confirm(built)
             built.rename(artifact)

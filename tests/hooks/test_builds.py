@@ -13,6 +13,7 @@ from tests.helpers.support import (
     KEY,
     ROOT,
     SECRET,
+    TAG,
     can_freeze,
     new_environment,
     python,
@@ -175,3 +176,27 @@ def test_pywm_itself_installed_outside_the_checkout(source, app, tmp_path):
     run(command, "embed", app, "--w", 20, env=ENV)
     found = run(command, "extract", "app.pyc", "--report", "r.html", cwd=tmp_path, env=ENV)
     assert found.stdout == "20\n"
+
+
+@pytest.mark.parametrize(
+    ("setting", "tag"),
+    [
+        ("infer_tag=True", f"{TAG}-{TAG}-*"),
+        ("tag='py3-none-win_amd64'", f"{TAG}-none-win_amd64"),
+    ],
+)
+def test_a_later_hatch_hook_decides_the_platform(project, setting, tag):
+    configure(project, None)
+    hooks = "[tool.hatch.build.hooks.pywm]\n[tool.hatch.build.targets.wheel.hooks.custom]"
+    text = (project / "pyproject.toml").read_text().replace(HATCH_HOOK, hooks)
+    hook = f"""
+        from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+        class Hook(BuildHookInterface):
+            def initialize(self, version, build_data):
+                build_data.update({setting}, pure_python=False)
+    """
+    write(project, {"pyproject.toml": text, "hatch_build.py": hook})
+    build(project, "uv")
+    (wheel,) = project.glob(f"dist/wordstats-1.0-{tag}.whl")
+    assert not wheel.stem.endswith("-any")
+    assert pywm.verify(wheel, 20, key=KEY)

@@ -13,8 +13,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Unpack
 
+from pywm.errors import OutputError, UsageError
 from pywm.files.hashing import sha256
 from pywm.frozen_programs import analysis as toc
+from pywm.frozen_programs.read_back import check_programs, programs_in
 from pywm.frozen_programs.spec import CLAIMS
 from pywm.hooks.marker import Marker, failing_the_build, marker_for, tell
 from pywm.hooks.settings import Settings
@@ -23,19 +25,23 @@ from pywm.marking.secrets import refuse_secrets_at
 
 __all__ = ["Marked", "mark"]
 
+_marks: dict[Any, tuple[Marker, list[toc.MarkedModule]]] = {}
+"""Of each Analysis so far, since one folder can hold the programs of several."""
+
 
 class Marked:
     def __init__(self, marker: Marker | None) -> None:
         self._marker = marker
 
     def confirm(self, target: Any) -> None:
-        """Search a finished EXE, COLLECT or BUNDLE. Delete it if it has no mark, or has the key."""
+        """Search a finished EXE, COLLECT or BUNDLE. Delete it if it lacks a mark or has the key."""
         if self._marker is None:
             return
         path = Path(target.name)
         with failing_the_build():
             try:
                 _refuse_secrets(getattr(target, "toc", ()), self._marker)
+                _check_each_program(target, self._marker.w)
                 self._marker.confirm(path)
             except BaseException:
                 if path.is_dir():
@@ -56,8 +62,10 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Embed
         tell([f"`pywm stamp` does not use {name}= of mark(); pass its option" for name in options])
         return Marked(None)
     config = import_module("PyInstaller.config").CONF
-    work = Path(config["workpath"], "pywm")
+    work = Path(config["workpath"], "pywm", analysis.tocbasename)
     with failing_the_build():
+        if analysis in _marks:
+            raise UsageError("this Analysis is marked already; call mark() once for each")
         settings = Settings(Path(config["specpath"]), options)
         settings.options.setdefault("optimize", toc.optimize_level(analysis))
         marker = marker_for(settings, in_place=True)
@@ -78,7 +86,23 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Embed
         analysis.datas = toc.with_marked_data(analysis.datas, own, folder)
         analysis.pure = toc.with_marked(analysis.pure, own, folder)
         analysis.scripts = toc.with_marked(analysis.scripts, own, folder)
+        # PyInstaller keeps the unmarked code by the id of a list, which any new list can inherit.
+        config.get("code_cache", {}).clear()
+    _marks[analysis] = marker, toc.marked_modules(own, folder)
     return Marked(marker)
+
+
+def _check_each_program(target: Any, w: int) -> None:
+    # One process may build for several recipients in turn.
+    marks = [(marker, modules) for marker, modules in _marks.values() if marker.w == w]
+    check_programs(target, [module for _, modules in marks for module in modules])
+    if len(programs := programs_in(target)) > 1:
+        for program in programs:
+            if not any(marker.is_found_in(program) for marker, _ in marks):
+                raise OutputError(
+                    f"{program.name}: has too little of the mark to be traced alone; give it an "
+                    "Analysis of its own, and filter that before mark()"
+                )
 
 
 def _ship_as_source(names: Iterable[str], settings: Settings) -> None:

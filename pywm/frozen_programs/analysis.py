@@ -3,14 +3,25 @@
 import site
 import sysconfig
 from collections.abc import Callable, Container, Iterable, Mapping
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pywm.errors import UsageError
 from pywm.text import Remark, listed
 
 TocRow = tuple[str, str, str]
 """A row of a PyInstaller table of contents: name, path and type."""
+
+
+class MarkedModule(NamedTuple):
+    name: str
+    """As PyInstaller knows it."""
+    is_script: bool
+    file: Path
+    """Where it lies in a program that ships it as a file."""
+    original: Path
+    marked: Path
 
 
 def own_modules(
@@ -21,10 +32,16 @@ def own_modules(
     `is_claimed` picks, by that name, the installed modules that are the vendor's too.
     """
     own: dict[TocRow, str] = {}
+    paths: dict[str, str] = {}
     for module, path, kind in modules:
         if path and path.endswith((".py", ".pyc")):  # A namespace package has no file.
             name = _file_name(module, Path(path))
             if is_claimed(name) or not _is_installed(Path(path)):
+                if not Path(path).samefile(other := paths.setdefault(name, path)):
+                    raise UsageError(
+                        f"{other} and {path} are both the module {module}; give each program a "
+                        "spec file of its own"
+                    )
                 own[module, path, kind] = name
     for analysis in analyses:
         if analysis.noarchive:
@@ -32,10 +49,15 @@ def own_modules(
         scripts = {Path(path).resolve() for path in analysis.inputs}
         for module, path, kind in analysis.scripts:
             if Path(path).resolve() in scripts:
-                # The first script surely runs, which this name tells the planner.
-                name = f"{module}-script.py" if "__main__.py" in own.values() else "__main__.py"
-                own.setdefault((module, path, kind), name)
+                own.setdefault((module, path, kind), _script_name(module, own.values()))
     return own
+
+
+def _script_name(module: str, taken: Container[str]) -> str:
+    """The first script surely runs, which its name tells the planner. Others may be namesakes."""
+    numbered = (f"{module}-script-{number}.py" for number in count(2))
+    names = chain(["__main__.py", f"{module}-script.py"], numbered)
+    return next(name for name in names if name not in taken)
 
 
 def modules_outside_archive(analysis: Any, data: Container[str]) -> list[TocRow]:
@@ -86,11 +108,16 @@ def is_in_packages(name: str, packages: Container[str]) -> bool:
     return name.partition("/")[0].removesuffix(".py") in packages
 
 
-def with_marked(rows: Iterable[TocRow], own: Mapping[TocRow, str], folder: Path) -> list[TocRow]:
-    """Point `rows` at the modules in `folder`.
+def marked_modules(own: Mapping[TocRow, str], folder: Path) -> list[MarkedModule]:
+    return [
+        MarkedModule(module, kind.startswith("PYSOURCE"), Path(name), Path(path), marked)
+        for (module, path, kind), name in own.items()
+        if (marked := _marked_file(folder, name))
+    ]
 
-    The result has to be a new list: PyInstaller caches code by the identity of the old one.
-    """
+
+def with_marked(rows: Iterable[TocRow], own: Mapping[TocRow, str], folder: Path) -> list[TocRow]:
+    """Point `rows` at the modules in `folder`."""
     result = []
     for module, path, kind in rows:
         name = own.get((module, path, kind))

@@ -11,7 +11,7 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +19,7 @@ from typing import IO, Any
 
 from pywm.errors import InputError, PywmError, UsageError
 from pywm.frozen_programs import analysis
+from pywm.frozen_programs.read_back import check_programs
 from pywm.releases.base import Release
 
 CLAIMS = "pywm_packages"
@@ -51,22 +52,28 @@ class Spec(Release):
 
         def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
             real(target, *arguments, **keywords)
-            shipped.extend(target.toc)
+            targets.append(target)
 
-        shipped: list[analysis.TocRow] = []
+        targets: list[Any] = []
         self.output_name = self._run(Path(self._scratch.name, "unmarked"), analyse, assemble).name
         if not self._analyses:
             raise InputError(f"{self.path}: has no Analysis; give a PyInstaller spec file")
         packages = {name for each in self._analyses for name in getattr(each, CLAIMS)}
+        shipped = _rows_of(targets)
         data = analysis.data_files(shipped)
         modules = [(name, path, kind) for name, path, kind in shipped if "PYMODULE" in kind]
         for each in self._analyses:
             modules += analysis.modules_outside_archive(each, data)
-        self._own = analysis.own_modules(
+        own = analysis.own_modules(
             self._analyses,
             modules,
             lambda name: is_claimed(name) or analysis.is_in_packages(name, packages),
         )
+        kept = {*shipped, *modules}  # The spec may have dropped a script.
+        self._own = {row: name for row, name in own.items() if row in kept}
+        programs = _programs(targets)
+        if len(programs) > 1:
+            self.programs = [frozenset(own[row] for row in rows if row in own) for rows in programs]
         self._others = analysis.other_modules(shipped, self._own)
         self.optimize = analysis.optimize_level(self._analyses[0])
         self.as_source = analysis.shipped_as_source(self._own, data)
@@ -103,19 +110,21 @@ class Spec(Release):
                 result.datas = analysis.with_marked_data(result.datas, self._own, marked)
                 return result
 
-            def assemble(real: Any, *arguments: Any, **keywords: Any) -> None:
+            def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
                 swapped = (
                     analysis.with_marked(each, self._own, marked)
                     if isinstance(each, Iterable)
                     else each
                     for each in arguments
                 )
-                real(*swapped, **keywords)
+                real(target, *swapped, **keywords)
+                if _is_finished(target):
+                    check_programs(target, analysis.marked_modules(self._own, marked))
 
             shutil.move(self._run(Path(work), analyse, assemble), copy)
 
     def read_back(self, copy: Path, names: Any) -> None:
-        """PyInstaller changes the bytes of each module, so a copy has to be searched instead."""
+        """PyInstaller changes the bytes of each module, so `write_copy` compares their code."""
 
     def _run(self, work: Path, analyse: Callable[..., Any], assemble: Callable[..., None]) -> Path:
         """Run the spec, with the two wrapped around its steps, and return what it built."""
@@ -168,6 +177,30 @@ class Spec(Release):
         with stored.open("rb") as file:
             shutil.copyfileobj(file, out)
         return offset, *entry[1:]  # Only where the entry starts is new.
+
+
+def _rows_of(targets: Sequence[Any]) -> list[analysis.TocRow]:
+    """Return all that ships, less the loader that PyInstaller compiles and adds to each PYZ."""
+    loader = {row for target in targets if _is(target, "PYZ") for row in target.dependencies}
+    return [row for target in targets for row in target.toc if row not in loader]
+
+
+def _programs(targets: Sequence[Any]) -> list[list[analysis.TocRow]]:
+    """Return the rows of each executable, with those of its PYZ."""
+    archives = {target.name: target.toc for target in targets if _is(target, "PYZ")}
+    return [
+        [*target.toc, *(row for _, path, _ in target.toc for row in archives.get(path, ()))]
+        for target in targets
+        if _is(target, "EXE")
+    ]
+
+
+def _is_finished(target: Any) -> bool:
+    return _is(target, "COLLECT") or (_is(target, "EXE") and not target.exclude_binaries)
+
+
+def _is(target: Any, step: str) -> bool:
+    return isinstance(target, getattr(import_module("PyInstaller.building.api"), step))
 
 
 def _wrap(undo: ExitStack, owner: object, name: str, wrapper: Callable[..., Any]) -> None:

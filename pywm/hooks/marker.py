@@ -37,11 +37,11 @@ class Marker:
 
     def confirm(self, artifact: Path) -> None:
         """Search a finished artifact, as one would a leak."""
-        if not self._is_marked(artifact):
+        if not self.is_found_in(artifact):
             raise OutputError(f"{artifact.name}: the mark did not reach the finished artifact")
         say(f"marked {artifact.name} and read the mark back")
 
-    def _is_marked(self, artifact: Path) -> bool:
+    def is_found_in(self, artifact: Path) -> bool:
         if self.key is None:
             return self.w in pywm.extract(artifact, plain=True).values
         max_error = Options(**self._settings.options).max_error
@@ -84,7 +84,7 @@ class Stamper(Marker):
         name = self._enrolment.people[self.w].name
         say(f"recorded the copy for {name} in {self._enrolment.ledger.path}")
 
-    def _is_marked(self, artifact: Path) -> bool:
+    def is_found_in(self, artifact: Path) -> bool:
         return is_found_in(artifact, self._run.build, self._marked)
 
 

@@ -45,3 +45,76 @@ def test_modules_that_ship_as_files_are_marked_or_named(way, tmp_path):
     for name in ("alone.py", "twice.py", "compiled.pyc"):
         leak = program / "_internal" / name
         assert pywm.trace(leak, ledger=tmp_path / "ledger.db", key=KEY).names == ["Bob"], name
+
+
+def in_a_folder(*programs):
+    """Return the part of a spec that puts the programs of these Analysis objects into `app`."""
+    executables = [
+        f"EXE(PYZ({name}.pure), {name}.scripts, exclude_binaries=True, name='{name}')"
+        for name in programs
+    ]
+    return f"app = COLLECT({', '.join(executables)}, a.binaries, a.datas, name='app')\n"
+
+
+TWO_PROGRAMS = {
+    "one/main.py": "import shared\nprint(shared.twice(1))",
+    "two/main.py": "import shared\nprint(shared.twice(2))",
+    "shared.py": "def twice(x):\n    return 2 * x\nUNKNOWN = 1e999 * 0",
+}
+FIRST = """from pywm.pyinstaller import mark
+a = Analysis(["one/main.py"], pathex=["."])
+"""
+SECOND = 'b = Analysis(["two/main.py"], pathex=["."])\n'
+
+
+@pytest.mark.parametrize("way", ["stamp", "hook"])
+def test_each_of_two_programs_is_traced_alone(way, tmp_path):
+    spec = FIRST + SECOND + "marks = mark(a), mark(b)\n" + in_a_folder("a", "b")
+    spec += "for marked in marks: marked.confirm(app)"
+    said, folder = build_for_bob(way, write(tmp_path, TWO_PROGRAMS | {"app.spec": spec}))
+    assert f" of {3 if way == 'stamp' else 2} modules" in said
+    for name, output in {"a": "2\n", "b": "4\n"}.items():
+        assert run(folder / name).stdout == output
+        assert pywm.trace(folder / name, ledger=tmp_path / "ledger.db", key=KEY).names == ["Bob"]
+        (mark,) = pywm.extract(folder / name, key=KEY).marks
+        assert {piece.location.rpartition("!")[2] for piece in mark.pieces} <= {"main", "shared"}
+
+
+def test_a_spec_that_filters_its_lists_after_marking(tmp_path):
+    spec = FIRST + "marked = mark(a, per_module=True)\n"
+    spec += "a.scripts = [row for row in a.scripts if row[0] != 'other']\n"
+    spec += "a.pure = [row for row in a.pure if row[0] != 'this']\n"
+    # Whether a list inherits the id of a dead one is chance, so let it inherit every entry.
+    spec += "from PyInstaller.config import CONF\n"
+    spec += "for code in list(CONF['code_cache'].values()): CONF['code_cache'][id(a.pure)] = code\n"
+    spec += in_a_folder("a") + "marked.confirm(app)"
+    _, folder = build_for_bob("hook", write(tmp_path, TWO_PROGRAMS | {"app.spec": spec}))
+    (mark,) = pywm.extract(folder, key=KEY).marks
+    assert {piece.location.rpartition("!")[2] for piece in mark.pieces} == {"main", "shared"}
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ("a.pure = unmarked", "holds shared without the mark"),
+        ("a.datas += [('shared.py', 'shared.py', 'DATA')]", "holds shared.py without the mark"),
+        ("mark(a)", "marked already"),
+    ],
+)
+def test_a_program_that_is_marked_in_part_is_deleted(mistake, message, tmp_path):
+    spec = FIRST + f"unmarked = a.pure\nmarked = mark(a)\n{mistake}\n"
+    spec += in_a_folder("a") + "marked.confirm(app)"
+    files = TWO_PROGRAMS | {"app.spec": spec}
+    said, folder = build_for_bob("hook", write(tmp_path, files), status=1)
+    assert message in said
+    assert "read the mark back" not in said
+    assert folder is None
+
+
+def test_stamp_refuses_a_program_that_gets_no_mark(tmp_path):
+    spec = FIRST + SECOND + in_a_folder("a", "b")
+    write(tmp_path, TWO_PROGRAMS | {"two/main.py": "print(4)", "app.spec": spec})
+    words = "stamp app.spec --to Bob --ledger ledger.db -o copies --include shared.py"
+    failed = cli(*words.split(), cwd=tmp_path, status=2)
+    assert "b: holds no marked module" in failed.stderr
+    assert not list(tmp_path.glob("copies/*/app"))

@@ -70,6 +70,7 @@ def plan(
     """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
 
     `bystanders` are its other modules. They get no graphs, but can put functions in doubt.
+    `programs` are sets of modules that can leak apart, so each gets a whole mark.
     """
     if demand.budget >= EVERY_FUNCTION_BUDGET:
         plain = {each.name: {path for path, *_ in each.functions} for each in outlines}
@@ -81,18 +82,21 @@ def plan(
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.budget / 100
     guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
+    parts = [[module for module in modules if module.outline.name in names] for names in programs]
+    parts = [part for part in parts if part]
+    # Only within one module are the pieces sure to differ.
+    heads = list(dict.fromkeys(_surest_to_run(part)[0] for part in parts))
 
     if demand.live and not demand.lean:
         # The thresholds are constants, of five bytes each.
         cost = demand.needed * _bytes_for(live.most_units(demand.nodes)) + 5 * demand.nodes
         marks = int(max(1, min(_MOST_LIVE_MARKS, room * _LIVE_SHARE // cost)))
-        for module in _surest_to_run(modules)[:marks]:
+        for module in {*heads, *_surest_to_run(modules)[:marks]}:
             module.live = demand.needed
             room -= cost
-    if demand.per_module:
-        for module in modules:
-            whole_mark = demand.needed + (not demand.lean) - module.live
-            module.guarded.update(islice(cycle(module.calm_hosts()), whole_mark))
+    for module in modules if demand.per_module else heads:
+        whole_mark = demand.needed + (not demand.lean) - module.live
+        module.guarded.update(islice(cycle(module.calm_hosts()), whole_mark))
 
     placed = sum(module.guarded.total() for module in modules)
     affordable = int(min(room / guarded_cost, demand.budget * _GRAPHS_PER_PERCENT)) - placed
@@ -100,9 +104,10 @@ def plan(
         module.guarded[host] += 1
 
     minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
-    missing = minimum - sum(module.live + module.guarded.total() for module in modules)
-    for module, host in islice(_calm_places(modules), max(0, missing)):
-        module.guarded[host] += 1
+    for part in (*parts, modules):
+        missing = minimum - sum(module.live + module.guarded.total() for module in part)
+        for module, host in islice(_calm_places(part), max(0, missing)):
+            module.guarded[host] += 1
 
     serials = count()
     return {

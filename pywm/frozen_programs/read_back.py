@@ -28,24 +28,21 @@ def check_programs(target: Any, marked: Iterable[MarkedModule]) -> None:
     A module may be missing, since specs filter their lists. It may have several marked versions,
     one for each Analysis.
     """
-    versions = defaultdict(list)
+    versions, originals = defaultdict(list), defaultdict(list)
     for module in marked:
         for entry in _entries_of(module):
-            versions[entry].append(module)
+            versions[entry].append(module.marked)
+            originals[entry].append(module.original)
     beside = list(_files_beside(target, versions))
     for program in programs_in(target):
         held = [*_contents(program, versions), *beside]
-        unmarked = {
-            entry.name
-            for entry, content in held
-            if not any(_is_made_from(content, module.marked) for module in versions[entry])
-        }
-        if unmarked:
+        wrong = {entry.name for entry, content in held if not _is_among(content, versions[entry])}
+        if wrong:
             raise OutputError(
-                f"{program.name}: holds {listed(sorted(unmarked))} without the mark; let the spec "
+                f"{program.name}: holds {listed(sorted(wrong))} without the mark; let the spec "
                 "take these only from a marked Analysis, and give that its datas as an argument"
             )
-        if all(_is_made_from(content, versions[entry][0].original) for entry, content in held):
+        if all(_is_among(content, originals[entry]) for entry, content in held):
             raise OutputError(
                 f"{program.name}: holds no marked module; mark its Analysis, and include some "
                 "of its modules"
@@ -95,6 +92,10 @@ def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[tuple[Entry,
         file = Path(path, inner or "", entry.name)
         if entry.kind == "file" and file.is_file():
             yield entry, file.read_bytes()
+
+
+def _is_among(content: CodeType | bytes, files: Iterable[Path]) -> bool:
+    return any(_is_made_from(content, file) for file in files)
 
 
 def _is_made_from(content: CodeType | bytes, file: Path) -> bool:

@@ -18,6 +18,7 @@ from pywm.errors import UsageError
 from pywm.files.staging import staged
 from pywm.hooks.marker import failing_the_build, marker_for, refuse_secrets_in_sdist
 from pywm.hooks.settings import Settings
+from pywm.hooks.uv_cache import warn_if_cached
 
 _DELEGATED = {
     "build_editable",
@@ -35,7 +36,9 @@ def build_wheel(
     metadata_directory: str | None = None,
 ) -> str:
     with failing_the_build(), tempfile.TemporaryDirectory() as scratch:
-        marker = marker_for(Settings(Path.cwd()))
+        settings = Settings(Path.cwd())
+        marker = marker_for(settings)
+        warn_if_cached(Path(wheel_directory), settings)
         name = _real_backend().build_wheel(scratch, config_settings, metadata_directory)
         marked = marker.embed(Path(scratch, name), Path(scratch, "marked"))
         marker.confirm(marked)

@@ -18,7 +18,7 @@ from pywm.files.hashing import sha256
 from pywm.frozen_programs import analysis as toc
 from pywm.frozen_programs.read_back import check_programs, programs_in
 from pywm.frozen_programs.spec import CLAIMS
-from pywm.hooks.marker import Marker, failing_the_build, marker_for, tell
+from pywm.hooks.marker import Marker, Unmarked, failing_the_build, marker_for, tell
 from pywm.hooks.settings import Settings
 from pywm.marking.options import EmbedOptions, Options
 from pywm.marking.secrets import refuse_secrets_at
@@ -41,7 +41,8 @@ class Marked:
         with failing_the_build():
             try:
                 _refuse_secrets(getattr(target, "toc", ()), self._marker)
-                _check_each_program(target, self._marker.w)
+                if not isinstance(self._marker, Unmarked):
+                    _check_each_program(target, self._marker.w)
                 self._marker.confirm(path)
             except BaseException:
                 if path.is_dir():
@@ -70,6 +71,8 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Embed
         settings.options.setdefault("optimize", toc.optimize_level(analysis))
         marker = marker_for(settings, in_place=True)
         _refuse_secrets(analysis.datas, marker)
+        if isinstance(marker, Unmarked):
+            return Marked(marker)
         data = toc.data_files(analysis.datas)
         modules = [*analysis.pure, *toc.modules_outside_archive(analysis, data)]
         own = toc.own_modules([analysis], modules, lambda name: toc.is_in_packages(name, packages))

@@ -11,8 +11,15 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from hatchling.plugin import hookimpl
 
 from pywm.errors import OutputError
-from pywm.hooks.marker import Marker, failing_the_build, marker_for, refuse_secrets_in_sdist
+from pywm.hooks.marker import (
+    Marker,
+    Unmarked,
+    failing_the_build,
+    marker_for,
+    refuse_secrets_in_sdist,
+)
 from pywm.hooks.settings import Settings
+from pywm.hooks.uv_cache import warn_if_cached
 from pywm.marking.options import Options, matches
 from pywm.releases.wheel import narrow_tag
 
@@ -31,7 +38,9 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             if self.target_name != "wheel" or version == "editable":
                 return
             self._marker = marker_for(settings)
-        self._after_all_hooks(partial(self._narrow_tag, Options(**settings.options)))
+        warn_if_cached(Path(self.directory), settings)
+        if not isinstance(self._marker, Unmarked):
+            self._after_all_hooks(partial(self._narrow_tag, Options(**settings.options)))
 
     def _after_all_hooks(self, step: Callable[[dict[str, Any]], None]) -> None:
         """Run `step` once every hook has had its say on the tag and the files.

@@ -88,10 +88,28 @@ class Stamper(Marker):
         return is_found_in(artifact, self._run.build, self._marked)
 
 
+class Unmarked(Marker):
+    """Under PYWM_UNMARKED=1, lets an artifact through as it is, for `pywm stamp` to work on."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, 0, _key_if_any())
+
+    def embed(self, source: Path, output: Path, libraries: Iterable[Path] = ()) -> Path:
+        return source
+
+    def confirm(self, artifact: Path) -> None:
+        refuse_secrets_at(artifact, self.key)
+        tell([f"{artifact.name} is UNMARKED, as PYWM_UNMARKED asks; ship only stamped copies"])
+
+
 def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
     """Read the environment. Unless a build is `in_place`, it may run in a temporary folder."""
     tell(filter(None, [Options(**settings.options).bar.notice]))
     text, name, ledger = (os.environ.get(f"PYWM_{each}") for each in ("W", "TO", "LEDGER"))
+    if os.environ.get("PYWM_UNMARKED") == "1":
+        if text or name:
+            raise UsageError("PYWM_UNMARKED is set beside PYWM_TO or PYWM_W; unset one of them")
+        return Unmarked(settings)
     if name or ledger:
         if text or settings.plain or not (name and ledger):
             raise UsageError("set both PYWM_TO and PYWM_LEDGER, and neither PYWM_W nor plain")
@@ -107,7 +125,8 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
         raise UsageError(f"PYWM_W: {error}") from None
     if w is None:
         raise UsageError(
-            "no w to embed; set PYWM_TO and PYWM_LEDGER, PYWM_W, or `w` in [tool.pywm]"
+            "no w to embed; set PYWM_TO and PYWM_LEDGER, PYWM_W, or `w` in [tool.pywm]; "
+            "to build a wheel for `pywm stamp`, set PYWM_UNMARKED=1"
         )
     if settings.plain:
         tell([PLAIN_MARK_WARNING])
@@ -116,10 +135,7 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
 
 def refuse_secrets_in_sdist(sdist: Path) -> None:
     """Backends pack any file that lies in the project. An sdist is built without a key too."""
-    key = None
-    with suppress(UsageError):
-        key = pywm.Key.from_environment()
-    refuse_secrets_at(sdist, key)
+    refuse_secrets_at(sdist, _key_if_any())
 
 
 def say(message: str) -> None:
@@ -138,6 +154,12 @@ def failing_the_build() -> Iterator[None]:
         yield
     except PywmError as error:
         raise SystemExit("pywm: error: " + "\n  ".join(map(printable, error.args))) from None
+
+
+def _key_if_any() -> pywm.Key | None:
+    with suppress(UsageError):
+        return pywm.Key.from_environment()
+    return None
 
 
 def _key() -> pywm.Key:

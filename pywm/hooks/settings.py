@@ -25,6 +25,7 @@ class Settings:
         about = _table(document, "project")
         self.title = str(about.get("name", "")), str(about.get("version", ""))
         """The product and version, for an artifact that does not name its own."""
+        self.uv_cache_keys = _table(document, "tool", "uv").get("cache-keys", [])
         given = {**_table(document, "tool", "pywm"), **(overrides or {})}
         table: dict[str, Any] = {name.replace("_", "-"): value for name, value in given.items()}
         try:

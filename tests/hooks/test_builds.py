@@ -1,9 +1,13 @@
 """Builds with the real front ends and backends."""
 
+import os
+import re
 import shutil
+import site
 import subprocess
 import sys
 import tarfile
+import zipfile
 
 import pytest
 
@@ -16,6 +20,7 @@ from tests.helpers.support import (
     TAG,
     can_freeze,
     new_environment,
+    posix_only,
     python,
     run,
     slow,
@@ -52,6 +57,7 @@ def test_the_example_project_in_an_isolated_build(project, tmp_path):
     [
         ("", {"PYWM_W": 1}, "no key"),
         ("", {"PYWM_KEY": SECRET}, "no w"),
+        ("", ENV | {"PYWM_UNMARKED": 1}, "unset one"),
         ("", ENV | {"PYWM_W": "twenty"}, "PYWM_W"),
         ("per-modul = true", ENV, "did you mean per-module"),
         ('optimize = "2"', ENV, "optimize must be"),
@@ -200,3 +206,47 @@ def test_a_later_hatch_hook_decides_the_platform(project, setting, tag):
     (wheel,) = project.glob(f"dist/wordstats-1.0-{tag}.whl")
     assert not wheel.stem.endswith("-any")
     assert pywm.verify(wheel, 20, key=KEY)
+
+
+@pytest.mark.parametrize("backend", ["hatchling.build", None])
+def test_an_unmarked_build_can_be_stamped_and_holds_no_secret(project, backend, tmp_path):
+    configure(project, backend, "w = 20")
+    assert "is UNMARKED" in build(project, "uv", env={"PYWM_UNMARKED": 1})
+    wheel = project / "dist/wordstats-1.0-py3-none-any.whl"
+    with zipfile.ZipFile(wheel) as archive:
+        assert archive.read("wordstats/cli.py") == (project / "wordstats/cli.py").read_bytes()
+    ledger = tmp_path / "ledger.db"
+    (copy,) = pywm.stamp(wheel, ["Ann"], ledger=ledger, output=tmp_path / "out", key=KEY).copies
+    assert pywm.trace(copy.output, ledger=ledger, key=KEY).names == ["Ann"]
+
+    wheel.unlink()
+    write(project, {"wordstats/stopwords.txt": SECRET})
+    env = {"PYWM_UNMARKED": 1, "PYWM_KEY": SECRET}
+    assert "holds the key" in build(project, "pip", env=env, status=1)
+    assert not list(project.glob("dist/*.whl"))
+
+
+IN_A_TERMINAL = "import pty, sys; sys.exit(bool(pty.spawn([sys.executable, *sys.argv[1:]])))"
+
+
+@posix_only
+@pytest.mark.parametrize("backend", ["flit_core.buildapi", None])
+def test_uv_sync_warns_until_its_cache_depends_on_the_recipient(project, backend, tmp_path):
+    configure(project, backend)
+    ledger, installed = tmp_path / "ledger.db", tmp_path / "env"
+    env = {"PYWM_KEY": SECRET, "PYWM_LEDGER": ledger, "UV_PROJECT_ENVIRONMENT": installed}
+    env |= {"UV_CACHE_DIR": tmp_path / "cache", "UV_PYTHON": sys.executable}
+    env |= {"PYTHONPATH": os.pathsep.join([str(ROOT), *site.getsitepackages()])}
+
+    def sync(name):
+        words = ["-m", "uv", "sync", "--no-editable", "--no-build-isolation", "--offline"]
+        options = {"cwd": project, "env": env | {"PYWM_TO": name}, "stdin": subprocess.DEVNULL}
+        said = python("-c", IN_A_TERMINAL, *words, **options).stdout
+        return "uv caches this copy" in said, pywm.trace(installed, ledger=ledger, key=KEY).names
+
+    assert sync("Ann") == (True, ["Ann"])
+    page = (ROOT / "docs/releases.md").read_text("utf-8")
+    recipe = re.search(r"(?s)(\[tool\.uv\]\n.*?)```", page)[1]
+    write(project, {"pyproject.toml": f"{(project / 'pyproject.toml').read_text()}\n{recipe}"})
+    assert sync("Ann") == (False, ["Ann"])
+    assert sync("Bob") == (False, ["Bob"])

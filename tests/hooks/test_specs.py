@@ -118,3 +118,11 @@ def test_stamp_refuses_a_program_that_gets_no_mark(tmp_path):
     failed = cli(*words.split(), cwd=tmp_path, status=2)
     assert "b: holds no marked module" in failed.stderr
     assert not list(tmp_path.glob("copies/*/app"))
+
+
+def test_an_unmarked_build_says_so(tmp_path):
+    spec = FIRST + "marked = mark(a)\n" + in_a_folder("a") + "marked.confirm(app)"
+    write(tmp_path, TWO_PROGRAMS | {"app.spec": spec})
+    done = python("-m", "PyInstaller", "app.spec", cwd=tmp_path, env={"PYWM_UNMARKED": 1})
+    assert "app is UNMARKED" in done.stderr
+    assert run(tmp_path / "dist/app/a").stdout == "2\n"

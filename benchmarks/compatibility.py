@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.common import download, table, workspace
 from tests.helpers.support import ROOT, SAMPLES, SECRET, new_environment, python, run
 
-RELEASES = {"1.0.0": "62f41af", "1.1.0": "f98c7f4"}
+RELEASES = {"1.0.0": "62f41af", "1.1.0": "f98c7f4", "1.2.0": "6c67836"}
 
 SURFACE = """
 import dataclasses, inspect, json, pywm, pywm.codec, pywm.pyinstaller
@@ -28,8 +28,11 @@ for module in (pywm, pywm.codec, pywm.pyinstaller):
                 found.append(f"{path}({each.name} at {position})")
 print(json.dumps(found))
 """
-COMMANDS = "embed,extract,verify,stress,stamp,trace,ledger list,ledger export,keygen,graph"
-LATER_COMMANDS = "ledger rename,fingerprint"
+COMMANDS = {
+    "1.0.0": "embed,extract,verify,stress,stamp,trace,ledger list,ledger export,keygen,graph",
+    "1.1.0": "ledger rename,fingerprint",
+    "1.2.0": "check,ledger create,ledger merge,ledger checkpoint",
+}
 
 
 def fields(value: object, path: str) -> Iterator[str]:
@@ -43,8 +46,12 @@ def fields(value: object, path: str) -> Iterator[str]:
 
 
 class Pywm:
-    def __init__(self, interpreter: object, work: Path) -> None:
+    """An installed pywm, which is asked for what the `release` could do."""
+
+    def __init__(self, interpreter: object, work: Path, release: str) -> None:
         self.interpreter, self.work = interpreter, work
+        known = [names for version, names in COMMANDS.items() if version <= release]
+        self.commands = ",".join(known).split(",")
         work.mkdir()
         for name in ("invoice.py", "customers.csv"):
             shutil.copy(SAMPLES / name, work)
@@ -57,10 +64,7 @@ class Pywm:
         return set(json.loads(run(self.interpreter, "-c", SURFACE, cwd=self.work).stdout))
 
     def flags(self) -> set[str]:
-        commands = COMMANDS.split(",")
-        if self("--version").split()[-1] != "1.0.0":
-            commands += LATER_COMMANDS.split(",")
-        helps = {command: self(*command.split(), "--help") for command in commands}
+        helps = {command: self(*command.split(), "--help") for command in self.commands}
         return {
             f"{command} {flag}"
             for command, text in helps.items()
@@ -80,7 +84,10 @@ class Pywm:
             ("ledger", "list", *ledger),
             ("graph", 20, "--format", "json"),
         ]
-        return {each for words in outputs for each in fields(json.loads(self(*words)), words[0])}
+        if "check" in self.commands:
+            outputs.append(("trace", "copies", "--proof", "proof.json", *ledger))
+            outputs.append(("check", "proof.json", "copies", "--json"))
+        return {field for words in outputs for field in fields(json.loads(self(*words)), words[0])}
 
 
 def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
@@ -96,6 +103,9 @@ def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
         for copy in copies:
             for suspect in json.loads(pywm("trace", copy, *ledger))["suspects"]:
                 found |= {f"{suspect['recipient']} {piece}" for piece in suspect["pieces"]}
+        if "check" in pywm.commands:
+            checked = json.loads(pywm("check", old.work / "proof.json", *copies, "--json"))
+            found |= {f"proof {checked[name]}" for name in ("recipient", "evidence_bits", "pieces")}
         return found | {pywm("extract", old.work / "invoice.pyc")}
 
     expected = facts(old)
@@ -109,7 +119,7 @@ def compare(version: str, work: Path) -> Iterator[tuple[str, int, set[str]]]:
     commit = run("git", "rev-parse", RELEASES[version], cwd=ROOT).stdout.strip()
     requirement = f"pywm @ git+{ROOT.as_uri()}@{commit}"
     python("-m", "uv", "pip", "install", "--python", interpreter, requirement)
-    old, new = Pywm(interpreter, work / "old"), Pywm(sys.executable, work / "new")
+    old, new = Pywm(interpreter, work / "old", version), Pywm(sys.executable, work / "new", version)
     assert old("--version").split()[-1] == version
     for title, probe in [
         ("Names and parameters", Pywm.surface),
@@ -118,7 +128,7 @@ def compare(version: str, work: Path) -> Iterator[tuple[str, int, set[str]]]:
     ]:
         before = probe(old)
         yield title, len(before), before - probe(new)
-    yield "Pieces and ledger cells", *lost_marks(old, new)
+    yield "Pieces, ledger cells and proofs", *lost_marks(old, new)
 
 
 def main() -> None:

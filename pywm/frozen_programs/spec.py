@@ -123,9 +123,6 @@ class Spec(Release):
 
             shutil.move(self._run(Path(work), analyse, assemble), copy)
 
-    def read_back(self, copy: Path, names: Any) -> None:
-        """PyInstaller changes the bytes of each module, so `write_copy` compares their code."""
-
     def _run(self, work: Path, analyse: Callable[..., Any], assemble: Callable[..., None]) -> Path:
         """Run the spec, with the two wrapped around its steps, and return what it built."""
         try:

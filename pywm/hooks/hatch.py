@@ -21,6 +21,8 @@ from pywm.hooks.marker import (
 from pywm.hooks.settings import Settings
 from pywm.hooks.uv_cache import warn_if_cached
 from pywm.marking.options import Options, matches
+from pywm.marking.shipping import is_bytecode
+from pywm.releases.base import SOURCE_SUFFIXES
 from pywm.releases.wheel import narrow_tag
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
@@ -95,8 +97,8 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
 
 def _keeps_all_source(names: list[str], options: Options) -> bool:
     globs = (*options.as_source, *options.keep_source)
-    modules = [name for name in names if name.endswith((".py", ".pyc"))]
-    return bool(globs) and all(name.endswith(".py") and matches(name, globs) for name in modules)
+    modules = [name for name in names if name.endswith((*SOURCE_SUFFIXES, ".pyc"))]
+    return bool(globs) and all(not is_bytecode(name) and matches(name, globs) for name in modules)
 
 
 @hookimpl

@@ -13,9 +13,10 @@ from pywm.ledger.store import Ledger
 from tests.helpers.programs import module
 from tests.helpers.support import KEY, OTHER_KEY, sql, tree, write
 
-NAMES = ["Alice", "Bob", "Carol", "Dave"]
+NAMES = ["Alice", "Bob", "Carol"]
 KEYS = [KEY, OTHER_KEY]
-MAIN = module("main", 70).encode()
+THIN = ["thin1.py", "thin2.py"]
+"""Together they name a recipient, but neither does alone, so `stamp` lets them through."""
 LEAKING_COPIES = 2
 EDITS = [
     ["UPDATE copies SET version = 'edited' WHERE recipient = '{name}'"],
@@ -41,7 +42,7 @@ class History:
 
     def __init__(self, seed, work):
         self.random, self.work = random.Random(seed), work
-        self.project, self.returned, self.variants = {}, set(), set()
+        self.project, self.returned = {}, set()
         self.ledgers, self.deliveries = {}, []
         self.log, self.counts = [f"seed {seed}"], Counter()
         self.retired = set()
@@ -49,12 +50,13 @@ class History:
 
     def play(self):
         self.new_ledger(KEY)
-        self.project["main.py"] = MAIN
+        self.project["main.py"] = module("main", 70).encode()
+        self.project |= {name: module(name[:-3], 35).encode() for name in THIN}
         self.add_modules()
         self.release(as_source=["*"])
-        steps = [self.release] * 3 + [self.take_back] * 4 + [self.resell, self.ship_variants] * 2
+        steps = [self.release] * 3 + [self.take_back] * 4 + [self.resell] * 2 + [self.ship_variants]
         steps += [self.add_modules, self.fork, self.new_ledger, self.change_key, self.merge]
-        for step in self.random.choices(steps, k=self.random.randint(2, 5)):
+        for step in self.random.choices(steps, k=self.random.randint(1, 5)):
             step()
         self.release()
         latest = self.deliveries[-1:]
@@ -87,7 +89,7 @@ class History:
             pywm.merge_ledgers(other, ledger=one, key=self.ledgers[one])
 
     def add_modules(self):
-        for _ in range(self.random.randint(2, 5)):
+        for _ in range(self.random.randint(1, 3)):
             name, sites = (
                 self.new_path("m").name,
                 self.random.choice([2, 6, 12, 20, 35, 35, 35, 60]),
@@ -101,9 +103,8 @@ class History:
         delivery = self.random.choice(self.deliveries)
         files = tree(delivery.folder)
         folder = self.random.choice(["", "", self.new_path("contrib").name + "/"])
-        thin = [name for name in files if len(files[name]) < len(MAIN) * 2 // 3]
-        offered = self.random.choice([sorted(files), thin, thin])
-        for name in self.some(offered, self.random.choice([1, 2, 4, 12, 50])):
+        names = self.some(sorted(files), self.random.choice([1, 2, 4, 50]))
+        for name in self.random.choice([names, [name for name in THIN if name in files]]):
             data = files[name]
             if name.endswith(".py") and name in self.project and self.random.random() < 0.2:
                 data = self.mixed(data, self.project[name])
@@ -115,31 +116,28 @@ class History:
             self.log.append(f"{delivery.folder} returns {name} as {folder + name}")
 
     def ship_variants(self):
-        """Versions of one module ship untouched beside it. One is partly a customer's."""
-        sent = [each for each in self.deliveries if (each.folder / "main.py").exists()]
-        if not sent:
-            return
-        delivery = self.random.choice(sent)
-        theirs = (delivery.folder / "main.py").read_bytes()
-        patterns = [self.random.getrandbits(64) for _ in range(self.random.randint(1, 2))]
-        versions = [self.mixed(theirs, MAIN), *map(self.respelled_main, patterns)]
-        for data in versions:
-            stem = f"{self.new_path('variant').name}/main"
-            self.project[f"{stem}.py"] = data
-            self.variants.add(stem)
-        self.log.append(f"{delivery.folder} returns part of main.py, which ships with variants")
-        if self.random.random() < 0.7:
-            self.change_key()
-
-    def respelled_main(self, w):
-        source = write(self.new_path("source"), {"main.py": MAIN}) / "main.py"
-        output = source.with_name("variant.py")
-        return pywm.embed(source, w, key=KEY, as_source=["*"], output=output).output.read_bytes()
+        """A product ships variants of its module untouched. One is partly a customer's."""
+        original = module(self.new_path("engine").name, 180).encode()
+        source = write(self.new_path("source") / "engine", {"engine.py": original})
+        ledger, output = self.random.choice(self.ledgers_in_use()), self.new_path("copies")
+        place = {"ledger": ledger, "output": output, "key": self.ledgers[ledger]}
+        testers = [f"Tester {n}" for n in range(self.random.randint(3, 5))]
+        done = pywm.stamp(source, testers, as_source=["*"], **place)
+        variants = [(copy.output / "engine.py").read_bytes() for copy in done.copies]
+        variants[0] = self.mixed(variants[0], original)
+        files = {f"variants/v{n}.py": data for n, data in enumerate(variants)}
+        self.log.append(f"{source} gets variants from {output}")
+        self.change_key()
+        source = write(self.new_path("source") / "engine", files | {"engine.py": original})
+        for delivery in self.stamp(source, {"keep_source": ["variants"]}, allow_marked=False)[:1]:
+            leak = delivery.folder / "variants/v0.py"
+            found = self.trace(leak, self.ledgers, self.holders(delivery), "a variant accuses")
+            self.counts[f"variants {found.finding}"] += 1
 
     def mixed(self, theirs, ours):
         """Return a module with most of its functions from one version, and the rest of another."""
         theirs, ours = theirs.split(b"\n\n"), ours.split(b"\n\n")
-        cut = round(len(theirs) * self.random.uniform(0.65, 1))
+        cut = round(len(theirs) * self.random.uniform(0.6, 0.8))
         return b"\n\n".join(theirs[:cut] + ours[cut:])
 
     def release(self, **options):
@@ -158,24 +156,24 @@ class History:
         ways += [{"as_source": globs} for globs in (["*"], ["*"], self.some(sources, 3))]
         options = self.random.choice(ways)
         untouched = self.random.choice([[], returned, returned, returned, self.some(sources, 4)])
-        untouched += [name for name in sources if name[1:-3] in self.variants]
         return options | {self.random.choice(["keep_source", "exclude"]): untouched}
 
     def stamp(self, source, options, allow_marked):
         ledger = self.random.choice(self.ledgers_in_use())
-        names, output = self.some(NAMES, self.random.randint(1, 3)), self.new_path("copies")
+        names, output = self.some(NAMES, self.random.choice([1, 2, 2])), self.new_path("copies")
         place = {"ledger": ledger, "output": output, "key": self.ledgers[ledger]}
         try:
             done = pywm.stamp(source, names, allow_marked=allow_marked, **place, **options)
         except (pywm.InputError, pywm.UsageError) as error:
             self.log.append(f"refused: {error}")
             self.counts["stamps refused"] += 1
-            return
+            return []
         self.log.append(f"{source} to {names} in {output}, {ledger.name}, {options}")
         self.counts["stamps"] += 1
         is_traceable = done.strength.is_traceable
-        for copy in done.copies:
-            self.deliveries.append(Delivery(copy.recipient, copy.w, copy.output, is_traceable))
+        made = [Delivery(copy.recipient, copy.w, copy.output, is_traceable) for copy in done.copies]
+        self.deliveries += made
+        return made
 
     def leak_from(self, delivery):
         files, holders = tree(delivery.folder), self.holders(delivery)
@@ -188,11 +186,8 @@ class History:
             assert not delivery.is_traceable, self.story("a leaker is missed", whole)
             self.counts["whole copies that stamp warned of"] += 1
 
-        def among(stems):
-            return [name for name in files if name.rpartition(".")[0] in stems]
-
-        parts = [among(self.returned), among(self.variants)[:1]]
-        parts.append(self.some(sorted(files), self.random.randint(1, len(files))))
+        returned = [name for name in files if name.rpartition(".")[0] in self.returned]
+        parts = [returned, self.some(sorted(files), self.random.randint(1, len(files)))]
         edited = self.edited_ledgers(delivery)
         for names in parts:
             part = {name: self.some_functions(name, files[name]) for name in names}

@@ -167,13 +167,13 @@ def test_deleting_the_copy_that_was_not_resold_exempts_no_release(vendor):
     assert vendor.trace(resellers, second).finding == "shared"
 
 
-@pytest.mark.parametrize("share", [0.8, 0.9])
-def test_a_variant_that_is_partly_anothers_is_shared_under_a_new_key(share, vendor):
-    project = modules("m", 1, 140)
-    alices, carols = (vendor.stamp(project, name, **SOURCE)["m0.py"] for name in ("Alice", "Carol"))
-    theirs, ours, cut = alices.split(b"\n\n"), carols.split(b"\n\n"), int(140 * share)
-    leak = {"variants/a.py": b"\n\n".join(theirs[:cut] + ours[cut:])}
-    variants = leak | {"variants/b.py": carols, "variants/c.py": project["m0.py"]}
+def test_a_variant_that_is_partly_anothers_is_shared_under_a_new_key(vendor):
+    project = modules("m", 1, 300)
+    names = ["Alice", "Carol", "Dave", "Erin", "Fay"]
+    alices, *others = (vendor.stamp(project, name, **SOURCE)["m0.py"] for name in names)
+    theirs, ours = alices.split(b"\n\n"), project["m0.py"].encode().split(b"\n\n")
+    leak = {"variants/mixed.py": b"\n\n".join(theirs[:185] + ours[185:])}
+    variants = leak | {f"variants/v{n}.py": data for n, data in enumerate(others)}
     second = vendor.ledger.with_name("second.db")
     place = {"ledger": second, "output": second.with_name("out"), "key": OTHER_KEY}
     pywm.stamp(vendor.folder(project | variants), ["Bob"], keep_source=["variants"], **place)

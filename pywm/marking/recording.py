@@ -66,13 +66,7 @@ class StampRun:
         self._input_sha256 = sha256(release.path)
         own_traits = traits.keyed(b"".join(each.traits for each in build.surveyed.values()), key)
         self._traits = packed(own_traits, traits.TRAIT_BYTES)
-        pieces = {records.piece_digest(piece.number, key) for piece in found.graphs}
-        if self._made_from:
-            # This gives a resale a release row of its own. Otherwise, deleting the copies that are
-            # not recorded as resold would exempt their release from the rule for shared evidence.
-            origin = key.digest("made from", ",".join(map(str, sorted(self._made_from))).encode())
-            pieces.add(int.from_bytes(origin[: records.PIECE_BYTES]))
-        self._pieces = packed(pieces, records.PIECE_BYTES)
+        self._pieces = {records.piece_digest(piece.number, key) for piece in found.graphs}
         site_id = Bits(key).site_id
         self._input_spellings = {
             location: {site_id(site.description) << 1 | site.bit for site in sites}
@@ -141,7 +135,8 @@ class StampRun:
     def _digests_of(self, marked: MarkedCopy) -> ReleaseDigests:
         """Nearly always, every copy has the same."""
         spelled = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
-        which = frozenset(spelled.items())
+        origin = self._origin(marked.payload.w)
+        which = frozenset(spelled.items()), origin
         if which not in self._digests:
             fixed = {each << 1 | bit for sites in spelled.values() for each, bit in sites.fixed}
             respelled = set(map(self.build.release.location, spelled))
@@ -151,9 +146,23 @@ class StampRun:
                 sites=packed(marked.site_ids, ID_BYTES),
                 traits=self._traits,
                 fixed_sites=packed(fixed, records.SPELLING_BYTES),
-                fixed_pieces=self._pieces,
+                fixed_pieces=packed(self._pieces | origin, records.PIECE_BYTES),
             )
         return self._digests[which]
+
+    def _origin(self, w: int) -> frozenset[int]:
+        """Return a digest that gives resold copies a release row of their own.
+
+        Nobody misses a deleted copy, but a release without copies is never exempt from the rule
+        for shared evidence. So copies share a row only if they would get the same verdict.
+        """
+        if not self._made_from:
+            return frozenset()
+        ws = sorted(self._made_from)
+        if w in ws:  # Made from their own copy, which passes nothing on.
+            ws.append(w)
+        digest = self._enrolment.key.digest("made from", ",".join(map(str, ws)).encode())
+        return frozenset([int.from_bytes(digest[: records.PIECE_BYTES])])
 
     def _mark(self, ws: Sequence[int]) -> list[MarkedCopy]:
         group = mark_copies(self.build, ws, self._jobs, self._progress)

@@ -151,7 +151,7 @@ def test_no_edit_turns_shared_evidence_into_a_name(vendor):
 
 def test_no_edit_drops_passed_on_to(vendor):
     resellers = vendor.stamp(modules("m", 2, 70), "Reseller", carrier="branches")
-    vendor.stamp(resellers, "Buyer", allow_marked=True)
+    vendor.stamp(resellers, "Buyer", "Reseller", allow_marked=True)
     assert vendor.trace(resellers).suspects[0].passed_on_to == ("Buyer",)
     for statements in EDITS:
         ledger = edited(vendor.ledger, statements, **rows_of(vendor, "Buyer"))

@@ -87,7 +87,7 @@ def checkpoint(
         store.refuse_edits(contents)
         notes = contents.warnings
         if not contents.is_authenticated:
-            notes.append(Remark(f"{ledger}: {store.VOUCHING}"))
+            notes.append(Remark(f"{ledger}: {store.UNTAGGED}"))
         made, size = next_checkpoint(contents, key)
         if tsa:
             from pywm.proofs import timestamps

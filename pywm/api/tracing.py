@@ -8,7 +8,7 @@ from pathlib import Path
 from pywm.arguments import Paths, Progress, StrPath, as_key, as_paths, quiet
 from pywm.bar import DEFAULT_MAX_ERROR, Bar
 from pywm.errors import UsageError
-from pywm.files.staging import write_file
+from pywm.files.staging import refuse_to_replace_input, write_file
 from pywm.key import Key
 from pywm.ledger.records import Contents
 from pywm.ledger.store import Ledger, wrong_key
@@ -76,7 +76,9 @@ def trace(
     distinct = {Path(path).resolve(): Path(path) for path in as_paths(ledger)}
     if not distinct:
         raise UsageError("no ledger; give at least one")
+    paths = as_paths(paths)
     if proof:
+        refuse_to_replace_input(Path(proof), "proof", [*map(Path, paths), *distinct])
         refuse_to_replace_secret(Path(proof), keys.values())
     # Sorted, so that the order of the arguments decides nothing.
     ledgers = [_read(distinct[resolved], keys) for resolved in sorted(distinct)]
@@ -157,7 +159,7 @@ def _notes_on(ledger: Contents, finding: Finding) -> list[str]:
     if not ledger.is_authenticated:
         notes.append(
             f"{ledger.path}: its rows are unauthenticated, so an edit would not show: it is from "
-            "an older pywm, or was stripped to look so. `pywm ledger checkpoint` vouches for them"
+            "an older pywm, or was stripped to look so. `pywm ledger checkpoint` authenticates them"
         )
     copies = (copy for entry in ledger.entries for copy in entry.copies)
     if finding == "unrelated" and any(copy.release is None for copy in copies):

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pywm
 from pywm.bar import DEFAULT_MAX_ERROR
 from pywm.cli.console import say, warn, write_output
+from pywm.files.staging import refuse_to_replace_input
 
 if TYPE_CHECKING:
     from pywm.report.page import Outcome
@@ -30,7 +31,7 @@ class Reporting(NamedTuple):
             raise pywm.UsageError("--case, --examiner, --detail and --no-details need --report")
         if self.detail and self.no_details:
             raise pywm.UsageError("give --detail or --no-details, not both")
-        refuse_to_replace(self.report, "report", other_files)
+        refuse_to_replace_input(self.report, "report", other_files)
 
     def write(self, outcome: Outcome, keys: Sequence[pywm.Key], words: Sequence[object]) -> None:
         """`words` are the command that repeats the search, without its keys and threshold."""
@@ -64,11 +65,6 @@ class Reporting(NamedTuple):
         if not (self.detail or self.no_details):
             return titles
         return [title for title in titles if title.casefold() in map(str.casefold, self.detail)]
-
-
-def refuse_to_replace(output: Path | None, what: str, others: Sequence[Path | None]) -> None:
-    if output and any(other and other.resolve() == output.resolve() for other in others):
-        raise pywm.UsageError(f"{output}: the {what} would replace an input; choose another name")
 
 
 def _as_typed(outcome: Outcome, arguments: Sequence[object]) -> str:

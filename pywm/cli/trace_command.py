@@ -14,7 +14,8 @@ from pywm.bar import DEFAULT_MAX_ERROR
 from pywm.cli import parameters, search_output
 from pywm.cli.console import print_json, progress_bar, result, say, tell
 from pywm.cli.parameters import examples, load_key
-from pywm.cli.reporting import Reporting, refuse_to_replace
+from pywm.cli.reporting import Reporting
+from pywm.files.staging import refuse_to_replace_input
 from pywm.text import count
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def trace(
     """Name the recipient whose copy the files came from."""
     reporting = Reporting(**report)
     reporting.check(*inputs, *ledger, *key_file, proof)
-    refuse_to_replace(proof, "proof", [*inputs, *ledger, *key_file])
+    refuse_to_replace_input(proof, "proof", key_file)
     keys = [load_key(key, file) for file in key_file or [None]]
     with progress_bar() as progress:
         found = pywm.trace(
@@ -73,7 +74,11 @@ def trace(
             result(name)
     _explain(found)
     if found.proof:
-        say(f"wrote {found.proof}, the proof for {found.names[0]}")
+        from pywm.proofs.proof_file import read_proof
+
+        name = read_proof(found.proof).record.recipient  # The name at stamping.
+        doubt = "" if found.suspects[0].entry.enrolled_as else ", an unauthenticated name"
+        say(f"wrote {found.proof}, the proof for {name}{doubt}")
     elif proof and not found:
         say(f"{proof} was not written, since nobody is named")
     ledgers = [word for path in sorted(ledger) for word in ("--ledger", path)]

@@ -62,7 +62,7 @@ def _merge_into(path: Path, others: Sequence[Path], key: Key) -> Merged:
             schema.migrate(source)
             sources.append(source)
         ledger = stack.enter_context(_open(path, key))
-        notes = [] if ledger.read().is_authenticated else [f"{path}: {store.VOUCHING}"]
+        notes = [] if ledger.read().is_authenticated else [f"{path}: {store.UNTAGGED}"]
         with ledger.writing() as target:
             store.refuse_edits(read_contents(target, key), _ADVICE)
             before = _counts(target)

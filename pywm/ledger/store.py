@@ -15,7 +15,7 @@ from pywm.ledger.records import Checkpoint, Contents, Copy, ReleaseDigests, now,
 from pywm.ledger.schema import is_ledger as is_ledger
 from pywm.recipients import Recipient
 
-VOUCHING = (
+UNTAGGED = (
     "its rows are unauthenticated: they come from an older pywm, or were stripped to look so. The "
     "key now authenticates them as they stand, and older versions cannot open the ledger"
 )

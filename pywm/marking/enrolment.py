@@ -33,7 +33,7 @@ class Enrolment:
             self.ledger = Contents(path, key.fingerprint, new_ledger_id())
             self.notes.append(Remark(f"{path} is a new ledger"))
         if not self.ledger.is_authenticated:
-            self.notes.append(Remark(f"{path}: {store.VOUCHING}"))
+            self.notes.append(Remark(f"{path}: {store.UNTAGGED}"))
         self.names = CheckedNames(people, self.ledger.entries)
         if self.ledger.edited_names.intersection(["", *self.names.new]):
             store.refuse_edits(self.ledger)

@@ -1,16 +1,18 @@
 """Opening one suspect's record as a proof."""
 
-from collections.abc import Iterator, Set
+from collections import defaultdict
+from collections.abc import Set
 from dataclasses import replace
+from itertools import chain, islice, zip_longest
 
 from pywm.bar import Bar
 from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.branches.tallies import FoundSites
-from pywm.ledger.records import Copy
+from pywm.ledger.records import Checkpoint, Contents, Copy
 from pywm.proofs import merkle
 from pywm.proofs.checkpoints import digest_of_leaves, leaves_of
 from pywm.proofs.leaves import open_mark, open_sites, records_of
-from pywm.proofs.proof_file import Inclusion, Proof
+from pywm.proofs.proof_file import MOST_CHECKPOINTS, Inclusion, Proof
 from pywm.proofs.weighing import weigh_proof
 from pywm.searching.evidence import Mark
 from pywm.searching.joined_ledgers import Holding, JoinedLedgers
@@ -85,23 +87,25 @@ def _first_covered(copy: Copy, ledgers: JoinedLedgers) -> str:
 
 
 def _inclusions(copy: Copy, ledgers: JoinedLedgers) -> tuple[Inclusion, ...]:
-    """Return the earliest checkpoint, and the earliest with a token if that is another."""
-    first = next(_covering(copy, ledgers, with_token=False), None)
-    dated = next(_covering(copy, ledgers, with_token=True), None)
-    if first and dated and first.digest != dated.digest:
-        return first, dated
-    chosen = dated or first
-    return (chosen,) if chosen else ()
+    """Return the earliest checkpoint, and timestamped ones: a checker may trust only some."""
+    rows = [(row, ledger) for ledger in ledgers.ledgers for row in ledger.checkpoints_of([copy])]
+    rows.sort(key=lambda pair: pair[0].time)
+    # If an earlier checkpoint was edited, its leaves are missing, and a row gives no inclusion.
+    first = next(filter(None, (_inclusion(copy, *pair) for pair in rows)), None)
+    by_authority = defaultdict(list)
+    for row, ledger in rows:
+        if row.token:
+            by_authority[row.authority].append((row, ledger))
+    in_turn = chain.from_iterable(zip_longest(*by_authority.values()))
+    found = (_inclusion(copy, *pair) for pair in in_turn if pair)
+    dated = tuple(dict.fromkeys(islice(filter(None, found), MOST_CHECKPOINTS - 1)))
+    return (first, *dated) if first and not (dated and dated[0].digest == first.digest) else dated
 
 
-def _covering(copy: Copy, ledgers: JoinedLedgers, *, with_token: bool) -> Iterator[Inclusion]:
-    pairs = [(each, ledger) for ledger in ledgers.ledgers for each in ledger.checkpoints_of([copy])]
-    for checkpoint, ledger in sorted(pairs, key=lambda pair: pair[0].time):
-        if with_token and not checkpoint.token:
-            continue
-        leaves = leaves_of(checkpoint.digest, ledger)
-        # If an earlier checkpoint was edited, its leaves are missing here.
-        if copy.tag in leaves and digest_of_leaves(leaves) == checkpoint.digest:
-            index = list(leaves).index(copy.tag)
-            path = merkle.path(list(leaves.values()), index)
-            yield Inclusion(checkpoint.digest, len(leaves), index, tuple(path), checkpoint.token)
+def _inclusion(copy: Copy, checkpoint: Checkpoint, ledger: Contents) -> Inclusion | None:
+    leaves = leaves_of(checkpoint.digest, ledger)
+    if copy.tag not in leaves or digest_of_leaves(leaves) != checkpoint.digest:
+        return None
+    index = list(leaves).index(copy.tag)
+    path = merkle.path(list(leaves.values()), index)
+    return Inclusion(checkpoint.digest, len(leaves), index, tuple(path), checkpoint.token)

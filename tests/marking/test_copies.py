@@ -9,7 +9,7 @@ import pywm
 from pywm.carriers.graphs.write.template import Template
 from pywm.releases.folder import Folder
 from pywm.releases.zips import Zip
-from tests.helpers.support import KEY, OTHER_KEY, posix_only, python, run, tree, write, zip_of
+from tests.helpers.support import KEY, OTHER_KEY, cli, posix_only, python, run, tree, write, zip_of
 
 SMALL = {"app/__init__.py": "", "app/a.py": "def f(x): return x", "app/data.txt": "data"}
 
@@ -123,3 +123,16 @@ def test_what_a_link_brings_into_the_input_is_not_replaced(tmp_path):
     (source / "library").symlink_to(output)
     with pytest.raises(pywm.UsageError, match="overlap the input"):
         pywm.embed(source, 20, key=KEY)
+
+
+@pytest.mark.on_one_version
+@pytest.mark.parametrize("option", ["--proof", "--report"])
+def test_no_output_replaces_a_file_in_a_folder_that_is_searched(app, place, option):
+    (copy,) = pywm.stamp(app, ["Ann"], **place).copies
+    leak, before = place["output"], copy.output.read_bytes()
+    command = ["trace", leak, "--ledger", place["ledger"], option]
+    assert "would replace an input" in cli(*command, copy.output, status=2).stderr
+    with pytest.raises(pywm.UsageError, match="would replace an input"):
+        pywm.trace(leak, ledger=place["ledger"], key=KEY, proof=copy.output)
+    assert copy.output.read_bytes() == before
+    cli(*command, leak / "new")

@@ -336,3 +336,22 @@ def test_a_trusted_timestamp_counts_beside_an_untrusted_one(case, authority, tmp
     checked = pywm.check(path, case.ann.output, tsa_root=authority.root)
     assert checked.timestamp == case.checkpoint.timestamp
     assert pywm.check(path, case.ann.output, tsa_root=other.root).timestamp
+
+
+@pytest.mark.parametrize("name", ["Example Time Authority", "Another Authority"])
+def test_a_proof_has_the_trusted_timestamp_that_came_later(name, case, ledger, tmp_path):
+    trusted = Authority(tmp_path / "trusted", name)
+    with serving(trusted.reply) as url:
+        later = pywm.checkpoint(ledger, key=KEY, tsa=url)
+    checked = pywm.check(prove(case.ann.output, ledger), case.ann.output, tsa_root=trusted.root)
+    assert (checked.timestamp, checked.authority) == (later.timestamp, name)
+
+
+def test_trace_says_which_name_went_into_the_proof(case, ledger, tmp_path):
+    sql(ledger, "DELETE FROM checkpoints")
+    for table in ("ledger", "recipients", "copies"):
+        sql(ledger, f"UPDATE {table} SET tag = NULL")
+    sql(ledger, "UPDATE copies SET made_for = 'Innocent' WHERE recipient = 'Ann'")
+    said = cli("trace", case.ann.output, "--ledger", ledger, "--proof", tmp_path / "p.json").stderr
+    name = pywm.check(tmp_path / "p.json", case.ann.output).recipient
+    assert f"the proof for {name}, an unauthenticated name" in said

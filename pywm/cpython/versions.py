@@ -1,14 +1,14 @@
 """The supported CPython versions and what their opcodes do."""
 
-import importlib
 import re
 import sys
 from functools import cache, cached_property
 from typing import NamedTuple
 
+from pywm.cpython.opcodes import OPCODES, VERSIONS
 from pywm.errors import InputError
 
-SUPPORTED = {3495: "3.11", 3531: "3.12", 3571: "3.13", 3627: "3.14", 3666: "3.15"}
+SUPPORTED = {magic: name for name, (magic, _) in VERSIONS.items()}
 """By the magic number that opens a .pyc file."""
 
 HEADER_BYTES = 16
@@ -22,6 +22,7 @@ class Opcode(NamedTuple):
     number: int
     caches: int
     base_effect: int
+    effect_per_unit: int
     effect_per_bit: tuple[int, ...]
     jump_effect: int
     direction: int
@@ -34,14 +35,12 @@ class Opcode(NamedTuple):
 
     def effect(self, arg: int) -> int:
         """Return the change in stack depth when the instruction does not jump."""
-        if self.name == "BUILD_SLICE":
+        if self.name == "BUILD_SLICE":  # Up to 3.13, `dis` is right only for the arguments 2 and 3.
             return 1 - arg
         if not self.effect_per_bit:
-            return self.base_effect
-        if self.name == "UNPACK_EX":
+            return self.base_effect + self.effect_per_unit * arg
+        if self.name == "UNPACK_EX":  # Its argument is two counts.
             return sum(divmod(arg, 256))
-        if self.effect_per_bit[-1] == self.effect_per_bit[0] << 8:
-            return self.base_effect + self.effect_per_bit[0] * arg
         weights = enumerate(self.effect_per_bit)
         return self.base_effect + sum(weight for bit, weight in weights if arg >> bit & 1)
 
@@ -50,18 +49,20 @@ class Version:
     """One CPython version's instruction set."""
 
     def __init__(self, name: str) -> None:
-        table = importlib.import_module(f"pywm.cpython.tables.cp{name.replace('.', '')}")
         self.name = name
         self.minor = int(name.partition(".")[2])
-        self.common_constants: dict[int, object] = table.COMMON_CONSTANTS
+        _, self.common_constants = VERSIONS[name]
         self.by_name: dict[str, Opcode] = {}
-        for op, (number, caches, effect, per_bit, jump_effect) in table.OPCODES.items():
+        column = list(VERSIONS).index(name)
+        for op, numbers, caches, effect, per_unit, per_bit, jump_effect in OPCODES:
+            if (number := numbers[column]) is None:
+                continue
             # END_ASYNC_FOR has a target only to label a branch for sys.monitoring.
             jumps = jump_effect is not None and op != "END_ASYNC_FOR"
             direction = jumps * (-1 if "BACKWARD" in op else 1)
             falls = op not in _EXITS and op not in _GOTOS
             self.by_name[op] = Opcode(
-                op, number, caches, effect, per_bit, jump_effect or 0, direction, falls
+                op, number, caches, effect, per_unit, per_bit, jump_effect or 0, direction, falls
             )
         self.by_number = {op.number: op for op in self.by_name.values()}
         branches = {op.number for op in self.by_name.values() if op.is_branch}

@@ -3,7 +3,6 @@ import os
 import struct
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -11,8 +10,7 @@ from hypothesis import strategies as st
 
 from pywm import InputError, LimitExceeded
 from pywm.carriers.graphs.read import examine
-from pywm.cpython import pyc, reader, versions
-from pywm.cpython.tables import generate
+from pywm.cpython import generate_opcodes, pyc, reader, versions
 from tests.helpers import oracle
 from tests.helpers.support import SAMPLES, run
 
@@ -21,8 +19,7 @@ SAMPLE = pyc.dump(pyc.compile_source((SAMPLES / "scheduler.py").read_bytes(), "s
 
 
 def test_opcode_table_is_this_interpreters():
-    table = Path(generate.__file__).with_name("cp{}{}.py".format(*sys.version_info))
-    assert table.read_text() == generate.render()
+    assert generate_opcodes.TABLE.read_text() == generate_opcodes.render()
 
 
 def test_agrees_with_marshal_and_dis():

@@ -1,1 +1,0 @@
-"""One generated opcode table per CPython version. `generate.py` writes them."""

@@ -1,28 +1,17 @@
 """Facts about compiled code that can be had without running it."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from types import CodeType
 
 from pywm.cpython import flow, versions
+from pywm.cpython.listing import ExactListing
 from pywm.cpython.reader import CO_OPTIMIZED
 
 _VERSION = versions.running()
-
-
-def any_opcode(*fragments: str) -> re.Pattern[bytes]:
-    """Match the opcodes whose names contain one of `fragments`."""
-    ops = [op for op in _VERSION.by_name.values() if any(part in op.name for part in fragments)]
-    return re.compile(b"[%s]" % re.escape(bytes(op.number for op in ops)))
-
-
-_JUMP = any_opcode("JUMP", "FOR_ITER")
-_IMPORT = any_opcode("IMPORT_NAME")
-_LOOP_END = any_opcode("BACKWARD")
-_HANDLER_START = any_opcode("PUSH_EXC_INFO", "CLEANUP_THROW", "END_ASYNC_FOR")
-_NAME_LOAD = any_opcode("LOAD_GLOBAL", "LOAD_NAME", "LOAD_ATTR", "LOAD_METHOD")
-_EXTENDED_ARG = _VERSION.by_name["EXTENDED_ARG"].number
+JUMPS_BACK = "JUMP_BACKWARD POP_JUMP_BACKWARD_*"
+"""Those at which an interrupt can be raised. The loop of an `await` has an opcode of its own."""
+_NAME_LOADS = "LOAD_GLOBAL LOAD_NAME LOAD_ATTR LOAD_METHOD"
 
 
 def is_function(code: CodeType) -> bool:
@@ -60,20 +49,14 @@ def _straight_start(code: CodeType) -> list[flow.Instruction]:
 
 def certain_imports(code: CodeType) -> set[str]:
     """Return the top-level names that a module imports before its first jump."""
-    numbers = code.co_code[::2]
-    jump = _JUMP.search(numbers)
-    imports = _IMPORT.finditer(numbers, 0, jump.start() if jump else len(numbers))
-    args = [argument(code.co_code, each.start()) for each in imports]
-    shift = _VERSION.name_shifts[_VERSION.by_name["IMPORT_NAME"].number]
-    if shift:  # The lowest flag marks a lazy import.
-        args = [arg >> shift for arg in args if not arg & 1]
-    return {code.co_names[arg].partition(".")[0] for arg in args if arg < len(code.co_names)}
-
-
-def argument(bytecode: bytes, unit: int) -> int:
-    """Return the argument of the instruction at `unit`, with one EXTENDED_ARG at most."""
-    high = bytecode[2 * unit - 1] if bytecode[2 * unit - 2] == _EXTENDED_ARG else 0
-    return high << 8 | bytecode[2 * unit + 1]
+    listing = ExactListing(code)
+    first_jump = min(listing.find("JUMP_* POP_JUMP_* FOR_ITER"), default=len(listing.units))
+    names = set()
+    for at in listing.find("IMPORT_NAME", 0, first_jump):
+        is_lazy = _VERSION.minor >= 15 and listing.argument(at) & 1
+        if not is_lazy:
+            names.add(listing.name(at).partition(".")[0])
+    return names
 
 
 def replaceable_constants(code: CodeType) -> list[tuple[flow.Instruction, object]]:
@@ -98,30 +81,26 @@ def names_used_in_loops(code: CodeType) -> set[str]:
     """Return the globals and attributes that `code` loads again and again."""
     if code.co_name.endswith(("comp>", "<genexpr>")):
         return set(code.co_names)
-    bytecode = code.co_code
-    numbers = bytecode[::2]
-    indices: set[int] = set()
-    covered, shifts = len(numbers), _VERSION.name_shifts
+    listing, names, covered = ExactListing(code), set[str](), len(code.co_code)
     # Outer loops come first, and `covered` keeps the loops inside them from being read again.
-    for start, end in reversed(list(loops(code))):
-        loads = (load.start() for load in _NAME_LOAD.finditer(numbers, start, min(end, covered)))
-        indices.update(argument(bytecode, at) >> shifts[numbers[at]] for at in loads)
+    for start, end in reversed(_loops(listing)):
+        names.update(listing.names(_NAME_LOADS, start, min(end, covered)))
         covered = min(covered, start)
-    return {code.co_names[index] for index in indices if index < len(code.co_names)}
+    return names
 
 
-def loops(code: CodeType) -> Iterator[tuple[int, int]]:
-    """Yield the spans of backward jumps, but not of awaits or of returns from a handler."""
-    bytecode, numbers = code.co_code, code.co_code[::2]
-    ends = [jump.start() for jump in _LOOP_END.finditer(numbers)]
+def loops(code: CodeType) -> list[tuple[int, int]]:
+    """Return the spans of jumps back, but not of awaits or of returns from a handler."""
+    return _loops(ExactListing(code))
+
+
+def _loops(listing: ExactListing) -> list[tuple[int, int]]:
+    spans = [(listing.target(jump), jump) for jump in listing.find(JUMPS_BACK)]
+    if not spans or _VERSION.minor < 12:
+        return spans
     # From 3.12, handlers stand after all the other code.
-    handlers = _HANDLER_START.search(numbers) if ends and _VERSION.minor >= 12 else None
-    for end in ends:
-        opcode = _VERSION.by_number[numbers[end]]
-        start = end + 1 + opcode.caches - argument(bytecode, end)
-        leaves_handler = handlers and start <= handlers.start() < end
-        if not (leaves_handler or opcode.name.endswith("NO_INTERRUPT")):
-            yield start, end
+    handlers = min(listing.find("PUSH_EXC_INFO CLEANUP_THROW END_ASYNC_FOR"), default=-1)
+    return [(start, end) for start, end in spans if not start <= handlers < end]
 
 
 def jumps_on_none(code: CodeType, offset: int) -> bool:

@@ -12,9 +12,9 @@ from collections import Counter
 from types import CodeType
 
 from pywm.cpython import code_facts, flow, locations, versions
+from pywm.cpython.listing import ExactListing
 
 _VERSION = versions.running()
-_JUMP_BACK = code_facts.any_opcode("BACKWARD")
 _LOOKS_BEFORE_TARGET = _VERSION.minor <= 12
 
 HANDLERS_JUMP_BACK = _VERSION.minor == 12
@@ -24,16 +24,12 @@ HANDLERS_JUMP_BACK = _VERSION.minor == 12
 def faults(code: CodeType) -> Counter[str]:
     """Count the jumps back that have no line, and those that lack the handler of their target."""
     found: Counter[str] = Counter()
-    numbers = code.co_code[::2]
+    listing = ExactListing(code)
     handlers = flow.read_handlers(code.co_exceptiontable)
-    for jump in _JUMP_BACK.finditer(numbers):
-        at = jump.start()
-        opcode = _VERSION.by_number[numbers[at]]
-        if opcode.name.endswith("NO_INTERRUPT"):
-            continue
+    for at in listing.find(code_facts.JUMPS_BACK):
         if locations.line_at(code.co_linetable, code.co_firstlineno, at) is None:
             found["line"] += 1
-        target = at + 1 + opcode.caches - code_facts.argument(code.co_code, at)
+        target = listing.target(at)
         consulted = target - 1 if _LOOKS_BEFORE_TARGET else at
         if _handler_at(handlers, consulted) != _handler_at(handlers, target):
             found["handler"] += 1

@@ -1,6 +1,7 @@
-"""A function's instructions as one letter each, which means the same in every version.
+"""A code object's instructions as text, which regexes search at C speed without decoding them.
 
-Patterns over these letters run at C speed, so most instructions are never decoded.
+`flow` decodes every instruction. All else that reads bytecode finds what it wants here, and looks
+closely only at that. `Listing.letters` says roughly what happens, alike in every version:
 
     a  uses an attribute    k  loads a constant        s  ends a statement    d  copies a value
     i  `is` or `is not`     c  `==`, `<` and the like  o  arithmetic          m  matches an error
@@ -9,10 +10,23 @@ Patterns over these letters run at C speed, so most instructions are never decod
 
 Without its idle instructions, `if x.size == 0: raise x` reads `.akcb.x`: x, its size, the 0, the
 comparison, the jump, x again and the raise. So the regex `k_*c` finds comparisons with a constant.
+
+`ExactListing.units` has opcodes and arguments, for the running version. `ops` makes its regexes:
+
+    >>> listing = ExactListing(compile("x = os.sep + y", "", "exec"))
+    >>> found = re.search(ops("LOAD_NAME") + ops("LOAD_ATTR"), listing.units)
+    >>> listing.name(found.start())
+    'os'
 """
 
+import re
+import sys
+from codecs import utf_16_be_decode
+from collections.abc import Iterator, Sequence
 from functools import cache
+from types import CodeType
 
+from pywm.cpython import pyc, versions
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 
@@ -45,6 +59,7 @@ class Listing:
         return self._version.by_number[self._code.bytecode[2 * at]]
 
     def argument(self, at: int) -> int:
+        """Allow for one EXTENDED_ARG at most."""
         bytecode = self._code.bytecode
         high = bytecode[2 * at - 1] if at and bytecode[2 * at - 2] == self._extended else 0
         return high << 8 | bytecode[2 * at + 1]
@@ -100,6 +115,73 @@ class Listing:
 
     def fails_assertion(self, at: int) -> bool:
         return self.letters[at] == "k" and self.constant(at) is NotImplemented
+
+
+class ExactListing(Listing):
+    """Code of the running version, to be searched by opcode. `globs` are as for `ops`."""
+
+    def __init__(self, code: CodeType) -> None:
+        super().__init__(pyc.as_read(code), versions.running())
+        self.code = code
+        self.units, _ = utf_16_be_decode(code.co_code, "replace")
+        """A character for each unit, of its opcode and argument. Caches and prefixes are zeros."""
+        if self._extended in code.co_code:
+            self.units = _any_of("EXTENDED_ARG").sub(lambda found: "\0" * len(found[0]), self.units)
+
+    def find(self, globs: str, start: int = 0, end: int = sys.maxsize) -> list[int]:
+        return [found.start() for found in _any_of(globs).finditer(self.units, start, end)]
+
+    def has(self, globs: str) -> bool:
+        return _any_of(globs).search(self.units) is not None
+
+    def names(self, globs: str, start: int = 0, end: int = sys.maxsize) -> list[str]:
+        return list(map(self.name, self.find(globs, start, end)))
+
+    def backwards(self, end: int) -> Iterator[int]:
+        """Yield the offsets of the instructions before `end`, the last one first."""
+        return (at for at in range(end - 1, -1, -1) if self.units[at] != "\0")
+
+    def start_of_value(self, end: int) -> int | None:
+        """Return where the expression that ends at `end` starts, unless there is a jump in it."""
+        depth = 0
+        for at in self.backwards(end):
+            if (effect := _stack_effect(self.units[at])) is None:
+                break
+            depth += effect
+            if depth > 0:
+                return at
+        return None
+
+
+def ops(globs: str, args: Sequence[int] = (), *, also: str = "") -> str:
+    """Return a regex for an instruction that one of the globs names, and the zeros behind it.
+
+    Only a final * is special. If `args` are given, it has one of those, unless `also` names it.
+    """
+    members = []
+    for first in _first_units(globs):
+        members += [chr(first + arg) for arg in args] or [f"{chr(first)}-{chr(first + 255)}"]
+    members += [f"{chr(first)}-{chr(first + 255)}" for first in _first_units(also)]
+    return rf"(?:[{''.join(members)}]\0*+)" if members else "(?!)"
+
+
+def _first_units(globs: str) -> list[int]:
+    names = globs.split()
+    prefixes = tuple(name[:-1] for name in names if name.endswith("*"))
+    opcodes = versions.running().by_name.values()
+    return [op.number << 8 for op in opcodes if op.name in names or op.name.startswith(prefixes)]
+
+
+@cache
+def _stack_effect(unit: str) -> int | None:
+    number, arg = divmod(ord(unit), 256)
+    opcode = versions.running().by_number[number]
+    return None if opcode.direction else opcode.effect(arg)
+
+
+@cache
+def _any_of(globs: str) -> re.Pattern[str]:
+    return re.compile(ops(globs))
 
 
 @cache

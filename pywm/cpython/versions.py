@@ -106,6 +106,7 @@ def named(name: str) -> Version:
     return Version(name)
 
 
+@cache
 def running() -> Version:
     return named("{}.{}".format(*sys.version_info))
 

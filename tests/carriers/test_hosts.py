@@ -8,10 +8,10 @@ import jinja2
 import pytest
 
 import pywm
-from pywm.carriers.graphs.write.exposure import exposure
-from pywm.carriers.graphs.write.plain_functions import plain_functions
+from pywm.carriers.graphs.write.plain_functions import exposure, plain_functions
 from pywm.carriers.graphs.write.plan import EVERY_FUNCTION_BUDGET
-from pywm.cpython import definitions, patterns, pyc
+from pywm.cpython import pyc, symbols
+from pywm.cpython.listing import ExactListing
 from tests.helpers.support import KEY, write
 
 BODY = "total = len(x); return total"
@@ -138,7 +138,7 @@ def test_decorators_and_bases_are_read_as_the_source_has_them():
         module = compile(tree, file, "exec")
         read = {
             module.co_consts[each.constant].co_firstlineno: (each.decorators, each.bases)
-            for each in definitions.definitions(module, patterns.spell(module.co_code))
+            for each in symbols.definitions(ExactListing(module))
         }
         for node in tree.body:
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):

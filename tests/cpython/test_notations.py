@@ -3,15 +3,15 @@
 import doctest
 import re
 
-from pywm.cpython import listing, patterns, pyc, versions
+from pywm.cpython import listing, pyc
 
 
-def test_the_example_of_listing():
+def test_the_example_of_letters():
     source, letters = re.search(r"`(if .*)` reads `(.*?)`", listing.__doc__).groups()
     (function,) = list(pyc.walk(compile(f"def f(x):\n {source}", "", "exec")))[1:]
-    found = listing.Listing(pyc.as_read(function[1]), versions.running())
+    found = listing.ExactListing(function[1])
     assert letters in found.letters.replace("_", "")
 
 
-def test_the_example_of_patterns():
-    assert doctest.testmod(patterns) == (0, 3)
+def test_the_example_of_units():
+    assert doctest.testmod(listing) == (0, 3)

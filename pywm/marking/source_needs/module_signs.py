@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from functools import cached_property
 from types import CodeType
 
-from pywm.cpython import code_facts, definitions, uses
+from pywm.cpython import code_facts, symbols
+from pywm.cpython.listing import ExactListing
 from pywm.cpython.pyc import CodePath
 from pywm.marking.options import matches
 from pywm.marking.source_needs.causes import CAUSES, Cause
@@ -20,14 +21,16 @@ def signs(name: str, codes: list[tuple[CodePath, CodeType]]) -> Signs:
         found = list(module.clues(cause)) if module.may_show(cause) else []
         if found:
             clues[index] = found
-    defines = definitions.defined_names(module.body)
+    defines = symbols.defined_names(module.body)
     if not defines:
         return Signs(clues, (), ())
     loads: set[str] = set()
     for _, code in codes:
         if not code_facts.is_function(code):
-            loads.update(uses.loaded(code))
-    return Signs(clues, defines, tuple(loads), tuple(uses.imported_names(module.body)))
+            loads.update(ExactListing(code).names("LOAD_NAME LOAD_ATTR LOAD_METHOD"))
+    return Signs(
+        clues, defines, tuple(loads), tuple(ExactListing(module.body).names("IMPORT_FROM"))
+    )
 
 
 class _ModuleSearch:
@@ -69,12 +72,13 @@ class _ModuleSearch:
 
     @cached_property
     def _packages(self) -> set[str]:
-        modules = [name for code in self._codes.values() for name in uses.imported_modules(code)]
+        listings = map(ExactListing, self._codes.values())
+        modules = [name for listing in listings for name in listing.names("IMPORT_NAME")]
         return {name.partition(".")[0] for name in modules}
 
     @cached_property
     def _imports(self) -> set[str]:
-        names = uses.imported_modules(self.body) + uses.imported_names(self.body)
+        names = ExactListing(self.body).names("IMPORT_NAME IMPORT_FROM")
         return {name.rpartition(".")[2] for name in names}
 
     @cached_property

@@ -5,7 +5,7 @@ from enum import IntEnum
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.carriers.graphs.write.exposure import Exposure, exposure
+from pywm.carriers.graphs.write.plain_functions import Exposure, exposure
 from pywm.cpython import code_facts
 from pywm.cpython.pyc import CodePath
 

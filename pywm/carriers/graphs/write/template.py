@@ -7,7 +7,7 @@ from itertools import islice
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.carriers.graphs.write import conditions, guarded, live
+from pywm.carriers.graphs.write import guarded, live
 from pywm.carriers.graphs.write.layout import Layout
 from pywm.carriers.graphs.write.plan import BODY, Demand, ModulePlan
 from pywm.codec import FORMS, Form, back_edges
@@ -92,7 +92,7 @@ class _Builder:
         codes = [code for _, code in pyc.walk(module)]
         chooser = random.Random(seed)
         chooser.shuffle(codes)
-        found = [] if demand.lean else conditions.collect(codes, _PHRASES)
+        found = [] if demand.lean else guarded.collect_phrases(codes, _PHRASES)
         # Only some, so that even in a small module other keys use other ones.
         self._phrases = chooser.sample(found, (len(found) + 1) // 2)
 
@@ -116,7 +116,7 @@ class _Builder:
         chooser = self._chooser(code, "guarded")
         constants = Constants(code.co_consts)
         opening = _opening(code)
-        vocabulary = conditions.Vocabulary(code, opening, chooser)
+        vocabulary = guarded.Vocabulary(code, opening, chooser)
         nodes, lean = self._demand.nodes, self._demand.lean
         parts: list[bytes | Layout] = []
         for _ in serials:
@@ -168,7 +168,7 @@ class _Builder:
                 offset, serial = 2 * span[0] + len(new), serials[len(slots)]
                 slots.append(Slot(offset, part, serial, form, code.co_qualname, is_live))
             new += part.blank() if isinstance(part, Layout) else part
-        stack = live.STACK if is_live else conditions.Vocabulary.STACK
+        stack = live.STACK if is_live else guarded.Vocabulary.STACK
         result = splice(code, span, new, constants, stack=stack, traced=not is_live)
         if result:
             # Guarded graphs go in last and at the entry, in front of any live ones.

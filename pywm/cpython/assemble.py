@@ -1,13 +1,15 @@
-"""Stack-machine operations as bytes for the running interpreter, built with `bytecode`."""
+"""Making instructions for the running interpreter with `bytecode`, and splicing them into code."""
 
 import dis
 import sys
 from functools import cache, lru_cache
+from itertools import islice
+from types import CodeType
 from typing import Literal
 
 from bytecode import BinaryOp, Bytecode, Compare, ConcreteInstr, Instr
 
-from pywm.cpython import versions
+from pywm.cpython import flow, locations, versions
 
 Condition = Literal["TRUE", "FALSE", "NONE", "NOT_NONE"]
 
@@ -36,6 +38,8 @@ _ARITHMETIC = {
     "+=": "INPLACE_ADD",
     "-=": "INPLACE_SUBTRACT",
 }
+
+_CHECKED_UNITS = 64
 
 
 def units(code: bytes) -> int:
@@ -66,7 +70,7 @@ def operator(symbol: str) -> bytes:
     else:
         abstract = Instr("BINARY_OP", BinaryOp["SUBSCR" if symbol == "[]" else _ARITHMETIC[symbol]])
     concrete = Bytecode([abstract]).to_concrete_bytecode(compute_exception_stack_depths=False)
-    return op(abstract.name, next(each.arg for each in concrete if isinstance(each, ConcreteInstr)))
+    return op(abstract.name, next(item.arg for item in concrete if isinstance(item, ConcreteInstr)))
 
 
 def to_bool() -> bytes:
@@ -86,8 +90,8 @@ def branch_name(condition: Condition) -> str:
 @cache
 def condition_of(name: str) -> Condition | None:
     """Return what a jump that pops its operand asks about it, or None for other instructions."""
-    conditions = (each for each in OPPOSITE if name.endswith(f"IF_{each}"))
-    return next(conditions, None) if name.startswith("POP_JUMP") else None
+    _, _, asked = name.partition("_IF_")
+    return asked if name.startswith("POP_JUMP") and asked in OPPOSITE else None
 
 
 @lru_cache(maxsize=1 << 10)
@@ -125,3 +129,54 @@ class Constants:
         if index == len(self.values):
             self.values.append(value)
         return op("LOAD_CONST", index)
+
+
+def splice(
+    code: CodeType,
+    span: tuple[int, int],
+    new: bytes,
+    constants: Constants,
+    *,
+    stack: int,
+    traced: bool,
+) -> CodeType | None:
+    """Replace the instructions in `span`, which may be empty, or return None if that is unsafe.
+
+    A round trip through `bytecode` re-encodes the whole host, which is slow and can reorder locals
+    or merge constants. At a place that no jump spans, only two side tables have to move.
+
+    `new` needs `stack` more slots. If `traced`, it joins the line of the instruction that it
+    precedes. Otherwise it has no line, and so can loop without a trace event.
+    """
+    start, end = span
+    growth = units(new) - (end - start)
+    positions = list(islice(code.co_positions(), start + _CHECKED_UNITS))
+    if not 0 < start < len(positions):
+        return None
+    line = positions[start][0]
+    where = (line, line, None, None) if traced else locations.NOWHERE
+    try:
+        table = locations.insert(
+            code.co_linetable, code.co_firstlineno, positions, start, growth, where
+        )
+    except IndexError:
+        return None
+    handlers = []
+    for first, size, target, depth in flow.read_handlers(code.co_exceptiontable):
+        if first >= start:
+            first += growth
+        elif first + size > start:
+            size += growth
+        if target >= start:
+            target += growth
+        handlers.append(flow.Handler(first, size, target, depth))
+    result = code.replace(
+        co_code=code.co_code[: 2 * start] + new + code.co_code[2 * end :],
+        co_consts=tuple(constants.values),
+        co_stacksize=code.co_stacksize + stack,
+        co_linetable=table,
+        co_exceptiontable=flow.write_handlers(handlers),
+    )
+    # Code from other tools may have a line table that CPython itself would not have written.
+    positions[start:start] = [where] * growth
+    return result if list(islice(result.co_positions(), len(positions))) == positions else None

@@ -9,31 +9,31 @@ from functools import partial
 from types import CodeType
 
 from pywm.cpython import pyc
-from pywm.rewrite import blocks, flatten, optimise, removal, strip
+from pywm.rewrite import passes
 from pywm.rewrite.editable import Routine
 
 Rewrite = Callable[[Routine, random.Random], None]
 
-_STRIP = (strip.strip, strip.reorder_constants)
-_RESHAPE = (blocks.pad, blocks.split, blocks.invert, blocks.shuffle)
-_STRAY_2 = partial(blocks.add_stray_jumps, share=0.02)
-_BEFORE_FLATTENING = (*_STRIP, *_RESHAPE, optimise.optimise, blocks.add_diamonds, _STRAY_2)
+_STRIP = (passes.strip, passes.reorder_constants)
+_RESHAPE = (passes.pad, passes.split, passes.invert, passes.shuffle)
+_STRAY_2 = partial(passes.add_stray_jumps, share=0.02)
+_BEFORE_FLATTENING = (*_STRIP, *_RESHAPE, passes.optimise, passes.add_diamonds, _STRAY_2)
 
 REWRITES: dict[str, Sequence[Rewrite]] = {
     "none": (),
     "strip": _STRIP,
     "reshape": _RESHAPE,
-    "optimise": (optimise.optimise,),
-    "diamonds 30%": (blocks.add_diamonds,),
+    "optimise": (passes.optimise,),
+    "diamonds 30%": (passes.add_diamonds,),
     "stray jumps 2%": (_STRAY_2,),
-    "stray jumps 10%": (partial(blocks.add_stray_jumps, share=0.10),),
-    "flatten, local state": (flatten.with_local,),
-    "flatten, stack state": (flatten.with_stack,),
-    "all, local state": (*_BEFORE_FLATTENING, flatten.with_local, blocks.shuffle),
-    "all, stack state": (*_BEFORE_FLATTENING, flatten.with_stack, blocks.shuffle),
-    "cut graphs": (removal.cut_graphs,),
-    "reorder branches": (removal.reorder_branches,),
-    "cut graphs, reorder branches": (removal.cut_graphs, removal.reorder_branches),
+    "stray jumps 10%": (partial(passes.add_stray_jumps, share=0.10),),
+    "flatten, local state": (passes.flatten_with_local,),
+    "flatten, stack state": (passes.flatten_with_stack,),
+    "all, local state": (*_BEFORE_FLATTENING, passes.flatten_with_local, passes.shuffle),
+    "all, stack state": (*_BEFORE_FLATTENING, passes.flatten_with_stack, passes.shuffle),
+    "cut graphs": (passes.cut_graphs,),
+    "reorder branches": (passes.reorder_branches,),
+    "cut graphs, reorder branches": (passes.cut_graphs, passes.reorder_branches),
 }
 
 

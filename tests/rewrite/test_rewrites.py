@@ -12,7 +12,7 @@ import rich
 import pywm
 from pywm import rewrite
 from pywm.cpython import pyc
-from pywm.rewrite import blocks, flatten
+from pywm.rewrite import passes
 from pywm.rewrite.editable import Routine
 from tests.helpers import attacks, cpython_suite
 from tests.helpers.support import (
@@ -71,23 +71,23 @@ def test_other_flatteners(spelling, tmp_path):
     assert marks_in(code).values == [20]
 
 
-@pytest.mark.parametrize("flattener", [flatten.with_local, flatten.with_stack])
+@pytest.mark.parametrize("flattener", [passes.flatten_with_local, passes.flatten_with_stack])
 @pytest.mark.on_one_version
 def test_flattening_first_and_the_rest_afterwards(flattener, tmp_path):
     chain = [
         flattener,
-        blocks.pad,
-        blocks.split,
-        blocks.invert,
-        blocks.add_diamonds,
-        blocks.shuffle,
+        passes.pad,
+        passes.split,
+        passes.invert,
+        passes.add_diamonds,
+        passes.shuffle,
     ]
     assert marks_in(rewrite.apply(chain, mark(CALCULATOR, tmp_path))).values == [20]
 
 
 @pytest.mark.on_one_version
 def test_stray_jumps_inside_a_dispatcher(tmp_path):
-    chain = [flatten.with_local, blocks.split, partial(blocks.add_stray_jumps, share=0.03)]
+    chain = [passes.flatten_with_local, passes.split, partial(passes.add_stray_jumps, share=0.03)]
     assert marks_in(rewrite.apply(chain, mark(CALCULATOR, tmp_path))).values == [20]
 
 

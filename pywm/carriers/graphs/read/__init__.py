@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pywm import limits
-from pywm.carriers.graphs.read.exact import intact_graphs
-from pywm.carriers.graphs.read.match import Match
+from pywm.carriers.graphs.read.hamiltonian import Match, intact_graphs
 from pywm.carriers.graphs.read.normalise import Graph, normalise
 from pywm.carriers.graphs.read.repair import could_hold_graph, fewest_nodes, repair
 from pywm.carriers.graphs.read.unflatten import unflatten

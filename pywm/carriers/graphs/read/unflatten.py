@@ -8,18 +8,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from pywm import limits
-from pywm.carriers.graphs.read import dispatcher_state
 from pywm.carriers.graphs.read.normalise import busiest_branch
-from pywm.cpython.effects import (
-    Either,
-    Known,
-    Read,
-    Value,
-    Variable,
-    equality_test,
-    evaluate,
-    reads,
-)
+from pywm.cpython import effects
+from pywm.cpython.effects import Effect, Either, Known, Read, Value, Variable, evaluate, reads
 from pywm.cpython.flow import Flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
@@ -28,19 +19,25 @@ _DEEPEST_STATE = 8
 _STEPS_PER_BLOCK = 400
 _SHARED_STATES = 3
 _HUB_ENTRIES = 16
+_FEWEST_TESTS = 6
+_MANY_STORES = 32
+_MOST_VARIABLES = 16
 
 _Stack = tuple[Value, ...]
 _Variables = dict[Variable, Value]
 _Visit = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
 """A block about to run, with the known top of the stack and the known state variables."""
 
+_Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
+"""What each block does, and its successors."""
+
 
 def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> list[list[int]]:
     """Return the successor lists of the graph behind a dispatcher of at least `cases`, if any."""
     if busiest_branch(flow.successors) < cases:
         return []
-    blocks = dispatcher_state.join_straight_lines(flow, code, version)
-    variables = dispatcher_state.state_variables(blocks)
+    blocks = _join_straight_lines(flow, code, version)
+    variables = _state_variables(blocks)
     if not variables:
         return []
     roots = [block for block in (0, *flow.handlers) if block in blocks]
@@ -52,21 +49,21 @@ def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> list[list
 
 
 class _Explorer:
-    def __init__(self, blocks: dispatcher_state.Blocks, variables: set[Variable]) -> None:
+    def __init__(self, blocks: _Blocks, variables: set[Variable]) -> None:
         self._blocks = blocks
         self._steps = 0
-        self._live = dispatcher_state.liveness(blocks, variables)
+        self._live = _liveness(blocks, variables)
         self._entries = Counter(to for _, ahead in blocks.values() for to in ahead)
         self._arrivals: dict[int, set[_Visit]] = defaultdict(set)
         self._switches: dict[int, Variable] = {}
         self._cases: dict[tuple[Variable, Value], list[int]] = defaultdict(list)
         for block, (effect, ahead) in blocks.items():
-            match equality_test(effect.jumps_if):
+            match effects.equality_test(effect.jumps_if):
                 case (variable, constant) if len(ahead) == 2 and variable in variables:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
         # Any other value on the stack was computed by a counter, and would unroll its loop.
-        self._stack_states = dispatcher_state.pushed_literals(blocks)
+        self._stack_states = _pushed_literals(blocks)
         self._stack_states.update(value for _, value in self._cases)
 
     def could_do_better(self) -> bool:
@@ -173,3 +170,59 @@ class _Explorer:
             del top[0]
         known = ((name, settle(variables.get(name))) for name in self._live[block])
         return block, tuple(top), frozenset((name, value) for name, value in known if value)
+
+
+def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
+    """Summarise each run of blocks that always execute together, under its first block."""
+    entries = Counter(to for successors in flow.successors for to in successors)
+    starts = {0, *flow.handlers, *(block for block in entries if entries[block] > 1)}
+    starts.update(to for successors in flow.successors if len(successors) > 1 for to in successors)
+    joined = {}
+    for first in sorted(starts):
+        instructions, ahead = list(flow.blocks[first]), flow.successors[first]
+        while len(ahead) == 1 and ahead[0] not in starts:
+            instructions += flow.blocks[ahead[0]]
+            ahead = flow.successors[ahead[0]]
+        joined[first] = (effects.summarise(instructions, code, version), ahead)
+    return joined
+
+
+def _state_variables(blocks: _Blocks) -> set[Variable]:
+    """Return what many branches test or many blocks set. Tracking more would unroll loops."""
+    tests = Counter(name for effect, _ in blocks.values() for name in reads(effect.jumps_if))
+    tested = {name for name, count in tests.items() if count >= _FEWEST_TESTS}
+    if not tested:
+        return set()
+    stores = Counter(name for effect, _ in blocks.values() for name in effect.stores)
+    stored = [name for name, n in stores.most_common() if name in tested or n >= _MANY_STORES]
+    on_stack = {(kind, index) for kind, index in tested if kind == "stack"}
+    return on_stack.union(stored[:_MOST_VARIABLES])
+
+
+def _liveness(blocks: _Blocks, variables: set[Variable]) -> dict[int, set[Variable]]:
+    """Return the variables that matter at each block. A stale one would duplicate nodes."""
+    variables = {(kind, index) for kind, index in variables if kind != "stack"}
+    sources = defaultdict(list)
+    pending = []
+    for block, (effect, ahead) in blocks.items():
+        for following in ahead:
+            sources[following].append(block)
+        for expression in (effect.jumps_if, *effect.pushes, *effect.stores.values()):
+            pending += [(block, name) for name in reads(expression) & variables]
+    live: dict[int, set[Variable]] = defaultdict(set)
+    while pending:
+        block, name = pending.pop()
+        if name not in live[block]:
+            live[block].add(name)
+            pending += [(at, name) for at in sources[block] if name not in blocks[at][0].stores]
+    return live
+
+
+def _pushed_literals(blocks: _Blocks) -> set[Value]:
+    """Return the constants that some block leaves on the stack, and the two bools."""
+    literals: set[Value] = {Known(False), Known(True)}
+    for effect, _ in blocks.values():
+        for value in effect.pushes:
+            if isinstance(value, Either | Known):
+                literals.update(value if isinstance(value, Either) else [value])
+    return literals

@@ -12,10 +12,9 @@ from pywm.carriers.graphs.write.layout import Layout
 from pywm.carriers.graphs.write.plan import BODY, Demand, ModulePlan
 from pywm.codec import FORMS, Form, back_edges
 from pywm.cpython import code_facts, pyc
-from pywm.cpython.assemble import Constants, op
+from pywm.cpython.assemble import Constants, op, splice
 from pywm.cpython.flow import Instruction
 from pywm.cpython.pyc import CodePath
-from pywm.cpython.splice import splice
 from pywm.key import Key
 
 _PHRASES = 24

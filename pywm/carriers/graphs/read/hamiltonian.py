@@ -1,12 +1,32 @@
-"""Finding intact graphs by walking their Hamiltonian paths."""
+"""The paper's decoder: finding intact graphs by walking their Hamiltonian paths."""
 
 from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
-from pywm.carriers.graphs.read.match import Match, expected_steps
 from pywm.carriers.graphs.read.normalise import Graph
-from pywm.codec import FORMS
+from pywm.codec import FORMS, Form, back_edges
 
 _LONGEST_PATH = 2 * 256 + 1
+
+
+class Match(NamedTuple):
+    number: int
+    form: Form
+    strays: int = 0
+    """Foreign branches found on the graph's edges."""
+    repaired: tuple[int, ...] = ()
+    """The nodes, labelled N down to 1, at which an edge was lost or led elsewhere."""
+
+
+@lru_cache(maxsize=1 << 10)
+def expected_steps(number: int, form: Form) -> list[int]:
+    """Return, for each node from N down, how many steps below N its back edge ends.
+
+    Normalising merges s, which does not branch, into N. So an edge to s counts as one to N.
+    """
+    targets = back_edges(number, form)
+    return [max(0, len(targets) - target) for target in reversed(targets)]
 
 
 def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:

@@ -1,5 +1,6 @@
 """Everything that depends on the CPython version. Nothing here knows about watermarks.
 
-Reading (`versions`, `reader`, `flow`, `effects`) works for every supported version on any of them.
-Writing (`pyc`, `survey`, `assemble`, `splice`, `editable`) is for the running one.
+There are two ways to read instructions, and both work for every supported version on any of them:
+`flow` decodes them all, and `listing` searches them. `reader` gets them out of a .pyc file.
+Writing (`pyc`, `assemble`) is for the running version, as are `symbols` and `code_facts`.
 """

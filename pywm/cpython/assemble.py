@@ -7,9 +7,10 @@ from itertools import islice
 from types import CodeType
 from typing import Literal
 
-from bytecode import BinaryOp, Bytecode, Compare, ConcreteInstr, Instr
+from bytecode import ConcreteInstr
 
 from pywm.cpython import flow, locations, versions
+from pywm.cpython.listing import ExactListing
 
 Condition = Literal["TRUE", "FALSE", "NONE", "NOT_NONE"]
 
@@ -29,16 +30,6 @@ TAKES_CONSTANT = {dis.opname[number] for number in dis.hasconst}
 TAKES_VARIABLE = {dis.opname[number] for number in (*dis.haslocal, *dis.hasfree)}
 
 _OPCODES = versions.running().by_name
-_COMPARISONS = {"<": "LT", "<=": "LE", "==": "EQ", "!=": "NE", ">": "GT", ">=": "GE"}
-_ARITHMETIC = {
-    "+": "ADD",
-    "-": "SUBTRACT",
-    "|": "OR",
-    "^": "XOR",
-    "+=": "INPLACE_ADD",
-    "-=": "INPLACE_SUBTRACT",
-}
-
 _CHECKED_UNITS = 64
 
 
@@ -60,17 +51,12 @@ def _if_it_exists(name: str) -> bytes:
 @cache
 def operator(symbol: str) -> bytes:
     """Pop two values and push `a <symbol> b`. A comparison leaves a bool that a jump can test."""
-    if symbol in ("is", "is not"):
-        return op("IS_OP", int(symbol == "is not"))
-    if symbol == "[]" and "BINARY_SUBSCR" in _OPCODES:
-        return op("BINARY_SUBSCR")
-    if symbol in _COMPARISONS:
-        cast = "_CAST" if sys.version_info >= (3, 13) else ""
-        abstract = Instr("COMPARE_OP", Compare[_COMPARISONS[symbol] + cast])
-    else:
-        abstract = Instr("BINARY_OP", BinaryOp["SUBSCR" if symbol == "[]" else _ARITHMETIC[symbol]])
-    concrete = Bytecode([abstract]).to_concrete_bytecode(compute_exception_stack_depths=False)
-    return op(abstract.name, next(item.arg for item in concrete if isinstance(item, ConcreteInstr)))
+    # Every version encodes operators in its own way, so the compiler is asked.
+    use = "a[b]" if symbol == "[]" else f"a {symbol} b"
+    code = compile(use if symbol in ("+=", "-=") else f"if {use}: c", "", "exec")
+    listing = ExactListing(code)
+    (at,) = listing.find("BINARY_* COMPARE_OP IS_OP")
+    return code.co_code[2 * at : 2 * (at + 1 + listing.opcode(at).caches)]
 
 
 def to_bool() -> bytes:
@@ -83,6 +69,7 @@ def load_local(index: int) -> bytes:
 
 
 def branch_name(condition: Condition) -> str:
+    """Only 3.11 has conditional jumps in both directions."""
     direction = "FORWARD_" if sys.version_info < (3, 12) else ""
     return f"POP_JUMP_{direction}IF_{condition}"
 
@@ -97,7 +84,7 @@ def condition_of(name: str) -> Condition | None:
 @lru_cache(maxsize=1 << 10)
 def skip_if(condition: Condition, distance: int) -> bytes:
     """Pop a value and, on `condition`, jump over the next `distance` units."""
-    marker = _if_it_exists("NOT_TAKEN")
+    marker = _if_it_exists("NOT_TAKEN")  # From 3.14, sys.monitoring expects it after a branch.
     return op(branch_name(condition), distance + units(marker)) + marker
 
 

@@ -151,9 +151,9 @@ def _apply(function: Callable[[Any, Any], object], left: Value, right: Value) ->
     elif function is operator.getitem and right is None and isinstance(left, Known):
         right = condition if type(left.value) is tuple and len(left.value) == 2 else None
     if isinstance(left, Either) and isinstance(right, Known):
-        first, second = (_apply(function, each, right) for each in left)
+        first, second = (_apply(function, side, right) for side in left)
     elif isinstance(left, Known) and isinstance(right, Either):
-        first, second = (_apply(function, left, each) for each in right)
+        first, second = (_apply(function, left, side) for side in right)
     else:
         return None
     return Either(first, second) if type(first) is Known and type(second) is Known else None
@@ -261,5 +261,5 @@ def _combine(
 ) -> Expression:
     if not isinstance(left, Read | Apply) and not isinstance(right, Read | Apply):
         return _apply(function, left, right)
-    size = 1 + sum(each.size for each in (left, right) if isinstance(each, Apply))
+    size = 1 + sum(side.size for side in (left, right) if isinstance(side, Apply))
     return Apply(function, left, right, size) if size <= _MOST_OPERATIONS else None

@@ -72,7 +72,7 @@ def _execute(code: CodeType, op: Opcode, arg: int, stack: _Stack) -> None:
 
 def _pop(stack: _Stack, count: int) -> list[ast.expr]:
     start = max(0, len(stack) - count)
-    operands = [each for each in stack[start:] if each]
+    operands = [value for value in stack[start:] if value]
     del stack[start:]
     return operands
 

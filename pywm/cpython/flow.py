@@ -1,4 +1,4 @@
-"""Instructions, exception tables and control-flow graphs, for any supported version."""
+"""Building control-flow graphs from instructions and exception tables, for any version."""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -58,6 +58,7 @@ def jump_targets(decoded: Iterable[Instruction]) -> list[int]:
 
 
 def read_handlers(table: bytes) -> list[Handler]:
+    """A number has six bits in each byte, highest first, and 0x40 says that more follow."""
     numbers, number = [], 0
     for byte in table:
         number = (number << 6 | byte & 0x3F) & 0xFFFFFFFF
@@ -74,7 +75,7 @@ def write_handlers(handlers: Iterable[Handler]) -> bytes:
         for number in handler:
             shifts = range((number.bit_length() - 1) // 6 * 6, 0, -6)
             table += bytes([*(number >> shift & 0x3F | 0x40 for shift in shifts), number & 0x3F])
-        table[entry] |= 0x80
+        table[entry] |= 0x80  # Marks where an entry starts, for CPython's binary search.
     return bytes(table)
 
 
@@ -89,9 +90,9 @@ def build_flow(code: Code, version: Version) -> Flow:
     block_at = {block[0][0]: index for index, block in enumerate(blocks)}
     successors = []
     for block in blocks:
-        _, end, op, arg = block[-1]
+        _, end, op, _ = block[-1]
         ahead: tuple[int, ...] = (block_at[end],) if op.falls_through and end in block_at else ()
-        if op.direction and (target := end + op.direction * arg) in block_at:
+        if op.direction and (target := jump_target(block[-1])) in block_at:
             ahead += (block_at[target],)
         successors.append(ahead)
     return Flow(blocks, successors, [block_at[at] for at in handlers if at in block_at])

@@ -90,9 +90,6 @@ class Listing:
         """Return the index of a `c` in <, <=, ==, !=, >, >=."""
         return self._version.comparison(self.argument(at))
 
-    def is_equality(self, at: int) -> bool:
-        return self._version.is_equality(self.argument(at))
-
     def before(self, at: int) -> int:
         """Return the nearest earlier instruction that does something, or -1."""
         start = max(0, at - _LONGEST_OPERAND)

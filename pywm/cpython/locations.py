@@ -41,7 +41,7 @@ def insert(
     while True:
         covered = (table[start] & 7) + 1
         end = start + 1
-        while end < len(table) and table[end] < 0x80:
+        while end < len(table) and table[end] < 0x80:  # Only an entry's first byte is higher.
             end += 1
         if offset + covered > at:
             break

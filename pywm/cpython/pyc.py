@@ -69,7 +69,7 @@ def _check_nesting(module: CodeType) -> CodeType:
     """Refuse what the bounded reader could not read back."""
     level = [module]
     for _ in range(_DEEPEST_CODE):
-        level = [each for code in level for each in code.co_consts if type(each) is CodeType]
+        level = [const for code in level for const in code.co_consts if type(const) is CodeType]
         if not level:
             return module
     raise LimitExceeded(
@@ -88,8 +88,8 @@ def load_untrusted(data: bytes) -> CodeType:
     reader.check_loadable(module)
     try:
         code = _check_nesting(load(data))
-        for _, each in walk(code):
-            each.replace()  # Checks fields that marshal does not.
+        for _, inner in walk(code):
+            inner.replace()  # Checks fields that marshal does not.
         return code
     except (EOFError, ValueError, TypeError, SystemError) as error:
         raise InputError(f"damaged bytecode ({error}); get an intact copy") from None
@@ -144,4 +144,4 @@ def transform(
 def without_build_path(code: CodeType, filename: str) -> CodeType:
     if not re.match(r"[/\\]|[A-Za-z]:|\.\.", code.co_filename):
         return code
-    return transform(code, lambda _, each: each.replace(co_filename=filename))
+    return transform(code, lambda _, inner: inner.replace(co_filename=filename))

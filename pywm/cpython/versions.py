@@ -12,6 +12,8 @@ SUPPORTED = {magic: name for name, (magic, _) in VERSIONS.items()}
 """By the magic number that opens a .pyc file."""
 
 HEADER_BYTES = 16
+EQUALITIES = (2, 3)
+"""What `Version.comparison` gives for `==` and `!=`."""
 
 _EXITS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
 _GOTOS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
@@ -78,11 +80,8 @@ class Version:
 
     def comparison(self, arg: int) -> int:
         """Return the index into `dis.cmp_op` that the argument of COMPARE_OP stands for."""
+        # From 3.12, a mask of the outcomes lies below it, and from 3.13 a flag too.
         return arg >> {11: 0, 12: 4}.get(self.minor, 5)
-
-    def is_equality(self, arg: int) -> bool:
-        """Tell whether that argument stands for `==` or `!=`."""
-        return self.comparison(arg) in (2, 3)
 
     @cached_property
     def name_shifts(self) -> list[int]:

@@ -32,13 +32,15 @@ class Step(NamedTuple):
     def effect(self) -> int:
         if self.name == "SEND":  # Stands for its whole loop.
             return _OPCODES["SEND"].jump_effect
+        # Up to 3.12, `dis` leaves out the value that first resumes a generator.
         return 1 if self.name == "RETURN_GENERATOR" else _OPCODES[self.name].effect(self.arg)
 
     @property
     def is_symmetric(self) -> bool:
         """Whether this is `is`, `is not`, `==` or `!=`."""
-        is_equality = self.name == "COMPARE_OP" and _VERSION.is_equality(self.arg)
-        return is_equality or self.name == "IS_OP"
+        if self.name == "COMPARE_OP":
+            return _VERSION.comparison(self.arg) in versions.EQUALITIES
+        return self.name == "IS_OP"
 
     @property
     def condition(self) -> Condition | None:
@@ -235,7 +237,7 @@ class _Parser:
         first = self._index[flow.jump_target(instruction)]
         after = first + (assemble.END_OF_FOR if step.name == "FOR_ITER" else 0)
         block.landing = [self._step(index) for index in range(first, after)]
-        depth += op.jump_effect + sum(each.effect for each in block.landing)
+        depth += op.jump_effect + sum(landed.effect for landed in block.landing)
         target, *_ = self._decoded[after]
         block.target = self._block(target, depth)
 

@@ -47,13 +47,13 @@ def traits_of(codes: Iterable[Code], version: Version) -> Traits:
         facts = {" ".join(sorted([*attributes, *others, *own]))}
         if len(distinct := set(attributes)) > 1 and code.is_function:
             context = _digest(" ".join(sorted(distinct))).hex()
-            telling.update(facts, [context], (context + each for each in others))
+            telling.update(facts, [context], (context + other for other in others))
         else:
             common |= facts
         if code.is_function:
             common.update(literals)
         else:  # A live graph adds integers to a module's body.
-            common.update(each for each in literals if not each.startswith("0x"))
+            common.update(literal for literal in literals if not literal.startswith("0x"))
             assignments.update(_assignments(listing))
     common |= names
     names = {name for name in names if not name.startswith("__")}
@@ -68,9 +68,9 @@ def keyed(digests: bytes, key: Key) -> set[int]:
     hasher = blake2b(key=key.digest("trait"), digest_size=TRAIT_BYTES)
     result = set()
     for at in range(0, len(digests), TRAIT_BYTES):
-        each = hasher.copy()
-        each.update(digests[at : at + TRAIT_BYTES])
-        result.add(int.from_bytes(each.digest()))
+        trait = hasher.copy()
+        trait.update(digests[at : at + TRAIT_BYTES])
+        result.add(int.from_bytes(trait.digest()))
     return result
 
 

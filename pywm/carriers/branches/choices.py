@@ -56,7 +56,7 @@ def find_choices(function: FunctionNode, variables: Set[str]) -> list[Choice]:
     Of two guards in one block the later comes first, which is the order to turn them in.
     """
     finder = _Finder(variables)
-    finder.block(function.body, {each.arg for each in parameters_of(function)}, 0)
+    finder.block(function.body, {arg.arg for arg in parameters_of(function)}, 0)
     # Query translators decompile functions that are one expression, and know only common shapes.
     if isinstance(function.body[-1], ast.Return) and _is_one_statement(function):
         return [choice for choice in finder.choices if isinstance(choice, Operands)]
@@ -75,7 +75,7 @@ def arms_of(choice: Choice) -> tuple[list[ast.stmt], list[ast.stmt]]:
 
 def parameters_of(function: FunctionNode) -> list[ast.arg]:
     args = function.args
-    starred = [each for each in (args.vararg, args.kwarg) if each]
+    starred = [arg for arg in (args.vararg, args.kwarg) if arg]
     return [*args.posonlyargs, *args.args, *args.kwonlyargs, *starred]
 
 
@@ -135,7 +135,7 @@ class _Finder:
         return known - met
 
     def _may_reorder(self, one: _Uses, other: _Uses) -> bool:
-        if self._order_is_fixed or any(isinstance(each, _Pin) for each in one | other):
+        if self._order_is_fixed or any(isinstance(use, _Pin) for use in one | other):
             return False
         return not one or not other or len(one | other) == 1
 
@@ -199,7 +199,7 @@ class _Finder:
             elif type(node) is ast.Attribute:
                 pending.append(node.value)
             elif type(node) is ast.Call:
-                pending += (node.func, *node.args, *(each.value for each in node.keywords))
+                pending += (node.func, *node.args, *(keyword.value for keyword in node.keywords))
             elif type(node) in _INNER_CODE:
                 uses.add(node)
             elif type(node) is not ast.Constant:
@@ -208,17 +208,16 @@ class _Finder:
                 if choice := _choice_in(node):
                     self.choices.append(choice)
         # The text of an expression in an f-string or t-string can be part of its value.
-        if len(self.choices) > earlier and any(type(n).__name__ in _QUOTED for n in pending):
-            quoted = {
-                n for each in pending if type(each).__name__ in _QUOTED for n in ast.walk(each)
-            }
+        if len(self.choices) > earlier:
+            strings = [node for node in pending if type(node).__name__ in _QUOTED]
+            quoted = {node for string in strings for node in ast.walk(string)}
             self.choices[earlier:] = [c for c in self.choices[earlier:] if c.node not in quoted]
         return uses
 
 
 def _is_loop_that_returns(node: ast.AST) -> bool:
     """From 3.14, a tracer misses the clean-up after a `for` that ends in a copy of it."""
-    return isinstance(node, ast.For) and any(type(each) is ast.Return for each in ast.walk(node))
+    return isinstance(node, ast.For) and any(type(inner) is ast.Return for inner in ast.walk(node))
 
 
 def _bound_name(node: ast.AST) -> _Uses:

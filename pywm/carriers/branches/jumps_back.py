@@ -108,7 +108,7 @@ def _final_blocks(block: _Block) -> Iterator[_Block]:
     """Yield `block`, the arms or loop that it ends with, and so on, without idle statements."""
     pending = [block]
     for statements in pending:
-        if acting := [each for each in statements if not _does_nothing(each)]:
+        if acting := [node for node in statements if not _does_nothing(node)]:
             yield acting
             pending += _alternatives(acting[-1])
             if isinstance(acting[-1], _LOOP):
@@ -116,7 +116,7 @@ def _final_blocks(block: _Block) -> Iterator[_Block]:
 
 
 def _endings(block: _Block) -> list[ast.stmt]:
-    return [each[-1] for each in _final_blocks(block)]
+    return [final[-1] for final in _final_blocks(block)]
 
 
 def _does_nothing(statement: ast.stmt) -> bool:
@@ -167,7 +167,7 @@ def _resumes(block: _Block) -> bool:
 def _resumes_just_before_end(block: _Block) -> bool:
     """A short last statement may be copied into the handler, which then has no need to jump."""
     short = (ast.Assign, ast.AnnAssign, ast.Expr, ast.Delete)
-    return any(isinstance(each[-1], short) and _resumes(each[:-1]) for each in _final_blocks(block))
+    return any(isinstance(last, short) and _resumes(rest) for *rest, last in _final_blocks(block))
 
 
 def _ends_under_other_handler(block: _Block, is_protected: bool) -> bool:

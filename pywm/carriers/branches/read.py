@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 from pywm.cpython import locations
 from pywm.cpython.listing import Listing
 from pywm.cpython.reader import Code
-from pywm.cpython.versions import Version
+from pywm.cpython.versions import EQUALITIES, Version
 
 Kind = Literal["arms", "operands"]
 
@@ -92,7 +92,7 @@ class _SiteFinder:
     def _operands(self, at: int, code: Code) -> Site | None:
         """Return the site of the test at `at`. A jump on None stands for `x is None`."""
         listing, letter = self._listing, self._letters[at]
-        if letter == "c" and not listing.is_equality(at):
+        if letter == "c" and listing.comparison(at) not in EQUALITIES:
             return None
         literal_first = letter != "n" and not self._is_literal(listing.before(at), letter)
         if literal_first and not self._is_literal(listing.before_value(at), letter):

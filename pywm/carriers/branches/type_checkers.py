@@ -33,7 +33,7 @@ class TypeInference:
         self._unfilled: set[str] = set()
         """The globals and attributes that start empty, with no annotation."""
         self._exports: dict[FunctionNode, _Exports] = {}
-        classes = [each for each in statements_in(tree) if isinstance(each, ast.ClassDef)]
+        classes = [node for node in statements_in(tree) if isinstance(node, ast.ClassDef)]
         self._unfilled |= _start_empty(tree.body)
         for scope in classes:
             self._unfilled |= _start_empty(scope.body)
@@ -55,18 +55,17 @@ class TypeInference:
             return not exports.depend_on_narrowing(choice.node)
         if isinstance(choice.node, ast.IfExp):
             return choice.node not in exports.stored
-        one, other = (list(_nodes(arm)) for arm in arms_of(choice))
+        one, other = map(_nodes, arms_of(choice))
         if (_attributes_set(one) & _attributes_set(other)) - exports.declared:
             return False
         if (_names_set(one) & _names_set(other) & exports.stored_names) - exports.typed:
             return False
         undecided = self._unfilled | exports.unfilled
         # Even to read an empty container before it is filled costs mypy its type.
-        return not any(
-            _filled(first) & undecided & set(map(_last_name, second))
-            for first, second in [(one, other), (other, one)]
-            if undecided
-        )
+        for first, second in [(one, other), (other, one)]:
+            if undecided and _filled(first) & undecided & set(map(_last_name, second)):
+                return False
+        return True
 
 
 class _Exports:
@@ -75,9 +74,10 @@ class _Exports:
     def __init__(self, function: FunctionNode, declared: set[str]) -> None:
         self._function, self.declared = function, declared
         self._statements = list(statements_in(function))
-        self._shared = {
-            name for each in self._statements if type(each) is ast.Global for name in each.names
-        }
+        self._shared: set[str] = set()
+        for statement in self._statements:
+            if type(statement) is ast.Global:
+                self._shared.update(statement.names)
 
     def depend_on_narrowing(self, test: ast.Compare) -> bool:
         is_literal_first = isinstance(test.left, ast.Constant | ast.UnaryOp)
@@ -98,8 +98,8 @@ class _Exports:
         for statement in self._statements:
             if isinstance(statement, ast.If) and statement.test is test:
                 arms = [*statement.body, *statement.orelse]
-                if all(isinstance(each, ast.Assign) and not _may_store(each) for each in arms):
-                    assigned = _names_set(list(_nodes(arms)))
+                if all(isinstance(node, ast.Assign) and not _may_store(node) for node in arms):
+                    assigned = _names_set(_nodes(arms))
                     return assigned.isdisjoint(self._exported_paths | self._shared)
         return False
 
@@ -121,18 +121,18 @@ class _Exports:
 
     @cached_property
     def _nodes(self) -> list[ast.AST]:
-        return list(_nodes(self._function.body))
+        return _nodes(self._function.body)
 
     @cached_property
     def typed(self) -> set[str]:
         arguments = parameters_of(self._function)
-        return {each.arg for each in arguments if each.annotation} | _annotated(self._statements)
+        return {arg.arg for arg in arguments if arg.annotation} | _annotated(self._statements)
 
     @cached_property
     def _never_unions(self) -> set[str]:
         """The parameters of unknown type that keep their value, and are not exported whole."""
         arguments = parameters_of(self._function)
-        unknown = {each.arg for each in arguments if not each.annotation} - _names_set(self._nodes)
+        unknown = {arg.arg for arg in arguments if not arg.annotation} - _names_set(self._nodes)
         owners = {node.value for node in self._exported if isinstance(node, ast.Attribute)}
         whole = {_path(node) for node in self._exported - owners}
         return unknown - (whole - {"self", "cls"})
@@ -201,9 +201,8 @@ class _Exports:
         return found
 
 
-def _nodes(block: list[ast.stmt]) -> Iterator[ast.AST]:
-    for statement in block:
-        yield from ast.walk(statement)
+def _nodes(roots: Iterable[ast.AST]) -> list[ast.AST]:
+    return [node for root in roots for node in ast.walk(root)]
 
 
 def _path(node: ast.AST) -> str:
@@ -232,21 +231,21 @@ def _assignments(node: ast.AST) -> Iterator[tuple[ast.AST, ast.AST]]:
         case ast.withitem(value, ast.AST() as target):
             yield target, value
         case ast.Match(subject, cases):
-            for pattern in (each for case in cases for each in ast.walk(case.pattern)):
+            for pattern in _nodes(case.pattern for case in cases):
                 if name := getattr(pattern, "name", None) or getattr(pattern, "rest", None):
                     yield ast.Name(name), subject
 
 
 def _targets(target: ast.AST) -> list[ast.AST]:
     if isinstance(target, ast.Tuple | ast.List):
-        return [each for part in target.elts for each in _targets(part)]
+        return [leaf for part in target.elts for leaf in _targets(part)]
     return _targets(target.value) if isinstance(target, ast.Starred) else [target]
 
 
 def _annotated(statements: Iterable[ast.AST]) -> set[str]:
     """Return `x` for `x: int`, and `.x` for `self.x: int`."""
-    targets = [each.target for each in statements if isinstance(each, ast.AnnAssign)]
-    return {f".{each.attr}" if type(each) is ast.Attribute else _path(each) for each in targets}
+    targets = [node.target for node in statements if isinstance(node, ast.AnnAssign)]
+    return {f".{node.attr}" if type(node) is ast.Attribute else _path(node) for node in targets}
 
 
 def _start_empty(statements: Iterable[ast.AST]) -> set[str]:

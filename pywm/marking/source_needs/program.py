@@ -50,8 +50,8 @@ class Program:
 
     def template_files(self, module: str, clue: Clue) -> Iterable[str]:
         """The module, unless the folder that looks like one of templates is a package."""
-        folders = [each for each in folders_of(module) if matches(basename(each), TEMPLATE_FOLDERS)]
-        return [] if all(f"{each}/__init__.py" in self._members for each in folders) else [module]
+        folders = [path for path in folders_of(module) if matches(basename(path), TEMPLATE_FOLDERS)]
+        return [] if all(f"{path}/__init__.py" in self._members for path in folders) else [module]
 
     def subclasses(self, module: str, clue: Clue) -> Iterable[str]:
         """The module, and those that build on its classes, however indirectly."""
@@ -59,7 +59,7 @@ class Program:
         names |= {name for name in clue.names if name.isupper()}  # Shared settings.
         while new := self._loaders(names) - reached:
             reached |= new
-            names = {name for each in new for name in self._signs[each].defines}
+            names = {name for file in new for name in self._signs[file].defines}
         return reached
 
     def decorated(self, module: str, clue: Clue) -> Iterable[str]:
@@ -76,10 +76,11 @@ class Program:
 
     def record_classes(self, module: str, clue: Clue) -> Iterable[str]:
         """The modules with dataclasses or the like that the module uses, however indirectly."""
-        records = {name: each for name, each in self._signs.items() if _RECORDS & set(each.loads)}
+        records = {file: self._signs[file] for file in self._loaders(_RECORDS)}
         reached, names = records.keys() & {module}, clue.names | clue.imports
         while True:
-            names = names.union(*(records[each].loads + records[each].imports for each in reached))
+            for file in reached:
+                names.update(records[file].loads, records[file].imports)
             used = {name for name in records if names & self._known_as(name)}
             if used <= reached:
                 return reached
@@ -98,22 +99,24 @@ class Program:
 
     def hooked_packages(self, module: str, clue: Clue) -> Iterable[str]:
         """The packages that the clue names, or else the module's own."""
-        paths = [each.replace(".", "/") for each in clue.strings]
+        paths = [text.replace(".", "/") for text in clue.strings]
         named = [name for name in self._sources if matches(name[:-3], paths)]
         return named or self._inside(dirname(module))
 
     def scripts(self, module: str, clue: Clue) -> Iterable[str]:
         """The module with its pages, unless it is a helper that a module of its kind imports."""
         causes = self._signs[module].clues.keys()
-        for name, each in self._signs.items():
-            clues = (other for cause in causes for other in each.clues.get(cause, ()))
+        for name, signs in self._signs.items():
+            clues = (other for cause in causes for other in signs.clues.get(cause, ()))
             if name != module and any(import_name(module) in other.imports for other in clues):
                 return []
         return [module, *self._inside(join(dirname(module), "pages"))]
 
     def named_files(self, module: str, clue: Clue) -> Iterable[str]:
         """The modules whose file names the clue spells out, the nearest of each name."""
-        for path in filter(lambda each: each.endswith(".py"), clue.strings):
+        for path in clue.strings:
+            if not path.endswith(".py"):
+                continue
             if path in _IN_EVERY_PROJECT and not {"__file__", "open"} <= clue.names:
                 continue
             tail = "/" + normpath(path).lstrip("./")
@@ -126,31 +129,31 @@ class Program:
 
     def listed_files(self, module: str, clue: Clue) -> Iterable[str]:
         """The modules in the folders that the clue names, or else beside the module."""
-        globs = [basename(each) for each in clue.strings if each.endswith(".py") and "*" in each]
-        recurses = {"rglob", "walk"} & clue.names or any("**" in each for each in clue.strings)
+        globs = [basename(text) for text in clue.strings if text.endswith(".py") and "*" in text]
+        recurses = {"rglob", "walk"} & clue.names or any("**" in text for text in clue.strings)
         beside = [dirname(module)] if OWN_FOLDER & clue.names else []
         for folder in self._named_folders(module, clue) or beside:
             for name in self._inside(folder):
-                is_wanted = any(fnmatchcase(basename(name), each) for each in globs or ["*"])
+                is_wanted = any(fnmatchcase(basename(name), glob) for glob in globs or ["*"])
                 if is_wanted and (recurses or dirname(name) == folder):
                     yield name
 
     def _named_folders(self, module: str, clue: Clue) -> list[str]:
         """Return the folders that the clue's strings lead to, from as near the module as can be."""
-        paths = {each.partition("*")[0] for each in clue.strings}
-        paths = {dirname(each) if each.endswith(".py") else each for each in paths}
-        paths |= {each.replace(".", "/") for each in paths if ".." not in each}
+        paths = {text.partition("*")[0] for text in clue.strings}
+        paths = {dirname(path) if path.endswith(".py") else path for path in paths}
+        paths |= {path.replace(".", "/") for path in paths if ".." not in path}
         if OWN_FOLDER & clue.names:
             paths |= clue.names & clue.imports  # As in `plugins.__path__`.
-        steps = [each.strip("/") for each in paths if each.strip("./")]
+        steps = [path.strip("/") for path in paths if path.strip("./")]
         around = folders_of(module)
         for home in around:
             found, new = set[str](), {home}
             while new:  # A path may be spelled in parts, as in `HERE / "db" / "versions"`.
-                further = {normpath(join(each, step)) for each in new for step in steps}
+                further = {normpath(join(path, step)) for path in new for step in steps}
                 new = set(filter(self._inside, further - found))
                 found |= new
-            found -= {*around, *(outer for each in found for outer in folders_of(each))}
+            found -= {*around, *(outer for path in found for outer in folders_of(path))}
             if found:
                 return sorted(found)
         return []
@@ -164,7 +167,7 @@ class Program:
         return {import_name(module), *self._signs[module].defines}
 
     def _loaders(self, names: set[str]) -> set[str]:
-        return {name for name, each in self._signs.items() if not names.isdisjoint(each.loads)}
+        return {file for file, signs in self._signs.items() if not names.isdisjoint(signs.loads)}
 
 
 def folders_of(name: str) -> list[str]:

@@ -73,7 +73,7 @@ class Scope:
 
     @cached_property
     def _nodes(self) -> list[ast.AST]:
-        return [node for each in expressions.statements(self.code) for node in ast.walk(each)]
+        return [node for root in expressions.statements(self.code) for node in ast.walk(root)]
 
     def _arguments(self, functions: set[str]) -> Iterator[ast.expr]:
         if functions.isdisjoint(self.code.co_names):
@@ -114,12 +114,12 @@ def strings_in(code: CodeType) -> set[str]:
 
 def as_words(strings: set[str]) -> set[str]:
     """Return the strings, and what stands for those that end in .py."""
-    files = [each for each in strings if each.endswith(".py")]
-    return strings | {ANY_PY_FILE if "*" in each or each == ".py" else PY_FILE for each in files}
+    files = [text for text in strings if text.endswith(".py")]
+    return strings | {ANY_PY_FILE if "*" in name or name == ".py" else PY_FILE for name in files}
 
 
 def _path_like(constants: Iterable[object]) -> set[str]:
-    return {each for each in constants if type(each) is str and _PATH_LIKE.fullmatch(each)}
+    return {value for value in constants if type(value) is str and _PATH_LIKE.fullmatch(value)}
 
 
 def _names(nodes: Iterable[ast.AST]) -> set[str]:

@@ -1,7 +1,7 @@
-"""A module with slots for its graphs, built once and filled for each w."""
+"""Injecting graphs: a module gets a slot for each, once, and the slots are filled for each w."""
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import islice
 from types import CodeType
@@ -44,7 +44,7 @@ class Template(NamedTuple):
         return bytes(data)
 
 
-_back_edges: Callable[[int, Form], list[int]] = lru_cache(maxsize=256)(back_edges)
+_back_edges = lru_cache(maxsize=256)(back_edges)
 
 
 def build(
@@ -166,7 +166,9 @@ class _Builder:
                 form = self._form or FORMS[(closest + len(slots)) % 2]
                 offset, serial = 2 * span[0] + len(new), serials[len(slots)]
                 slots.append(Slot(offset, part, serial, form, code.co_qualname, is_live))
-            new += part.blank() if isinstance(part, Layout) else part
+                new += part.blank()
+            else:
+                new += part
         stack = live.STACK if is_live else guarded.Vocabulary.STACK
         result = splice(code, span, new, constants, stack=stack, traced=not is_live)
         if result:

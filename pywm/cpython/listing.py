@@ -30,7 +30,8 @@ from pywm.cpython import pyc, versions
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 
-_LETTERS = {
+_LETTERS = {  # A later row overrides an earlier one.
+    ".": "*",
     "a": "LOAD_ATTR LOAD_METHOD LOAD_SUPER_ATTR STORE_ATTR DELETE_ATTR",
     "k": "LOAD_CONST LOAD_SMALL_INT LOAD_COMMON_CONSTANT LOAD_ASSERTION_ERROR",
     "s": "POP_TOP STORE_FAST STORE_DEREF STORE_SUBSCR STORE_NAME",
@@ -39,6 +40,9 @@ _LETTERS = {
     "o": "BINARY_OP",
     "d": "COPY",
     "m": "CHECK_EXC_MATCH CHECK_EG_MATCH WITH_EXCEPT_START",
+    "b": "POP_JUMP_* JUMP_IF_*",
+    "n": "POP_JUMP_IF_NO* POP_JUMP_FORWARD_IF_NO* POP_JUMP_BACKWARD_IF_NO*",
+    "j": "JUMP_FORWARD JUMP_BACKWARD",
     "f": "GET_ITER FOR_ITER GET_AITER GET_ANEXT",
     "r": "RETURN_VALUE RETURN_CONST",
     "x": "RAISE_VARARGS RERAISE",
@@ -115,7 +119,7 @@ class Listing:
 
 
 class ExactListing(Listing):
-    """Code of the running version, to be searched by opcode. `globs` are as for `ops`."""
+    """Code of the running version, to be searched by opcode. `Version.numbers` explains `globs`."""
 
     def __init__(self, code: CodeType) -> None:
         super().__init__(pyc.as_read(code), versions.running())
@@ -153,20 +157,17 @@ class ExactListing(Listing):
 def ops(globs: str, args: Sequence[int] = (), *, also: str = "") -> str:
     """Return a regex for an instruction that one of the globs names, and the zeros behind it.
 
-    Only a final * is special. If `args` are given, it has one of those, unless `also` names it.
+    If `args` are given, it has one of those, unless `also` names it.
     """
-    members = []
-    for first in _first_units(globs):
-        members += [chr(first + arg) for arg in args] or [f"{chr(first)}-{chr(first + 255)}"]
-    members += [f"{chr(first)}-{chr(first + 255)}" for first in _first_units(also)]
+    members, version = [], versions.running()
+    for number in version.numbers(globs):
+        members += [chr(number << 8 | arg) for arg in args] or [_any_argument(number)]
+    members += map(_any_argument, version.numbers(also))
     return rf"(?:[{''.join(members)}]\0*+)" if members else "(?!)"
 
 
-def _first_units(globs: str) -> list[int]:
-    names = globs.split()
-    prefixes = tuple(name[:-1] for name in names if name.endswith("*"))
-    opcodes = versions.running().by_name.values()
-    return [op.number << 8 for op in opcodes if op.name in names or op.name.startswith(prefixes)]
+def _any_argument(number: int) -> str:
+    return f"{chr(number << 8)}-{chr(number << 8 | 255)}"
 
 
 @cache
@@ -183,15 +184,8 @@ def _any_of(globs: str) -> re.Pattern[str]:
 
 @cache
 def _alphabet(version: Version) -> bytes:
-    by_name = {name: letter for letter, names in _LETTERS.items() for name in names.split()}
     table = bytearray(b"?" * 256)
-    for opcode in version.by_name.values():
-        letter = by_name.get(opcode.name, ".")
-        if opcode.name.startswith("POP_JUMP"):
-            letter = "n" if opcode.name.endswith("NONE") else "b"
-        elif opcode.name.endswith("OR_POP"):
-            letter = "b"
-        elif opcode.name in ("JUMP_FORWARD", "JUMP_BACKWARD"):
-            letter = "j"
-        table[opcode.number] = ord(letter)
+    for letter, globs in _LETTERS.items():
+        for number in version.numbers(globs):
+            table[number] = ord(letter)
     return bytes(table)

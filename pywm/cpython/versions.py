@@ -70,6 +70,13 @@ class Version:
         branches = {op.number for op in self.by_name.values() if op.is_branch}
         self._not_branches = bytes(set(range(256)) - branches)
 
+    def numbers(self, globs: str) -> list[int]:
+        """Return the opcodes that a list such as "NOP LOAD_*" names. Only a final * is special."""
+        names = globs.split()
+        starts = tuple(name[:-1] for name in names if name.endswith("*"))
+        known = self.by_name.values()
+        return [op.number for op in known if op.name in names or op.name.startswith(starts)]
+
     def count_branches(self, bytecode: bytes) -> int:
         """Count conditional jumps at C speed. Junk in inline caches can only raise the count."""
         return len(bytecode[::2].translate(None, self._not_branches))

@@ -52,14 +52,14 @@ def build(
 ) -> Template:
     """Give `module` the slots that `plan` asks for. No `form` lets each host choose."""
     seed = key.digest("style", name.removesuffix("c").encode(errors="surrogatepass"))
-    builder = _Builder(module, plan, demand, form, seed, dialect=key.digest("dialect")[0])
-    marked = pyc.transform(module, builder.change)
+    injector = _Injector(module, plan, demand, form, seed, dialect=key.digest("dialect")[0])
+    marked = pyc.transform(module, injector.change)
     data = pyc.dump(marked)
     slots, offset = [], 0  # Hosts stand in the file in the order of the walk.
     for path, code in pyc.walk(marked):
-        if path in builder.slots:
+        if path in injector.slots:
             offset = data.index(code.co_code, offset)
-            slots += [slot._replace(offset=offset + slot.offset) for slot in builder.slots[path]]
+            slots += [slot._replace(offset=offset + slot.offset) for slot in injector.slots[path]]
             offset += len(code.co_code)
     return Template(data, slots)
 
@@ -69,7 +69,7 @@ def _opening(code: CodeType) -> list[Instruction]:
     return list(islice(code_facts.decode(code), 200))
 
 
-class _Builder:
+class _Injector:
     """Puts blank graphs into each host that the plan names, and notes where they are."""
 
     def __init__(

@@ -26,7 +26,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from types import CodeType
 
-from pywm.cpython import pyc, versions
+from pywm.cpython import versions
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 
@@ -51,36 +51,36 @@ _LETTERS = {  # A later row overrides an earlier one.
 _LONGEST_OPERAND = 200
 
 
-class Listing:
+class _Instructions:
     """Offsets count 2-byte units. Nothing here trusts the code to be well formed."""
 
-    def __init__(self, code: Code, version: Version) -> None:
-        self._code, self._version = code, version
-        self._extended = version.by_name["EXTENDED_ARG"].number
-        self.letters = code.bytecode[::2].translate(_alphabet(version)).decode()
+    def __init__(
+        self, version: Version, bytecode: bytes, names: Sequence[object], consts: Sequence[object]
+    ) -> None:
+        self._version, self._bytecode, self._names, self._consts = version, bytecode, names, consts
 
     def opcode(self, at: int) -> Opcode:
-        return self._version.by_number[self._code.bytecode[2 * at]]
+        return self._version.by_number[self._bytecode[2 * at]]
 
     def argument(self, at: int) -> int:
         """Allow for one EXTENDED_ARG at most."""
-        bytecode = self._code.bytecode
-        high = bytecode[2 * at - 1] if at and bytecode[2 * at - 2] == self._extended else 0
-        return high << 8 | bytecode[2 * at + 1]
+        bytecode = self._bytecode
+        if at and bytecode[2 * at - 2] == self._version.extended_arg:
+            return bytecode[2 * at - 1] << 8 | bytecode[2 * at + 1]
+        return bytecode[2 * at + 1]
 
     def target(self, at: int) -> int:
         opcode = self.opcode(at)
         return max(0, at + 1 + opcode.caches + opcode.direction * self.argument(at))
 
     def name(self, at: int) -> str:
-        index = self.argument(at) >> self._version.name_shifts[self._code.bytecode[2 * at]]
-        names = self._code.names
-        name = names[index] if index < len(names) else None
+        index = self.argument(at) >> self._version.name_shifts[self._bytecode[2 * at]]
+        name = self._names[index] if index < len(self._names) else None
         return name if type(name) is str else ""
 
     def constant(self, at: int) -> object:
-        """Return what a `k` loads, or `NotImplemented` if the source holds no such literal."""
-        index, consts = self.argument(at), self._code.consts
+        """Return the value loaded, or `NotImplemented` if the source holds no such literal."""
+        index, consts = self.argument(at), self._consts
         match self.opcode(at).name:
             case "LOAD_CONST" if index < len(consts):
                 return consts[index]
@@ -89,6 +89,14 @@ class Listing:
             case "LOAD_COMMON_CONSTANT":
                 return self._version.common_constants.get(index, NotImplemented)
         return NotImplemented
+
+
+class Listing(_Instructions):
+    """Code of any version, to be searched by letter."""
+
+    def __init__(self, code: Code, version: Version) -> None:
+        super().__init__(version, code.bytecode, code.names, code.consts)
+        self.letters = code.bytecode[::2].translate(_alphabet(version)).decode()
 
     def comparison(self, at: int) -> int:
         """Return the index of a `c` in <, <=, ==, !=, >, >=."""
@@ -118,19 +126,19 @@ class Listing:
         return self.letters[at] == "k" and self.constant(at) is NotImplemented
 
 
-class ExactListing(Listing):
+class ExactListing(_Instructions):
     """Code of the running version, to be searched by opcode. `Version.numbers` explains `globs`."""
 
     def __init__(self, code: CodeType) -> None:
-        super().__init__(pyc.as_read(code), versions.running())
+        super().__init__(versions.running(), code.co_code, code.co_names, code.co_consts)
         self.code = code
-        self.units, _ = utf_16_be_decode(code.co_code, "replace")
+        self.units, _ = utf_16_be_decode(self._bytecode, "replace")
         """A character for each unit, of its opcode and argument. Caches and prefixes are zeros."""
-        if self._extended in code.co_code:
+        if self._version.extended_arg in self._bytecode:
             self.units = _any_of("EXTENDED_ARG").sub(lambda found: "\0" * len(found[0]), self.units)
 
     def find(self, globs: str, start: int = 0, end: int = sys.maxsize) -> list[int]:
-        return [found.start() for found in _any_of(globs).finditer(self.units, start, end)]
+        return list(map(re.Match.start, _any_of(globs).finditer(self.units, start, end)))
 
     def has(self, globs: str) -> bool:
         return _any_of(globs).search(self.units) is not None
@@ -145,7 +153,7 @@ class ExactListing(Listing):
     def start_of_value(self, end: int) -> int | None:
         """Return where the expression that ends at `end` starts, unless there is a jump in it."""
         depth = 0
-        for at in self.backwards(end):
+        for at in range(end - 1, -1, -1):
             if (effect := _stack_effect(self.units[at])) is None:
                 break
             depth += effect

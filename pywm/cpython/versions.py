@@ -67,6 +67,7 @@ class Version:
                 op, number, caches, effect, per_unit, per_bit, jump_effect or 0, direction, falls
             )
         self.by_number = {op.number: op for op in self.by_name.values()}
+        self.extended_arg = self.by_name["EXTENDED_ARG"].number
         branches = {op.number for op in self.by_name.values() if op.is_branch}
         self._not_branches = bytes(set(range(256)) - branches)
 

@@ -1,7 +1,6 @@
 """Lists of recipients, as people and spreadsheets save them.
 
-`list_file` tells the format. `text_list`, `json_list` or `workbook` then reads it into a table,
-whose header `headers` finds, and `table` takes the names out of that.
+`list_file` or `workbook` reads one into a `table`, and `selection` takes the names out of that.
 """
 
 from pywm.recipients.list_file import parse_recipients, read_recipients

@@ -1,18 +1,44 @@
-"""Read a list of recipients: tell its format from its content, and decode it if it is text."""
+"""Reading a list of recipients: telling its format, decoding it, and splitting CSV or JSON."""
 
+import csv
+import json
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from pywm import limits
-from pywm.errors import InputError
-from pywm.recipients.json_list import is_json, json_table
-from pywm.recipients.names import Recipient, checked
-from pywm.recipients.table import recipients_in
-from pywm.recipients.text_list import text_table
+from pywm.errors import InputError, LimitExceeded
+from pywm.recipients.names import Recipient, checked, tidy
+from pywm.recipients.selection import recipients_in
+from pywm.recipients.table import (
+    MOST_CELLS,
+    MOST_TITLE_ROWS,
+    Row,
+    Table,
+    find_header,
+    header_or_recipient,
+    no_such_column,
+    rank,
+)
 from pywm.text import decode_unicode
 
 _ADVICE = "name its code page, as in --encoding cp1251 or cp932, or save the file as UTF-8"
+
+_DELIMITERS = ",;\t|"
+_DECLARATION = re.compile(r'(?i)\A((?:\s*+#.*+)*+\s*+)"?sep=([^\w\n" ])"?[,;\t ]*$', re.MULTILINE)
+_COMMENT = re.compile(r"\s*(#+ +[^\d\s,;|]|##|//|-- +\w)")
+"""Tells a comment before its line is split into cells. "#,Name" and "#1 Plumbing" are none."""
+
+_Lines = list[tuple[int, str]]
+
+_ENVELOPES = ("data", "items", "records", "results", "rows")
+# "[Acme] Ltd" is a name. Comments are passed over so that such a file is refused as JSON.
+_JSON_OPENING = re.compile(
+    r"""(?:\s*+(?:#|//).*+)*+\s*+(?:[\[{][ \t]*+["'\[\]{}\n]|\[.*\]\s*+\Z)"""
+)
 
 
 def read_recipients(
@@ -52,16 +78,16 @@ def parse_recipients(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("an .xls file, or one with a password; save it as plain .xlsx or as CSV")
     if data.startswith(b"PK\x03\x04"):
-        from pywm.recipients.xlsx_list import workbook_table  # openpyxl is slow to import.
+        from pywm.recipients.workbook import workbook_table  # openpyxl is slow to import.
 
         table = workbook_table(data, name_column, notes)
     else:
         text, doubt = _decode_as(data, encoding) if encoding else _decode(data)
         text = _cleaned(text)
-        if is_json(text):
-            table = json_table(text, name_column)
+        if _JSON_OPENING.match(text):
+            table = _json_table(text, name_column)
         else:
-            table = text_table(text, name_column, is_csv)
+            table = _text_table(text, name_column, is_csv)
     found = checked(recipients_in(table, name_column, notes))
     if doubt:
         notes.append(f'{doubt}, which gives "{_sample(found)}"; if that is wrong, {_ADVICE}')
@@ -108,3 +134,151 @@ def _cleaned(text: str) -> str:
     text = re.sub(r"(?<!\r)\r+\n", "\n", text).replace("\r", "\n")
     text = text.rstrip("\x1a")  # The end-of-file mark of DOS.
     return re.sub(r"(?m)^```\w*$", "", text)  # The fence around a list pasted from Markdown.
+
+
+def _text_table(text: str, wanted: str | None, is_csv: bool) -> Table:
+    declaration = _DECLARATION.match(text)  # Excel's "sep=;"
+    declared = declaration[2] if declaration else ""
+    lines = list(enumerate(_DECLARATION.sub(r"\1", text).split("\n"), start=1))
+    # In a CSV file, a comma splits cells unless another separator is declared.
+    is_csv = declared == "," if declared else is_csv
+
+    # The header decides the separator, so each of the first lines is split in every way.
+    content = [(number, line) for number, line in _not_blank(lines) if not _COMMENT.match(line)]
+    top = content[:MOST_TITLE_ROWS]
+    readings = {delimiter: _loose_rows(top, delimiter) for delimiter in declared + _DELIMITERS}
+    candidates = sorted(chain(*readings.values()), key=lambda row: row.number)
+    header = find_header(candidates, wanted)
+    if header is None and wanted:
+        raise no_such_column(wanted, candidates)
+    if header is None:
+        return Table(None, list(_names(lines, is_csv, declared)))
+
+    delimiter = next(delimiter for delimiter, rows in readings.items() if header in rows)
+    above, below = _loose_rows(lines[: header.number - 1], delimiter), lines[header.number :]
+    if len(header.cells) > 1:
+        return Table(header, list(_body(below, header, delimiter)), above)
+    if not is_csv and sum(not row.is_comment() for row in above) > 1:
+        raise header_or_recipient(header, header.cell(0))
+    return Table(header, list(_names(below, is_csv, declared)), above)
+
+
+def _loose_rows(lines: _Lines, delimiter: str) -> list[Row]:
+    """Split each line on its own, and forgive its quotes."""
+    return [row for line in _not_blank(lines) for row in _rows([line], delimiter, strict=False)]
+
+
+def _not_blank(lines: _Lines) -> _Lines:
+    return [(number, line) for number, line in lines if tidy(line).strip(f'{_DELIMITERS}" ')]
+
+
+def _rows(lines: _Lines, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    rest = iter(lines)
+    for number, line in rest:
+        if _COMMENT.match(line):
+            yield _comment(number, line)
+            continue
+        # The reader takes further lines only while a quoted cell is open.
+        record = (f"{text}\n" for _, text in chain([(number, line)], rest))
+        reader = csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=strict)
+        try:
+            row = Row(number, next(reader), is_quoted=line.lstrip().startswith('"'))
+        except csv.Error as error:
+            raise InputError(f"line {number}: not valid CSV ({error}); check its quotes") from None
+        if row.filled():
+            yield row
+
+
+def _comment(number: int, line: str) -> Row:
+    return Row(number, [re.sub(r"^\s*#+\s*", "# ", line)])
+
+
+def _body(lines: _Lines, header: Row, delimiter: str) -> Iterator[Row]:
+    padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')  # Strict CSV forbids it.
+    for row in _rows([(number, padding.sub('"', line)) for number, line in lines], delimiter):
+        if any(map(tidy, row.cells[len(header.cells) :])):
+            raise InputError(
+                f"{row.where}: more cells than the header has; put quotes around any value "
+                f"that holds {delimiter!r}"
+            )
+        if len(row.cells) == 1 and not row.is_comment() and re.search("[;\t|]", row.cells[0]):
+            raise InputError(f"{row.where}: separated differently from above; use {delimiter!r}")
+        yield row
+
+
+def _names(lines: _Lines, is_csv: bool, declared: str) -> Iterator[Row]:
+    """Read one name a line. A comma and a space, as in "Acme, Inc.", can be part of a name."""
+    columns = r"[\t;,]" if is_csv else r"\t|[;,]\S"
+    if declared:
+        columns += f"|{re.escape(declared)}"
+    for number, line in _not_blank(lines):
+        name = line.strip().rstrip(f",;{declared}")
+        row = Row(number, [name])
+        if _COMMENT.match(line):
+            row = _comment(number, name)
+        elif re.fullmatch(r'"([^"]|"")*"', name):
+            row = Row(number, [name[1:-1].replace('""', '"')], is_quoted=True)
+        elif re.search(columns, name) and not row.is_comment():
+            raise InputError(
+                f'line {number}: looks like several columns, but none is called "name"; '
+                "give --name-column, add such a header, or put quotes around the name"
+            )
+        elif re.search(r'^[-*•;] +\w|\w\s+#\s+[^\d\s]|^"[^"]*$', name):
+            raise InputError(
+                f"line {number}: has a bullet, an open quote or a comment beside the name; remove "
+                "that, or put the name on one line in quotes"
+            )
+        yield row
+
+
+def _json_table(text: str, wanted: str | None) -> Table:
+    try:
+        items = _list_in(json.loads(text, object_pairs_hook=_json_object))
+        json.dumps(items, ensure_ascii=False).encode()  # Half a surrogate pair cannot be stored.
+    except json.JSONDecodeError as error:
+        raise InputError(f"line {error.lineno}: not valid JSON ({error.msg}); correct it") from None
+    except (RecursionError, ValueError):
+        raise InputError("JSON with broken text, or too deep or long; save it as CSV") from None
+    kind = dict if items and isinstance(items[0], dict) else str
+    for number, item in enumerate(items, start=1):
+        if not isinstance(item, kind):
+            raise InputError(f"item {number}: a JSON list holds only quoted names, or only objects")
+    if kind is str:
+        rows = [_json_row(number, [name]) for number, name in enumerate(items, start=1)]
+        has_title = rows and rank(items[0], wanted) is not None
+        return Table(rows[0], rows[1:]) if has_title else Table(None, rows)
+    keys = list(dict.fromkeys(key for item in items for key in item))
+    if len(keys) * len(items) > MOST_CELLS:
+        raise LimitExceeded(f"more than {MOST_CELLS:,} values; keep only the names")
+    rows = [
+        _json_row(at, [item.get(key) for key in keys]) for at, item in enumerate(items, start=1)
+    ]
+    return Table(_json_row(1, keys), rows, is_keyed=True)
+
+
+def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    for key, times in Counter(key for key, _ in pairs).items():
+        if times > 1:
+            raise InputError(f'an object has "{key}" twice; remove one')
+    return dict(pairs)
+
+
+def _list_in(value: Any) -> list[Any]:
+    """Return the list, which may lie under a key such as "data" or "customers"."""
+    candidates = [value]
+    if isinstance(value, dict):
+        candidates = [value[key] for key in value if key in _ENVELOPES or rank(key) is not None]
+    lists = [candidate for candidate in candidates if isinstance(candidate, list)]
+    if len(lists) != 1:
+        raise InputError('not one JSON list; write ["A", "B"] or [{"name": "A"}, {"name": "B"}]')
+    return lists[0]
+
+
+def _json_row(number: int, values: list[Any]) -> Row:
+    return Row(number, list(map(_json_cell, values)), is_quoted=True, counted_as="item")
+
+
+def _json_cell(value: object) -> str:
+    if value is None:
+        return ""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -44,8 +44,8 @@ def read_source(source: Source) -> Iterator[Reading]:
         yield Reading(source.location, module)
         return
     passages = list(layers.passages(text))
-    kept = [_trimmed(each.lines) for each in passages if not each.is_removed]
-    removed = [_trimmed(each.lines) for each in passages if each.is_removed]
+    kept = [_trimmed(passage.lines) for passage in passages if not passage.is_removed]
+    removed = [_trimmed(passage.lines) for passage in passages if passage.is_removed]
     if not (passages or source.is_document or module):
         # A decompiler can garble every signature, and leave no sign of Python.
         kept = [[Line(number, line) for number, line in enumerate(text.split("\n"), start=1)]]

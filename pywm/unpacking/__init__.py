@@ -1,7 +1,7 @@
 """Finding Python in whatever wrapping it came, by content and without writing to disk.
 
-`formats` is the table of containers. A file that begins like none of them goes to `plain_files`,
-and `carving` looks for containers further in. What could hide code and stays shut is `Unreadable`.
+`formats` is the table of containers. `dispatch` hands each file to one of them, or reads it as a
+module, a script or a document. What could hide code and stays shut is `Unreadable`.
 """
 
 import os
@@ -41,7 +41,7 @@ def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
 def list_folder(folder: str) -> Iterator[str | Found]:
     """Yield the files that can be unpacked one by one, and then what git repositories hold."""
     from pywm.unpacking.dispatch import search_together
-    from pywm.unpacking.git.files import repository_of
+    from pywm.unpacking.git import repository_of
 
     repositories: dict[str, dict[str, int]] = {}
     for path in list_files(folder):

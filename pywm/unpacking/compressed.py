@@ -59,13 +59,14 @@ class _Decompressed:
         data = bytearray()
         while len(data) < size and (not self._decompressor.eof or self._start_next_frame()):
             decompressor = self._decompressor
-            hungry = getattr(decompressor, "needs_input", True)
-            packed = self._packed.read_some() if hungry else b""
+            # zlib hands back the input that it did not use. The others keep it, and ask for more.
+            needs_input = getattr(decompressor, "needs_input", True)
+            packed = self._packed.read_some() if needs_input else b""
             chunk = self._decompress(packed, size - len(data))
             data += chunk
             if decompressor.eof:
                 self._packed.unread(decompressor.unused_data)
-            elif packed or chunk or not hungry:
+            elif packed or chunk or not needs_input:
                 self._packed.unread(getattr(decompressor, "unconsumed_tail", b""))
             elif data:
                 break  # What came before the cut is worth searching. The next read fails.

@@ -1,17 +1,17 @@
-"""The containers that pywm knows by their first bytes. A new one is a new entry."""
+"""The containers that pywm knows, and finding them inside other files. A new one is a new entry."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain, pairwise
 
 from pywm import limits
 from pywm.frozen_programs.archive import PYZ_MAGIC
-from pywm.unpacking import indexed_archives, libarchive_formats, tars
-from pywm.unpacking.blob import Blob, Reader
+from pywm.unpacking import archives, git, libarchive_formats
+from pywm.unpacking.blob import Blob, FileSlice, Reader
 from pywm.unpacking.compressed import BZIP2, GZIP, LZMA, XZ, ZLIB, ZSTANDARD, ZSTANDARD_FRAME
 from pywm.unpacking.found import Bytecode, Found, Unreadable
-from pywm.unpacking.git import files as git_files
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Format:
     signature: bytes
     """A regular expression."""
     read: Reader
-    confirm: Callable[[bytes], bool] = bool
+    confirm: Callable[[bytes], object] = bool
     """Given the first bytes, for a signature that can occur by chance."""
     offset: int = 0
     """Of the signature in the container."""
@@ -29,7 +29,7 @@ class Format:
         return re.compile(self.signature, re.DOTALL)
 
     def begins(self, head: bytes) -> bool:
-        return bool(self.pattern.match(head, self.offset)) and self.confirm(head)
+        return bool(self.pattern.match(head, self.offset) and self.confirm(head))
 
 
 def _shut(signature: bytes, what: str, remedy: str, offset: int = 0) -> Format:
@@ -54,28 +54,32 @@ def _with(tool: str) -> str:
 
 
 _7ZIP = _with("7-Zip")
-_DECRYPT = "decrypt it and search the result"
 _MODULE_CODE = rb"[c\xe3]\0{12}..\0\0.\0\0.[s\xf3]...\0"
 """How marshal begins a module: no arguments, a stack size, flags, and the size of its code."""
 
-_TAR = Format(rb"ustar(?:\x0000|  \0)", tars.read, tars.has_header, offset=257)
+_TAR = Format(rb"ustar(?:\x0000|  \0)", archives.read_tar, archives.has_tar_header, offset=257)
 _7Z = Format(rb"7z\xbc\xaf\x27\x1c", libarchive_formats.read_7z, libarchive_formats.has_7z_header)
-_CPIO = Format(
-    rb"0707(?:0[12][0-9A-Fa-f]{104}|07[0-7]{70})", partial(libarchive_formats.read_stream, "cpio")
-)
 _SQUASHFS = _shut(
     rb"hsqs.{24}[\x01-\x04]\0|sqsh.{24}\0[\x01-\x04]", "a SquashFS image", _with("unsquashfs")
 )
 
 _LEADING = (
-    Format(rb"ustar(?:\x0000|  \0)", tars.read, offset=257),
-    Format(rb"[ 0-7]{6}[0-7 \0]{2}[0-7\0].{100}\0{8}", tars.read, tars.has_header, offset=148),
+    Format(_TAR.signature, _TAR.read, offset=_TAR.offset),
+    # A v7 tar has no magic number: this is its checksum, and the empty fields after it.
+    Format(
+        rb"[ 0-7]{6}[0-7 \0]{2}[0-7\0].{100}\0{8}",
+        archives.read_tar,
+        archives.has_tar_header,
+        offset=148,
+    ),
     *(Format(kind.signature, kind.read) for kind in (GZIP, BZIP2, XZ, ZSTANDARD)),
     Format(LZMA.signature, LZMA.read, LZMA.decodes),
-    Format(PYZ_MAGIC + rb"..\r\n", indexed_archives.read_pyz),
+    Format(PYZ_MAGIC + rb"..\r\n", archives.read_pyz),
     _7Z,
-    _CPIO,
-    Format(rb"\xc7\x71.{18}[^\0]\0.{4}[ -~]", partial(libarchive_formats.read_stream, "cpio")),
+    Format(
+        rb"0707(?:0[12][0-9A-Fa-f]{104}|07[0-7]{70})|\xc7\x71.{18}[^\0]\0.{4}[ -~]",
+        partial(libarchive_formats.read_stream, "cpio"),
+    ),
     # Without libarchive, carving finds the tar files in a .deb.
     Format(
         rb"!<arch>\ndebian-binary",
@@ -97,8 +101,8 @@ _LEADING = (
     _shut(rb"LZIP\x01", "lzip data", _with("lzip")),
     _shut(rb"\x89LZO\0", "lzop data", _with("lzop")),
     _shut(rb"\x1f\x9d[\x89-\x90]", "a .Z file", _with("gzip")),
-    Format(git_files.PACK_OR_BUNDLE, git_files.set_aside),
-    Format(ZLIB.signature, git_files.set_aside, git_files.is_loose_object),
+    Format(git.PACK_OR_BUNDLE, git.set_aside),
+    Format(ZLIB.signature, git.set_aside, git.loose_header),
     _shut(
         rb"QFI\xfb|KDMV|vhdxfile|conectix|<<< [ -~]+ Disk Image >>>|\x45\x3d\xcd\x28"
         rb"|XFSB\0|\xeb.\x90(?:NTFS|EXFAT|.{51}FAT1|.{79}FAT32)|.{510}\x55\xaaEFI PART"
@@ -110,36 +114,84 @@ _LEADING = (
         rb"Salted__|age-encryption\.org/|-----BEGIN (?:PGP MESSAGE|AGE ENCRYPTED FILE)-"
         rb"|\x8c[\x04-\x2f]\x04[\x01-\x0d][\0\x01\x03]|LUKS\xba\xbe|encrcdsa",
         "encrypted data",
-        _DECRYPT,
+        "decrypt it and search the result",
     ),
 )
 
-INNER_PYC = Format(rb"\r\n[\0-\x03]\0\0\0.{8}" + _MODULE_CODE, _inner_pyc, offset=2)
-INNER = (
+_INNER_PYC = Format(rb"\r\n[\0-\x03]\0\0\0.{8}" + _MODULE_CODE, _inner_pyc, offset=2)
+_INNER = (
     _TAR,
     *(Format(kind.signature, kind.read, kind.decodes) for kind in (GZIP, BZIP2, XZ)),
     Format(ZSTANDARD_FRAME, ZSTANDARD.read, ZSTANDARD.decodes),
     _7Z,
     Format(rb"hsqs.{24}[\x01-\x04]\0", _SQUASHFS.read),
     Format(rb"PK\x03\x04[\x0a-\x3f][\0\x03]..[\0-\x63]\0.{16}[^\0][\0\x01]..[ -\xff]", _cut_zip),
-    INNER_PYC,
+    _INNER_PYC,
 )
 """What is looked for all through a file. Each entry costs a pass, so each begins with a literal."""
 
-FIRST_ONLY = (
+_FIRST_ONLY = (
     Format(ZLIB.signature, ZLIB.read, ZLIB.decodes),
     Format(rb"PK\x03\x04", _cut_zip),
     _shut(_MODULE_CODE, "marshalled code with no .pyc header", "put its Python's header before it"),
 )
 """How a PyInstaller package or an intact zip file can begin, so these are tried after them."""
 
-_ANY_LEADING = re.compile(
-    b"|".join(b".{%d}(?:%s)" % (each.offset, each.signature) for each in _LEADING), re.DOTALL
-)
-"""Most files are no container, and one match tells so."""
-
 
 def recognise(head: bytes) -> Format | None:
-    if not _ANY_LEADING.match(head):
-        return None
     return next((container for container in _LEADING if container.begins(head)), None)
+
+
+def carve(blob: Blob, file: FileSlice) -> Generator[Found, None, list[range]]:
+    """Search the containers in `file`, and return the stretches that lie outside them."""
+    gaps: list[range] = []
+    at = 0
+    for part in archives.find_parts(file, blob.search):
+        at = yield from _carve_streams(blob, file, range(at, part.span.start), gaps)
+        if at <= part.span.start:  # Or else it was stored in a stream, and is done.
+            yield from blob.search.contained(blob.location, part.read(blob))
+            at = part.span.stop
+    yield from _carve_streams(blob, file, range(at, file.size), gaps)
+    return gaps
+
+
+def _carve_streams(
+    blob: Blob, file: FileSlice, span: range, gaps: list[range]
+) -> Generator[Found, None, int]:
+    """Search the containers that begin in `span`. Return where the last ends, or the span."""
+    at = span.start
+    named = set()
+    sightings = chain(_sightings(blob, file, span), [(span.stop, None)])
+    for (start, container), (following, _) in pairwise(sightings):
+        if start < at or not container or container.read in named:
+            continue
+        gaps.append(range(at, start))
+        # Nothing tells where a .pyc file ends.
+        stop = following if container is _INNER_PYC else file.size
+        inner = Blob(blob.location, file.part(start, stop), blob.search)
+        yield from blob.search.contained(blob.location, container.read(inner))
+        at = start + inner.tell()
+        if at == start:
+            named.add(container.read)
+    if not named:  # What stayed shut has no known end either, and one warning will do.
+        gaps.append(range(at, span.stop))
+    return max(at, span.stop)
+
+
+def _sightings(blob: Blob, file: FileSlice, span: range) -> Iterator[tuple[int, Format]]:
+    """Yield where containers begin in `span`, in order."""
+    for base, chunk in file.part(span.start, span.stop).chunks():
+        if base == 0:
+            yield from ((span.start, first) for first in _FIRST_ONLY if first.begins(chunk))
+        if b"\0" not in chunk or chunk == bytes(len(chunk)):
+            continue  # Text or padding, which is most of what is large.
+        matches = []
+        for container in _INNER:
+            for match in container.pattern.finditer(chunk):
+                if match.start() < limits.MIB:  # The next chunk has the overlap again.
+                    start = span.start + base + match.start() - container.offset
+                    matches.append((start, container))
+        for start, container in sorted(matches, key=lambda match: match[0]):
+            blob.search.spend(limits.GUESS_BYTES)
+            if start >= span.start and container.confirm(file.read_at(start, limits.GUESS_BYTES)):
+                yield start, container

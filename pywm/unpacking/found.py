@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from pywm.files.folders import Unreadable
-
-__all__ = ["Bytecode", "Commit", "Found", "Source", "Unreadable"]
+from pywm.files.folders import Unreadable as Unreadable
 
 
 class Commit(NamedTuple):

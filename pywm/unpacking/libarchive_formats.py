@@ -13,8 +13,7 @@ from functools import cache, partial
 from typing import Any
 
 from pywm.errors import InputError
-from pywm.unpacking.blob import HEAD_BYTES, Blob, damaged
-from pywm.unpacking.file_slice import FileSlice
+from pywm.unpacking.blob import HEAD_BYTES, Blob, FileSlice, damaged
 from pywm.unpacking.found import Found
 
 _ENCRYPTED = "the archive is encrypted; unpack it with its password first"

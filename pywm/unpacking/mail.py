@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from pywm.unpacking.blob import Blob
-from pywm.unpacking.file_slice import FileSlice
+from pywm.unpacking.blob import Blob, FileSlice
 from pywm.unpacking.found import Found
 
 if TYPE_CHECKING:

@@ -6,9 +6,8 @@ from functools import partial
 from typing import IO
 
 from pywm import limits
-from pywm.unpacking.blob import Blob, Stream
+from pywm.unpacking.blob import Blob, FileSlice, Stream
 from pywm.unpacking.dispatch import read_anything, search_file
-from pywm.unpacking.file_slice import FileSlice
 from pywm.unpacking.found import Found
 
 Look = Callable[[str, bytes, bool], None]

@@ -124,7 +124,7 @@ BY_LIBARCHIVE = {
         "cpio",
         "echo control | cpio -oH newc >out; find tree | cpio -oH newc | gzip >>out",
     ),
-    "iso": ("genisoimage", "genisoimage -quiet -R -o out tree"),
+    "iso": ("genisoimage", "genisoimage -quiet -no-pad -R -o out tree"),
 }
 BY_PYTHON = {
     "v7 tar": ("tar", "tar --format=v7 -cf out tree"),
@@ -167,14 +167,17 @@ def test_opened_alone_nested_and_before_a_zip(tools, command, made, saved, modul
     assert_read_in_full(path)
     assert_read_in_full(saved(tar_of({"photo.jpg": path.read_bytes()}, "w:gz")))
     both = saved(path.read_bytes() + zip_of({"last.pyc": module}))
-    assert Bytecode(f"{both}!last.pyc", module) in unpack(str(both)) or reasons(both)
+    if tools == "dpkg-deb":  # Nothing marks the end of a .deb, so what follows it is damage.
+        assert "damaged" in reasons(both)[0]
+    else:
+        assert Bytecode(f"{both}!last.pyc", module) in unpack(str(both))
 
 
 @pytest.mark.parametrize(("tools", "command"), OPENED)
 def test_a_cut_copy_is_never_called_complete(tools, command, made, saved):
     data = made(tools, command).read_bytes()
-    found = list(unpack(str(saved(data[: len(data) * 9 // 10 - 7]))))
-    assert any(isinstance(each, Bytecode | Unreadable) for each in found)
+    lost = min(len(data) // 2, len(PICTURE) // 3)  # More than any padding, and less than the data.
+    assert reasons(saved(data[: -lost - 7]))
 
 
 SQUASH = "mksquashfs tree image -quiet -no-progress"

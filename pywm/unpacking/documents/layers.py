@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from html.parser import HTMLParser
 from typing import NamedTuple
 
 from pywm import limits
@@ -42,11 +43,15 @@ _LINE_LENGTH = 32
 """A long line costs as much as several."""
 _FENCE = re.compile(r"^ {0,8}(?:```|~~~(?!~))", re.MULTILINE)
 
+# Highlighters put each line in any of these. The last two are paragraphs in office files.
+_BREAKS = {"br", "dd", "div", "li", "p", "pre", "script", "style", "td", "textarea", "th", "tr"}
+_BREAKS |= {"blockquote", "h1", "h2", "h3", "h4", "table", "title", "w:br", "w:p", "text:p"}
+
 
 class Passage(NamedTuple):
     lines: list[Line]
     is_removed: bool = False
-    """Whether a diff takes it away. It must not be weighed with what takes its place."""
+    """Whether a diff takes it away. It must not be scored with what takes its place."""
 
 
 def passages(text: str) -> Iterator[Passage]:
@@ -114,17 +119,10 @@ def _unescaped(lines: list[Line]) -> list[Line]:
     """Undo entities outside a page, or CSV's doubled quotes, if few plain quotes are left."""
     text = "\n".join(line.text for line in lines)
     if len(_ENTITY.findall(text)) > text.count('"') // 2:
-        return [Line(number, html.unescape(each)) for number, each in lines]
+        return [Line(number, html.unescape(line)) for number, line in lines]
     if len(_DOUBLED_QUOTES.findall(text)) > text.replace('""', "").count('"') // 2:
-        return [Line(number, each.replace('""', '"')) for number, each in lines]
+        return [Line(number, line.replace('""', '"')) for number, line in lines]
     return lines
-
-
-def _page(lines: list[Line]) -> list[Passage] | None:
-    from pywm.unpacking.documents import web_pages  # The parser is slow to import.
-
-    parts = web_pages.read(lines)
-    return None if lines in parts else [Passage(part) for part in parts]
 
 
 def _markdown(lines: list[Line], text: str) -> list[list[Line]]:
@@ -158,7 +156,7 @@ def _strings(lines: list[Line]) -> Iterator[list[Line]]:
                 value = _value(string[0])
                 if value.count("\n") + len(part) > limits.DOCUMENT_LINES:
                     raise _too_long()
-                part += [Line(number, each) for each in value.removesuffix("\n").split("\n")]
+                part += [Line(number, line) for line in value.removesuffix("\n").split("\n")]
         if text[end:].strip(", \t"):
             yield part
             part = []
@@ -172,3 +170,58 @@ def _value(string: str) -> str:
         with warnings.catch_warnings(action="ignore"):  # About unknown escapes.
             return escaped.decode("unicode_escape")
     return str(json.loads(string, strict=False))
+
+
+def _page(lines: list[Line]) -> list[Passage] | None:
+    """Return what the page shows, and then its scripts, where some sites keep a file's text."""
+    page = _PageParser(lines)
+    # The parser asserts on some bad declarations, and `close` takes quadratic time on others.
+    with suppress(AssertionError):
+        page.feed("\n".join(line.text for line in lines) + "\n<br>")
+    page.end_line()
+    unparsed = lines[page.getpos()[0] - 1 :]
+    parts = [page.shown, *page.scripts, unparsed]
+    return None if lines in parts else [Passage(part) for part in parts]
+
+
+class _PageParser(HTMLParser):
+    def __init__(self, source: list[Line]) -> None:
+        super().__init__()
+        self.shown: list[Line] = []
+        self.scripts: list[list[Line]] = []
+        self._source = source
+        self._output = self.shown
+        self._pieces: list[str] = []
+        self._number = 0
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        if tag in _BREAKS:
+            self.end_line()
+        if tag == "text:s":  # OpenDocument counts its spaces.
+            count = dict(attrs).get("text:c") or "1"
+            self.handle_data(" " * int(count) if count.isdecimal() and len(count) < 3 else " ")
+        if tag == "script":
+            self._output = []
+            self.scripts.append(self._output)
+
+    def handle_endtag(self, tag: str) -> None:
+        if tag in _BREAKS:
+            self.end_line()
+        if tag == "script":
+            self._output = self.shown
+
+    def handle_data(self, data: str) -> None:
+        for index, piece in enumerate(data.split("\n"), start=self.getpos()[0] - 1):
+            if index >= self.getpos()[0]:
+                self.end_line()
+            if piece:
+                self._pieces.append(piece)
+                self._number = self._source[min(index, len(self._source) - 1)].number
+
+    def unknown_decl(self, data: str) -> None:
+        self.handle_data(data.removeprefix("CDATA["))
+
+    def end_line(self) -> None:
+        if self._pieces:
+            self._output.append(Line(self._number, "".join(self._pieces)))
+            self._pieces = []

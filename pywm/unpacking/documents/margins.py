@@ -10,7 +10,7 @@ _PROMPT = r"(?:>>>|\.\.\.+:?|In ?\[[\d ]*\]:)(?: |$)"
 _QUOTE = r"[>|] ?"
 _NUMBERS = (r"(?:[^\s:]{1,200}:)?\d+[:-]", r"\d+\.", r"\d+\)", r"\d+→?")
 """The first is grep's. Each is a margin of its own, since a line of code can begin with `)`."""
-_MARGINS = [re.compile(rf"[ \t]*+{each}") for each in (_PROMPT, _QUOTE, *_NUMBERS)]
+_MARGINS = [re.compile(rf"[ \t]*+{margin}") for margin in (_PROMPT, _QUOTE, *_NUMBERS)]
 _DEF = re.compile(r"(?<![a-zA-Z_])(?:async )?def[ \t]+\w+ ?[(\[]")
 _LONE_NUMBER = re.compile(r"[ \t]{0,16}\d{1,9}[ \t]{0,16}")
 _WIDEST_MARGIN = 200

@@ -1,10 +1,11 @@
-"""Which commit first holds each revision of a file, and under which path."""
+"""Searching each distinct file of a repository, named after the first commit that holds it."""
 
 import heapq
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
@@ -13,16 +14,58 @@ from dulwich.objects import parse_commit_broken, parse_tree
 
 from pywm import limits
 from pywm.errors import LimitExceeded
-from pywm.unpacking.found import Commit
+from pywm.unpacking.blob import FileSlice, Search, SetAside, explain
+from pywm.unpacking.found import Commit, Found, Unreadable
+from pywm.unpacking.git import repository_of
 from pywm.unpacking.git.objects import ObjectStore
+
+_ID_DIGITS = 12
 
 _TreeEntry = tuple[bytes, int, bytes]
 """A name, a mode and an id."""
 
 _OBJECT_BYTES = 300
 """About what it takes to remember a commit, a tree, or an entry that no other tree has."""
+_PARSING_COST = 10
+"""Bytes of memory for each byte of an object, at most."""
 _LAST_SECOND = 253_402_300_799
 """Of the year 9999."""
+
+
+def search_repositories(files: list[SetAside], search: Search) -> Iterator[Found]:
+    search.allow_for_history()
+    repositories: dict[str, list[SetAside]] = {}
+    for file in files:
+        root = repository_of(file.location) or file.location
+        repositories.setdefault(root, []).append(file)
+    for root, own_files in repositories.items():
+        yield from search.level(root, _search_repository(root, own_files, search))
+
+
+def _search_repository(root: str, files: list[SetAside], search: Search) -> Iterator[Found]:
+    """A location reads `root!commit/path`, or `root!id` for a file that no commit holds."""
+    store, history = ObjectStore(search), _History()
+    for location, file in files:
+        yield from search.contained(location, store.add(location, file))
+    is_cut_short = False
+    try:
+        history.read(store)
+    except LimitExceeded as error:
+        is_cut_short = True
+        yield explain(root, error)
+    for blob_id, data in store.objects(b"blob"):
+        commit = history.first_commits.get(blob_id)
+        name = f"{commit.id[:_ID_DIGITS]}/{commit.path}" if commit else blob_id.decode()
+        for found in search.member(f"{root}!{name}", partial(FileSlice.of, data)):
+            if isinstance(found, Unreadable) or found.commit:
+                yield found
+            else:
+                yield found._replace(commit=commit)
+    for _ in store.objects(b"tag"):
+        pass  # Or else their deltas would be left over, as if their bases were missing.
+    yield from store.damage()
+    if not is_cut_short:
+        yield from store.orphans()
 
 
 class _Revision(NamedTuple):
@@ -31,7 +74,7 @@ class _Revision(NamedTuple):
     parents: list[bytes]
 
 
-class History:
+class _History:
     def __init__(self) -> None:
         self.first_commits: dict[bytes, Commit] = {}
         """By the id of a file's content."""
@@ -52,7 +95,7 @@ class History:
             self._name_new_files(commit_id, order)
 
     def _add_commit(self, commit_id: bytes, data: bytes) -> None:
-        self._check_room(data)
+        self._check_room(_PARSING_COST * len(data))
         commit = parse_commit_broken(data)
         time = min(max(commit.commit_time or 0, 0), _LAST_SECOND)
         self._remember(_OBJECT_BYTES * (1 + len(commit.parents)))
@@ -60,7 +103,7 @@ class History:
 
     def _add_tree(self, tree_id: bytes, data: bytes) -> None:
         """The revisions of a folder differ in few entries, so they share the others."""
-        self._check_room(data)
+        self._check_room(_PARSING_COST * len(data))
         entries = list(parse_tree(data, len(tree_id) // 2))
         known = len(self._entries)
         self._trees[tree_id] = tuple(map(self._entries.setdefault, entries, entries))
@@ -72,7 +115,8 @@ class History:
         """Go by date, but never put a commit before its parent: clocks are wrong, and dates tie."""
         sorter: TopologicalSorter[bytes] = TopologicalSorter()
         for commit_id, commit in self._commits.items():
-            sorter.add(commit_id, *(each for each in commit.parents if each in self._commits))
+            parents = [parent for parent in commit.parents if parent in self._commits]
+            sorter.add(commit_id, *parents)
         sorter.prepare()
         ready: list[tuple[int, bytes]] = []
         while sorter.is_active():
@@ -100,16 +144,12 @@ class History:
                 else:
                     self.first_commits[object_id] = Commit(commit_id.decode(), date, path, order)
 
-    def _check_room(self, data: bytes) -> None:
-        """Parsing takes up to ten times the size of an object."""
-        if 10 * len(data) > self._free_memory:
-            raise _too_long()
-
     def _remember(self, size: int) -> None:
+        self._check_room(size)
         self._free_memory -= size
-        if self._free_memory < 0:
-            raise _too_long()
 
-
-def _too_long() -> LimitExceeded:
-    return LimitExceeded("too much history to name each file's commit; search a shallow clone")
+    def _check_room(self, size: int) -> None:
+        if size > self._free_memory:
+            raise LimitExceeded(
+                "too much history to name each file's commit; search a shallow clone"
+            )

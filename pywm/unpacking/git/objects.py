@@ -16,11 +16,9 @@ from dulwich.pack import UnpackedObject, apply_delta, unpack_object
 
 from pywm import limits
 from pywm.errors import LimitExceeded
-from pywm.unpacking import compressed
-from pywm.unpacking.blob import HEAD_BYTES, Blob, Exhausted, Search, damaged, explain
-from pywm.unpacking.file_slice import FileSlice
+from pywm.unpacking import compressed, git
+from pywm.unpacking.blob import HEAD_BYTES, Blob, Exhausted, FileSlice, Search, damaged, explain
 from pywm.unpacking.found import Found, Unreadable
-from pywm.unpacking.git import files
 
 _KINDS = {1: b"commit", 2: b"tree", 3: b"blob", 4: b"tag"}
 _PACK_HEADER_BYTES = 12
@@ -57,7 +55,7 @@ class ObjectStore:
         head = file.read_at(0, HEAD_BYTES)
         is_sha256 = _SHA256_NAME.search(location) or b"\n@object-format=sha256\n" in head[:200]
         entry = _Entry(location, file, "sha256" if is_sha256 else "sha1")
-        if header := files.loose_header(head):
+        if header := git.loose_header(head):
             self._count_object()
             self._whole[header[1]].append(entry)
             return
@@ -126,6 +124,7 @@ class ObjectStore:
             object_id = digest.hexdigest().encode()
             deltas = self._deltas.pop(entry, []) + self._deltas.pop(object_id, [])
             for index, delta in enumerate(deltas):
+                # The first is taken last, so `data` stays in memory while the others are built.
                 pending.append((delta, data, waiting + len(data) if index else waiting))
             if object_id not in seen:
                 seen.add(object_id)
@@ -145,7 +144,7 @@ class ObjectStore:
         return b"".join(apply_delta(base, data))
 
     def _load_loose(self, file: FileSlice) -> bytes:
-        header = files.loose_header(file.read_at(0, HEAD_BYTES))
+        header = git.loose_header(file.read_at(0, HEAD_BYTES))
         assert header
         size = int(header[2])
         self._pay_for(size)

@@ -11,8 +11,7 @@ import openpyxl
 
 from pywm import limits
 from pywm.errors import InputError, LimitExceeded
-from pywm.recipients.headers import MOST_TITLE_ROWS, find_header
-from pywm.recipients.rows import MOST_CELLS, Row, Table
+from pywm.recipients.table import MOST_CELLS, MOST_TITLE_ROWS, Row, Table, find_header
 from pywm.text import Remark, listed
 
 _MOST_BYTES = 32 * limits.MIB

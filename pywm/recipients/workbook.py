@@ -21,6 +21,7 @@ _LAYOUT_COST = 10  # openpyxl makes a large object of each element that is not a
 _CELL_TAGS = (b"<c ", b"<v>", b"<f>", b"<t>", b"<t ", b"<is>", b"<si>", b"<row ")
 _ESCAPE = re.compile(r"_x(?![Dd][89A-Fa-f])([0-9A-Fa-f]{4})_")  # "_x000D_" is a carriage return.
 _FILTER_TAG = re.compile(rb"(</?(?:\w+:)?)(?:autoFilter|definedNames)\b")
+_STRICT_NAMESPACE = re.compile(rb"""(=["']http://)purl\.oclc\.org/ooxml/(\w+)/""")
 _TOO_LARGE = "the workbook is too large; save the sheet with the names as CSV"
 
 
@@ -68,6 +69,8 @@ def _unpacked(data: bytes, notes: list[str]) -> io.BytesIO:
             if b"<!ENTITY" in markup:
                 raise InputError("the workbook declares XML entities; save it again, or as CSV")
             has_blank_formula |= bool(re.search(rb"</f>(<v ?/>|<v></v>)?</c>", markup))
+            # Strict Open XML has other namespaces, in which openpyxl would find no sheet.
+            part = _STRICT_NAMESPACE.sub(rb"\1schemas.openxmlformats.org/\2/2006/", part)
             # openpyxl 3.1.0 fails on a filter, and passes over an element that it does not know.
             plain.writestr(member.filename, _FILTER_TAG.sub(rb"\1ignored", part))
     if has_blank_formula:

@@ -312,6 +312,22 @@ def test_a_footer_that_is_more_than_its_wording_is_skipped(footer):
     assert footer.strip() in notes
 
 
+def test_a_workbook_saved_as_strict_open_xml():
+    book = openpyxl.load_workbook(io.BytesIO(workbook(List=[["name", "since"]])))
+    book["List"].append(["Ann", date(2026, 1, 2)])
+    book.iso_dates = True
+    usual, file = io.BytesIO(), io.BytesIO()
+    book.save(usual)
+    with zipfile.ZipFile(usual) as parts, zipfile.ZipFile(file, "w") as strict:
+        for name in parts.namelist():
+            part = parts.read(name).replace(b"<workbook ", b'<workbook conformance="strict" ')
+            for area in (b"spreadsheetml", b"officeDocument", b"drawingml"):
+                namespace = b"schemas.openxmlformats.org/%s/2006" % area
+                part = part.replace(namespace, b"purl.oclc.org/ooxml/" + area)
+            strict.writestr(name, part)
+    assert recipients(file.getvalue()) == [("Ann", {"since": "2026-01-02"})]
+
+
 def test_characters_that_a_workbook_escapes():
     data = workbook(List=[["name", "address"], ["Acme_x000D_\nLtd_x000D_", "1 Way_x000D_\nOslo"]])
     assert recipients(data) == [("Acme Ltd", {"address": "1 Way\r\nOslo"})]

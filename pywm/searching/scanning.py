@@ -20,7 +20,16 @@ from pywm.cpython import reader, versions
 from pywm.errors import InputError, LimitExceeded
 from pywm.parallel import batched, parallel_map
 from pywm.searching.traits import Traits, traits_of
-from pywm.unpacking import Bytecode, Commit, Found, Source, Unreadable, list_folder, unpack
+from pywm.unpacking import (
+    Bytecode,
+    Commit,
+    Found,
+    Source,
+    Unopened,
+    Unreadable,
+    list_folders,
+    unpack,
+)
 
 _BATCH_BYTES = 400_000
 _TYPICAL_MODULE_BYTES = 10_000
@@ -72,16 +81,27 @@ class Scan:
     """By location, which several members of an archive can share."""
     commits: dict[str, Commit] = field(default_factory=dict, repr=False)
     """By location, for what was found in a git repository's history."""
+    unopened: int = 0
+    """PDFs and other typeset documents. They leave a search complete."""
 
     @property
     def complete(self) -> bool:
         """Whether everything that could hold code was searched."""
         return not (self.unreadable or self.unrepaired)
 
+    def first_commit(self, locations: Iterable[str]) -> Commit | None:
+        """Go by ancestry inside a repository, and by date only between repositories."""
+        firsts: dict[str, Commit] = {}
+        for location in sorted(locations, key=lambda location: self.commits[location].order):
+            commit = self.commits[location]
+            firsts.setdefault(location.partition(f"!{commit.name}")[0], commit)
+        return min(firsts.values(), key=lambda commit: commit.date, default=None)
+
     def add(self, part: "Scan") -> None:
         self.modules += part.modules
         self.sources += part.sources
         self.broken += part.broken
+        self.unopened += part.unopened
         self.unreadable += part.unreadable
         self.graphs += part.graphs
         self.commits |= part.commits
@@ -122,10 +142,10 @@ def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
         more = f" (and {len(others):,} more)" if others else ""
         raise InputError(f"{location}: {reason}{more}")
     if not result.modules and not result.sources:
-        raise InputError(
-            f"{', '.join(inputs)}: no Python found; give a .pyc or .py file, or a folder, "
-            "archive or program that holds some"
-        )
+        advice = "give a .pyc or .py file, or a folder, archive or program that holds some"
+        if result.unopened:
+            advice += "; if it is in a PDF or the like, save that as plain text"
+        raise InputError(f"{', '.join(inputs)}: no Python found; {advice}")
     return result
 
 
@@ -156,6 +176,8 @@ def _scan_batch(wanted: Wanted, tasks: list[str | Found]) -> tuple[Scan, _Damage
         try:
             if isinstance(found, Unreadable):
                 result.unreadable.append(found)
+            elif isinstance(found, Unopened):
+                result.unopened += 1
             elif isinstance(found, Source):
                 _scan_source(found, wanted, result)
             else:
@@ -261,7 +283,9 @@ def _tasks(inputs: list[str]) -> Iterator[str | Found]:
         if not os.path.exists(path):
             raise InputError(f"{path}: no such file or folder; check the path")
     for path in inputs:
-        yield from list_folder(path) if os.path.isdir(path) else unpack(path)
+        if not os.path.isdir(path):
+            yield from unpack(path)
+    yield from list_folders([path for path in inputs if os.path.isdir(path)])
 
 
 def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:

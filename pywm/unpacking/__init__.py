@@ -6,18 +6,20 @@ module, a script or a document. What could hide code and stays shut is `Unreadab
 
 import os
 from collections.abc import Iterator
+from itertools import chain
 from typing import IO
 
 from pywm.files.folders import list_files
-from pywm.unpacking.found import Bytecode, Commit, Found, Source, Unreadable
+from pywm.unpacking.found import Bytecode, Commit, Found, Source, Unopened, Unreadable
 
 __all__ = [
     "Bytecode",
     "Commit",
     "Found",
     "Source",
+    "Unopened",
     "Unreadable",
-    "list_folder",
+    "list_folders",
     "unpack",
     "unpack_stream",
 ]
@@ -38,23 +40,22 @@ def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
     return search_file(location, file)
 
 
-def list_folder(folder: str) -> Iterator[str | Found]:
+def list_folders(folders: list[str]) -> Iterator[str | Found]:
     """Yield the files that can be unpacked one by one, and then what git repositories hold."""
     from pywm.unpacking.dispatch import search_together
-    from pywm.unpacking.git import repository_of
+    from pywm.unpacking.git import is_own_file
 
-    repositories: dict[str, dict[str, int]] = {}
-    for path in list_files(folder):
-        if not isinstance(path, str) or not (root := repository_of(path)):
+    sizes = {}  # Of git's files. A repository can depend on one in another folder.
+    for path in chain.from_iterable(map(list_files, folders)):
+        if not isinstance(path, str) or not is_own_file(path):
             yield path
             continue
         try:
             with open(path, "rb") as file:
-                repositories.setdefault(root, {})[path] = file.seek(0, os.SEEK_END)
+                sizes[path] = file.seek(0, os.SEEK_END)
         except OSError as error:
             yield _inaccessible(path, error)
-    for root, sizes in repositories.items():
-        yield from search_together(root, sizes)
+    yield from search_together(", ".join(folders), sizes)
 
 
 def _inaccessible(path: str, error: OSError) -> Unreadable:

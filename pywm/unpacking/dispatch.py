@@ -10,7 +10,7 @@ from typing import IO
 from pywm import limits
 from pywm.cpython import versions
 from pywm.errors import LimitExceeded
-from pywm.unpacking import archives, formats, mail, payloads
+from pywm.unpacking import archives, formats, git, mail, payloads
 from pywm.unpacking.blob import (
     HEAD_BYTES,
     Blob,
@@ -23,13 +23,15 @@ from pywm.unpacking.blob import (
     Stream,
 )
 from pywm.unpacking.documents import signs
-from pywm.unpacking.found import Bytecode, Found, Source, Unreadable
+from pywm.unpacking.found import Bytecode, Found, Source, Unopened, Unreadable
 
 _PAST_FIRST_CODE = 17
 """Or else carving would find the module itself."""
 _SOURCE_NAME = re.compile(r"\.pyw?(?:\.(?:gz|bz2|xz|lzma|zst))?$", re.IGNORECASE)
 _PYTHON_SHEBANG = re.compile(rb"#![^\n]{0,200}(?:python|pypy|\buv run)")
 _WIDE_TEXT = re.compile(rb"\xff\xfe|(?:\0\0)?\xfe\xff|\0?(?:[\t-~]\0){8}")
+_TYPESET = re.compile(rb"%PDF-|%!PS(?!-AdobeFont)|\{\\rtf|AT&TFORM|\xf7\x02\x01\x83\x92\xc0")
+"""PDF, PostScript, rich text, DjVu and DVI."""
 _SCRIPT_SUFFIXES = (".sh", ".run", ".bat", ".cmd", ".ps1", ".vbs", ".command")
 _PYARMOR = re.compile(rb"^__pyarmor__\(__name__|[Z\xda]\x0b__pyarmor__", re.MULTILINE)
 _PYARMOR_REASON = "encrypted by PyArmor; look for the files that it was built from"
@@ -49,12 +51,12 @@ def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> I
     return _search(location, {location: stream}, size, read or read_anything)
 
 
-def search_together(folder: str, sizes: dict[str, int]) -> Iterator[Found]:
+def search_together(location: str, sizes: dict[str, int]) -> Iterator[Found]:
     """Search files on disk as if they were one archive."""
     streams: dict[str, Stream] = {
         path: FileSlice(ClosedFile(path), 0, size) for path, size in sizes.items()
     }
-    return _search(folder, streams, sum(sizes.values()), read_anything)
+    return _search(location, streams, sum(sizes.values()), read_anything)
 
 
 def _search(location: str, streams: dict[str, Stream], size: int, read: Reader) -> Iterator[Found]:
@@ -111,6 +113,11 @@ def _read_bytecode(blob: Blob) -> Iterator[Found]:
 
 def _read_other(blob: Blob) -> Iterator[Found]:
     head = blob.head()
+    if git.is_link(blob.location, head):
+        blob.set_aside()
+        return
+    if _TYPESET.match(head):
+        yield Unopened(blob.location)  # It can still have an archive in it.
     is_python = bool(_SOURCE_NAME.search(blob.location[-10:]) or _PYTHON_SHEBANG.match(head))
     is_script = is_python or head[:2] == b"#!" or blob.location.lower().endswith(_SCRIPT_SUFFIXES)
     is_mail = not is_script and mail.is_mail(head)

@@ -16,6 +16,11 @@ class Commit(NamedTuple):
     order: int = 0
     """Its place in its repository, oldest first. Dates can tie, or run backwards."""
 
+    @property
+    def name(self) -> str:
+        """What follows the repository in the location of the file."""
+        return f"{self.id[:12]}/{self.path}"
+
 
 class Bytecode(NamedTuple):
     location: str
@@ -32,4 +37,10 @@ class Source(NamedTuple):
     commit: Commit | None = None
 
 
-Found = Bytecode | Source | Unreadable
+class Unopened(NamedTuple):
+    """A PDF or the like. It could show source, but hardly any does, so it is only counted."""
+
+    location: str
+
+
+Found = Bytecode | Source | Unopened | Unreadable

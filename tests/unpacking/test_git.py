@@ -68,6 +68,11 @@ def repacked(folder, *settings):
     return folder
 
 
+def renamed_pack(folder):
+    repacked(folder, "-c", "repack.useDeltaBaseOffset=false")
+    return saved(folder, next(folder.glob(".git/objects/pack/*.pack")).read_bytes())
+
+
 def bundle(folder):
     git(folder, "bundle", "create", "../bundle", "--all")
     return folder.parent / "bundle"
@@ -97,6 +102,7 @@ FORMS = {
     "bundle": bundle,
     "gzipped bundle": lambda folder: saved(folder, gzip.compress(bundle(folder).read_bytes())),
     "a pack alone": lambda folder: next(repacked(folder).glob(".git/objects/pack/*.pack")),
+    "a renamed pack": renamed_pack,
     "loose in a tar file": lambda folder: saved(folder, tar_of(tree(loose(folder)), "w:gz")),
     "bare in a zip file": lambda folder: saved(folder, zip_of(tree(bare(folder)))),
     "in a nested archive": lambda folder: saved(
@@ -170,13 +176,90 @@ def test_many_larger_revisions_do_not_drown_the_marked_one(package, tmp_path):
     assert ids[20][:12] in suspect.mark.branches.place
 
 
-def test_nothing_is_run_or_followed(tmp_path, monkeypatch):
+def test_nothing_is_run_and_nothing_outside_the_input_is_read(tmp_path, monkeypatch):
     make_repository(tmp_path / "other", [{"a.py": TEXT}])
     make_repository(tmp_path / "repo", COMMITS)
     alternates = str(tmp_path / "other/.git/objects")
     write(tmp_path / "repo/.git", {"objects/info/alternates": alternates, "config": "[unclosed"})
     monkeypatch.delattr("subprocess.Popen")
     assert sorted(sources(tmp_path / "repo")) == REVISIONS
+
+
+def worktree(folder):
+    git(folder, "worktree", "add", "../linked")
+    return folder.parent / "linked"
+
+
+def clone(folder, *options):
+    git(folder, "config", "uploadpack.allowFilter", "true")
+    git(folder, "clone", *options, folder.as_uri(), "../clone")
+    return folder.parent / "clone"
+
+
+def borrower(folder):
+    """A clone with one commit of its own."""
+    linked = clone(folder, "--reference", folder)
+    git(linked, "commit", "--allow-empty", "-m", "Later")
+    return linked
+
+
+def submodule(folder):
+    outer = folder.parent / "outer"
+    make_repository(outer, [{"README": b"Hello"}])
+    git(outer, "-c", "protocol.file.allow=always", "submodule", "add", folder, "lib")
+    git(outer, "commit", "-m", "Add a library")
+    return outer / "lib"
+
+
+@pytest.mark.parametrize(
+    ("link", "home"),
+    [(worktree, "repo/.git"), (borrower, "repo/.git"), (submodule, "outer/.git/modules/lib")],
+)
+def test_history_that_lies_elsewhere_is_named_unless_it_is_searched_too(link, home, tmp_path):
+    make_repository(tmp_path / "repo", COMMITS)
+    linked, home = link(tmp_path / "repo"), tmp_path / home
+    assert f"its git history is in {home}; search that" in problems(linked)[0]
+    assert sources(linked) == {}
+    for inputs in ([linked, home], tmp_path):
+        assert (sorted(sources(inputs)), problems(inputs)) == (REVISIONS, [])
+
+
+def test_a_submodule_in_an_archive(tmp_path):
+    make_repository(tmp_path / "repo", COMMITS)
+    inner = submodule(tmp_path / "repo")
+    whole = saved(tmp_path, tar_of(tree(inner.parent), "w:gz"))
+    assert (sorted(sources(whole)), problems(whole)) == (REVISIONS, [])
+    assert "its git history is in" in problems(saved(tmp_path, zip_of(tree(inner))))[0]
+
+
+@pytest.mark.parametrize("option", ["--depth=1", "--filter=blob:none", "--filter=tree:0"])
+def test_a_shallow_or_partial_clone_is_an_incomplete_search(option, tmp_path):
+    make_repository(tmp_path / "repo", [*COMMITS, {"kept.py": TEXT}])
+    partial = clone(tmp_path / "repo", option)
+    for path in (partial, saved(tmp_path, zip_of(tree(partial)))):
+        found = pywm.verify(path, 20, key=KEY).scan
+        ((_, reason),) = found.unreadable
+        assert ("search a full clone" in reason, found.complete) == (True, False)
+
+
+def test_an_empty_first_commit_lacks_nothing(tmp_path):
+    git(tmp_path, "init")
+    empty = git(tmp_path, "hash-object", "-t", "tree", "--stdin").decode().strip()
+    git(tmp_path, "commit-tree", empty, "-m", "Start")
+    assert problems(tmp_path) == []
+
+
+@pytest.mark.parametrize("seconds_apart", [0, -60])
+def test_the_first_commit_goes_by_ancestry_and_between_repositories_by_date(
+    seconds_apart, tmp_path
+):
+    ids = make_repository(tmp_path / "repo", COMMITS, seconds_apart=seconds_apart)
+    make_repository(tmp_path / "later", [{"a.py": TEXT}])
+    git(tmp_path / "later", "commit", "--amend", "-m", "Today")
+    git(tmp_path / "later", "reflog", "expire", "--expire=now", "--all")
+    git(tmp_path / "later", "gc", "--prune=now")
+    found = scan_found(contents(tmp_path), Wanted(sites=True))
+    assert found.first_commit(found.commits).id == ids[1]
 
 
 def test_a_bundle_that_needs_earlier_commits_says_so(tmp_path):

@@ -364,6 +364,15 @@ def test_what_counts_as_source(name, first_line, is_source, saved):
         assert list(unpack(str(path))) == [Source(str(path), data, is_document=not is_source)]
 
 
+def test_typeset_documents_are_counted_and_leave_the_search_complete(module, saved):
+    pdf = b"%PDF-1.7\n" + NOISE
+    files = {"a": pdf, "b": b"%!PS-Adobe-3.0\n", "c": rb"{\rtf1 Hello}", "d": b"%!PS-AdobeFont-1.0"}
+    found = pywm.extract(saved(zip_of({**files, "e": PICTURE, "m.pyc": module})), key=KEY).scan
+    assert (found.unopened, found.complete) == (3, True)
+    with pytest.raises(pywm.InputError, match="in a PDF or the like, save that as plain text"):
+        pywm.extract(saved(pdf), key=KEY)
+
+
 def test_long_source_is_cut_off(saved):
     (found,) = unpack(str(saved(b"x = 1\n" * limits.MIB, "a.py")))
     assert len(found.data) == limits.SOURCE_BYTES + 1

@@ -1,6 +1,8 @@
 """Searching each distinct file of a repository, named after the first commit that holds it."""
 
+import hashlib
 import heapq
+import os
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,16 +16,18 @@ from dulwich.objects import parse_commit_broken, parse_tree
 
 from pywm import limits
 from pywm.errors import LimitExceeded
-from pywm.unpacking.blob import FileSlice, Search, SetAside, explain
-from pywm.unpacking.found import Commit, Found, Unreadable
-from pywm.unpacking.git import repository_of
+from pywm.unpacking import git
+from pywm.unpacking.blob import HEAD_BYTES, FileSlice, Search, SetAside, explain
+from pywm.unpacking.found import Bytecode, Commit, Found, Source, Unreadable
 from pywm.unpacking.git.objects import ObjectStore
-
-_ID_DIGITS = 12
 
 _TreeEntry = tuple[bytes, int, bytes]
 """A name, a mode and an id."""
 
+_SUBMODULE = 0o160000
+"""The mode of an entry that names a commit of another repository."""
+_EMPTY_TREES = {hashlib.new(name, b"tree 0\0").hexdigest().encode() for name in ("sha1", "sha256")}
+"""git knows these without storing them."""
 _OBJECT_BYTES = 300
 """About what it takes to remember a commit, a tree, or an entry that no other tree has."""
 _PARSING_COST = 10
@@ -33,18 +37,46 @@ _LAST_SECOND = 253_402_300_799
 
 
 def search_repositories(files: list[SetAside], search: Search) -> Iterator[Found]:
+    """A link is followed only in that the repository which it names has to be among `files`."""
     search.allow_for_history()
     repositories: dict[str, list[SetAside]] = {}
-    for file in files:
-        root = repository_of(file.location) or file.location
-        repositories.setdefault(root, []).append(file)
-    for root, own_files in repositories.items():
-        yield from search.level(root, _search_repository(root, own_files, search))
+    links = []
+    for location, file in files:
+        own_files = repositories.setdefault(git.repository_of(location) or location, [])
+        if git.is_link(location, head := file.read_at(0, HEAD_BYTES)):
+            links.append((location, head))
+        else:
+            own_files.append(SetAside(location, file))
+
+    known = {git.plain_path(root): root for root in repositories}
+    # git writes real paths, and an input may have been given through a symbolic link.
+    for root in filter(os.path.isdir, repositories):
+        known[git.plain_path(os.path.realpath(root))] = root
+    lenders, borrowers = set(), set()
+    for location, content in links:
+        borrowers.add(git.repository_of(location))
+        for target in git.link_targets(location, content):
+            if target not in known:
+                reason = f"its git history is in {target}; search that repository along with it"
+                yield Unreadable(location, reason)
+                break
+            lenders.add(known[target])
+
+    lent: set[bytes] = set()  # A clone with alternates need not hold these, so it comes last.
+    for root in sorted(repositories, key=lambda root: root in borrowers):
+        store = ObjectStore(search)
+        borrowed = lent if root in borrowers else set()
+        reading = _search_repository(root, repositories[root], store, borrowed, search)
+        yield from search.level(root, reading)
+        if root in lenders:
+            lent |= store.ids
 
 
-def _search_repository(root: str, files: list[SetAside], search: Search) -> Iterator[Found]:
+def _search_repository(
+    root: str, files: list[SetAside], store: ObjectStore, borrowed: set[bytes], search: Search
+) -> Iterator[Found]:
     """A location reads `root!commit/path`, or `root!id` for a file that no commit holds."""
-    store, history = ObjectStore(search), _History()
+    history = _History()
     for location, file in files:
         yield from search.contained(location, store.add(location, file))
     is_cut_short = False
@@ -55,17 +87,26 @@ def _search_repository(root: str, files: list[SetAside], search: Search) -> Iter
         yield explain(root, error)
     for blob_id, data in store.objects(b"blob"):
         commit = history.first_commits.get(blob_id)
-        name = f"{commit.id[:_ID_DIGITS]}/{commit.path}" if commit else blob_id.decode()
+        name = commit.name if commit else blob_id.decode()
         for found in search.member(f"{root}!{name}", partial(FileSlice.of, data)):
-            if isinstance(found, Unreadable) or found.commit:
-                yield found
-            else:
+            if isinstance(found, Bytecode | Source) and not found.commit:
                 yield found._replace(commit=commit)
+            else:
+                yield found
     for _ in store.objects(b"tag"):
         pass  # Or else their deltas would be left over, as if their bases were missing.
     yield from store.damage()
-    if not is_cut_short:
-        yield from store.orphans()
+    if is_cut_short:
+        return
+    orphans = list(store.orphans())
+    yield from orphans
+    absent = history.references() - store.ids - borrowed - _EMPTY_TREES
+    if absent and not (orphans or store.damage()):
+        yield Unreadable(
+            root,
+            f"lacks {len(absent):,} of the commits, folders and files in its git history; "
+            "search a full clone, made without --depth, --filter or --shared",
+        )
 
 
 class _Revision(NamedTuple):
@@ -93,6 +134,13 @@ class _History:
                 self._add_tree(tree_id, data)
         for order, commit_id in enumerate(self._oldest_first()):
             self._name_new_files(commit_id, order)
+
+    def references(self) -> set[bytes]:
+        """Return the id of each object that a commit or a tree names."""
+        ids = {object_id for _, mode, object_id in self._entries if mode != _SUBMODULE}
+        for commit in self._commits.values():
+            ids.update([commit.tree, *commit.parents])
+        return ids
 
     def _add_commit(self, commit_id: bytes, data: bytes) -> None:
         self._check_room(_PARSING_COST * len(data))

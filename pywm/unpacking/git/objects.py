@@ -44,6 +44,8 @@ class ObjectStore:
     def __init__(self, search: Search) -> None:
         self._search = search
         self._count = 0
+        self.ids: set[bytes] = set()
+        """Of the objects that have been yielded."""
         self._whole: dict[bytes, list[_Entry]] = defaultdict(list)
         """By kind."""
         self._deltas: dict[_Entry | bytes, list[_Entry]] = defaultdict(list)
@@ -53,7 +55,11 @@ class ObjectStore:
     def add(self, location: str, file: FileSlice) -> Iterator[Found]:
         """List the objects in a loose file, a pack or a bundle."""
         head = file.read_at(0, HEAD_BYTES)
-        is_sha256 = _SHA256_NAME.search(location) or b"\n@object-format=sha256\n" in head[:200]
+        is_sha256 = (
+            _SHA256_NAME.search(location)
+            or b"\n@object-format=sha256\n" in head[:200]
+            or (head.startswith(b"PACK") and _ends_in_sha256(file))
+        )
         entry = _Entry(location, file, "sha256" if is_sha256 else "sha1")
         if header := git.loose_header(head):
             self._count_object()
@@ -106,7 +112,6 @@ class ObjectStore:
 
         Going from each base to its deltas builds every object once, however long the chains are.
         """
-        seen = set()
         # An entry, its base, and the size of the other bases that wait meanwhile.
         pending: list[tuple[_Entry, bytes | None, int]] = []
         pending += [(entry, None, 0) for entry in reversed(self._whole[kind])]
@@ -126,8 +131,8 @@ class ObjectStore:
             for index, delta in enumerate(deltas):
                 # The first is taken last, so `data` stays in memory while the others are built.
                 pending.append((delta, data, waiting + len(data) if index else waiting))
-            if object_id not in seen:
-                seen.add(object_id)
+            if object_id not in self.ids:
+                self.ids.add(object_id)
                 yield object_id, data
 
     def _load(self, entry: _Entry, base: bytes | None, waiting: int) -> bytes:
@@ -195,6 +200,15 @@ def _read_number(data: bytes, start: int) -> tuple[int, int]:
     if not found:
         raise damaged("a git object has no size")
     return sum((byte & 127) << 7 * index for index, byte in enumerate(found[0])), found.end()
+
+
+def _ends_in_sha256(pack: FileSlice) -> bool:
+    """A pack does not name its hash function, but ends in the hash of all before."""
+    digest = hashlib.sha256()
+    content = pack.part(0, pack.size - digest.digest_size)
+    while chunk := content.read(limits.MIB):
+        digest.update(chunk)
+    return pack.read_at(content.size, digest.digest_size) == digest.digest()
 
 
 def _end_of_references(bundle: FileSlice) -> int:

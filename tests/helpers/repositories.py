@@ -85,12 +85,13 @@ def pack_of_text(text):
 _FILE = b"def f(a):\n    return a is None\n"
 _TREE = b"100644 a.py\0" + object_id(_FILE)
 _ROOT = b"40000 src\0" + object_id(_TREE, b"tree")
-_COMMIT = b"tree %s\nparent %s\nauthor A <a> 1 +0000\ncommitter A <a> 1 +0000\n\nEdit\n" % (
-    object_id(_ROOT, b"tree").hex().encode(),
-    b"0" * 40,
-)
+_TREE_LINE = b"tree %s\n" % object_id(_ROOT, b"tree").hex().encode()
+_MESSAGE = b"author A <a> 1 +0000\ncommitter A <a> 1 +0000\n\nEdit\n"
+_PARENT = _TREE_LINE + _MESSAGE
+_COMMIT = _TREE_LINE + b"parent %s\n" % object_id(_PARENT, b"commit").hex().encode() + _MESSAGE
 _EDITS = number(len(_FILE)) + number(len(_FILE) + 1) + b"\x90%c\1#" % len(_FILE)
-OBJECTS_AS_TEXT = b"\1%s||\2%s||\2%s||\3%s||\6%s||\7%s" % (
+OBJECTS_AS_TEXT = b"\1%s||\1%s||\2%s||\2%s||\3%s||\6%s||\7%s" % (
+    _PARENT,
     _COMMIT,
     _ROOT,
     _TREE,

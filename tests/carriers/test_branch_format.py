@@ -4,14 +4,16 @@ import hashlib
 import marshal
 import shutil
 from collections import Counter
+from types import CodeType
 
 import pytest
 
 import pywm
-from pywm.cpython import versions
+from pywm.carriers.branches.read import find_sites
+from pywm.cpython import pyc, versions
 from tests.helpers.frozen import digest
 from tests.helpers.second_reader import sites_in
-from tests.helpers.support import FROZEN, FROZEN_KEY, TAG
+from tests.helpers.support import FROZEN, FROZEN_KEY, KEY, TAG, installed
 
 
 @pytest.mark.parametrize("version", versions.SUPPORTED.values())
@@ -35,7 +37,7 @@ def test_marked_source_and_ledger_schema_2(tmp_path):
     assert suspect.mark.branches.agreeing == suspect.mark.branches.sites > 90
 
 
-def test_the_specification_is_enough():
+def test_the_specification_is_enough_to_read_a_mark():
     module = marshal.loads((FROZEN / f"branches-{TAG}.pyc").read_bytes()[16:])
     pattern = int.from_bytes(hashlib.shake_128(digest("spelling") + (20).to_bytes(32)).digest(1024))
     agreement = Counter()
@@ -44,3 +46,64 @@ def test_the_specification_is_enough():
             site = hashlib.blake2b(description.encode(), key=digest("site"), digest_size=5)
             agreement[pattern >> int.from_bytes(site.digest()) % 8192 & 1 == bit] += 1
     assert agreement == {True: 120}
+
+
+def code_objects(code):
+    yield code
+    for const in code.co_consts:
+        if isinstance(const, CodeType):
+            yield from code_objects(const)
+
+
+def agreed_sites(module):
+    """Return a module's sites, having checked that both readers find the same in each function."""
+    agreed = []
+    for code in code_objects(module):
+        found = find_sites(pyc.as_read(code), versions.running())
+        sites = [(site.description, site.bit) for site in found]
+        assert list(sites_in(code)) == sites, f"{code.co_filename}: {code.co_qualname}"
+        agreed += sites
+    return agreed
+
+
+@pytest.mark.parametrize("name", ["click", "jinja2"])
+def test_the_specification_gives_the_same_sites_in_a_real_package(name, tmp_path):
+    source = installed(name, tmp_path / "source")
+    output = pywm.embed(source, 20, key=KEY, output=tmp_path / "marked").output
+    unmarked, marked = [], []
+    for path in source.rglob("*.py"):
+        unmarked += agreed_sites(compile(path.read_bytes(), path, "exec"))
+    for path in output.rglob("*.pyc"):
+        marked += agreed_sites(marshal.loads(path.read_bytes()[16:]))
+    assert min(len(unmarked), len(marked)) > 500
+    assert (Counter(marked) - Counter(unmarked)).total() > 100
+
+
+def padding(units):
+    """Return an expression of this many units, with no cache or landmark in any version."""
+    return "~" * (units - 1) + "g"
+
+
+def nested_ifs(depth):
+    """Return statements whose innermost arm leaves through a chain of gotos."""
+    body = ["if a: a.inner", "else: pass"]
+    for _ in range(depth):
+        body = ["if b:", *(f" {line}" for line in body), " pass", "else: b.other"]
+    return [*body, "for _ in a.last: pass"]
+
+
+LIMITS = {
+    "search": [[f"if a: return ({padding(n)}).far", "a.near"] for n in range(390, 410)],
+    "left operand": [[f"return 1 == {padding(n)}"] for n in range(190, 210)],
+    "gotos": [nested_ifs(depth) for depth in range(12)],
+    "name": [[f"if a: return a.{'n' * length}"] for length in range(38, 43)],
+}
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_the_specification_gives_the_same_sites_around_each_limit(limit):
+    results = set()
+    for lines in LIMITS[limit]:
+        source = "\n ".join(["def f(a, b, g):", *lines])
+        results.add(frozenset(agreed_sites(compile(source, limit, "exec"))))
+    assert len(results) > 1

@@ -1,13 +1,30 @@
-"""Reads graphs and sites by docs/format.md and nothing of pywm, for the shapes that tests have."""
+"""Reads graphs and sites by docs/format.md, with `dis` and nothing of pywm.
+
+Where this and pywm differ, mend that text first. Arguments are taken to fit in 16 bits.
+"""
 
 import dis
+import inspect
+from fnmatch import fnmatchcase
+from functools import cache
 
-ENDINGS = {"RETURN": "<return>", "RAISE": "<raise>"}
+BRANCH = ("POP_JUMP_*", "JUMP_IF_*_OR_POP")
+GOTO = ("JUMP_FORWARD", "JUMP_BACKWARD")
+IDLE = ("CACHE", "EXTENDED_ARG", "NOP", "NOT_TAKEN", "TO_BOOL", "JUMP_BACKWARD_NO_INTERRUPT")
+ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "STORE_ATTR", "DELETE_ATTR")
+FOR = ("GET_ITER", "FOR_ITER", "GET_AITER", "GET_ANEXT")
+RETURN = ("RETURN_VALUE", "RETURN_CONST")
+RAISE = ("RAISE_VARARGS", "RERAISE")
+ENDING = FOR + RETURN + RAISE
+STATEMENT_END = ("POP_TOP", "STORE_FAST", "STORE_DEREF", "STORE_SUBSCR", "STORE_NAME")
+EXCEPTION_TEST = ("CHECK_EXC_MATCH", "CHECK_EG_MATCH", "WITH_EXCEPT_START")
+COMMON_LITERALS = {7: None, 8: "", 9: True, 10: False, 11: -1}
 
 
 def numbers_in(code):
+    """Yield the number of each graph, in code whose only loops are intact graphs."""
     listing = list(dis.get_instructions(code))
-    index = {each.offset: at for at, each in enumerate(listing)}
+    index = {op.offset: at for at, op in enumerate(listing)}
 
     def next_branch(at):
         while at < len(listing) and not listing[at].opname.startswith("POP_JUMP"):
@@ -15,9 +32,9 @@ def numbers_in(code):
         return at
 
     graph = {
-        at: {next_branch(at + 1), next_branch(index[each.argval])}
-        for at, each in enumerate(listing)
-        if each.opname.startswith("POP_JUMP")
+        at: {next_branch(at + 1), next_branch(index[op.argval])}
+        for at, op in enumerate(listing)
+        if op.opname.startswith("POP_JUMP")
     }
     for start in (node for node in graph if node in graph[node]):
         path = [start]
@@ -35,37 +52,160 @@ def numbers_in(code):
 
 
 def sites_in(code):
-    listing = list(dis.get_instructions(code))
-    index = {each.offset: at for at, each in enumerate(listing)}
+    """Yield the description and bit of each site of one code object."""
+    if not code.co_flags & inspect.CO_OPTIMIZED:
+        return
+    # A function is its instructions by place, without the idle ones.
+    function = {place(op): op for op in dis.get_instructions(code) if not is_a(op, IDLE)}
+    start = skip_graphs(function)
+    for op in function.values():
+        if place(op) >= start:
+            yield from arms_site(function, op)
+            yield from operands_site(function, op)
 
-    def sides(at, forks):
-        return opening(at + 1, forks), opening(index[listing[at].argval], forks)
 
-    def either(pair):
-        return " | ".join(" ".join(words) for words in sorted(pair))
+def place(op):
+    return op.offset // 2
 
-    def opening(at, forks):
-        names = []
-        while len(names) < 2:
-            name = listing[at].opname
-            if name.endswith(("_ATTR", "_METHOD")):
-                names.append(listing[at].argval)
-            elif ending := ENDINGS.get(name.partition("_")[0]):
-                return [*names, ending]
-            elif name.startswith("POP_JUMP"):
-                return (
-                    [*names, "<if>"]
-                    if names or not forks
-                    else [f"({either(sides(at, forks - 1))})"]
-                )
-            at = index[listing[at].argval] if name.startswith("JUMP") else at + 1
-        return names
 
-    for at, each in enumerate(listing):
-        if each.opname.startswith("POP_JUMP"):
-            first, second = sides(at, 1)
-            yield either((first, second)), first > second
-        if each.opname in ("IS_OP", "COMPARE_OP") or each.opname.endswith("NONE"):
-            test = "==" if each.opname == "COMPARE_OP" else "is"
-            literal_last = each.opname.endswith("NONE") or "CONST" in listing[at - 1].opname
-            yield " ".join([test, *opening(at, 2)]), not literal_last
+def target(op):
+    return op.argval // 2
+
+
+def exits(branch):
+    return place(branch) + 1, target(branch)
+
+
+def is_a(op, patterns):
+    return op is not None and matches(op.opname, patterns)
+
+
+@cache
+def matches(opname, patterns):
+    return any(fnmatchcase(opname, pattern) for pattern in patterns)
+
+
+def first_of(function, places, wanted=("*",)):
+    return next((function[at] for at in places if is_a(function.get(at), wanted)), None)
+
+
+def search(function, start, wanted=("*",)):
+    return first_of(function, range(start, start + 400), wanted)
+
+
+def predecessor(function, op):
+    return first_of(function, reversed(range(place(op) - 200, place(op))))
+
+
+def side(function, start):
+    """Return the place that an exit leads to, or None."""
+    for _ in range(8):
+        op = search(function, start)
+        if not is_a(op, GOTO):
+            return place(op) if op else None
+        start = target(op)
+    return None
+
+
+def sides(function, branch):
+    return [side(function, start) for start in exits(branch)]
+
+
+def literal_type(op):
+    """Return the type of the literal that an instruction loads, or None."""
+    if is_a(op, ("LOAD_CONST", "LOAD_SMALL_INT")):
+        return type(op.argval)
+    if is_a(op, ("LOAD_COMMON_CONSTANT",)) and op.arg in COMMON_LITERALS:
+        return type(COMMON_LITERALS[op.arg])
+    return None
+
+
+def skip_graphs(function):
+    start = 0
+    while guard := search(function, start, BRANCH):
+        node = search(function, place(guard) + 1, BRANCH)
+        top, _ = sides(function, guard)
+        if node is None or top is None or top not in sides(function, node):
+            break
+        if not place(guard) < top <= place(node) < target(guard):
+            break
+        start = target(guard)
+    return start
+
+
+def opening(function, start, forks):
+    words = []
+    for _ in range(8):
+        op = search(function, start, GOTO + ATTRIBUTE + ENDING + BRANCH)
+        if is_a(op, GOTO):
+            start = target(op)
+        elif is_a(op, ATTRIBUTE):
+            words.append(op.argval[:40])
+            if len(words) == 2:
+                break
+            start = place(op) + 1
+        elif is_a(op, BRANCH) and forks and not words:
+            return [f"({either(opening(function, at, forks - 1) for at in exits(op))})"]
+        else:
+            return [*words, last_word(op)]
+    return words
+
+
+def last_word(op):
+    words = {BRANCH: "<if>", FOR: "<for>", RETURN: "<return>", RAISE: "<raise>"}
+    return next((word for patterns, word in words.items() if is_a(op, patterns)), "<more>")
+
+
+def either(openings):
+    return " | ".join(" ".join(words) for words in sorted(openings))
+
+
+def arms_site(function, op):
+    if is_a(op, BRANCH) and not is_left_out(function, op):
+        first, second = (opening(function, at, 1) for at in sides(function, op))
+        if first != second:
+            yield either([first, second]), first > second
+
+
+def is_left_out(function, branch):
+    if is_a(branch, ("JUMP_IF_*_OR_POP",)):
+        return True
+    if is_a(predecessor(function, branch), ("COPY", *EXCEPTION_TEST)):
+        return True
+    first, second = sides(function, branch)
+    if any(at is None or at <= place(branch) for at in (first, second)):
+        return True
+    if is_a(function[first], ("LOAD_ASSERTION_ERROR",)):
+        return True
+    if is_a(function[first], ("LOAD_COMMON_CONSTANT",)) and not literal_type(function[first]):
+        return True
+    following = search(function, first, BRANCH + GOTO + ENDING + STATEMENT_END)
+    return is_a(following, BRANCH) and second in sides(function, following)
+
+
+def operands_site(function, op):
+    if is_a(op, ("POP_JUMP_*_NONE",)):
+        word, bit = "is", False
+    elif op.opname == "IS_OP":
+        word, bit = "is", operands_bit(function, op, (type(None), bool))
+    elif op.opname == "COMPARE_OP" and op.argval in ("==", "!="):
+        word, bit = "==", operands_bit(function, op, (str, int))
+    else:
+        return
+    if bit is not None:
+        yield " ".join([word, *opening(function, place(op), 2)]), bit
+
+
+def operands_bit(function, test, types):
+    """Return whether the literal is the left operand, or None if neither is one."""
+    if literal_type(predecessor(function, test)) in types:
+        return False
+    op, total = test, 0
+    while total <= 0:
+        op = predecessor(function, op)
+        if op is None or is_a(op, BRANCH + GOTO + FOR) or place(test) - place(op) >= 200:
+            return None
+        total += dis.stack_effect(op.opcode, op.arg, jump=False)
+    if total == 1 and literal_type(predecessor(function, op)) in types:
+        return True
+    return None

@@ -3,7 +3,6 @@
 import json
 import shutil
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -88,16 +87,19 @@ def test_a_year(package, project, tmp_path):
 
 
 @pytest.mark.parametrize("spec", [ONE_FOLDER, slow(None)], ids=["one folder", "with the hook"])
-def test_a_spec_is_analysed_once_and_stays_unchanged(spec, project, place):
+def test_a_spec_is_analysed_once_and_stays_unchanged(spec, project, place, monkeypatch):
+    from PyInstaller.building.build_main import Analysis
+
     write(project, {"wordstats.spec": spec} if spec else {})
-    before, times = tree(project), []
+    before, analyses, analyse = tree(project), [], Analysis.assemble
 
-    def progress(stage, done, total):
-        times.extend([time.monotonic()] * (stage == "Stamping"))
+    def counting(analysis):
+        analyses.append(analysis)
+        analyse(analysis)
 
-    started = time.monotonic()
-    done = pywm.stamp(project / "wordstats.spec", ["Ann", "Bob"], progress=progress, **place)
-    assert times[1] - times[0] < (times[0] - started) / 3
+    monkeypatch.setattr(Analysis, "assemble", counting)
+    done = pywm.stamp(project / "wordstats.spec", ["Ann", "Bob"], **place)
+    assert (len(analyses), len(done.copies)) == (1, 2)
     assert tree(project) == before
     for copy in done.copies:
         assert run(Path(copy.output, "wordstats") if spec else copy.output).stdout == OUTPUT

@@ -96,6 +96,7 @@ LIMITS = {
     "search": [[f"if a: return ({padding(n)}).far", "a.near"] for n in range(390, 410)],
     "left operand": [[f"return 1 == {padding(n)}"] for n in range(190, 210)],
     "gotos": [nested_ifs(depth) for depth in range(12)],
+    "stack depth": [["return 1 == b"], ["return 1, a == b"]],  # 3.13 loads both in one step.
     "name": [[f"if a: return a.{'n' * length}"] for length in range(38, 43)],
 }
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from pywm.parallel import cores
+from pywm.base.parallel import cores
 
 CACHE = Path(__file__).parent / ".work"
 

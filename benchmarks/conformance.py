@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 
 import pywm
 from benchmarks.common import download, package, table, workspace
-from pywm.api.extraction import open_marks
-from pywm.parallel import cores
+from pywm.base.parallel import cores
+from pywm.watermark.extract import open_marks
 from tests.helpers import cpython_suite, generated, oracle
 
 KEY = "conformance benchmark key"

@@ -27,22 +27,22 @@ import libarchive
 import openpyxl
 
 with atheris.instrument_imports(include=["pywm"]):
+    from pywm.base.errors import InputError
     from pywm.carriers.branches.read import find_sites
-    from pywm.carriers.branches.weigh import Example
+    from pywm.carriers.branches.score import Example
     from pywm.carriers.graphs.read import examine_flow, repair
     from pywm.carriers.graphs.read.unflatten import unflatten
+    from pywm.containers.pyinstaller import archive
+    from pywm.containers.unpacking import Source, Unreadable
+    from pywm.containers.unpacking.dispatch import search_file
     from pywm.cpython import reader, versions
-    from pywm.cpython.flow import build_flow
-    from pywm.errors import InputError
-    from pywm.frozen_programs import archive
-    from pywm.proofs import proof_file
-    from pywm.proofs.leaves import canonical
-    from pywm.recipients import folder_name, parse_recipients
+    from pywm.cpython.flow_graph import build_flow
     from pywm.report import wording
-    from pywm.searching.source_text import read_source
-    from pywm.searching.traits import traits_of
-    from pywm.unpacking import Source, Unreadable
-    from pywm.unpacking.dispatch import search_file
+    from pywm.tracing.proofs import proof_file
+    from pywm.tracing.proofs.checkpoints import canonical
+    from pywm.tracing.recipients import folder_name, parse_recipients
+    from pywm.watermark.source_text import read_source
+    from pywm.watermark.traits import traits_of
 
 from tests.helpers import pastes, repositories
 

@@ -19,11 +19,11 @@ from statistics import mean, median
 import pywm
 from benchmarks.common import package, table, workspace
 from pywm.carriers.branches.bits import Bits
-from pywm.carriers.branches.weigh import strongest
+from pywm.carriers.branches.score import strongest
 from pywm.cpython import pyc
-from pywm.searching.evidence import Evidence
-from pywm.searching.scanning import Wanted, scan_found
-from pywm.searching.scanning import contents as found_in
+from pywm.watermark.evidence import Evidence
+from pywm.watermark.scan import Wanted, scan_found
+from pywm.watermark.scan import contents as found_in
 from tests.helpers import collusion, leaks
 from tests.helpers.cpython_suite import compile_unmarked
 

@@ -11,15 +11,15 @@ from statistics import mean
 
 import pywm
 from benchmarks.common import package, table, workspace
-from pywm import rewrite
-from pywm.api.extraction import open_marks
-from pywm.api.stressing import rewrite_and_scan
-from pywm.bar import DEFAULT_BAR
-from pywm.carriers.graphs.pieces import split
-from pywm.cpython import flow, reader
-from pywm.searching.evidence import Evidence
-from pywm.searching.scanning import Scan, Wanted, contents, scan_found
-from pywm.unpacking import Bytecode
+from pywm.base.threshold import DEFAULT_BAR
+from pywm.carriers.pieces import split
+from pywm.containers.unpacking import Bytecode
+from pywm.cpython import flow_graph, reader
+from pywm.watermark import rewrites
+from pywm.watermark.evidence import Evidence
+from pywm.watermark.extract import open_marks
+from pywm.watermark.scan import Scan, Wanted, contents, scan_found
+from pywm.watermark.stress import rewrite_and_scan
 from tests.helpers import attacks
 
 PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
@@ -51,7 +51,7 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
         proved = branches.evidence_bits >= DEFAULT_BAR.branch_bits
         return values == expected, sum(p.number in numbers for p in found.graphs) / graphs, proved
 
-    rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrite.REWRITES}
+    rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrites.REWRITES}
     for title, second in [("the same key", key), ("another key", other)]:
         twice = pywm.embed(output, 7, key=second, output=f"{output}-twice").output
         found = scan_found(modules_of(twice), Wanted(sites=True))
@@ -112,8 +112,8 @@ def functions(source: Path) -> list[Function]:
     for module in modules_of(output):
         version, codes = reader.read_pyc(module.data)
         for code in codes:
-            decoded = list(flow.instructions(code.bytecode, version))
-            loops = {flow.jump_target(each) for each in decoded if each[2].direction < 0}
+            decoded = list(flow_graph.instructions(code.bytecode, version))
+            loops = {flow_graph.jump_target(each) for each in decoded if each[2].direction < 0}
             is_host = (module.location, code.qualname) in hosts and len(code.bytecode) > 280
             found.append((Counter(op.name for _, _, op, _ in decoded), len(loops), is_host))
     return found

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pywm
 from benchmarks.common import package, table, workspace
-from pywm.bar import DEFAULT_MAX_ERROR, Bar
-from pywm.searching.evidence import Evidence
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.watermark.evidence import Evidence
 from tests.helpers import leaks
 from tests.helpers.support import write
 

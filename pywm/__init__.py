@@ -9,7 +9,7 @@ PosixPath('app.pyc')
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from pywm.errors import (
+from pywm.base.errors import (
     InputError,
     InvalidEncoding,
     LedgerError,
@@ -21,10 +21,16 @@ from pywm.errors import (
 )
 
 if TYPE_CHECKING:
-    from pywm.api.checking import Check, check
-    from pywm.api.embedding import Embedding, embed
-    from pywm.api.extraction import Extraction, Verification, extract, verify
-    from pywm.api.ledgers import (
+    from pywm.base.key import Key, generate_key
+    from pywm.carriers.branches.score import BranchEvidence
+    from pywm.tracing.check import Check, check
+    from pywm.tracing.ledger.merging import Merged
+    from pywm.tracing.recipients import Recipient, read_recipients
+    from pywm.tracing.stamp import Stamping, stamp
+    from pywm.tracing.strength import Strength
+    from pywm.tracing.suspects import Suspect
+    from pywm.tracing.trace import Tracing, trace
+    from pywm.tracing.upkeep import (
         Checkpointing,
         checkpoint,
         create_ledger,
@@ -32,17 +38,11 @@ if TYPE_CHECKING:
         read_ledger,
         rename_recipient,
     )
-    from pywm.api.stamping import Stamping, stamp
-    from pywm.api.stressing import StressResult, stress
-    from pywm.api.tracing import Tracing, trace
-    from pywm.carriers.branches.weigh import BranchEvidence
-    from pywm.key import Key, generate_key
-    from pywm.ledger.merging import Merged
-    from pywm.marking.strength import Strength
-    from pywm.recipients import Recipient, read_recipients
-    from pywm.searching.evidence import Mark
-    from pywm.searching.scanning import Piece, Scan
-    from pywm.searching.suspects import Suspect
+    from pywm.watermark.embed import Embedding, embed
+    from pywm.watermark.evidence import Mark
+    from pywm.watermark.extract import Extraction, Verification, extract, verify
+    from pywm.watermark.scan import Piece, Scan
+    from pywm.watermark.stress import StressResult, stress
 
 __version__ = "1.2.0"
 
@@ -90,14 +90,21 @@ __all__ = [
 
 # Loaded on first use, so that each command pays only for what it needs.
 _HOMES = {
-    "api.embedding": ("Embedding", "embed"),
-    "api.extraction": ("Extraction", "Verification", "extract", "verify"),
-    "searching.scanning": ("Piece", "Scan"),
-    "api.stamping": ("Stamping", "stamp"),
-    "api.stressing": ("StressResult", "stress"),
-    "api.tracing": ("Tracing", "trace"),
-    "api.checking": ("Check", "check"),
-    "api.ledgers": (
+    "base.key": ("Key", "generate_key"),
+    "carriers.branches.score": ("BranchEvidence",),
+    "watermark.embed": ("Embedding", "embed"),
+    "watermark.evidence": ("Mark",),
+    "watermark.extract": ("Extraction", "Verification", "extract", "verify"),
+    "watermark.scan": ("Piece", "Scan"),
+    "watermark.stress": ("StressResult", "stress"),
+    "tracing.check": ("Check", "check"),
+    "tracing.ledger.merging": ("Merged",),
+    "tracing.recipients": ("Recipient", "read_recipients"),
+    "tracing.stamp": ("Stamping", "stamp"),
+    "tracing.strength": ("Strength",),
+    "tracing.suspects": ("Suspect",),
+    "tracing.trace": ("Tracing", "trace"),
+    "tracing.upkeep": (
         "Checkpointing",
         "checkpoint",
         "create_ledger",
@@ -105,13 +112,6 @@ _HOMES = {
         "read_ledger",
         "rename_recipient",
     ),
-    "ledger.merging": ("Merged",),
-    "marking.strength": ("Strength",),
-    "carriers.branches.weigh": ("BranchEvidence",),
-    "searching.evidence": ("Mark",),
-    "searching.suspects": ("Suspect",),
-    "recipients": ("Recipient", "read_recipients"),
-    "key": ("Key", "generate_key"),
 }
 
 if not TYPE_CHECKING:

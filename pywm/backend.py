@@ -14,8 +14,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from pywm.errors import UsageError
-from pywm.files.staging import staged
+from pywm.base.errors import UsageError
+from pywm.base.staging import staged
 from pywm.hooks.marker import failing_the_build, marker_for, refuse_secrets_in_sdist
 from pywm.hooks.settings import Settings
 from pywm.hooks.uv_cache import warn_if_cached

@@ -13,15 +13,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Unpack
 
-from pywm.errors import OutputError, UsageError
-from pywm.files.hashing import sha256
-from pywm.frozen_programs import analysis as toc
-from pywm.frozen_programs.read_back import check_programs, programs_in
-from pywm.frozen_programs.spec import CLAIMS
+from pywm.base.errors import OutputError, UsageError
+from pywm.base.folders import sha256
+from pywm.containers.pyinstaller import analysis as toc
+from pywm.containers.pyinstaller.read_back import check_programs, programs_in
+from pywm.containers.pyinstaller.spec import CLAIMS
 from pywm.hooks.marker import Marker, Unmarked, failing_the_build, marker_for, tell
 from pywm.hooks.settings import Settings
-from pywm.marking.options import EmbedOptions, Options
-from pywm.marking.secrets import refuse_secrets_at
+from pywm.watermark.options import EmbedOptions, Options
+from pywm.watermark.secrets import refuse_secrets_at
 
 __all__ = ["Marked", "mark"]
 

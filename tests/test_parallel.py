@@ -13,7 +13,7 @@ import os, resource, signal, threading, time
 from pathlib import Path
 import pytest
 from pywm import InputError, PywmError
-from pywm.parallel import batched, parallel_map
+from pywm.base.parallel import batched, parallel_map
 
 def echo(item):
     return item
@@ -130,7 +130,7 @@ def test_a_failed_write_ends_the_workers(run, package, tmp_path):
 def test_a_spawned_worker_that_dies_as_it_starts(tmp_path):
     unguarded = """
         import functools, threading, time
-        from pywm.parallel import parallel_map
+        from pywm.base.parallel import parallel_map
         threading.Thread(target=time.sleep, args=(99,), daemon=True).start()
         list(parallel_map(functools.partial(max, bytes(10**6)), [b""] * 9, 2))
     """

@@ -1,4 +1,4 @@
-"""The command line: arguments in, words out. The work happens in `pywm.api`."""
+"""The command line: arguments in, words out."""
 
 import atexit
 import gc
@@ -8,7 +8,7 @@ import sys
 import threading
 from typing import NoReturn
 
-from pywm.parallel import interrupts_held
+from pywm.base.parallel import interrupts_held
 
 _INTERRUPTED = 130
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pywm.text import labelled, printable
+from pywm.base.text import labelled, printable
 
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from pywm.arguments import Progress
-    from pywm.key import Key
+    from pywm.base.arguments import Progress
+    from pywm.base.key import Key
 
 _QUIET_SECONDS = 0.4
 _FRAME_SECONDS = 0.1
@@ -93,8 +93,8 @@ def _start_bar(cleanup: ExitStack) -> Progress:
 
 
 def write_output(path: Path, data: bytes, keys: Iterable[Key] = ()) -> None:
-    from pywm.files.staging import write_file
-    from pywm.marking.secrets import refuse_to_replace_secret
+    from pywm.base.staging import write_file
+    from pywm.watermark.secrets import refuse_to_replace_secret
 
     refuse_to_replace_secret(path, keys)
     write_file(path, data)

@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 import pywm
+from pywm.base.text import count
 from pywm.cli import parameters
 from pywm.cli.console import print_json, print_table, result, say, tell, write_output
 from pywm.cli.parameters import PATH, examples, load_key
-from pywm.text import count
 
 
 @click.group(
@@ -56,7 +56,7 @@ def export(
     ledger: Path, kind: str | None, output: Path | None, key: str | None, key_file: Path | None
 ) -> None:
     """Write the whole ledger as JSON or CSV."""
-    from pywm.ledger.export import as_csv, as_json
+    from pywm.tracing.ledger.export import as_csv, as_json
 
     given = _optional_key(key, key_file)
     table = _rows(ledger, given)
@@ -127,6 +127,6 @@ def _optional_key(key: str | None, key_file: Path | None) -> pywm.Key | None:
 
 
 def _rows(ledger: Path, key: pywm.Key | None) -> list[dict[str, Any]]:
-    from pywm.ledger.export import rows
+    from pywm.tracing.ledger.export import rows
 
     return rows(pywm.read_ledger(ledger, key=key, tell=tell))

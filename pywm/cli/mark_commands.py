@@ -10,11 +10,11 @@ from typing import Any
 import click
 
 import pywm
-from pywm.bar import Bar
+from pywm.base.text import PLAIN_MARK_WARNING, count
+from pywm.base.threshold import Bar
 from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result, say, tell, warn
 from pywm.cli.parameters import PATH, examples, load_key
-from pywm.text import PLAIN_MARK_WARNING, count
 
 
 @click.command(

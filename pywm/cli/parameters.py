@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import click
 
 import pywm
-from pywm.bar import DEFAULT_MAX_ERROR, Bar
+from pywm.base.parallel import cores
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
 from pywm.cli.console import warn
-from pywm.parallel import cores
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -30,7 +30,7 @@ PATH = _Path(path_type=Path, readable=False)
 
 
 def number(text: str) -> int:
-    from pywm.carriers.graphs.pieces import parse_w
+    from pywm.carriers.pieces import parse_w
 
     return parse_w(text)
 

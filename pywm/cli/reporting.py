@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import pywm
-from pywm.bar import DEFAULT_MAX_ERROR
+from pywm.base.staging import refuse_to_replace_input
+from pywm.base.threshold import DEFAULT_MAX_ERROR
 from pywm.cli.console import say, warn, write_output
-from pywm.files.staging import refuse_to_replace_input
 
 if TYPE_CHECKING:
     from pywm.report.page import Outcome

@@ -10,12 +10,12 @@ from typing import Any
 import click
 
 import pywm
-from pywm.bar import HIGHEST_MAX_ERROR, Bar
+from pywm.base.text import count
+from pywm.base.threshold import HIGHEST_MAX_ERROR, Bar
 from pywm.cli import parameters, search_output
 from pywm.cli.console import print_json, print_table, progress_bar, result, say, warn
 from pywm.cli.parameters import examples, load_key
 from pywm.cli.reporting import Reporting
-from pywm.text import count
 
 
 @click.command(epilog=examples("extract app.pyc --key-file vendor.key"))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 
 import pywm
-from pywm.bar import DEFAULT_MAX_ERROR
+from pywm.base.text import count
+from pywm.base.threshold import DEFAULT_MAX_ERROR
 from pywm.cli.console import say, warn
-from pywm.text import count
 
 _MOST_WARNINGS = 20
 _WORTH_STATING_BITS = 10

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import pywm
-from pywm.bar import DEFAULT_MAX_ERROR
+from pywm.base.staging import refuse_to_replace_input
+from pywm.base.text import count
+from pywm.base.threshold import DEFAULT_MAX_ERROR
 from pywm.cli import parameters, search_output
 from pywm.cli.console import print_json, progress_bar, result, say, tell
 from pywm.cli.parameters import examples, load_key
 from pywm.cli.reporting import Reporting
-from pywm.files.staging import refuse_to_replace_input
-from pywm.text import count
 
 if TYPE_CHECKING:
-    from pywm.searching.recognition import Recognised
-    from pywm.searching.suspects import Shared
+    from pywm.tracing.recognition import Recognised
+    from pywm.tracing.suspects import Shared
 
 
 @click.command(
@@ -74,7 +74,7 @@ def trace(
             result(name)
     _explain(found)
     if found.proof:
-        from pywm.proofs.proof_file import read_proof
+        from pywm.tracing.proofs.proof_file import read_proof
 
         name = read_proof(found.proof).record.recipient  # The name at stamping.
         doubt = "" if found.suspects[0].entry.enrolled_as else ", an unauthenticated name"

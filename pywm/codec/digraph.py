@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, TypeVar
 
+from pywm.base.errors import InvalidEncoding
 from pywm.codec.flowgraph import Form, decode_back_edges, edges
-from pywm.errors import InvalidEncoding
 
 if TYPE_CHECKING:
     import networkx

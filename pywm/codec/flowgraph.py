@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Literal
 
+from pywm.base.errors import InvalidEncoding, UsageError
 from pywm.codec.permutation import bitonic_runs, decode_sip, encode_sip
-from pywm.errors import InvalidEncoding, UsageError
 
 Form = Literal["f1", "f2"]
 FORMS: tuple[Form, Form] = ("f1", "f2")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pywm.errors import InvalidEncoding, UsageError
+from pywm.base.errors import InvalidEncoding, UsageError
 
 
 def encode_sip(w: int) -> list[int]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from types import CodeType
 
-from pywm.cpython import flow, versions
+from pywm.cpython import flow_graph, versions
 from pywm.cpython.listing import ExactListing
 from pywm.cpython.reader import CO_OPTIMIZED
 
@@ -18,8 +18,8 @@ def is_function(code: CodeType) -> bool:
     return bool(code.co_flags & CO_OPTIMIZED)
 
 
-def decode(code: CodeType) -> Iterator[flow.Instruction]:
-    return flow.instructions(code.co_code, _VERSION)
+def decode(code: CodeType) -> Iterator[flow_graph.Instruction]:
+    return flow_graph.instructions(code.co_code, _VERSION)
 
 
 def entry_offset(code: CodeType) -> int:
@@ -38,12 +38,12 @@ def bound_parameters(code: CodeType) -> list[int]:
     return [index for index, name in enumerate(names) if name not in code.co_cellvars]
 
 
-def _straight_start(code: CodeType) -> list[flow.Instruction]:
+def _straight_start(code: CodeType) -> list[flow_graph.Instruction]:
     """Return the opening instructions that run exactly once and that no jump spans."""
     decoded = list(decode(code))
-    stops = [handler.start for handler in flow.read_handlers(code.co_exceptiontable)]
+    stops = [handler.start for handler in flow_graph.read_handlers(code.co_exceptiontable)]
     stops += [start for start, _, op, _ in decoded if op.direction]
-    stop = min(stops + flow.jump_targets(decoded), default=len(code.co_code))
+    stop = min(stops + flow_graph.jump_targets(decoded), default=len(code.co_code))
     return [(start, end, op, arg) for start, end, op, arg in decoded if end <= stop]
 
 
@@ -59,10 +59,10 @@ def certain_imports(code: CodeType) -> set[str]:
     return names
 
 
-def replaceable_constants(code: CodeType) -> list[tuple[flow.Instruction, object]]:
+def replaceable_constants(code: CodeType) -> list[tuple[flow_graph.Instruction, object]]:
     """Return the early loads of strings and numbers that could be computed instead."""
     start = _straight_start(code)
-    found: list[tuple[flow.Instruction, object]] = []
+    found: list[tuple[flow_graph.Instruction, object]] = []
     for index, instruction in enumerate(start):
         _, _, op, arg = instruction
         # Freezers find a module's imports by the two constants in front of each IMPORT_NAME.
@@ -107,7 +107,7 @@ def jumps_on_none(code: CodeType, offset: int) -> bool:
     return _VERSION.by_number[code.co_code[2 * offset]].name.endswith("_NONE")
 
 
-def has_hub(decoded: list[flow.Instruction]) -> bool:
+def has_hub(decoded: list[flow_graph.Instruction]) -> bool:
     """Tell whether several jumps lead to one place."""
-    targets = Counter(flow.jump_targets(decoded))
+    targets = Counter(flow_graph.jump_targets(decoded))
     return max(targets.values(), default=0) > 1

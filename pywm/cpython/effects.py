@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from pywm.cpython.flow import Instruction
+from pywm.cpython.flow_graph import Instruction
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 

@@ -11,7 +11,7 @@ An interrupt is raised at a call or at a jump back. Calls are sound, but jumps b
 from collections import Counter
 from types import CodeType
 
-from pywm.cpython import code_facts, flow, locations, versions
+from pywm.cpython import code_facts, flow_graph, locations, versions
 from pywm.cpython.listing import ExactListing
 
 _VERSION = versions.running()
@@ -25,7 +25,7 @@ def faults(code: CodeType) -> Counter[str]:
     """Count the jumps back that have no line, and those that lack the handler of their target."""
     found: Counter[str] = Counter()
     listing = ExactListing(code)
-    handlers = flow.read_handlers(code.co_exceptiontable)
+    handlers = flow_graph.read_handlers(code.co_exceptiontable)
     for at in listing.find(code_facts.JUMPS_BACK):
         if locations.line_at(code.co_linetable, code.co_firstlineno, at) is None:
             found["line"] += 1
@@ -36,7 +36,7 @@ def faults(code: CodeType) -> Counter[str]:
     return found
 
 
-def _handler_at(handlers: list[flow.Handler], offset: int) -> int | None:
+def _handler_at(handlers: list[flow_graph.Handler], offset: int) -> int | None:
     for handler in handlers:
         if handler.start <= offset < handler.start + handler.size:
             return handler.target

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from importlib.util import MAGIC_NUMBER
 from types import CodeType
 
-from pywm import limits
+from pywm.base import limits
+from pywm.base.errors import InputError, LimitExceeded, UsageError
 from pywm.cpython import reader, versions
-from pywm.errors import InputError, LimitExceeded, UsageError
 
 CodePath = tuple[int, ...]
 """Where a code object lies in its module: an index into `co_consts` for each level."""

@@ -7,9 +7,9 @@ builds no real code objects, hashes nothing, and allocates only for bytes that a
 import struct
 from typing import Any, NamedTuple
 
-from pywm import limits
+from pywm.base import limits
+from pywm.base.errors import InputError, LimitExceeded
 from pywm.cpython import versions
-from pywm.errors import InputError, LimitExceeded
 
 CO_OPTIMIZED = 0x1
 

@@ -14,12 +14,12 @@ from importlib.util import decode_source
 from types import CodeType
 from typing import NamedTuple
 
-from pywm import limits
+from pywm.base import limits
+from pywm.base.errors import LimitExceeded
+from pywm.base.text import decode_unicode
 from pywm.cpython import locations, partial_compile, pyc
 from pywm.cpython.partial_compile import Salvaged
 from pywm.cpython.reader import Code
-from pywm.errors import LimitExceeded
-from pywm.text import decode_unicode
 
 _HARMLESS_LENGTH = 150_000
 _HARMLESS_OUTPUT = 1_000_000

@@ -5,8 +5,8 @@ import sys
 from functools import cache, cached_property
 from typing import NamedTuple
 
+from pywm.base.errors import InputError
 from pywm.cpython.opcodes import OPCODES, VERSIONS
-from pywm.errors import InputError
 
 SUPPORTED = {magic: name for name, (magic, _) in VERSIONS.items()}
 """By the magic number that opens a .pyc file."""

@@ -10,7 +10,9 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from hatchling.plugin import hookimpl
 
-from pywm.errors import OutputError
+from pywm.base.errors import OutputError
+from pywm.containers.releases.release import SOURCE_SUFFIXES
+from pywm.containers.releases.wheel import narrow_tag
 from pywm.hooks.marker import (
     Marker,
     Unmarked,
@@ -20,10 +22,8 @@ from pywm.hooks.marker import (
 )
 from pywm.hooks.settings import Settings
 from pywm.hooks.uv_cache import warn_if_cached
-from pywm.marking.options import Options, matches
-from pywm.marking.shipping import is_bytecode
-from pywm.releases.base import SOURCE_SUFFIXES
-from pywm.releases.wheel import narrow_tag
+from pywm.watermark.options import Options, matches
+from pywm.watermark.shipping import is_bytecode
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
 

@@ -7,18 +7,18 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import pywm
-from pywm.arguments import quiet
-from pywm.errors import OutputError, PywmError, UsageError
-from pywm.files.staging import staged
+from pywm.base.arguments import quiet
+from pywm.base.errors import OutputError, PywmError, UsageError
+from pywm.base.staging import staged
+from pywm.base.text import PLAIN_MARK_WARNING, labelled, printable
+from pywm.containers.releases import open_release
 from pywm.hooks.settings import Settings, as_w
-from pywm.marking.copying import is_found_in, write_copy
-from pywm.marking.destinations import destination_of
-from pywm.marking.enrolment import Enrolment
-from pywm.marking.options import Options
-from pywm.marking.recording import StampRun
-from pywm.marking.secrets import refuse_secrets_at
-from pywm.releases.opening import open_release
-from pywm.text import PLAIN_MARK_WARNING, labelled, printable
+from pywm.tracing.enrolment import Enrolment
+from pywm.tracing.stamp import StampRun
+from pywm.watermark.copies import is_found_in, write_copy
+from pywm.watermark.destinations import destination_of
+from pywm.watermark.options import Options
+from pywm.watermark.secrets import refuse_secrets_at
 
 
 class Marker:

@@ -7,10 +7,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from pywm.arguments import check_jobs
-from pywm.carriers.graphs.pieces import check_w, parse_w
-from pywm.errors import UsageError
-from pywm.marking.options import Options
+from pywm.base.arguments import check_jobs
+from pywm.base.errors import UsageError
+from pywm.carriers.pieces import check_w, parse_w
+from pywm.watermark.options import Options
 
 _EMBED_OPTIONS = {field.name.replace("_", "-") for field in fields(Options)}
 _ONLY_FOR_HOOKS = {"backend", "backend-path", "jobs"}

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from math import ceil, exp, lgamma, log
 
-from pywm.text import count
+from pywm.base.text import count
 
 _WIDTH, _HEIGHT = 720, 150
 _LEFT, _RIGHT, _TOP, _BASE = 20, 700, 34, 112

@@ -14,20 +14,20 @@ import jinja2
 from markupsafe import Markup
 
 import pywm
-from pywm.api.checking import Check
-from pywm.api.extraction import Extraction, Verification
-from pywm.api.tracing import Tracing
-from pywm.bar import DEFAULT_BAR, Bar
-from pywm.carriers.branches.weigh import WeighedSite
+from pywm.base.folders import sha256
+from pywm.base.text import count, printable
+from pywm.base.threshold import DEFAULT_BAR, Bar
+from pywm.carriers.branches.score import WeighedSite
 from pywm.codec import encode_sip
-from pywm.files.hashing import sha256
-from pywm.ledger.records import now
 from pywm.report import agreement, wording
 from pywm.report.drawing import as_svg
-from pywm.searching.evidence import Mark
-from pywm.searching.scanning import Piece
-from pywm.searching.suspects import Suspect
-from pywm.text import count, printable
+from pywm.tracing.check import Check
+from pywm.tracing.ledger.records import now
+from pywm.tracing.suspects import Suspect
+from pywm.tracing.trace import Tracing
+from pywm.watermark.evidence import Mark
+from pywm.watermark.extract import Extraction, Verification
+from pywm.watermark.scan import Piece
 
 Outcome = Extraction | Verification | Tracing | Check
 

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from pywm.api.checking import Check
-from pywm.api.tracing import Tracing
-from pywm.carriers.branches.weigh import Example
-from pywm.ledger.records import Checkpoint
-from pywm.searching.suspects import ProductVersion, Shared, Suspect
-from pywm.text import count, listed
-from pywm.unpacking import Commit
+from pywm.base.text import count, listed
+from pywm.carriers.branches.score import Example
+from pywm.containers.unpacking import Commit
+from pywm.tracing.check import Check
+from pywm.tracing.ledger.records import Checkpoint
+from pywm.tracing.suspects import ProductVersion, Shared, Suspect
+from pywm.tracing.trace import Tracing
 
 WHAT_IS_FIXED = (
     "A checkpoint fixes the name, mark, release and sites in the vendor's records. It shows that "

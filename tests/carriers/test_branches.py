@@ -10,11 +10,11 @@ import zipfile
 import pytest
 
 import pywm
-from pywm import rewrite
 from pywm.carriers.branches.bits import Bits
-from pywm.carriers.branches.weigh import strongest, tail_bits
+from pywm.carriers.branches.score import strongest, tail_bits
 from pywm.cpython import pyc
-from pywm.searching.evidence import Evidence
+from pywm.watermark import rewrites
+from pywm.watermark.evidence import Evidence
 from tests.helpers import collusion, cpython_suite, generated, leaks
 from tests.helpers.spelling import speller_of, turned_text
 from tests.helpers.support import (
@@ -142,7 +142,7 @@ def test_cutting_and_reordering_together_remove_the_mark(package, tmp_path):
     marked = mark(package / "click/_termui_impl.py", tmp_path)
     verdicts = {}
     for name in ("cut graphs", "reorder branches", "cut graphs, reorder branches"):
-        evidence = Evidence(scan_code(rewrite.apply(rewrite.REWRITES[name], marked)), KEY)
+        evidence = Evidence(scan_code(rewrites.apply(rewrites.REWRITES[name], marked)), KEY)
         found = evidence.mark(20, evidence.sites.tallies())
         verdicts[name] = found.graph_bits > 41, found.branches.evidence_bits > 43
     assert list(verdicts.values()) == [(False, True), (True, False), (False, False)]

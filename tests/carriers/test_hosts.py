@@ -8,10 +8,10 @@ import jinja2
 import pytest
 
 import pywm
-from pywm.carriers.graphs.write.plain_functions import exposure, plain_functions
-from pywm.carriers.graphs.write.plan import EVERY_FUNCTION_BUDGET
+from pywm.carriers.graphs.write.planner import EVERY_FUNCTION_BUDGET
 from pywm.cpython import pyc, symbols
 from pywm.cpython.listing import ExactListing
+from pywm.cpython.plain_functions import exposure, plain_functions
 from tests.helpers.support import KEY, write
 
 BODY = "total = len(x); return total"

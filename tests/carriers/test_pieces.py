@@ -6,14 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pywm
-from pywm import limits
-from pywm.bar import DEFAULT_BAR
-from pywm.carriers.branches.tallies import Tallies
-from pywm.carriers.graphs import combine
-from pywm.carriers.graphs.combine import Pool
-from pywm.carriers.graphs.pieces import GRAPH_BITS, MAX_W, pieces_needed, split, split_all
-from pywm.searching.evidence import Evidence
-from pywm.searching.scanning import Piece, Scan
+from pywm.base import limits
+from pywm.base.threshold import DEFAULT_BAR
+from pywm.carriers import pieces
+from pywm.carriers.branches.count import Tallies
+from pywm.carriers.pieces import GRAPH_BITS, MAX_W, Pool, pieces_needed, split, split_all
+from pywm.watermark.evidence import Evidence
+from pywm.watermark.scan import Piece, Scan
 from tests.helpers.support import KEY, OTHER_KEY
 
 pytestmark = pytest.mark.on_one_version
@@ -49,19 +48,19 @@ def test_a_mark_among_junk_and_other_marks(w):
 
 
 def test_two_marks_that_share_a_label():
-    label = combine.seal(0, KEY)[0]
-    twin = next(w for w in range(1, 50_000) if combine.seal(w, KEY)[0] == label)
+    label = pieces.seal(0, KEY)[0]
+    twin = next(w for w in range(1, 50_000) if pieces.seal(w, KEY)[0] == label)
     assert Pool(split(0, KEY) + split(twin, KEY), KEY).open() == [0, twin]
 
 
 def test_a_flood_of_junk_is_given_a_bounded_number_of_tries(monkeypatch):
-    tries, unseal = [], combine.unseal
-    monkeypatch.setattr(combine, "unseal", lambda *args: tries.append(1) or unseal(*args))
+    tries, unseal = [], pieces.unseal
+    monkeypatch.setattr(pieces, "unseal", lambda *args: tries.append(1) or unseal(*args))
     pool = Pool(junk(50_000), KEY)
     assert pool.open() == []
     assert pool.gave_up
     assert limits.COMBINATIONS // 2 < len(tries) <= limits.COMBINATIONS
-    assert min(combine.BLIND_BITS, DEFAULT_BAR.mark_bits) >= 41
+    assert min(pieces.BLIND_BITS, DEFAULT_BAR.mark_bits) >= 41
 
 
 def test_evidence_grows_with_pieces_and_shrinks_with_candidates():

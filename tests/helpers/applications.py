@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pywm
 from pywm.cpython import pyc
-from pywm.marking.source_needs import find_needs, signs
+from pywm.watermark.source_needs import find_needs, signs
 from tests.helpers.support import make_wheel, python, run, tree, write
 
 KEYS = [pywm.Key(f"application key {number}") for number in range(6)]

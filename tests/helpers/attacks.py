@@ -6,11 +6,11 @@ import sys
 from collections import defaultdict
 
 from pywm import codec
-from pywm.carriers.graphs.pieces import GRAPH_BITS
 from pywm.carriers.graphs.read import examine_flow, repair
+from pywm.carriers.pieces import GRAPH_BITS
 from pywm.cpython import code_facts, locations, pyc
 from pywm.cpython.assemble import op, operator, to_bool
-from pywm.rewrite.editable import Block, Routine, Step, jump_if, steps
+from pywm.watermark.rewrites.editable import Block, Routine, Step, jump_if, steps
 
 NODES = 2 * GRAPH_BITS + 1
 

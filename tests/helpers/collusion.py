@@ -3,18 +3,18 @@
 import random
 from pathlib import Path
 
-from pywm.arguments import quiet
-from pywm.bar import DEFAULT_BAR
+from pywm.base.arguments import quiet
+from pywm.base.threshold import DEFAULT_BAR
+from pywm.containers.releases import open_release
 from pywm.cpython import pyc
-from pywm.ledger.records import Contents, Entry
-from pywm.marking.build import prepare
-from pywm.marking.copies import mark_copies
-from pywm.marking.options import Options
-from pywm.marking.recording import stamp_demand
-from pywm.releases.opening import open_release
-from pywm.rewrite.editable import Routine
-from pywm.searching.joined_ledgers import JoinedLedgers
-from pywm.searching.suspects import Identification
+from pywm.tracing.joined_ledgers import JoinedLedgers
+from pywm.tracing.ledger.records import Contents, Entry
+from pywm.tracing.stamp import stamp_demand
+from pywm.tracing.suspects import Identification
+from pywm.watermark.build import prepare
+from pywm.watermark.copies import mark_copies
+from pywm.watermark.options import Options
+from pywm.watermark.rewrites.editable import Routine
 from tests.helpers.attacks import force
 from tests.helpers.support import scan_code
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pywm
-from pywm.files.hashing import sha256
-from pywm.ledger.store import Ledger
+from pywm.base.folders import sha256
+from pywm.tracing.ledger.store import Ledger
 from tests.helpers.programs import module
 from tests.helpers.support import KEY, OTHER_KEY, sql, tree, write
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pywm
-from pywm import rewrite
 from pywm.cpython import pyc, versions
-from pywm.ledger.store import Ledger
+from pywm.tracing.ledger.store import Ledger
+from pywm.watermark import rewrites
 
 DECOMPILERS = {
     (3, 11): ("depyo", ["-m", "depyo", "--out"]),
@@ -49,7 +49,7 @@ def each_module(folder, pattern, output, suffix, change):
 def without_graphs(module):
     def cut(_, code):
         has_room = versions.running().count_branches(code.co_code) > 70
-        return rewrite.apply(rewrite.REWRITES["cut graphs"], code) if has_room else code
+        return rewrites.apply(rewrites.REWRITES["cut graphs"], code) if has_room else code
 
     return pyc.transform(module, cut)
 

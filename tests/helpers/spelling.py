@@ -3,15 +3,15 @@
 from contextlib import closing
 from textwrap import dedent
 
-from pywm.arguments import quiet
+from pywm.base.arguments import quiet
 from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.write import Speller, TextSpeller
+from pywm.containers.releases import open_release
 from pywm.cpython import pyc
-from pywm.marking.build import prepare
-from pywm.marking.copies import mark_copies
-from pywm.marking.options import Options
-from pywm.marking.recording import stamp_demand
-from pywm.releases.opening import open_release
+from pywm.tracing.stamp import stamp_demand
+from pywm.watermark.build import prepare
+from pywm.watermark.copies import mark_copies
+from pywm.watermark.options import Options
 from tests.helpers.support import KEY, scan_code
 
 

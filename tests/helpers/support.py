@@ -19,10 +19,10 @@ from textwrap import dedent
 import pytest
 
 import pywm
-from pywm.api.extraction import open_marks
+from pywm.containers.unpacking import Bytecode
 from pywm.cpython import pyc
-from pywm.searching.scanning import Wanted, scan_found
-from pywm.unpacking import Bytecode
+from pywm.watermark.extract import open_marks
+from pywm.watermark.scan import Wanted, scan_found
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "sample_programs"

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import pywm
-from pywm.files.hashing import sha256
+from pywm.base.folders import sha256
 from tests.helpers import leaks
 from tests.helpers.histories import EDITS, History
 from tests.helpers.programs import module, modules

@@ -16,11 +16,12 @@ from pathlib import Path
 import pytest
 
 import pywm
-from pywm import codec, limits
+from pywm import codec
+from pywm.base import limits
 from pywm.carriers.graphs.write.layout import Layout
+from pywm.containers.pyinstaller import archive
 from pywm.cpython import pyc, versions
 from pywm.cpython.assemble import op
-from pywm.frozen_programs import archive
 from tests.helpers import attacks
 from tests.helpers.support import KEY, SECRET, capped, cli, python, tar_of, tree, write, zip_of
 

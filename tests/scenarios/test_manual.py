@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from pywm.hooks.settings import Settings
-from pywm.marking.options import Options
+from pywm.watermark.options import Options
 from tests.helpers.authority import Authority, serving
 from tests.helpers.builds import build, check_wheel
 from tests.helpers.support import ROOT, SAMPLES, SECRET, cli, posix_only, python, run, write

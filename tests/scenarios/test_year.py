@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pywm
-from pywm.searching.scanning import contents
+from pywm.watermark.scan import contents
 from tests.helpers import leaks
 from tests.helpers.builds import OUTPUT
 from tests.helpers.support import SECRET, can_freeze, cli, make_wheel, run, slow, tree, write

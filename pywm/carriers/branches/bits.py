@@ -2,7 +2,7 @@
 
 from hashlib import blake2b, shake_128
 
-from pywm.key import Key
+from pywm.base.key import Key
 
 ID_BYTES = 5
 SLOTS = 1 << 13

@@ -7,7 +7,7 @@ from types import CodeType
 from pywm.carriers.branches.bits import slot
 from pywm.carriers.branches.choices import Choice, LoneArm, Operands, arms_of, leaves
 from pywm.carriers.branches.read import Site
-from pywm.carriers.branches.weigh import tail_bits
+from pywm.carriers.branches.score import tail_bits
 from pywm.cpython import code_facts
 
 _ENOUGH_SITES = 128

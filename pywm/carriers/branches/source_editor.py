@@ -14,8 +14,14 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from pywm.carriers.branches.choices import Choice, FunctionNode, Operands, arms_of
-from pywm.carriers.branches.turning import is_same_code, turned
+from pywm.carriers.branches.choices import (
+    Choice,
+    FunctionNode,
+    Operands,
+    arms_of,
+    is_same_code,
+    turned,
+)
 from pywm.cpython import pyc
 
 _FILLER = rb"(?:[\s\\)]|#[^\r\n]*)*+"

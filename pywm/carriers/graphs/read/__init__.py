@@ -8,15 +8,15 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pywm import limits
+from pywm.base import limits
+from pywm.base.errors import LimitExceeded
 from pywm.carriers.graphs.read.hamiltonian import Match, intact_graphs
 from pywm.carriers.graphs.read.normalise import Graph, normalise
 from pywm.carriers.graphs.read.repair import could_hold_graph, fewest_nodes, repair
 from pywm.carriers.graphs.read.unflatten import unflatten
-from pywm.cpython.flow import build_flow
+from pywm.cpython.flow_graph import build_flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
-from pywm.errors import LimitExceeded
 
 __all__ = ["Graph", "Match", "copies_beyond_chance", "examine", "examine_flow", "repair"]
 

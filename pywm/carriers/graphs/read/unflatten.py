@@ -7,11 +7,11 @@ dispatcher and is passed through. Any other is a real choice, and becomes a node
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from pywm import limits
+from pywm.base import limits
 from pywm.carriers.graphs.read.normalise import busiest_branch
 from pywm.cpython import effects
 from pywm.cpython.effects import Effect, Either, Known, Read, Value, Variable, evaluate, reads
-from pywm.cpython.flow import Flow
+from pywm.cpython.flow_graph import Flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 

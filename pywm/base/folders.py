@@ -1,0 +1,69 @@
+"""Walking a folder, and digests of files and folders."""
+
+import hashlib
+import os
+import zlib
+from collections.abc import Iterator
+from io import FileIO
+from pathlib import Path
+from typing import IO, NamedTuple
+
+
+class Unreadable(NamedTuple):
+    """Something that could hold code and was not searched."""
+
+    location: str
+    reason: str
+
+
+def list_files(folder: str) -> Iterator[str | Unreadable]:
+    """Yield the regular files below `folder`.
+
+    Links are not followed: one in a suspect's folder could point at another recipient's copy.
+    """
+    root = os.path.join(os.path.realpath(folder), "")
+    pending = [folder]
+    for current in pending:
+        try:
+            with os.scandir(current) as listing:
+                entries = sorted(listing, key=lambda entry: entry.name)
+        except OSError as error:
+            yield Unreadable(current, f"{error.strerror}; make it readable")
+            continue
+        for entry in entries:
+            if entry.is_file(follow_symlinks=False):
+                yield entry.path
+            elif entry.is_dir(follow_symlinks=False):
+                pending.append(entry.path)
+            elif (os.path.isdir(entry) or entry.name.endswith(".pyc")) and not (
+                os.path.join(os.path.realpath(entry), "").startswith(root)
+            ):
+                yield Unreadable(entry.path, "a link out of the folder; name it too to search it")
+
+
+def sha256(path: Path) -> str:
+    """Hash a file. For a folder, hash the `sha256sum` lines of its regular files, by name."""
+    if not path.is_dir():
+        return _of_file(path)
+    root = os.path.join(path, "")
+    lines = sorted(
+        (os.fsencode(file.removeprefix(root).replace(os.sep, "/")), _of_file(file).encode())
+        for file in list_files(root)
+        if isinstance(file, str)
+    )
+    return hashlib.sha256(b"".join(b"%s  %s\n" % line[::-1] for line in lines)).hexdigest()
+
+
+def crc32(file: IO[bytes]) -> int:
+    checksum = 0
+    while chunk := file.read(1 << 16):
+        checksum = zlib.crc32(chunk, checksum)
+    return checksum
+
+
+def _of_file(path: str | Path) -> str:
+    digest = hashlib.sha256()
+    with FileIO(path) as file:
+        while chunk := file.read(1 << 16):
+            digest.update(chunk)
+    return digest.hexdigest()

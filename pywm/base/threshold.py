@@ -1,0 +1,47 @@
+"""The bar: how much evidence a claim needs. docs/format.md shares the risk out among the tests."""
+
+from dataclasses import dataclass
+from math import ceil, log2
+
+from pywm.base.errors import UsageError
+
+DEFAULT_MAX_ERROR = 2.0**-40
+HIGHEST_MAX_ERROR = 1e-3
+
+
+@dataclass(frozen=True)
+class Bar:
+    max_error: float = DEFAULT_MAX_ERROR
+    """The chance that a run makes any false claim."""
+
+    def __post_init__(self) -> None:
+        if type(self.max_error) is not float or not 0 < self.max_error <= HIGHEST_MAX_ERROR:
+            raise UsageError("max-error must be a chance above 0 and at most 1e-3, such as 1e-6")
+
+    @property
+    def mark_bits(self) -> float:
+        """What a mark's `evidence_bits` must reach. By default 41."""
+        return 1 - log2(self.max_error)
+
+    @property
+    def branch_bits(self) -> float:
+        """What branches must reach without graphs. By default 43."""
+        return self.mark_bits + 2
+
+    def sites_needed(self, tries: int) -> int:
+        """Return how many agreeing sites name one of `tries` candidates."""
+        return ceil(self.branch_bits + log2(max(1, tries)))
+
+    @property
+    def notice(self) -> str | None:
+        """What to tell the reader of any result that does not have the default bar."""
+        if self.max_error == DEFAULT_MAX_ERROR:
+            return None
+        direction = "lowered" if self.max_error > DEFAULT_MAX_ERROR else "raised"
+        return (
+            f"the bar is {direction}: a false match has a chance of up to {self.max_error:g} "
+            f"(1 in {1 / self.max_error:,.0f}), and not the default 1 in a trillion"
+        )
+
+
+DEFAULT_BAR = Bar()

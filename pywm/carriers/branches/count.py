@@ -1,0 +1,167 @@
+"""Counting the sites of a search by file and by folder. No tally depends on any w."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
+from functools import cache, partial
+from typing import NamedTuple
+
+from pywm.base.threshold import DEFAULT_BAR, Bar
+from pywm.carriers.branches.bits import site_id, slot
+from pywm.carriers.branches.read import Site
+
+Spelling = tuple[int, bool]
+"""A site's id and its bit."""
+
+_SMALLEST_FILE = 3
+"""Fewer sites than this add less to a set of files than choosing the file costs."""
+_SEPARATOR = re.compile(r"[/\\!]|\.(?!pyc?$)")  # Frozen programs name their modules with dots.
+
+
+class Selection(NamedTuple):
+    """The sites that can carry the mark of one release."""
+
+    ids: frozenset[int] | None = None
+    """None stands for all, where no ledger says which were set."""
+    fixed: frozenset[Spelling] = frozenset()
+    """Spellings that a release ships to all its recipients. They count against nobody."""
+    doubled: frozenset[int] = frozenset()
+    """A proof has these in place of `fixed`: ids that are fixed somewhere, without their bits."""
+
+    def has(self, site_id: int) -> bool:
+        return self.ids is None or site_id in self.ids
+
+
+class Tally(NamedTuple):
+    """Some files' sites as two masks, with one bit for each slot."""
+
+    place: str
+    """The file or folder. It is empty for all the input, and for a chosen set of files."""
+    files: Sequence[str]
+    selection: Selection
+    slots: int
+    bits: int
+    size: int
+
+    def misses(self, pattern: int) -> int:
+        return ((pattern ^ self.bits) & self.slots).bit_count()
+
+
+class Tallies(NamedTuple):
+    """All that is tried for one candidate. Equal tallies are one try."""
+
+    places: Sequence[Tally] = ()
+    """All the input, and each folder and file that could prove a mark. The largest comes first."""
+    files: Sequence[Tally] = ()
+    """What sets of files are chosen from."""
+    place_count: int = 0
+    file_count: int = 0
+    """The bound pays for these many, even where some were passed over."""
+
+
+class FoundSites:
+    """The sites of a search, with the ids that one key gives them."""
+
+    def __init__(
+        self, sites: Mapping[str, Sequence[Site]], id_key: bytes, bar: Bar = DEFAULT_BAR
+    ) -> None:
+        identify = cache(partial(site_id, id_key=id_key))
+        self.by_file = {
+            location: [(identify(site.description), site) for site in found]
+            for location, found in sites.items()
+        }
+        self._spellings = {
+            location: [(each, site.bit) for each, site in found]
+            for location, found in self.by_file.items()
+        }
+        self.ids = {each for found in self._spellings.values() for each, _ in found}
+        self._places = cache(partial(tally_places, self._spellings, bar=bar))
+        self._file_tallies = cache(self._tally_files)
+
+    def tallies(self, ids: Set[int] | None = None) -> Tallies:
+        return self.tallies_for([Selection(None if ids is None else frozenset(ids))])
+
+    def tallies_for(self, selections: Collection[Selection]) -> Tallies:
+        """Return the tallies for a recipient who has these releases."""
+        places = _distinct(tally for each in selections for tally in self._places(each))
+        files = _distinct(self._file_tallies(_union(selections)))
+        return Tallies(places, files, len(places), len(files))
+
+    def _tally_files(self, selection: Selection) -> list[Tally]:
+        tallies = (_tally(name, [name], self._spellings, selection) for name in self._spellings)
+        return [tally for tally in tallies if tally.size >= _SMALLEST_FILE]
+
+
+def tally_places(
+    spellings: Mapping[str, Collection[Spelling]], selection: Selection, bar: Bar
+) -> list[Tally]:
+    """Other code around a leak can drown it in the whole, but not in its own folder."""
+    selected = {
+        location: [each for each in found if selection.has(each[0])]
+        for location, found in spellings.items()
+    }
+    below: dict[str, list[str]] = defaultdict(list)
+    for location, found in selected.items():
+        if found:
+            for place in _places_of(location):
+                below[place].append(location)
+    # Of the places that hold the same files, the innermost is kept.
+    innermost = {tuple(files): place for place, files in below.items()}
+    tallies = []
+    for files, place in innermost.items():
+        is_whole = len(files) == len(below[""])
+        if is_whole or sum(len(selected[file]) for file in files) >= bar.branch_bits:
+            tally = _tally(place, files, selected, selection)
+            if tally.size >= (1 if is_whole else bar.branch_bits):
+                tallies.append(tally)
+    return _distinct(tallies)
+
+
+def _union(selections: Collection[Selection]) -> Selection:
+    if len(selections) == 1:
+        return next(iter(selections))
+    sets = [each.ids for each in selections if each.ids is not None]
+    fixed = frozenset.intersection(*(selection.fixed for selection in selections))
+    return Selection(frozenset[int]().union(*sets) if sets else None, fixed)
+
+
+def _tally(
+    place: str,
+    files: Sequence[str],
+    spellings: Mapping[str, Collection[Spelling]],
+    selection: Selection,
+) -> Tally:
+    """Give each slot the bit of most of its sites, and drop ties.
+
+    An id is left out if any of its sites here has a fixed spelling. A doubled id counts only in a
+    slot that no other id decides, and only if its sites there are all spelled alike.
+    """
+    found = [spelling for file in files for spelling in spellings[file]]
+    left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}
+    leads: Counter[int] = Counter()
+    doubled: dict[int, set[bool]] = defaultdict(set)
+    for found_id, bit in found:
+        if found_id in left_out or not selection.has(found_id):
+            continue
+        if found_id in selection.doubled:
+            doubled[slot(found_id)].add(bit)
+        else:
+            leads[slot(found_id)] += 1 if bit else -1
+    for index, seen in doubled.items():
+        if index not in leads and len(seen) == 1:
+            leads[index] = 1 if True in seen else -1
+    slots = sum(1 << index for index, lead in leads.items() if lead)
+    bits = sum(1 << index for index, lead in leads.items() if lead > 0)
+    return Tally(place, files, selection, slots, bits, slots.bit_count())
+
+
+def _distinct(tallies: Iterable[Tally]) -> list[Tally]:
+    by_content = {(tally.slots, tally.bits): tally for tally in tallies}
+    return sorted(by_content.values(), key=lambda tally: -tally.size)
+
+
+def _places_of(location: str) -> Iterator[str]:
+    yield ""
+    for separator in _SEPARATOR.finditer(location[:-1]):
+        yield location[: separator.end()]
+    yield location

@@ -1,0 +1,179 @@
+"""Injecting graphs: a module gets a slot for each, once, and the slots are filled for each w."""
+
+import random
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import islice
+from types import CodeType
+from typing import NamedTuple
+
+from pywm.base.key import Key
+from pywm.carriers.graphs.write import guarded, live
+from pywm.carriers.graphs.write.layout import Layout
+from pywm.carriers.graphs.write.planner import BODY, Demand, ModulePlan
+from pywm.codec import FORMS, Form, back_edges
+from pywm.cpython import code_facts, pyc
+from pywm.cpython.assemble import Constants, op, splice
+from pywm.cpython.flow_graph import Instruction
+from pywm.cpython.pyc import CodePath
+
+_PHRASES = 24
+
+
+class Slot(NamedTuple):
+    offset: int
+    layout: Layout
+    serial: int
+    form: Form
+    host: str
+    live: bool
+
+
+class Template(NamedTuple):
+    data: bytes
+    slots: Sequence[Slot] = ()
+
+    def fill(self, numbers: Sequence[int]) -> bytes:
+        """Return the .pyc file that carries `numbers`, which the slots take in rotation."""
+        if not self.slots:
+            return self.data
+        data = bytearray(self.data)
+        for slot in self.slots:
+            code = slot.layout.render(_back_edges(numbers[slot.serial % len(numbers)], slot.form))
+            data[slot.offset : slot.offset + len(code)] = code
+        return bytes(data)
+
+
+_back_edges = lru_cache(maxsize=256)(back_edges)
+
+
+def build(
+    name: str, module: CodeType, plan: ModulePlan, demand: Demand, form: Form | None, key: Key
+) -> Template:
+    """Give `module` the slots that `plan` asks for. No `form` lets each host choose."""
+    seed = key.digest("style", name.removesuffix("c").encode(errors="surrogatepass"))
+    injector = _Injector(module, plan, demand, form, seed, dialect=key.digest("dialect")[0])
+    marked = pyc.transform(module, injector.change)
+    data = pyc.dump(marked)
+    slots, offset = [], 0  # Hosts stand in the file in the order of the walk.
+    for path, code in pyc.walk(marked):
+        if path in injector.slots:
+            offset = data.index(code.co_code, offset)
+            slots += [slot._replace(offset=offset + slot.offset) for slot in injector.slots[path]]
+            offset += len(code.co_code)
+    return Template(data, slots)
+
+
+def _opening(code: CodeType) -> list[Instruction]:
+    """Return enough of a host to tell what it looks like."""
+    return list(islice(code_facts.decode(code), 200))
+
+
+class _Injector:
+    """Puts blank graphs into each host that the plan names, and notes where they are."""
+
+    def __init__(
+        self,
+        module: CodeType,
+        plan: ModulePlan,
+        demand: Demand,
+        form: Form | None,
+        seed: bytes,
+        *,
+        dialect: int,
+    ) -> None:
+        self.slots: dict[CodePath, list[Slot]] = {}
+        """By host, with offsets that count from the host's first instruction."""
+        self._plan, self._demand, self._form, self._seed = plan, demand, form, seed
+        self._dialect = dialect
+        self._homeless: list[int] = []
+        """Graphs of functions that could not be rewritten. The module body takes them."""
+        codes = [code for _, code in pyc.walk(module)]
+        chooser = random.Random(seed)
+        chooser.shuffle(codes)
+        found = [] if demand.lean else guarded.collect_phrases(codes, _PHRASES)
+        # Only some, so that even in a small module other keys use other ones.
+        self._phrases = chooser.sample(found, (len(found) + 1) // 2)
+
+    def change(self, path: CodePath, code: CodeType) -> CodeType:
+        serials = self._plan.guarded.get(path, [])
+        if path == BODY:
+            if self._plan.live:
+                code = self._add_live(code) or code
+            serials = serials + self._homeless
+        if serials:
+            if marked := self._add_guarded(path, code, serials):
+                return marked
+            self._homeless += serials
+        return code
+
+    def _chooser(self, code: CodeType, purpose: str) -> random.Random:
+        name = f"{purpose} {code.co_qualname}"
+        return random.Random(self._seed + name.encode(errors="surrogatepass"))
+
+    def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
+        chooser = self._chooser(code, "guarded")
+        constants = Constants(code.co_consts)
+        opening = _opening(code)
+        vocabulary = guarded.Vocabulary(code, opening, chooser)
+        nodes, lean = self._demand.nodes, self._demand.lean
+        parts: list[bytes | Layout] = []
+        for _ in serials:
+            layout = guarded.graph(
+                nodes, vocabulary, self._phrases, chooser, dialect=self._dialect, lean=lean
+            )
+            guard = guarded.guard(layout.units, vocabulary, constants, chooser, self._dialect)
+            parts += [guard, layout]
+        entry = code_facts.entry_offset(code)
+        return self._splice(
+            path, code, opening, (entry, entry), parts, constants, serials, is_live=False
+        )
+
+    def _add_live(self, code: CodeType) -> CodeType | None:
+        chooser = self._chooser(code, "live")
+        constants = Constants(code.co_consts)
+        serials = self._plan.live
+        loads = code_facts.replaceable_constants(code)
+        if loads:
+            (start, end, _, _), value = chooser.choice(loads)
+        else:  # No constant will depend on the graphs, but their subscript can still raise.
+            start = end = code_facts.entry_offset(code)
+            value = None
+        parts = live.compute(value, len(serials), self._demand.nodes, constants, chooser)
+        if not loads:
+            parts.append(op("POP_TOP"))
+        return self._splice(
+            BODY, code, _opening(code), (start, end), parts, constants, serials, is_live=True
+        )
+
+    def _splice(
+        self,
+        path: CodePath,
+        code: CodeType,
+        opening: list[Instruction],
+        span: tuple[int, int],
+        parts: list[bytes | Layout],
+        constants: Constants,
+        serials: list[int],
+        *,
+        is_live: bool,
+    ) -> CodeType | None:
+        # F1 gathers its back edges at s, as a host with a hub does. F2 nests them.
+        closest = 0 if code_facts.has_hub(opening) else 1
+        new, slots = b"", list[Slot]()
+        for part in parts:
+            if isinstance(part, Layout):
+                form = self._form or FORMS[(closest + len(slots)) % 2]
+                offset, serial = 2 * span[0] + len(new), serials[len(slots)]
+                slots.append(Slot(offset, part, serial, form, code.co_qualname, is_live))
+                new += part.blank()
+            else:
+                new += part
+        stack = live.STACK if is_live else guarded.Vocabulary.STACK
+        result = splice(code, span, new, constants, stack=stack, traced=not is_live)
+        if result:
+            # Guarded graphs go in last and at the entry, in front of any live ones.
+            earlier = self.slots.get(path, [])
+            moved = [slot._replace(offset=slot.offset + len(new)) for slot in earlier]
+            self.slots[path] = slots + moved
+        return result

@@ -1,0 +1,232 @@
+"""Which graph goes where. It depends on the key and the program, and on w only by its width."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import blake2b
+from itertools import count, cycle, islice
+from posixpath import basename, splitext
+
+from pywm.base.key import Key
+from pywm.carriers.graphs.write import guarded, live
+from pywm.carriers.outline import Candidate, Heat, Outline
+from pywm.cpython.plain_functions import plain_functions
+from pywm.cpython.pyc import CodePath
+
+BODY: CodePath = ()
+
+EVERY_FUNCTION_BUDGET = 100_000
+"""From this budget up, functions in doubt are hosts too. It is for testing pywm itself."""
+
+_GRAPHS_PER_PERCENT = 16
+"""Keeps large programs quick to mark. A few hundred graphs are as hard to lose as thousands."""
+_SPARE_GUARDED = 6
+_LIVE_SHARE = 0.25
+_MOST_LIVE_MARKS = 3
+_TRIVIAL_MODULE_BYTES = 512
+_BODY_GRAPHS = 2
+
+CallCounts = Callable[[str, Candidate], int]
+"""How often a profile saw a function of the named module called."""
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What has to be embedded, and how much room it may take."""
+
+    nodes: int
+    needed: int
+    """Graphs in one whole mark."""
+    budget: float
+    per_module: bool = False
+    live: bool = True
+    at_least: int = 0
+    bundle: int = 1
+    """How many graphs a host gets each time that it is chosen."""
+
+    @property
+    def lean(self) -> bool:
+        return self.budget == 0
+
+
+@dataclass
+class ModulePlan:
+    """The serial numbers of a module's graphs. Consecutive ones carry different pieces."""
+
+    live: list[int] = field(default_factory=list)
+    guarded: dict[CodePath, list[int]] = field(default_factory=dict)
+
+
+def plan(
+    outlines: Sequence[Outline],
+    total_size: int,
+    demand: Demand,
+    key: Key,
+    calls: CallCounts | None = None,
+    bystanders: Sequence[Outline] = (),
+    programs: Sequence[frozenset[str]] = (),
+) -> dict[str, ModulePlan]:
+    """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
+
+    `bystanders` are its other modules. They get no graphs, but can put functions in doubt.
+    `programs` are sets of modules that can leak apart, so each gets a whole mark.
+    """
+    if demand.budget >= EVERY_FUNCTION_BUDGET:
+        plain = {each.name: {path for path, *_ in each.functions} for each in outlines}
+    else:
+        plain = plain_functions({each.name: each.exposure for each in (*outlines, *bystanders)})
+    looped = frozenset[str]().union(*(outline.looped_names for outline in outlines))
+    subkey = key.digest("hosts")
+    modules = [_ModuleHosts(each, plain[each.name], subkey, looped, calls) for each in outlines]
+    modules.sort(key=lambda module: module.rank(""))
+    room = total_size * demand.budget / 100
+    guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
+    parts = [[module for module in modules if module.outline.name in names] for names in programs]
+    parts = [part for part in parts if part]
+    # Only within one module are the pieces sure to differ.
+    heads = list(dict.fromkeys(_surest_to_run(part)[0] for part in parts))
+
+    if demand.live and not demand.lean:
+        # The thresholds are constants, of five bytes each.
+        cost = demand.needed * _bytes_for(live.most_units(demand.nodes)) + 5 * demand.nodes
+        marks = int(max(1, min(_MOST_LIVE_MARKS, room * _LIVE_SHARE // cost)))
+        for module in {*heads, *_surest_to_run(modules)[:marks]}:
+            module.live = demand.needed
+            room -= cost
+    for module in modules if demand.per_module else heads:
+        whole_mark = demand.needed + (not demand.lean) - module.live
+        module.guarded.update(islice(cycle(module.calm_hosts()), whole_mark))
+
+    placed = sum(module.guarded.total() for module in modules)
+    affordable = int(min(room / guarded_cost, demand.budget * _GRAPHS_PER_PERCENT)) - placed
+    for module, host in islice(_best_places(modules), max(0, affordable)):
+        module.guarded[host] += 1
+
+    minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
+    for part in (*parts, modules):
+        missing = minimum - sum(module.live + module.guarded.total() for module in part)
+        for module, host in islice(_calm_places(part), max(0, missing)):
+            module.guarded[host] += 1
+
+    serials = count()
+    return {
+        module.outline.name: ModulePlan(
+            list(islice(serials, module.live)),
+            {host: list(islice(serials, n * demand.bundle)) for host, n in module.guarded.items()},
+        )
+        for module in modules
+        if module.live or module.guarded
+    }
+
+
+def _bytes_for(units: int) -> int:
+    """Instructions, their line table, and a little for constants and exception tables."""
+    return 2 * units + units // 4 + 32
+
+
+class _ModuleHosts:
+    """The places that one module has for graphs, and how many each has been given so far."""
+
+    def __init__(
+        self,
+        outline: Outline,
+        plain: Container[CodePath],
+        subkey: bytes,
+        looped: frozenset[str],
+        calls: CallCounts | None,
+    ) -> None:
+        self.outline = outline
+        self.stem = splitext(outline.name)[0]
+        self.live = 0
+        self.guarded: Counter[CodePath] = Counter()
+        self._plain, self._subkey, self._looped, self._calls = plain, subkey, looped, calls
+
+    def rank(self, qualname: str) -> bytes:
+        """Order by name and key alone, so that hosts stay put from one release to the next."""
+        name = f"{self.stem}:{qualname}".encode(errors="surrogatepass")
+        return blake2b(name, key=self._subkey).digest()
+
+    @cached_property
+    def hosts(self) -> dict[Heat, list[CodePath]]:
+        """The body stands in for each function in doubt, so that the module keeps its share."""
+        hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
+        functions = self.outline.candidates()
+        plain = [each for each in functions if each.path in self._plain]
+        for function in sorted(plain, key=lambda each: self.rank(each.qualname)):
+            hosts[self._heat(function)].append(function.path)
+        for function in functions:
+            if function.path not in self._plain:
+                hosts[self._heat(function)].append(BODY)
+        return hosts
+
+    def _heat(self, function: Candidate) -> Heat:
+        if self._calls is None:
+            return Heat.HOT if function.name in self._looped else function.heat
+        calls = self._calls(self.outline.name, function)
+        return Heat.HOT if calls > 100 else min(function.heat, Heat.TINY) if calls else Heat.COLD
+
+    def calm_hosts(self) -> list[CodePath]:
+        """Return the coolest places. The body runs once, so it comes before a hot function."""
+        cold, tiny = (list(filter(None, self.hosts[heat])) for heat in (Heat.COLD, Heat.TINY))
+        return cold or tiny or [BODY]
+
+    def hosts_in_tier(self, heat: Heat) -> Iterator[CodePath]:
+        """Yield the free hosts of this heat. A module with no cold ones still gets a turn."""
+        hosts = self.hosts[heat]
+        if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:
+            hosts = self.hosts[Heat.TINY][:_BODY_GRAPHS] or [BODY] * _BODY_GRAPHS
+        yield from [host for host in hosts if host == BODY or host not in self.guarded]
+
+
+def _best_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, CodePath]]:
+    """Yield hosts from cold to hot. Modules take turns, so any part of the files has its share."""
+    for heat in Heat:
+        turns = [(module, module.hosts_in_tier(heat)) for module in modules]
+        while turns:
+            turns, current = [], turns
+            for module, hosts in current:
+                if (host := next(hosts, None)) is not None:
+                    turns.append((module, hosts))
+                    yield module, host
+
+
+def _calm_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, CodePath]]:
+    """Yield hosts that are not hot, without end: free ones first, then all of them again."""
+    yield from (
+        (module, host) for module, host in _best_places(modules) if host in module.calm_hosts()
+    )
+    places = [(module, host) for module in modules for host in module.calm_hosts()]
+    yield from cycle([place for place in places if place[1] != BODY] or places)
+
+
+def _surest_to_run(modules: list[_ModuleHosts]) -> list[_ModuleHosts]:
+    """Return the program's outermost modules, by how much of it cannot run without them."""
+    # The input folder itself does not count: it may be run in ways that ignore its __init__.
+    packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}
+
+    def top(module: _ModuleHosts) -> str:
+        name = module.stem
+        while (parent := name.rpartition("/")[0]) in packages:
+            name = parent
+        return name
+
+    members = defaultdict(list)
+    for module in modules:
+        members[top(module)].append(module)
+    reach: Counter[str] = Counter()
+    roots = {}
+    for name, inside in members.items():
+        root = next(each for each in inside if each.stem in (name, f"{name}/__init__"))
+        size = sum(module.outline.size for module in inside)
+        roots[name] = root
+        for needed in {basename(name), *root.outline.certain_imports}:
+            reach[needed] += size
+
+    def certainty(name: str) -> tuple[bool, bool, int]:
+        is_entry = roots[name].outline.is_script or name in packages
+        depth = name.count("/")
+        return name in ("__main__", "__init__"), is_entry and depth < 2, reach[basename(name)]
+
+    ranked = sorted(roots, key=lambda name: (certainty(name), name == "__main__"), reverse=True)
+    return [roots[name] for name in ranked]

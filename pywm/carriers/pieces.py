@@ -1,0 +1,228 @@
+"""Sealing w and cutting it into pieces, and bringing it back from any few of them."""
+
+import random
+import re
+from array import array
+from bisect import bisect_left
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence, Set
+from itertools import combinations, islice
+from math import comb, factorial, gcd, log2
+from typing import NamedTuple
+
+from pywm.base import limits
+from pywm.base.errors import UsageError
+from pywm.base.key import Key
+
+FORMAT_VERSION = 1
+MAX_W = (1 << 256) - 1
+
+WIDTHS = (32, 64, 128, 256)
+CHECK_BITS = 47
+LABEL_BITS = 10
+_INDEX_BITS = 6
+_RESIDUE_BITS = 16
+_PIECE_BITS = 2 + LABEL_BITS + _INDEX_BITS + _RESIDUE_BITS
+
+GRAPH_BITS = _PIECE_BITS + 1
+"""A leading one bit gives every piece a graph of the same size."""
+
+PIECE_COUNT = 1 << _INDEX_BITS
+
+_SMALL_FACTORS = factorial(255)
+PRIMES = [n for n in range(65535, 64700, -2) if gcd(n, _SMALL_FACTORS) == 1][:PIECE_COUNT]
+"""The largest primes below 2^16, descending. Piece i holds the sealed value modulo prime i."""
+
+BLIND_BITS = CHECK_BITS + LABEL_BITS - log2(limits.COMBINATIONS)
+"""`Pool.open` returns a w that nobody embedded with a chance of at most 2^-BLIND_BITS."""
+
+_TRIES_PER_TURN = 16
+
+
+class Group(NamedTuple):
+    """What the pieces of one mark have in common. It sorts them from junk and other marks."""
+
+    width: int
+    label: int
+
+    @property
+    def needed(self) -> int:
+        return _needed(self.width)
+
+
+class Share(NamedTuple):
+    """The part of the sealed value that one piece holds."""
+
+    prime: int
+    residue: int
+
+
+def check_w(w: int) -> int:
+    if not isinstance(w, int) or isinstance(w, bool) or not 0 <= w <= MAX_W:
+        raise UsageError("w must be a whole number from 0 to 2^256 - 1")
+    return w
+
+
+def parse_w(text: str) -> int:
+    """Read a whole number in decimal, or in hexadecimal after 0x."""
+    if not re.fullmatch(r"(?i)0x[0-9a-f]+|[0-9]+", text := text.strip().replace("_", "")):
+        raise UsageError("w must be a whole number, in decimal or as 0x...")
+    try:
+        return int(text, 16 if "x" in text.lower() else 10)
+    except ValueError:
+        raise UsageError("w has too many digits") from None
+
+
+def pieces_needed(w: int) -> int:
+    """Return how many different pieces it takes to read w without knowing it."""
+    return _needed(_width(w))
+
+
+def seal(w: int, key: Key) -> tuple[Group, int]:
+    """Encipher w together with the redundancy that authenticates it."""
+    width = _width(w)
+    sealed = key.permute(FORMAT_VERSION << width | w, width + CHECK_BITS)
+    return Group(width, _label(sealed, key)), sealed
+
+
+def unseal(group: Group, shares: Iterable[Share], key: Key) -> int | None:
+    """Return the w that these shares, each of another prime, authenticate as."""
+    sealed, modulus = 0, 1
+    for prime, residue in shares:  # The Chinese remainder theorem, one prime at a time.
+        sealed += modulus * ((residue - sealed) * pow(modulus, -1, prime) % prime)
+        modulus *= prime
+    bits = group.width + CHECK_BITS
+    if sealed >> bits or _label(sealed, key) != group.label:
+        return None
+    version, w = divmod(key.permute(sealed, bits, inverse=True), 1 << group.width)
+    return w if version == FORMAT_VERSION and _width(w) == group.width else None
+
+
+def split(w: int, key: Key) -> list[int]:
+    """Return all the pieces of w, as the numbers that their graphs encode."""
+    return next(split_all([w], key))
+
+
+def split_all(ws: Sequence[int], key: Key) -> Iterator[list[int]]:
+    """Yield the pieces of each w. For thousands, this is many times faster than `split`."""
+    plain = array("Q")
+    for w in ws:
+        group, sealed = seal(w, key)
+        head = (WIDTHS.index(group.width) << LABEL_BITS | group.label) << _INDEX_BITS
+        for index, prime in enumerate(PRIMES):
+            plain.append((head | index) << _RESIDUE_BITS | sealed % prime)
+    permuted = key.permute_all(plain, _PIECE_BITS)
+    for _ in ws:
+        yield [1 << _PIECE_BITS | each for each in islice(permuted, PIECE_COUNT)]
+
+
+def read_piece(number: int, key: Key) -> tuple[Group, Share] | None:
+    """Return what a graph's number says, if it could be a piece at all."""
+    if number.bit_length() != GRAPH_BITS:
+        return None
+    fields = key.permute(number - (1 << _PIECE_BITS), _PIECE_BITS, inverse=True)
+    fields, residue = divmod(fields, 1 << _RESIDUE_BITS)
+    fields, index = divmod(fields, PIECE_COUNT)
+    size, label = divmod(fields, 1 << LABEL_BITS)
+    if residue >= PRIMES[index]:
+        return None
+    return Group(WIDTHS[size], label), Share(PRIMES[index], residue)
+
+
+def _width(w: int) -> int:
+    return WIDTHS[bisect_left(WIDTHS, check_w(w).bit_length())]
+
+
+def _needed(width: int) -> int:
+    return (width + CHECK_BITS + 1) // _RESIDUE_BITS
+
+
+def _label(sealed: int, key: Key) -> int:
+    return int.from_bytes(key.digest("label", sealed.to_bytes(38))) % (1 << LABEL_BITS)
+
+
+class Pool:
+    """The numbers found in a scan: pieces of any marks under any keys, and junk."""
+
+    def __init__(self, numbers: Iterable[int], key: Key) -> None:
+        self._key = key
+        self._groups: dict[Group, dict[Share, int]] = defaultdict(dict)
+        for number in sorted(set(numbers)):
+            if piece := read_piece(number, key):
+                self._groups[piece[0]][piece[1]] = number
+        self.gave_up = False
+        """Whether `open` reached its limit with combinations left to try."""
+
+    def open(self, allowance: int | None = None) -> list[int]:
+        """Return every w that authenticates, in ascending order, within `allowance` tries."""
+        found: set[int] = set()
+        # Groups take turns, fullest first, so that no heap of junk can use up the allowance.
+        turns = deque(
+            (group, list(shares), _subsets(list(shares), group.needed))
+            for group, shares in sorted(self._groups.items(), key=lambda item: -len(item[1]))
+            if len(shares) >= group.needed
+        )
+        allowance = limits.COMBINATIONS if allowance is None else allowance
+        while turns and allowance:
+            group, shares, subsets = turns.popleft()
+            for _ in range(min(_TRIES_PER_TURN, allowance)):
+                if (subset := next(subsets, None)) is None:
+                    break
+                allowance -= 1
+                if len({share.prime for share in subset}) < group.needed:
+                    continue
+                if (w := unseal(group, subset, self._key)) is not None:
+                    found.add(w)
+                    sealed = seal(w, self._key)[1]
+                    shares = [share for share in shares if sealed % share.prime != share.residue]
+                    subsets = _subsets(shares, group.needed)
+            else:
+                turns.append((group, shares, subsets))
+        self.gave_up = bool(turns)
+        return sorted(found)
+
+    def matching(self, w: int) -> set[int]:
+        """Return the numbers that are pieces of w."""
+        return self._pieces_of(*seal(w, self._key))
+
+    def _pieces_of(self, group: Group, sealed: int) -> set[int]:
+        shares = self._groups.get(group, {})
+        return {number for (prime, residue), number in shares.items() if sealed % prime == residue}
+
+    def evidence_bits(self, w: int, left_out: Set[int] = frozenset()) -> float:
+        """Return b, where 2^-b bounds the chance of as good a match by mere accident."""
+        if not self._groups:
+            return 0.0
+        group, sealed = seal(w, self._key)
+        matches = len(self._pieces_of(group, sealed) - left_out)
+        if not matches:
+            return 0.0
+        sizes = [len(self._groups[other]) for other in self._groups if other.width == group.width]
+        return match_bits(matches, sizes, group)
+
+
+def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
+    """Return the evidence in `matches` pieces, among groups of these `sizes`.
+
+    Without the key nobody can sort pieces into groups. One group of all is then the safe guess.
+    """
+    chance = 1.0
+    for shares in range(1, min(matches, group.needed) + 1):
+        sets = sum(comb(size, shares) for size in sizes)
+        of_one_set = PRIMES[-1] ** -shares + 2 ** -(group.width + CHECK_BITS)
+        chance = min(chance, sets * of_one_set * 2**-LABEL_BITS)
+    return abs(log2(chance))
+
+
+def _subsets(shares: list[Share], size: int) -> Iterator[Sequence[Share]]:
+    """Yield subsets of `shares`: random ones first, which hit soonest, then all in order."""
+    by_prime = defaultdict(list)
+    for share in shares:
+        by_prime[share.prime].append(share)
+    if len(by_prime) < size:
+        return
+    rivals = list(by_prime.values())
+    chooser = random.Random(0)
+    for _ in range(comb(len(shares), size) // 4):
+        yield [chooser.choice(choices) for choices in chooser.sample(rivals, size)]
+    yield from combinations(shares, size)

@@ -1,0 +1,219 @@
+"""A PyInstaller spec file as a release. This is the one kind of input that pywm runs.
+
+It runs once as it is, which analyses the program and shows what it ships. It runs again for each
+copy, with that analysis. The marked modules go in only where the spec hands its lists to PYZ or
+EXE, so whatever it does to those lists has the same result every time.
+"""
+
+import copy as copying
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, redirect_stdout
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+from pywm.base.errors import InputError, PywmError, UsageError
+from pywm.containers.pyinstaller import analysis
+from pywm.containers.pyinstaller.read_back import check_programs
+from pywm.containers.releases.release import Release
+
+CLAIMS = "pywm_packages"
+"""The attribute of an Analysis by which a spec that calls `mark` learns that `stamp` runs it."""
+
+
+class Spec(Release):
+    def __init__(self, path: Path, is_claimed: Callable[[str], bool]) -> None:
+        super().__init__(path)
+        if not path.is_file():
+            raise InputError(f"{path}: no such file or folder; check the path")
+        self._scratch = tempfile.TemporaryDirectory(prefix="pywm-", ignore_cleanup_errors=True)
+        self._in_use = threading.Lock()  # PyInstaller keeps its state in globals.
+        self._analyses: list[Any] = []
+        self._compressed: dict[tuple[object, ...], tuple[Path, tuple[Any, ...]]] = {}
+        try:
+            self._index(is_claimed)
+        except BaseException:
+            self.close()
+            raise
+
+    def _index(self, is_claimed: Callable[[str], bool]) -> None:
+        """Build the program unmarked, and keep each Analysis and the rows of all that ships."""
+
+        def analyse(real: Any, *arguments: Any, **keywords: Any) -> Any:
+            result = real(*arguments, **keywords)
+            setattr(result, CLAIMS, set())
+            self._analyses.append(_duplicate(result))
+            return result
+
+        def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
+            real(target, *arguments, **keywords)
+            targets.append(target)
+
+        targets: list[Any] = []
+        self.output_name = self._run(Path(self._scratch.name, "unmarked"), analyse, assemble).name
+        if not self._analyses:
+            raise InputError(f"{self.path}: has no Analysis; give a PyInstaller spec file")
+        packages = {name for each in self._analyses for name in getattr(each, CLAIMS)}
+        shipped = _rows_of(targets)
+        data = analysis.data_files(shipped)
+        modules = [(name, path, kind) for name, path, kind in shipped if "PYMODULE" in kind]
+        for each in self._analyses:
+            modules += analysis.modules_outside_archive(each, data)
+        own = analysis.own_modules(
+            self._analyses,
+            modules,
+            lambda name: is_claimed(name) or analysis.is_in_packages(name, packages),
+        )
+        kept = {*shipped, *modules}  # The spec may have dropped a script.
+        self._own = {row: name for row, name in own.items() if row in kept}
+        programs = _programs(targets)
+        if len(programs) > 1:
+            self.programs = [frozenset(own[row] for row in rows if row in own) for rows in programs]
+        self._others = analysis.other_modules(shipped, self._own)
+        self.optimize = analysis.optimize_level(self._analyses[0])
+        self.as_source = analysis.shipped_as_source(self._own, data)
+        self.notes += analysis.notes_on_data(self._own, data)
+        self._files = data | {name: Path(path) for (_, path, _), name in self._own.items()}
+        self.sizes = {name: path.stat().st_size for name, path in self._files.items()}
+
+    def close(self) -> None:
+        self._scratch.cleanup()
+
+    def modules(self) -> list[str]:
+        return sorted(set(self._own.values()))
+
+    def other_modules(self) -> Iterable[Path]:
+        return self._others
+
+    def location(self, name: str) -> str:
+        return str(self._files[name])
+
+    def open(self, name: str) -> IO[bytes]:
+        return self._files[name].open("rb")
+
+    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+        with self._in_use, tempfile.TemporaryDirectory(dir=self._scratch.name) as work:
+            marked = Path(work, "marked")
+            for name, data in modules.items():
+                path = marked / self.shipped_name(name)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(data)
+            recorded = iter(self._analyses)
+
+            def analyse(*_: Any, **__: Any) -> Any:
+                result = _duplicate(next(recorded))
+                result.datas = analysis.with_marked_data(result.datas, self._own, marked)
+                return result
+
+            def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
+                swapped = (
+                    analysis.with_marked(each, self._own, marked)
+                    if isinstance(each, Iterable)
+                    else each
+                    for each in arguments
+                )
+                real(target, *swapped, **keywords)
+                if _is_finished(target):
+                    check_programs(target, analysis.marked_modules(self._own, marked))
+
+            shutil.move(self._run(Path(work), analyse, assemble), copy)
+
+    def _run(self, work: Path, analyse: Callable[..., Any], assemble: Callable[..., None]) -> Path:
+        """Run the spec, with the two wrapped around its steps, and return what it built."""
+        try:
+            main = import_module("PyInstaller.__main__")
+            building = import_module("PyInstaller.building.build_main")
+            writers = import_module("PyInstaller.archive.writers")
+        except ImportError:
+            raise UsageError(
+                f"{self.path}: PyInstaller is not installed beside pywm; install both in the "
+                "environment that holds your program's dependencies"
+            ) from None
+        dist = work / "dist" / self.path.stem
+        options = ["--distpath", dist, "--workpath", work / "build", "--log-level", "WARN", "-y"]
+        with ExitStack() as undo, redirect_stdout(sys.stderr):
+            undo.callback(setattr, sys, "path", list(sys.path))
+            undo.callback(os.chdir, os.getcwd())
+            _wrap(undo, building, "Analysis", analyse)
+            for step in building.PYZ, building.EXE, building.COLLECT:
+                _wrap(undo, step, "__init__", assemble)
+            _wrap(undo, writers.CArchiveWriter, "_write_file", self._compress_once)
+            try:
+                main.run([str(each) for each in (self.path.absolute(), *options)])
+            except PywmError:
+                raise
+            except (Exception, SystemExit) as error:
+                raise InputError(
+                    f"{self.path}: the build failed ({type(error).__name__}: {error}); "
+                    "check that `pyinstaller` builds it"
+                ) from error
+        built = list(dist.iterdir())
+        if not built:
+            raise InputError(f"{self.path}: built nothing in DISTPATH; let it write there")
+        return built[0] if len(built) == 1 else dist
+
+    def _compress_once(
+        self, real: Any, writer: Any, out: Any, path: str, *rest: Any, **more: Any
+    ) -> Any:
+        """Compressing the same libraries again would be most of a one-file build.
+
+        Stamping wordstats.spec for three recipients takes 17 s of CPU time with this, 37 s without.
+        """
+        if not more.get("compress"):
+            return real(writer, out, path, *rest, **more)
+        status = os.stat(path)
+        name = path, status.st_size, status.st_mtime_ns, *rest
+        if name not in self._compressed:
+            stored = Path(self._scratch.name, f"entry-{len(self._compressed)}")
+            with stored.open("wb") as file:
+                self._compressed[name] = stored, real(writer, file, path, *rest, **more)
+        stored, entry = self._compressed[name]
+        offset = out.tell()
+        with stored.open("rb") as file:
+            shutil.copyfileobj(file, out)
+        return offset, *entry[1:]  # Only where the entry starts is new.
+
+
+def _rows_of(targets: Sequence[Any]) -> list[analysis.TocRow]:
+    """Return all that ships, less the loader that PyInstaller compiles and adds to each PYZ."""
+    loader = {row for target in targets if _is(target, "PYZ") for row in target.dependencies}
+    return [row for target in targets for row in target.toc if row not in loader]
+
+
+def _programs(targets: Sequence[Any]) -> list[list[analysis.TocRow]]:
+    """Return the rows of each executable, with those of its PYZ."""
+    archives = {target.name: target.toc for target in targets if _is(target, "PYZ")}
+    return [
+        [*target.toc, *(row for _, path, _ in target.toc for row in archives.get(path, ()))]
+        for target in targets
+        if _is(target, "EXE")
+    ]
+
+
+def _is_finished(target: Any) -> bool:
+    return _is(target, "COLLECT") or (_is(target, "EXE") and not target.exclude_binaries)
+
+
+def _is(target: Any, step: str) -> bool:
+    return isinstance(target, getattr(import_module("PyInstaller.building.api"), step))
+
+
+def _wrap(undo: ExitStack, owner: object, name: str, wrapper: Callable[..., Any]) -> None:
+    """Until `undo` closes, send calls of a function to `wrapper`, which gets the real one first."""
+    if real := getattr(owner, name, None):
+        undo.callback(setattr, owner, name, real)
+        setattr(owner, name, lambda *arguments, **keywords: wrapper(real, *arguments, **keywords))
+
+
+def _duplicate(original: Any) -> Any:
+    """Return an Analysis with lists of its own, since spec files edit those."""
+    result = copying.copy(original)
+    for name, value in vars(original).items():
+        if isinstance(value, list):
+            setattr(result, name, copying.copy(value))
+    return result

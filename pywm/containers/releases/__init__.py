@@ -1,0 +1,31 @@
+"""Releases: what a vendor hands to `embed` or `stamp`, and the copies that are written of it.
+
+`release` is the interface, and `folder`, `zips` and `wheel` are the kinds. `bundles` knows the
+layouts of pex and shiv.
+"""
+
+from pathlib import Path
+
+from pywm.base.errors import InputError
+from pywm.containers.releases.folder import Folder, SingleModule
+from pywm.containers.releases.release import Release
+
+
+def open_release(path: Path) -> Release:
+    """Return the right kind of release for `path`."""
+    if path.is_dir():
+        return Folder(path)
+    if not path.is_file():
+        raise InputError(f"{path}: no such file or folder; check the path")
+    if path.suffix.lower() in (".py", ".pyw", ".pyc"):
+        return SingleModule(path)
+    if path.suffix == ".spec":
+        raise InputError(f"{path}: only `pywm stamp` runs a spec file; use that, or the build hook")
+    # These load zipfile and packaging, which most runs can do without.
+    if path.suffix == ".whl":
+        from pywm.containers.releases.wheel import Wheel
+
+        return Wheel(path)
+    from pywm.containers.releases.zips import Zip
+
+    return Zip(path)

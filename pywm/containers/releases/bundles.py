@@ -1,0 +1,187 @@
+"""pex and shiv bundles: which part is the application, and what has to stay as it is.
+
+Both unpack themselves into a cache, under keys that they took from the unmarked program. A copy
+that kept those keys would run whichever copy had run first on that machine.
+"""
+
+import csv
+import hashlib
+import io
+import json
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pywm.base import limits
+from pywm.base.errors import InputError
+from pywm.base.text import listed
+from pywm.containers.releases.release import Release, record_row
+
+_PEX_INFO, _SHIV_INFO = "PEX-INFO", "environment.json"
+_PEX_LAUNCHERS = ("__main__.py", "__pex__/__init__.py", "pex")
+_INSTALLED = re.compile(r"\.deps/[^/]+/|site-packages/")
+_PEX_OWN = re.compile(r"__main__\.py$|__pex__/|\.bootstrap/|\.deps/[^/]+/\.prefix/")
+_SHIV_OWN = re.compile(r"(?!site-packages/)|site-packages/bin/")
+
+
+class Bundle(NamedTuple):
+    untouched: frozenset[str] = frozenset()
+    """The bundler's own modules, and scripts that it runs by path."""
+    dependencies: frozenset[str] = frozenset()
+    """The modules of other distributions than the one with the entry point."""
+    notes: Sequence[str] = ()
+
+
+def read_bundle(release: Release) -> Bundle:
+    """Sort the modules of a release. Any release that is no bundle is all application."""
+    info_name = _info_name(release)
+    if not info_name:
+        return Bundle()
+    info = _read_info(release, info_name)
+    own = _PEX_OWN if info_name == _PEX_INFO else _SHIV_OWN
+    untouched = frozenset(filter(own.match, release.modules()))
+    modules = set(release.modules()) - untouched
+    sealed = [name for name in release.sizes if re.fullmatch(r"\.deps/[^/]+\.whl", name)]
+    advice = "build the pex without --layout packed and --no-pre-install-wheels"
+    if sealed and not modules:
+        raise InputError(f"{release.path}: all its code is in wheel files; {advice}")
+    notes = []
+    if sealed:
+        notes.append(f"the wheel files in .deps ship with their source; to mark them, {advice}")
+
+    package = re.split(r"[.:]", str(info.get("entry_point") or ""))[0]
+    entry = {name for name in modules if re.split(r"[./]", import_path(name))[0] == package}
+    if not entry:
+        return Bundle(untouched, frozenset(), notes)
+    distributions = _distributions(release)
+    others = {name: files for name, files in distributions.items() if entry.isdisjoint(files)}
+    if others and others == distributions:  # As after `pex --exe`. Any of them may be the vendor's.
+        notes.append(
+            "the entry point is in no distribution, so these get a mark only if --include names "
+            f"their packages: {listed(sorted(others))}"
+        )
+    return Bundle(untouched, frozenset().union(*others.values()) & modules, notes)
+
+
+def import_path(name: str) -> str:
+    """Return a member's path below the folder of a bundle that goes on `sys.path`."""
+    installed = _INSTALLED.match(name)
+    return name[installed.end() :] if installed else name
+
+
+def with_metadata(release: Release, modules: Mapping[str, bytes]) -> dict[str, bytes]:
+    """Add to a bundle's `modules` the hashes that fit them, and cache keys of their own."""
+    info_name = _info_name(release)
+    if info_name is None:
+        return dict(modules)
+    seed = hashlib.sha256(b"".join(modules[name] for name in sorted(modules))).hexdigest()
+    metadata = _shiv_metadata if info_name == _SHIV_INFO else _pex_metadata
+    return {**modules, **metadata(release, modules, seed)}
+
+
+def renew_boot_script(release: Release, copy: Path, members: Mapping[str, bytes]) -> None:
+    """With `pex --sh-boot`, the script in front of the zip file has the cache keys too."""
+    if _info_name(release) != _PEX_INFO or not copy.is_file():
+        return
+    old_keys = _pex_keys(_read_info(release, _PEX_INFO))
+    new_keys = _pex_keys(json.loads(members[_PEX_INFO]))
+    with copy.open("r+b") as file:
+        script = file.read(limits.MIB).partition(b"PK\3\4")[0]
+        file.seek(0)
+        file.write(_replaced(script, dict(zip(old_keys, new_keys, strict=True))))
+
+
+def _shiv_metadata(release: Release, modules: Mapping[str, bytes], seed: str) -> dict[str, bytes]:
+    info = _read_info(release, _SHIV_INFO)
+    info["build_id"] = _renewed(str(info.get("build_id")), seed)
+    # With --no-modify it checks all source, and some of that may carry a mark.
+    for path in info.get("hashes") or ():
+        name = f"site-packages/{path}"
+        if name in modules and name not in release.compiled:
+            info["hashes"][path] = hashlib.sha256(modules[name]).hexdigest()
+    return {_SHIV_INFO: json.dumps(info).encode()}
+
+
+def _pex_metadata(release: Release, modules: Mapping[str, bytes], seed: str) -> dict[str, bytes]:
+    keys = _pex_keys(_read_info(release, _PEX_INFO))
+    new_keys = {key: _renewed(key, seed)[: len(key)] for key in keys}
+    members = {}
+    for name in release.sizes:
+        if name in (_PEX_INFO, *_PEX_LAUNCHERS) or name.endswith("/.layout.json"):
+            members[name] = _replaced(release.read_module(name), new_keys)
+    for name, home in _records(release.sizes):
+        members[name] = _pex_record(release, name, home, modules)
+    return members
+
+
+def _replaced(data: bytes, new_keys: Mapping[str, str]) -> bytes:
+    for old, new in new_keys.items():
+        data = data.replace(old.encode(), new.encode())
+    return data
+
+
+def _pex_record(release: Release, name: str, home: str, modules: Mapping[str, bytes]) -> bytes:
+    """Return a RECORD as it is in the copy. pex fills a virtual environment from its rows."""
+    record = io.StringIO()
+    for row in _rows(release.read_module(name)):
+        path = row[0]
+        data = modules.get(home + path)
+        if data is not None and path.endswith(".py"):
+            if home + path in release.compiled:
+                path += "c/."  # pex passes over a path that ends in .pyc, but not over this.
+            row = record_row(path, hashlib.sha256(data).digest(), len(data))
+        csv.writer(record, lineterminator="\n").writerow(row)
+    return record.getvalue().encode(errors="surrogateescape")
+
+
+def _renewed(key: str, seed: str) -> str:
+    return hashlib.sha256(f"{seed} {key}".encode()).hexdigest()
+
+
+def _pex_keys(info: dict[str, Any]) -> list[str]:
+    wheels = info.get("distributions")
+    keys = [info.get("pex_hash"), info.get("code_hash")]
+    keys += wheels.values() if isinstance(wheels, dict) else ()
+    return [key for key in keys if isinstance(key, str) and re.fullmatch("[0-9a-f]{40,64}", key)]
+
+
+def _info_name(release: Release) -> str | None:
+    if _PEX_INFO in release.sizes and "__main__.py" in release.sizes:
+        return _PEX_INFO
+    if _SHIV_INFO in release.sizes and "_bootstrap/environment.py" in release.sizes:
+        return _SHIV_INFO
+    return None
+
+
+def _read_info(release: Release, name: str) -> dict[str, Any]:
+    try:
+        info = json.loads(release.read_module(name))
+    except (ValueError, RecursionError):
+        info = None
+    if not isinstance(info, dict):
+        raise InputError(f"{release.location(name)}: damaged; build the bundle again")
+    return info
+
+
+def _distributions(release: Release) -> dict[str, set[str]]:
+    """Return the members that each installed distribution lists as its own."""
+    members: dict[str, set[str]] = {}
+    for record, home in _records(release.sizes):
+        name = import_path(record).removesuffix(".dist-info/RECORD")
+        paths = [row[0].removesuffix("/.") for row in _rows(release.read_module(record))]
+        members.setdefault(name, set()).update(home + path for path in paths)
+    return members
+
+
+def _records(members: Collection[str]) -> Iterator[tuple[str, str]]:
+    """Yield each RECORD, with the prefix of the paths in it."""
+    for name in members:
+        path = import_path(name)
+        if path != name and re.fullmatch(r"[^/]+\.dist-info/RECORD", path):
+            yield name, name.removesuffix(path)
+
+
+def _rows(record: bytes) -> list[list[str]]:
+    lines = record.decode(errors="surrogateescape").splitlines()
+    return [row for row in csv.reader(lines) if row]

@@ -1,0 +1,116 @@
+"""What every kind of input to `embed` offers."""
+
+import base64
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Set
+from contextlib import AbstractContextManager
+from copy import copy as shallow_copy
+from pathlib import Path
+from posixpath import splitext
+from typing import IO, Self
+
+from pywm.base import limits
+from pywm.base.errors import LimitExceeded
+from pywm.base.folders import crc32
+
+SOURCE_SUFFIXES = (".py", ".pyw")
+
+
+class Release(ABC):
+    """A program as a set of members, named by their relative paths."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.output_name = path.resolve().name if path.name in ("", "..") else path.name
+        self.product = splitext(self.output_name)[0]
+        self.version = ""
+        self.optimize = 0
+        """The level of optimisation that the release itself asks for."""
+        self.sizes: dict[str, int] = {}
+        """The members that are files."""
+        self.as_source = frozenset[str]()
+        """The modules that the release itself ships as source, whatever the options say."""
+        self.compiled = frozenset[str]()
+        """The modules that ship as .pyc files."""
+        self.programs: list[frozenset[str]] = []
+        """The modules of each executable, if there are several that can leak apart."""
+        self.linked: list[Path] = []
+        """What symbolic links bring in from outside `path`."""
+        self.notes: list[str] = []
+        self._checksums: dict[str, int] = {}
+
+    @abstractmethod
+    def open(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
+
+    @abstractmethod
+    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+        """Write the release with these members replaced. Threads may call this at once."""
+
+    def differences(self, copy: Path, members: Mapping[str, bytes]) -> list[str]:
+        """Name the files of a finished copy that are missing, surplus or not as they were meant."""
+        found, meant = self.checksums_in(copy), self.checksums_for(members)
+        return sorted({name for name, _ in found.items() ^ meant.items()})
+
+    def checksums_in(self, copy: Path) -> dict[str, int]:
+        """Return the CRC-32 of each file in a finished copy."""
+        raise NotImplementedError
+
+    def checksums_for(self, members: Mapping[str, bytes]) -> dict[str, int]:
+        """Return those that a copy should have, in which `members` are replaced."""
+        meant = {name: self.checksum(name) for name in self.sizes if name not in members}
+        for name, data in members.items():
+            meant[self.shipped_name(name)] = zlib.crc32(data)
+        return meant
+
+    def checksum(self, name: str) -> int:
+        if name not in self._checksums:
+            with self.open(name) as member:
+                self._checksums[name] = crc32(member)
+        return self._checksums[name]
+
+    def with_compiled(self, names: Set[str]) -> Self:
+        """Return this release as it ships when `names` are .pyc files. It shares the open files."""
+        release = shallow_copy(self)
+        release.compiled = frozenset(names)
+        return release
+
+    def other_modules(self) -> Iterable[Path]:
+        """Return the modules that ship without being members, such as a program's libraries."""
+        return ()
+
+    def shipped_name(self, name: str) -> str:
+        return splitext(name)[0] + ".pyc" if name in self.compiled else name
+
+    def location(self, name: str) -> str:
+        return f"{self.path}!{name}"
+
+    def modules(self) -> list[str]:
+        return [name for name in self.sizes if name.endswith((*SOURCE_SUFFIXES, ".pyc"))]
+
+    def read_module(self, name: str) -> bytes:
+        if self.sizes[name] > limits.MODULE_BYTES:
+            raise LimitExceeded(
+                f"{self.location(name)}: larger than {limits.MODULE_BYTES // limits.MIB} MiB; "
+                "split it, or ship it as it is with --keep-source"
+            )
+        with self.open(name) as member:
+            return member.read(self.sizes[name])
+
+    def close(self) -> None:  # noqa: B027 - most kinds hold nothing open.
+        """Let go of open files."""
+
+
+def record_row(path: str, sha256: bytes, size: int) -> list[str]:
+    """Return a row for the RECORD file of a wheel or an installed distribution."""
+    return [path, f"sha256={base64.urlsafe_b64encode(sha256).rstrip(b'=').decode()}", str(size)]
+
+
+def without_stale_bytecode(sizes: dict[str, int]) -> dict[str, int]:
+    """Drop what Python would ignore in favour of a source file."""
+    return {
+        name: size
+        for name, size in sizes.items()
+        if "__pycache__" not in name.split("/")
+        and not (name.endswith(".pyc") and name[:-1] in sizes)
+    }

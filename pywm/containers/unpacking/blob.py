@@ -1,0 +1,272 @@
+"""One file or member as readers see it, and the limits that they all share."""
+
+import io
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Protocol
+
+from pywm.base import limits
+from pywm.base.errors import InputError, LimitExceeded
+from pywm.containers.pyinstaller.archive import File
+from pywm.containers.unpacking.found import Found, Unreadable
+
+_OVERLAP = 512
+"""More than any signature is long."""
+
+HEAD_BYTES = 40 * 1024
+"""A CD image names its file systems after 32 KiB."""
+
+Reader = Callable[["Blob"], Iterator[Found]]
+
+
+class FileSlice:
+    def __init__(self, file: File, start: int, size: int) -> None:
+        self._file, self._start, self.size = file, start, size
+        self._position = 0
+
+    @classmethod
+    def of(cls, data: bytes) -> "FileSlice":
+        return cls(io.BytesIO(data), 0, len(data))
+
+    def part(self, start: int, stop: int) -> "FileSlice":
+        return FileSlice(self._file, self._start + start, max(0, min(stop, self.size) - start))
+
+    def read_at(self, start: int, size: int) -> bytes:
+        if (size := min(size, self.size - start)) <= 0:
+            return b""
+        self._file.seek(self._start + start)
+        return self._file.read(size)
+
+    def chunks(self) -> Iterator[tuple[int, bytes]]:
+        """Yield a piece for each MiB, and its offset. They overlap, so no signature is split."""
+        for start in range(0, self.size, limits.MIB):
+            yield start, self.read_at(start, limits.MIB + _OVERLAP)
+
+    def read(self, size: int = -1, /) -> bytes:
+        data = self.read_at(self._position, self.size if size < 0 else size)
+        self._position += len(data)
+        return data
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        position = offset + (0, self._position, self.size)[whence]
+        if position < 0:
+            raise OSError("an offset before the start of the file")
+        self._position = position
+        return position
+
+    def tell(self) -> int:
+        return self._position
+
+    def seekable(self) -> bool:
+        return True
+
+
+class ClosedFile:
+    """A file that is open only while it is read. A repository has more than can be open at once."""
+
+    def __init__(self, path: str) -> None:
+        self._path, self._position = path, 0
+
+    def seek(self, offset: int, _whence: int = os.SEEK_SET, /) -> int:
+        self._position = offset
+        return offset
+
+    def read(self, size: int, /) -> bytes:
+        with open(self._path, "rb") as file:
+            file.seek(self._position)
+            return file.read(size)
+
+
+class Stream(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class Exhausted(Exception):
+    """The whole input file has used up its allowance."""
+
+
+class SetAside(NamedTuple):
+    """A file that can be read only together with its neighbours, as git's can."""
+
+    location: str
+    file: FileSlice
+
+
+class Search:
+    """The search of one input file, through all that is nested in it."""
+
+    def __init__(
+        self,
+        size: int,
+        read_anything: Reader,
+        read_together: Callable[[list[SetAside], "Search"], Iterator[Found]],
+    ) -> None:
+        self._read_anything, self._read_together = read_anything, read_together
+        self._bytes = limits.unpacked_bytes(size)
+        self._history_bytes = limits.GIT_EXPANSION * size
+        self._members = limits.ARCHIVE_MEMBERS
+        self.depth = 0
+        self.free_memory = limits.BUFFERED_BYTES
+        self.set_aside: list[SetAside] = []
+
+    def allow_for_history(self) -> None:
+        """Raise the allowance, once: revisions of one file pack far better than other data."""
+        self._bytes += self._history_bytes
+        self._history_bytes = 0
+
+    def spend(self, size: int) -> None:
+        self._bytes -= size
+        if self._bytes < 0:
+            raise Exhausted("unpacks to far more than its size suggests")
+
+    def count_member(self) -> None:
+        self._members -= 1
+        if self._members < 0:
+            raise Exhausted(f"has more than {limits.ARCHIVE_MEMBERS:,} members")
+
+    def member(self, location: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
+        """Search one file or member, whatever it is."""
+
+        def read() -> Iterator[Found]:
+            if self.depth > limits.ARCHIVE_NESTING:
+                raise LimitExceeded("archives nested too deeply; unpack the outer ones first")
+            yield from self._read_anything(Blob(location, open_stream(), self))
+
+        return self.level(location, read())
+
+    def level(self, location: str, reading: Iterator[Found]) -> Iterator[Found]:
+        """Go one level of nesting down. At its end, read what its members have set aside."""
+        first, free_memory = len(self.set_aside), self.free_memory
+        self.depth += 1
+        try:
+            yield from self.contained(location, reading)
+            # A file that set itself aside waits for its neighbours, one level up.
+            if any(file.location != location for file in self.set_aside[first:]):
+                yield from self.read_set_aside(first)
+                self.free_memory = free_memory
+        finally:
+            self.depth -= 1
+
+    def read_set_aside(self, first: int = 0) -> Iterator[Found]:
+        while files := self.set_aside[first:]:
+            del self.set_aside[first:]
+            yield from self._read_together(files, self)
+
+    def contained(self, location: str, reading: Iterator[Found]) -> Iterator[Found]:
+        """Let damage end this reading and no other."""
+        self.count_member()
+        try:
+            yield from reading
+        except Exhausted:
+            raise
+        except Exception as error:  # Each archive library has many ways to say "damaged".
+            yield explain(location, error)
+
+
+def explain(location: str, error: Exception) -> Unreadable:
+    return Unreadable(location, str(error if isinstance(error, InputError) else damaged(error)))
+
+
+def damaged(detail: object) -> InputError:
+    return InputError(f"a cut or damaged archive ({detail}); get an intact copy")
+
+
+class Blob:
+    """A forward-only stream that can look ahead, and pays for every byte."""
+
+    def __init__(self, location: str, stream: Stream, search: Search) -> None:
+        self.location, self.search = location, search
+        self.stream = stream
+        self._ahead = b""
+        self._position = 0
+
+    def member(self, name: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
+        return self.search.member(f"{self.location}!{name}", open_stream)
+
+    def head(self, size: int = HEAD_BYTES) -> bytes:
+        """Return what comes next, and leave it to be read."""
+        if len(self._ahead) < size:
+            self.unread(self.read(size))
+        return self._ahead[:size]
+
+    def read(self, size: int, /) -> bytes:
+        data, self._ahead = self._ahead[:size], self._ahead[size:]
+        if len(data) < size:
+            more = self.stream.read(size - len(data))
+            self.search.spend(len(more))
+            data += more
+        self._position += len(data)
+        return data
+
+    def read_some(self) -> bytes:
+        """Read on, but do not touch the stream, which may be damaged, before it is needed."""
+        return self.read(min(len(self._ahead) or HEAD_BYTES, HEAD_BYTES))
+
+    def unread(self, data: bytes) -> None:
+        self._ahead = data + self._ahead
+        self._position -= len(data)
+
+    def read_all(self, most: int) -> bytes:
+        content = io.BytesIO()
+        while chunk := self.read(limits.MIB):
+            if content.tell() + len(chunk) > most:
+                raise LimitExceeded(
+                    f"larger than {most // limits.MIB} MiB; unpack it, or leave this file out"
+                )
+            content.write(chunk)
+        return content.getvalue()
+
+    def tell(self) -> int:
+        return self._position
+
+    def skip_to(self, position: int) -> None:
+        while self._position < position and self.read(min(limits.MIB, position - self._position)):
+            pass
+
+    def skip_padding(self) -> bool:
+        """Pass over zeros, and tell whether anything follows."""
+        while chunk := self.read_some():
+            if chunk != bytes(len(chunk)):
+                self.unread(chunk.lstrip(b"\0"))
+                return True
+        return False
+
+    @contextmanager
+    def seekable_rest(self, most: int = sys.maxsize) -> Iterator[FileSlice]:
+        """Take up to `most` bytes, into memory unless they are a plain stretch of a file."""
+        if isinstance(self.stream, FileSlice):
+            rest = self.stream.part(self._position, self._position + most)
+            if rest.size <= len(self._ahead):  # Most files are small, and have been read.
+                rest = FileSlice.of(self._ahead[: rest.size])
+            self._ahead, self._position = b"", self.stream.seek(self._position + rest.size)
+            yield rest
+            return
+        free = max(0, self.search.free_memory)
+        try:
+            data = self.read(most) if most <= free else self.read_all(free)
+        except LimitExceeded:
+            self.skip_to(sys.maxsize)  # Tells a bomb from a file that is merely large.
+            raise
+        with self.holding(data) as file:
+            yield file
+
+    def set_aside(self) -> None:
+        """Keep the rest until the other members of the same archive have been seen."""
+        if isinstance(self.stream, FileSlice) and self.search.depth == 1:  # It is on disk.
+            file = self.stream.part(self._position, self.stream.size)
+            self._ahead, self._position = b"", self.stream.seek(self.stream.size)
+        else:
+            file = FileSlice.of(self.read_all(max(0, self.search.free_memory)))
+            self.search.free_memory -= file.size
+        self.search.set_aside.append(SetAside(self.location, file))
+
+    @contextmanager
+    def holding(self, data: bytes) -> Iterator[FileSlice]:
+        """Count `data` against the limit on memory while it is searched."""
+        self.search.free_memory -= len(data)
+        try:
+            yield FileSlice.of(data)
+        finally:
+            self.search.free_memory += len(data)

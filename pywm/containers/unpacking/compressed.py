@@ -1,0 +1,135 @@
+"""Compressed streams.
+
+The standard library's file classes take what follows a stream for damage, or drop it. Here it is
+left in the blob, since a self-extractor can go on with anything.
+"""
+
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+from pywm.base import limits
+from pywm.base.errors import InputError, LimitExceeded
+from pywm.containers.unpacking.blob import Blob, Stream, damaged
+from pywm.containers.unpacking.found import Found
+
+_PROOF_BYTES = 512
+"""Chance bytes that follow a signature hardly ever decompress to this much."""
+
+
+class _Decompressor(Protocol):
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
+
+
+class Compression(NamedTuple):
+    signature: bytes
+    start: Callable[[], _Decompressor]
+
+    def read(self, blob: Blob) -> Iterator[Found]:
+        return blob.search.member(blob.location, lambda: self.open(blob))
+
+    def open(self, blob: Blob) -> Stream:
+        return _Decompressed(blob, self)
+
+    def decodes(self, head: bytes) -> bool:
+        try:
+            decompressor = self.start()
+            return len(decompressor.decompress(head, _PROOF_BYTES)) == _PROOF_BYTES or (
+                # Block compressors give nothing until a block is complete.
+                not decompressor.eof and getattr(decompressor, "needs_input", False)
+            )
+        except InputError:
+            return True  # Reading it will say which library is missing.
+        except Exception:  # Each library has its own error.
+            return False
+
+
+class _Decompressed:
+    def __init__(self, packed: Blob, compression: Compression) -> None:
+        self._packed, self._compression = packed, compression
+        self._decompressor = compression.start()
+
+    def read(self, size: int, /) -> bytes:
+        data = bytearray()
+        while len(data) < size and (not self._decompressor.eof or self._start_next_frame()):
+            decompressor = self._decompressor
+            # zlib hands back the input that it did not use. The others keep it, and ask for more.
+            needs_input = getattr(decompressor, "needs_input", True)
+            packed = self._packed.read_some() if needs_input else b""
+            chunk = self._decompress(packed, size - len(data))
+            data += chunk
+            if decompressor.eof:
+                self._packed.unread(decompressor.unused_data)
+            elif packed or chunk or not needs_input:
+                self._packed.unread(getattr(decompressor, "unconsumed_tail", b""))
+            elif data:
+                break  # What came before the cut is worth searching. The next read fails.
+            else:
+                raise damaged("the compressed data ends early")
+        return bytes(data)
+
+    def _decompress(self, packed: bytes, most: int) -> bytes:
+        try:
+            return self._decompressor.decompress(packed, most)
+        except Exception as error:
+            # Only their messages tell this from damage, in both lzma and zstd.
+            if "memory" not in str(error).lower():
+                raise
+            self._packed.skip_to(sys.maxsize)  # Or the rest would be named again, as unknown data.
+            raise LimitExceeded(
+                f"compressed with a window of more than {limits.BUFFERED_BYTES // limits.MIB} MiB; "
+                "unpack it with xz or `zstd -d --long=31`, and search the result"
+            ) from None
+
+    def _start_next_frame(self) -> bool:
+        if not re.match(self._compression.signature, self._packed.head(16), re.DOTALL):
+            return False
+        self._packed.search.count_member()
+        self._decompressor = self._compression.start()
+        return True
+
+
+def _bzip2() -> _Decompressor:
+    import bz2
+
+    return bz2.BZ2Decompressor()
+
+
+def _lzma() -> _Decompressor:
+    import lzma
+
+    return lzma.LZMADecompressor(memlimit=limits.BUFFERED_BYTES)
+
+
+def _zstandard() -> _Decompressor:
+    try:
+        if sys.version_info >= (3, 14):
+            from compression import zstd
+        else:
+            from backports import zstd
+    except ImportError:
+        raise InputError(
+            "compressed with Zstandard, which this Python cannot read; install backports.zstd "
+            "(before Python 3.14), or unpack it with zstd"
+        ) from None
+    largest_window = limits.BUFFERED_BYTES.bit_length() - 1
+    return zstd.ZstdDecompressor(
+        options={zstd.DecompressionParameter.window_log_max: largest_window}
+    )
+
+
+GZIP = Compression(rb"\x1f\x8b\x08", lambda: zlib.decompressobj(16 + zlib.MAX_WBITS))
+ZLIB = Compression(rb"x[\x01\x5e\x9c\xda]", zlib.decompressobj)
+BZIP2 = Compression(rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)", _bzip2)
+XZ = Compression(rb"\xfd7zXZ\0\0", _lzma)
+# No magic number: the usual settings or an unknown size, and then a range coder's first byte.
+LZMA = Compression(rb"(?:\]\0..[\0-\x10].{5}\0\0\0|[\0-\xe0]\0\0..\xff{8})\0", _lzma)
+ZSTANDARD_FRAME = rb"\(\xb5/\xfd"
+# pzstd puts a skippable frame before each real one.
+ZSTANDARD = Compression(ZSTANDARD_FRAME + rb"|[P-_]\*M\x18", _zstandard)

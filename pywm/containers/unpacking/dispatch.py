@@ -1,0 +1,215 @@
+"""Handing each file and member to the reader for its content."""
+
+import io
+import os
+import re
+from collections.abc import Generator, Iterator
+from functools import partial
+from typing import IO
+
+from pywm.base import limits
+from pywm.base.errors import LimitExceeded
+from pywm.containers.unpacking import archives, formats, git, mail, payloads
+from pywm.containers.unpacking.blob import (
+    HEAD_BYTES,
+    Blob,
+    ClosedFile,
+    Exhausted,
+    FileSlice,
+    Reader,
+    Search,
+    SetAside,
+    Stream,
+)
+from pywm.containers.unpacking.documents import signs
+from pywm.containers.unpacking.found import Bytecode, Found, Source, Unopened, Unreadable
+from pywm.cpython import versions
+
+_PAST_FIRST_CODE = 17
+"""Or else carving would find the module itself."""
+_SOURCE_NAME = re.compile(r"\.pyw?(?:\.(?:gz|bz2|xz|lzma|zst))?$", re.IGNORECASE)
+_PYTHON_SHEBANG = re.compile(rb"#![^\n]{0,200}(?:python|pypy|\buv run)")
+_WIDE_TEXT = re.compile(rb"\xff\xfe|(?:\0\0)?\xfe\xff|\0?(?:[\t-~]\0){8}")
+_TYPESET = re.compile(rb"%PDF-|%!PS(?!-AdobeFont)|\{\\rtf|AT&TFORM|\xf7\x02\x01\x83\x92\xc0")
+"""PDF, PostScript, rich text, DjVu and DVI."""
+_SCRIPT_SUFFIXES = (".sh", ".run", ".bat", ".cmd", ".ps1", ".vbs", ".command")
+_PYARMOR = re.compile(rb"^__pyarmor__\(__name__|[Z\xda]\x0b__pyarmor__", re.MULTILINE)
+_PYARMOR_REASON = "encrypted by PyArmor; look for the files that it was built from"
+_NUITKA = (b"NUITKA_ONEFILE_PARENT", b"nuitka_module_loader")
+_NUITKA_REASON = "compiled to machine code by Nuitka; look for the files that it was built from"
+
+
+def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> Iterator[Found]:
+    """`read` is called for the file and all that is in it, in place of `read_anything`."""
+    size = 0
+    if file.seekable():
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+    # A member of a zip file can seek too, but only by inflating again from its start.
+    seeks_quickly = size and isinstance(file, io.BufferedReader | io.BytesIO)
+    stream = FileSlice(file, 0, size) if seeks_quickly else file
+    return _search(location, {location: stream}, size, read or read_anything)
+
+
+def search_together(location: str, sizes: dict[str, int]) -> Iterator[Found]:
+    """Search files on disk as if they were one archive."""
+    streams: dict[str, Stream] = {
+        path: FileSlice(ClosedFile(path), 0, size) for path, size in sizes.items()
+    }
+    return _search(location, streams, sum(sizes.values()), read_anything)
+
+
+def _search(location: str, streams: dict[str, Stream], size: int, read: Reader) -> Iterator[Found]:
+    search = Search(size, read, _read_repositories)
+
+    def read_all() -> Iterator[Found]:
+        for name in streams:
+            yield from search.member(name, partial(streams.__getitem__, name))
+        yield from search.read_set_aside()
+
+    previous = None
+    try:
+        for found in read_all():
+            if found != previous or not isinstance(found, Unreadable):  # Each layer sees a cut.
+                yield found
+            previous = found
+    except Exhausted as error:
+        yield Unreadable(location, f"{error}; if you trust it, unpack it and search the folder")
+
+
+def _read_repositories(files: list[SetAside], search: Search) -> Iterator[Found]:
+    from pywm.containers.unpacking.git.history import (
+        search_repositories,
+    )  # dulwich is slow to import.
+
+    return search_repositories(files, search)
+
+
+def read_anything(blob: Blob) -> Iterator[Found]:
+    """Go on after a container ends: `cat` makes archives that only some tools read in full."""
+    while True:
+        start, head = blob.tell(), blob.head()
+        if versions.looks_like_pyc(head):
+            yield from _read_bytecode(blob)
+            return
+        if not (container := formats.recognise(head)):
+            yield from _read_other(blob)
+            return
+        yield from container.read(blob)
+        if blob.tell() == start or not blob.skip_padding():
+            return
+        blob.search.count_member()
+
+
+def _read_bytecode(blob: Blob) -> Iterator[Found]:
+    data = blob.read_all(limits.MODULE_BYTES)
+    yield Bytecode(blob.location, data)
+    if _is_armoured(data):
+        yield Unreadable(blob.location, _PYARMOR_REASON)
+    elif archives.ZIP_END in data[-archives.ZIP_TAIL_BYTES :]:
+        with blob.holding(data) as file:
+            yield from formats.carve(blob, file.part(_PAST_FIRST_CODE, file.size))
+    elif b"\x07marshal" in data:  # The name, as marshal writes it: after its length.
+        yield from payloads.read_constants(blob, data)
+
+
+def _read_other(blob: Blob) -> Iterator[Found]:
+    head = blob.head()
+    if git.is_link(blob.location, head):
+        blob.set_aside()
+        return
+    if _TYPESET.match(head):
+        yield Unopened(blob.location)  # It can still have an archive in it.
+    is_python = bool(_SOURCE_NAME.search(blob.location[-10:]) or _PYTHON_SHEBANG.match(head))
+    is_script = is_python or head[:2] == b"#!" or blob.location.lower().endswith(_SCRIPT_SUFFIXES)
+    is_mail = not is_script and mail.is_mail(head)
+    if len(head) < HEAD_BYTES and not (is_script or is_mail) and _is_inert(blob.location, head):
+        if _may_be_text(head) and _has_sign_of_python(head):
+            yield Source(blob.location, head, is_document=True)
+        return
+    with blob.seekable_rest() as file:
+        is_binary = any(b"\0" in chunk for _, chunk in file.chunks())
+        held_more = is_binary and (yield from _read_binary(blob, file, is_script=is_script))
+        if blob.location.endswith(".pyc") and not held_more:
+            yield Bytecode(blob.location, head)  # Its reader will say what is wrong.
+            return
+        if is_mail and not is_binary and mail.needs_parsing(file):
+            yield from mail.read(blob, _leading_text(file))
+            return
+        has_text = is_script or payloads.has_base64(head.partition(b"\0")[0])
+        text = _leading_text(file) if has_text else b""
+        if is_python and _is_armoured(text):
+            yield Unreadable(blob.location, _PYARMOR_REASON)
+            return
+        if is_python and not held_more and not (is_binary and payloads.is_media(head)):
+            # All of it: zeros occur in UTF-16, and in what decompilers make of strings.
+            yield Source(blob.location, file.read_at(0, limits.SOURCE_BYTES + 1))
+        elif not held_more and _may_be_text(head):
+            yield from _read_document(blob.location, file)
+        with blob.holding(text):
+            yield from payloads.read_text(blob, text, is_script=is_script)
+
+
+def _may_be_text(head: bytes) -> bool:
+    """Allow for UTF-16, and for the few zeros that logs and decompilers leave."""
+    if b"\0" not in head or _WIDE_TEXT.match(head):
+        return True
+    return not payloads.is_media(head) and head.count(0) <= len(head) // 100
+
+
+def _has_sign_of_python(text: bytes) -> bool:
+    return signs.may_hold_python(text.replace(b"\0", b""))
+
+
+def _read_document(location: str, file: FileSlice) -> Iterator[Found]:
+    if not any(_has_sign_of_python(chunk) for _, chunk in file.chunks()):
+        return
+    if file.size <= limits.DOCUMENT_BYTES:
+        yield Source(location, file.read_at(0, file.size), is_document=True)
+    else:
+        most = limits.DOCUMENT_BYTES // limits.MIB
+        yield Unreadable(location, f"text with Python in it, larger than {most} MiB; split it")
+
+
+def _is_inert(location: str, content: bytes) -> bool:
+    """Dismiss the templates and translations that are most of a project's other files."""
+    text, is_binary, _ = content.partition(b"\0")
+    could_be_packed = is_binary and payloads.unused_values(content) < 64
+    # Module code and tar headers both have a run of zeros.
+    could_be_stored = is_binary and (bytes(12) in content or archives.ZIP_END in content)
+    is_encoded = len(text) >= payloads.SMALLEST and payloads.has_base64(text)
+    return not (could_be_packed or could_be_stored or is_encoded or location.endswith(".pyc"))
+
+
+def _is_armoured(data: bytes) -> bool:
+    return b"__pyarmor__" in data and bool(_PYARMOR.search(data))
+
+
+def _leading_text(file: FileSlice) -> bytes:
+    text = bytearray()
+    for start in range(0, file.size, limits.MIB):
+        more, binary, _ = file.read_at(start, limits.MIB).partition(b"\0")
+        text += more
+        if len(text) > limits.MODULE_BYTES:
+            raise LimitExceeded(
+                f"a script or encoded text larger than {limits.MODULE_BYTES // limits.MIB} MiB; "
+                "decode what it carries and search that"
+            )
+        if binary:
+            break
+    return bytes(text)
+
+
+def _read_binary(blob: Blob, file: FileSlice, *, is_script: bool) -> Generator[Found, None, bool]:
+    """Search all through `file`, and tell whether it held any container."""
+    gaps = yield from formats.carve(blob, file)
+    if payloads.is_program(file.read_at(0, 16)) and _is_by_nuitka(file, gaps):
+        yield Unreadable(blob.location, _NUITKA_REASON)
+    elif payloads.hides_data(file, gaps, is_script=is_script):
+        yield Unreadable(blob.location, payloads.RANDOM_DATA)
+    return gaps != [range(file.size)]
+
+
+def _is_by_nuitka(file: FileSlice, gaps: list[range]) -> bool:
+    chunks = (chunk for gap in gaps for _, chunk in file.part(gap.start, gap.stop).chunks())
+    return any(name in chunk for chunk in chunks for name in _NUITKA)

@@ -1,0 +1,205 @@
+"""The containers that pywm knows, and finding them inside other files. A new one is a new entry."""
+
+import re
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import chain, pairwise
+
+from pywm.base import limits
+from pywm.containers.pyinstaller.archive import PYZ_MAGIC
+from pywm.containers.unpacking import archives, git, libarchive_formats
+from pywm.containers.unpacking.blob import Blob, FileSlice, Reader
+from pywm.containers.unpacking.compressed import (
+    BZIP2,
+    GZIP,
+    LZMA,
+    XZ,
+    ZLIB,
+    ZSTANDARD,
+    ZSTANDARD_FRAME,
+)
+from pywm.containers.unpacking.found import Bytecode, Found, Unreadable
+
+
+@dataclass(frozen=True)
+class Format:
+    signature: bytes
+    """A regular expression."""
+    read: Reader
+    confirm: Callable[[bytes], object] = bool
+    """Given the first bytes, for a signature that can occur by chance."""
+    offset: int = 0
+    """Of the signature in the container."""
+
+    @cached_property
+    def pattern(self) -> re.Pattern[bytes]:
+        return re.compile(self.signature, re.DOTALL)
+
+    def begins(self, head: bytes) -> bool:
+        return bool(self.pattern.match(head, self.offset) and self.confirm(head))
+
+
+def _shut(signature: bytes, what: str, remedy: str, offset: int = 0) -> Format:
+    """Return a format that is named and not opened."""
+
+    def read(blob: Blob) -> Iterator[Found]:
+        yield Unreadable(blob.location, f"{what}, which pywm does not open; {remedy}")
+
+    return Format(signature, read, offset=offset)
+
+
+def _cut_zip(blob: Blob) -> Iterator[Found]:
+    yield Unreadable(blob.location, "a cut or damaged zip file; get an intact copy")
+
+
+def _inner_pyc(blob: Blob) -> Iterator[Found]:
+    yield Bytecode(f"{blob.location}!module", blob.read(limits.MODULE_BYTES))
+
+
+def _with(tool: str) -> str:
+    return f"unpack it with {tool} and search the result"
+
+
+_7ZIP = _with("7-Zip")
+_MODULE_CODE = rb"[c\xe3]\0{12}..\0\0.\0\0.[s\xf3]...\0"
+"""How marshal begins a module: no arguments, a stack size, flags, and the size of its code."""
+
+_TAR = Format(rb"ustar(?:\x0000|  \0)", archives.read_tar, archives.has_tar_header, offset=257)
+_7Z = Format(rb"7z\xbc\xaf\x27\x1c", libarchive_formats.read_7z, libarchive_formats.has_7z_header)
+_SQUASHFS = _shut(
+    rb"hsqs.{24}[\x01-\x04]\0|sqsh.{24}\0[\x01-\x04]", "a SquashFS image", _with("unsquashfs")
+)
+
+_LEADING = (
+    Format(_TAR.signature, _TAR.read, offset=_TAR.offset),
+    # A v7 tar has no magic number: this is its checksum, and the empty fields after it.
+    Format(
+        rb"[ 0-7]{6}[0-7 \0]{2}[0-7\0].{100}\0{8}",
+        archives.read_tar,
+        archives.has_tar_header,
+        offset=148,
+    ),
+    *(Format(kind.signature, kind.read) for kind in (GZIP, BZIP2, XZ, ZSTANDARD)),
+    Format(LZMA.signature, LZMA.read, LZMA.decodes),
+    Format(PYZ_MAGIC + rb"..\r\n", archives.read_pyz),
+    _7Z,
+    Format(
+        rb"0707(?:0[12][0-9A-Fa-f]{104}|07[0-7]{70})|\xc7\x71.{18}[^\0]\0.{4}[ -~]",
+        partial(libarchive_formats.read_stream, "cpio"),
+    ),
+    # Without libarchive, carving finds the tar files in a .deb.
+    Format(
+        rb"!<arch>\ndebian-binary",
+        partial(libarchive_formats.read_stream, "ar"),
+        libarchive_formats.is_available,
+    ),
+    Format(rb"\xed\xab\xee\xdb", libarchive_formats.read_rpm),
+    _shut(rb"(?:.{2048}){0,3}\0NSR0[23]", "a UDF disk image", _7ZIP, offset=0x8800),
+    Format(rb"\x01CD001", partial(libarchive_formats.read_stream, "iso9660"), offset=0x8000),
+    _SQUASHFS,
+    _shut(rb"\x7fELF.{4}AI[\x01\x02]", "an AppImage", _7ZIP),
+    _shut(rb"Rar!\x1a\x07", "a RAR archive", _with("unrar")),
+    _shut(rb"MSCF\0{4}|ISc\(", "a cabinet file", _with("7-Zip or unshield")),
+    _shut(rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "a Windows installer or old Office file", _7ZIP),
+    _shut(rb"\{\\rtf.*?[ \n]def[ }\\]", "rich text with Python in it", "save it as plain text"),
+    _shut(rb"xar!\0", "a macOS installer", _7ZIP),
+    _shut(rb"MSWIM\0|..-lh[0-7d]-.{12}[\0 ][\0-\x03]|\x60\xea..[\x1e-\x22]", "an archive", _7ZIP),
+    _shut(rb"\x04\x22\x4d\x18|\x02\x21\x4c\x18", "LZ4 data", _with("lz4")),
+    _shut(rb"LZIP\x01", "lzip data", _with("lzip")),
+    _shut(rb"\x89LZO\0", "lzop data", _with("lzop")),
+    _shut(rb"\x1f\x9d[\x89-\x90]", "a .Z file", _with("gzip")),
+    Format(git.PACK_OR_BUNDLE, git.set_aside),
+    Format(ZLIB.signature, git.set_aside, git.loose_header),
+    _shut(
+        rb"QFI\xfb|KDMV|vhdxfile|conectix|<<< [ -~]+ Disk Image >>>|\x45\x3d\xcd\x28"
+        rb"|XFSB\0|\xeb.\x90(?:NTFS|EXFAT|.{51}FAT1|.{79}FAT32)|.{510}\x55\xaaEFI PART"
+        rb"|.{1024}(?:\xe2\xe1\xf5\xe0|H[+X]\0[\x04\x05]|.{56}\x53\xef[\0-\x03]\0[\x01-\x03]\0)",
+        "a disk image",
+        "mount it, or " + _7ZIP,
+    ),
+    _shut(
+        rb"Salted__|age-encryption\.org/|-----BEGIN (?:PGP MESSAGE|AGE ENCRYPTED FILE)-"
+        rb"|\x8c[\x04-\x2f]\x04[\x01-\x0d][\0\x01\x03]|LUKS\xba\xbe|encrcdsa",
+        "encrypted data",
+        "decrypt it and search the result",
+    ),
+)
+
+_INNER_PYC = Format(rb"\r\n[\0-\x03]\0\0\0.{8}" + _MODULE_CODE, _inner_pyc, offset=2)
+_INNER = (
+    _TAR,
+    *(Format(kind.signature, kind.read, kind.decodes) for kind in (GZIP, BZIP2, XZ)),
+    Format(ZSTANDARD_FRAME, ZSTANDARD.read, ZSTANDARD.decodes),
+    _7Z,
+    Format(rb"hsqs.{24}[\x01-\x04]\0", _SQUASHFS.read),
+    Format(rb"PK\x03\x04[\x0a-\x3f][\0\x03]..[\0-\x63]\0.{16}[^\0][\0\x01]..[ -\xff]", _cut_zip),
+    _INNER_PYC,
+)
+"""What is looked for all through a file. Each entry costs a pass, so each begins with a literal."""
+
+_FIRST_ONLY = (
+    Format(ZLIB.signature, ZLIB.read, ZLIB.decodes),
+    Format(rb"PK\x03\x04", _cut_zip),
+    _shut(_MODULE_CODE, "marshalled code with no .pyc header", "put its Python's header before it"),
+)
+"""How a PyInstaller package or an intact zip file can begin, so these are tried after them."""
+
+
+def recognise(head: bytes) -> Format | None:
+    return next((container for container in _LEADING if container.begins(head)), None)
+
+
+def carve(blob: Blob, file: FileSlice) -> Generator[Found, None, list[range]]:
+    """Search the containers in `file`, and return the stretches that lie outside them."""
+    gaps: list[range] = []
+    at = 0
+    for part in archives.find_parts(file, blob.search):
+        at = yield from _carve_streams(blob, file, range(at, part.span.start), gaps)
+        if at <= part.span.start:  # Or else it was stored in a stream, and is done.
+            yield from blob.search.contained(blob.location, part.read(blob))
+            at = part.span.stop
+    yield from _carve_streams(blob, file, range(at, file.size), gaps)
+    return gaps
+
+
+def _carve_streams(
+    blob: Blob, file: FileSlice, span: range, gaps: list[range]
+) -> Generator[Found, None, int]:
+    """Search the containers that begin in `span`. Return where the last ends, or the span."""
+    at = span.start
+    named = set()
+    sightings = chain(_sightings(blob, file, span), [(span.stop, None)])
+    for (start, container), (following, _) in pairwise(sightings):
+        if start < at or not container or container.read in named:
+            continue
+        gaps.append(range(at, start))
+        # Nothing tells where a .pyc file ends.
+        stop = following if container is _INNER_PYC else file.size
+        inner = Blob(blob.location, file.part(start, stop), blob.search)
+        yield from blob.search.contained(blob.location, container.read(inner))
+        at = start + inner.tell()
+        if at == start:
+            named.add(container.read)
+    if not named:  # What stayed shut has no known end either, and one warning will do.
+        gaps.append(range(at, span.stop))
+    return max(at, span.stop)
+
+
+def _sightings(blob: Blob, file: FileSlice, span: range) -> Iterator[tuple[int, Format]]:
+    """Yield where containers begin in `span`, in order."""
+    for base, chunk in file.part(span.start, span.stop).chunks():
+        if base == 0:
+            yield from ((span.start, first) for first in _FIRST_ONLY if first.begins(chunk))
+        if b"\0" not in chunk or chunk == bytes(len(chunk)):
+            continue  # Text or padding, which is most of what is large.
+        matches = []
+        for container in _INNER:
+            for match in container.pattern.finditer(chunk):
+                if match.start() < limits.MIB:  # The next chunk has the overlap again.
+                    start = span.start + base + match.start() - container.offset
+                    matches.append((start, container))
+        for start, container in sorted(matches, key=lambda match: match[0]):
+            blob.search.spend(limits.GUESS_BYTES)
+            if start >= span.start and container.confirm(file.read_at(start, limits.GUESS_BYTES)):
+                yield start, container

@@ -1,0 +1,46 @@
+"""What a search of files comes up with."""
+
+from typing import NamedTuple
+
+from pywm.base.folders import Unreadable as Unreadable
+
+
+class Commit(NamedTuple):
+    """The earliest commit that holds one revision of a file."""
+
+    id: str
+    date: str
+    """When it was committed, in ISO 8601 and UTC."""
+    path: str
+    """Of the file in that commit."""
+    order: int = 0
+    """Its place in its repository, oldest first. Dates can tie, or run backwards."""
+
+    @property
+    def name(self) -> str:
+        """What follows the repository in the location of the file."""
+        return f"{self.id[:12]}/{self.path}"
+
+
+class Bytecode(NamedTuple):
+    location: str
+    data: bytes
+    commit: Commit | None = None
+
+
+class Source(NamedTuple):
+    location: str
+    data: bytes
+    """A source file is cut off one byte past `limits.SOURCE_BYTES`."""
+    is_document: bool = False
+    """Whether only its content suggests Python, which may be wrapped in other text."""
+    commit: Commit | None = None
+
+
+class Unopened(NamedTuple):
+    """A PDF or the like. It could show source, but hardly any does, so it is only counted."""
+
+    location: str
+
+
+Found = Bytecode | Source | Unopened | Unreadable

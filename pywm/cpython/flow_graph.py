@@ -1,0 +1,98 @@
+"""Building control-flow graphs from instructions and exception tables, for any version."""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from pywm.base.errors import InputError
+from pywm.cpython.reader import Code
+from pywm.cpython.versions import Opcode, Version
+
+Instruction = tuple[int, int, Opcode, int]
+"""Start, end, opcode and argument. Offsets count 2-byte units and take in prefixes and caches."""
+
+
+class Handler(NamedTuple):
+    """One entry of an exception table."""
+
+    start: int
+    size: int
+    target: int
+    depth_and_lasti: int
+
+
+class Flow(NamedTuple):
+    """A control-flow graph. Block 0 is the entry. Raising an exception is not an edge."""
+
+    blocks: list[list[Instruction]]
+    successors: list[tuple[int, ...]]
+    """Per block. For a branch: where it falls through to, then where it jumps to."""
+    handlers: list[int]
+
+
+def instructions(bytecode: bytes, version: Version) -> Iterator[Instruction]:
+    opcodes, extended = version.by_number, version.by_name["EXTENDED_ARG"]
+    numbers, args = bytecode[::2], bytecode[1::2]
+    start = at = arg = 0
+    size = len(args)
+    while at < size:
+        op = opcodes.get(numbers[at])
+        if op is None:
+            raise InputError(f"damaged bytecode (opcode {numbers[at]}); get an intact copy")
+        arg |= args[at]
+        at += 1 + op.caches
+        if op is extended:
+            arg = arg << 8 & 0xFFFFFFFF
+        else:
+            yield start, at, op, arg
+            start, arg = at, 0
+
+
+def jump_target(instruction: Instruction) -> int:
+    _, end, op, arg = instruction
+    return end + op.direction * arg
+
+
+def jump_targets(decoded: Iterable[Instruction]) -> list[int]:
+    return [end + op.direction * arg for _, end, op, arg in decoded if op.direction]
+
+
+def read_handlers(table: bytes) -> list[Handler]:
+    """A number has six bits in each byte, highest first, and 0x40 says that more follow."""
+    numbers, number = [], 0
+    for byte in table:
+        number = (number << 6 | byte & 0x3F) & 0xFFFFFFFF
+        if not byte & 0x40:
+            numbers.append(number)
+            number = 0
+    return [Handler(*numbers[at : at + 4]) for at in range(0, len(numbers) - 3, 4)]
+
+
+def write_handlers(handlers: Iterable[Handler]) -> bytes:
+    table = bytearray()
+    for handler in handlers:
+        entry = len(table)
+        for number in handler:
+            shifts = range((number.bit_length() - 1) // 6 * 6, 0, -6)
+            table += bytes([*(number >> shift & 0x3F | 0x40 for shift in shifts), number & 0x3F])
+        table[entry] |= 0x80  # Marks where an entry starts, for CPython's binary search.
+    return bytes(table)
+
+
+def build_flow(code: Code, version: Version) -> Flow:
+    """Split code into basic blocks, unreachable ones included. Jumps to nowhere are dropped."""
+    decoded = list(instructions(code.bytecode, version))
+    handlers = sorted({handler.target for handler in read_handlers(code.exception_table)})
+    leaders = {0, *handlers, *jump_targets(decoded)}
+    leaders.update(end for _, end, op, _ in decoded if op.direction or not op.falls_through)
+    cuts = [index for index, instruction in enumerate(decoded) if instruction[0] in leaders]
+    blocks = [decoded[start:end] for start, end in pairwise([*cuts, len(decoded)])]
+    block_at = {block[0][0]: index for index, block in enumerate(blocks)}
+    successors = []
+    for block in blocks:
+        _, end, op, _ = block[-1]
+        ahead: tuple[int, ...] = (block_at[end],) if op.falls_through and end in block_at else ()
+        if op.direction and (target := jump_target(block[-1])) in block_at:
+            ahead += (block_at[target],)
+        successors.append(ahead)
+    return Flow(blocks, successors, [block_at[at] for at in handlers if at in block_at])

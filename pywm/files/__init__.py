@@ -1,1 +1,0 @@
-"""Files on disk: walking, hashing and safe writing. Nothing here knows about Python code."""

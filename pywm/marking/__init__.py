@@ -1,1 +1,0 @@
-"""From a release to its marked copies: what `embed` and `stamp` share."""

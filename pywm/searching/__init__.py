@@ -1,1 +1,0 @@
-"""From suspect files to evidence: what `extract`, `verify` and `trace` share."""

@@ -1,0 +1,159 @@
+"""The ledgers of one key as one, since a backup or a fork repeats much of its original."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence, Set
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from pywm.base.key import Key
+from pywm.carriers.branches.bits import ID_BYTES
+from pywm.carriers.branches.count import Selection
+from pywm.tracing.ledger.records import (
+    PIECE_BYTES,
+    SPELLING_BYTES,
+    Checkpoint,
+    Contents,
+    Copy,
+    Entry,
+    ReleaseDigests,
+    piece_digest,
+    unpacked,
+)
+from pywm.watermark.traits import TRAIT_BYTES
+
+
+class Holding(NamedTuple):
+    entry: Entry
+    copy: Copy
+
+
+class RecordedRelease:
+    """A release, and who got it.
+
+    A *spelling* is twice a site's id plus its bit. What is *fixed* ships the same to every holder.
+    Where the ledger cannot say what that is, these methods answer with all that it might be.
+    """
+
+    def __init__(self, digests: ReleaseDigests | None, key: Key) -> None:
+        self.key = key
+        self.is_edited = digests is None
+        self._digests = digests or ReleaseDigests(b"", b"")
+        self.knows_fixed = self._digests.fixed_sites is not None
+        self.holdings: list[Holding] = []
+
+    @cached_property
+    def set_ids(self) -> frozenset[int]:
+        return unpacked(self._digests.sites, ID_BYTES)
+
+    @cached_property
+    def traits(self) -> frozenset[int]:
+        return unpacked(self._digests.traits, TRAIT_BYTES)
+
+    @cached_property
+    def fixed(self) -> frozenset[int]:
+        return unpacked(self._digests.fixed_sites or b"", SPELLING_BYTES)
+
+    @cached_property
+    def fixed_pieces(self) -> frozenset[int]:
+        return unpacked(self._digests.fixed_pieces or b"", PIECE_BYTES)
+
+    @cached_property
+    def made_from(self) -> frozenset[int]:
+        """Each w from whose copy all copies of this release were made, by authenticated rows."""
+        origins = [
+            frozenset(copy.made_from if copy.authenticated_since else ())
+            for _, copy in self.holdings
+        ]
+        return frozenset.intersection(*origins) if origins else frozenset()
+
+    @cached_property
+    def selection(self) -> Selection:
+        if self.is_edited:
+            return Selection()
+        also_set = (each for each in self.fixed if each >> 1 in self.set_ids)
+        return Selection(self.set_ids, frozenset((each >> 1, bool(each & 1)) for each in also_set))
+
+    def fixed_among(self, spellings: Set[int]) -> Set[int]:
+        if self.knows_fixed:
+            return spellings & self.fixed
+        return {each for each in spellings if each >> 1 not in self.set_ids}
+
+    def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
+        if not self.knows_fixed:
+            return numbers
+        fixed = self.fixed_pieces
+        return {each for each in numbers if fixed and piece_digest(each, self.key) in fixed}
+
+
+class JoinedLedgers:
+    def __init__(self, ledgers: Sequence[Contents], key: Key) -> None:
+        self.key, self.ledgers = key, ledgers
+        self.has_edits = any(ledger.edits or ledger.losses for ledger in ledgers)
+        self.entries: dict[int, Entry] = {}
+        """By w."""
+        self._homes: dict[int, Contents] = {}
+        for ledger in ledgers:
+            for entry in ledger.entries:
+                self._add(entry, ledger)
+        self.edited_ws = {w for each in ledgers for w in each.edited_ws} - self.entries.keys()
+
+        self.releases: dict[str, RecordedRelease] = {}
+        """By SHA-256."""
+        for ledger in ledgers:
+            for sha256, digests in ledger.releases.items():
+                if digests or sha256 not in self.releases:  # A backup mends an edited row.
+                    self.releases[sha256] = RecordedRelease(digests, key)
+        for entry in self.entries.values():
+            for copy in entry.copies:
+                if release := self.releases.get(copy.release_sha256):
+                    release.holdings.append(Holding(entry, copy))
+
+    def releases_of(self, w: int) -> frozenset[str]:
+        return frozenset([copy.release_sha256 for copy in self.entries[w].copies])
+
+    def by_releases(self) -> dict[frozenset[str], list[int]]:
+        """Group the values of w by the releases that their recipients got."""
+        groups = defaultdict(list)
+        for w in self.entries:
+            groups[self.releases_of(w)].append(w)
+        return groups
+
+    def selections(self, releases: Iterable[str]) -> list[Selection]:
+        """A copy from schema 1 has no release, and so any site may be one of its own."""
+        known = self.releases
+        found = [
+            known[each].selection if each in known else Selection() for each in sorted(releases)
+        ]
+        return found or [Selection()]
+
+    def checkpoints_of(self, copies: Sequence[Copy]) -> list[Checkpoint]:
+        """Return the checkpoints of any ledger that cover one of `copies`, the earliest first."""
+        covering = (found for ledger in self.ledgers for found in ledger.checkpoints_of(copies))
+        return sorted(dict.fromkeys(covering), key=lambda checkpoint: checkpoint.time)
+
+    def home_of(self, w: int, copies: Sequence[Copy]) -> Contents:
+        """Return the ledger to cite for a recipient: one that has some of `copies`, if any does."""
+        if len(self.ledgers) == 1:
+            return self.ledgers[0]
+        tags = {copy.tag for copy in copies}
+        for ledger in (self._homes[w], *self.ledgers):
+            entries = (entry for entry in ledger.entries if entry.w == w)
+            if any(copy.tag in tags for entry in entries for copy in entry.copies):
+                return ledger
+        return self._homes[w]
+
+    def _add(self, entry: Entry, ledger: Contents) -> None:
+        known = self.entries.get(entry.w)
+        if known is None or _authority(entry) > _authority(known):
+            self._homes[entry.w] = ledger
+        if known is not None:
+            both = sorted((known, entry), key=_authority, reverse=True)
+            copies = {copy.tag: copy for each in reversed(both) for copy in each.copies}
+            entry = replace(both[0], copies=sorted(copies.values(), key=lambda copy: copy.time))
+        self.entries[entry.w] = entry
+
+
+def _authority(entry: Entry) -> tuple[bool, int]:
+    """The name comes from an authenticated ledger, and from the one that saw the most renames."""
+    return bool(entry.enrolled_as), len(entry.former_names)

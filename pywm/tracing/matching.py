@@ -1,0 +1,74 @@
+"""Trying every recipient of a ledger against a scan."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from pywm.carriers.branches.count import Tallies, Tally
+from pywm.tracing.joined_ledgers import JoinedLedgers
+from pywm.watermark.evidence import Evidence, Mark
+
+
+class Matched(NamedTuple):
+    """A mark that passes the bar. Whether another copy explains it is still open."""
+
+    mark: Mark
+    tallies: Tallies
+
+
+class Matches(NamedTuple):
+    matched: list[Matched]
+    nearest_bits: float
+    """The strongest evidence for any recipient who was tried."""
+
+
+def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
+    """Go from the cheapest test to the dearest, since each mark found spares the rest work.
+
+    Among 10,000 recipients, that saves two fifths of a whole `trace`.
+    """
+    groups = [
+        (evidence.sites.tallies_for(ledgers.selections(releases)), ws)
+        for releases, ws in ledgers.by_releases().items()
+    ]
+    matched: dict[int, Matched] = {}
+    opened = set(evidence.opened)
+    for tallies, ws in groups:
+        for w in sorted(opened.intersection(ws)):
+            mark = evidence.best_mark(w, tallies)
+            if evidence.passes(mark):
+                matched[w] = Matched(mark, tallies)
+
+    nearest = 0.0
+    for only_largest in (True, False):
+        owners = _patterns_by_file(evidence, matched.values())
+        for tallies, ws in groups:
+            places = [each for each in tallies.places if not _is_taken(each, owners)]
+            if only_largest:
+                tried = tallies._replace(places=places[:1], files=[])
+            else:
+                files = [each for each in tallies.files if not _is_taken(each, owners)]
+                tried = tallies._replace(places=places, files=files)
+                if not (places or files):
+                    continue
+            for w in ws:
+                bits = 0.0 if w in matched else evidence.bits_for(w, tried)
+                nearest = max(nearest, bits)
+                if bits >= evidence.bar.mark_bits:
+                    matched[w] = Matched(evidence.best_mark(w, tallies), tallies)
+    return Matches(list(matched.values()), nearest)
+
+
+def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[str, list[int]]:
+    owners = defaultdict(list)
+    for mark, _ in matched:
+        pattern = evidence.bits.pattern(mark.w)
+        for location in {each.location for each in mark.weighed}:
+            owners[location].append(pattern)
+    return owners
+
+
+def _is_taken(tally: Tally, owners: dict[str, list[int]]) -> bool:
+    """Tell whether a mark found here leaves so few sites that they give nobody else one bit."""
+    patterns = {pattern for file in tally.files for pattern in owners.get(file, ())}
+    return any(5 * tally.misses(pattern) ** 2 <= tally.size for pattern in patterns)

@@ -1,0 +1,140 @@
+"""Making a proof, and scoring files against one."""
+
+from collections import defaultdict
+from collections.abc import Set
+from dataclasses import replace
+from itertools import chain, islice, zip_longest
+
+from pywm.base.threshold import Bar
+from pywm.carriers.branches.bits import Bits, bit_of
+from pywm.carriers.branches.count import FoundSites, Selection
+from pywm.carriers.pieces import Group, match_bits
+from pywm.tracing.joined_ledgers import Holding, JoinedLedgers
+from pywm.tracing.ledger.records import W_BITS, Checkpoint, Contents, Copy
+from pywm.tracing.proofs import merkle
+from pywm.tracing.proofs.checkpoints import (
+    digest_of_leaves,
+    leaves_of,
+    open_mark,
+    open_sites,
+    records_of,
+)
+from pywm.tracing.proofs.proof_file import MOST_CHECKPOINTS, Inclusion, Proof
+from pywm.tracing.sharing import releases_against
+from pywm.tracing.suspects import Identification, Suspect
+from pywm.watermark.evidence import Mark, weigh_mark
+from pywm.watermark.scan import Scan
+
+_NEVER = "never"
+"""Sorts after every time."""
+
+
+def make_proof(
+    suspect: Suspect, identified: Identification, ledgers: JoinedLedgers, found: Scan, bar: Bar
+) -> tuple[Proof, Mark] | None:
+    """Return the proof of the copy that fits, and what `check` will find with it.
+
+    There is none if the rows that it would open were edited.
+    """
+    edited = {name for name, release in ledgers.releases.items() if release.is_edited}
+    copies = [c for c in suspect.copies or suspect.entry.copies if c.release_sha256 not in edited]
+    if not copies:
+        return None
+    sites = FoundSites(found.sites, Bits(ledgers.key).id_key, bar)
+    earliest_first = sorted(copies, key=lambda copy: (_first_covered(copy, ledgers), copy.time))
+    tried = []
+    for copy in earliest_first:
+        proof = _undated_proof(suspect, copy, identified, ledgers, sites)
+        checked = weigh_proof(proof, found, sites)
+        tried.append((copy, proof, checked))
+        if checked.evidence_bits >= bar.mark_bits:
+            break
+    else:
+        copy, proof, checked = tried[0]
+    return replace(proof, checkpoints=_inclusions(copy, ledgers)), checked
+
+
+def _undated_proof(
+    suspect: Suspect,
+    copy: Copy,
+    identified: Identification,
+    ledgers: JoinedLedgers,
+    found: FoundSites,
+) -> Proof:
+    entry = suspect.entry
+    (record,) = records_of([Holding(entry, copy)], ledgers)
+    sites = open_sites(copy, ledgers)
+    ids = found.ids if sites.ids is None else sites.ids
+
+    # The proof may be tried on other files than this leak. So it leaves out every id that may be
+    # fixed, except those that counted here and that nobody has fixed in this recipient's spelling.
+    mark, others = open_mark(entry.w, ledgers.key), releases_against(entry.w, identified.every)
+    maybe_fixed: Set[int] = ids  # Another key gives other ids, so any of these may be fixed there.
+    if all(release.key is ledgers.key and release.knows_fixed for release in others):
+        maybe_fixed = {spelling >> 1 for release in others for spelling in release.fixed}
+    pattern, fixed = int.from_bytes(mark.pattern), identified.fixed[entry.w].spellings
+    weighed = (site.id for site in suspect.mark.weighed)
+    counted = {site_id for site_id in weighed if (site_id, bit_of(pattern, site_id)) not in fixed}
+    pieces = [release.fixed_pieces_among(set(mark.pieces)) for release in others]
+    return Proof(
+        record=record,
+        mark=mark,
+        sites=sites,
+        left_out_sites=frozenset((ids & maybe_fixed) - counted),
+        left_out_pieces=frozenset[int]().union(*pieces),
+        is_passed_on=bool(suspect.passed_on_to),
+        checkpoints=(),
+    )
+
+
+def _first_covered(copy: Copy, ledgers: JoinedLedgers) -> str:
+    return min((found.time for found in ledgers.checkpoints_of([copy])), default=_NEVER)
+
+
+def _inclusions(copy: Copy, ledgers: JoinedLedgers) -> tuple[Inclusion, ...]:
+    """Return the earliest checkpoint, and timestamped ones: a checker may trust only some."""
+    rows = [(row, ledger) for ledger in ledgers.ledgers for row in ledger.checkpoints_of([copy])]
+    rows.sort(key=lambda pair: pair[0].time)
+    # If an earlier checkpoint was edited, its leaves are missing, and a row gives no inclusion.
+    first = next(filter(None, (_inclusion(copy, *pair) for pair in rows)), None)
+    by_authority = defaultdict(list)
+    for row, ledger in rows:
+        if row.token:
+            by_authority[row.authority].append((row, ledger))
+    in_turn = chain.from_iterable(zip_longest(*by_authority.values()))
+    found = (_inclusion(copy, *pair) for pair in in_turn if pair)
+    dated = tuple(dict.fromkeys(islice(filter(None, found), MOST_CHECKPOINTS - 1)))
+    return (first, *dated) if first and not (dated and dated[0].digest == first.digest) else dated
+
+
+def _inclusion(copy: Copy, checkpoint: Checkpoint, ledger: Contents) -> Inclusion | None:
+    leaves = leaves_of(checkpoint.digest, ledger)
+    if copy.tag not in leaves or digest_of_leaves(leaves) != checkpoint.digest:
+        return None
+    index = list(leaves).index(copy.tag)
+    path = merkle.path(list(leaves.values()), index)
+    return Inclusion(checkpoint.digest, len(leaves), index, tuple(path), checkpoint.token)
+
+
+def weigh_proof(proof: Proof, found: Scan, sites: FoundSites) -> Mark:
+    """No checkpoint fixes what is left out, so leaving out may only ever lower the evidence."""
+    whole = _weigh(proof, found, sites, frozenset(), frozenset())
+    if not (proof.left_out_sites or proof.left_out_pieces):
+        return whole
+    rest = _weigh(proof, found, sites, proof.left_out_sites, proof.left_out_pieces)
+    return min(rest, whole, key=lambda mark: mark.evidence_bits)
+
+
+def _weigh(
+    proof: Proof, found: Scan, sites: FoundSites, without_ids: Set[int], without_pieces: Set[int]
+) -> Mark:
+    numbers = {piece.number for piece in found.graphs}
+    matching = numbers.intersection(proof.mark.pieces) - without_pieces
+    pieces = tuple(piece for piece in found.graphs if piece.number in matching)
+    graph_bits = match_bits(len(matching), [len(numbers)], Group(W_BITS, label=0))
+
+    ids = sites.ids if proof.sites.ids is None else proof.sites.ids
+    selection = Selection(frozenset(ids - without_ids), doubled=proof.sites.doubled)
+    tallies = sites.tallies_for([selection])
+    pattern = int.from_bytes(proof.mark.pattern)
+    return weigh_mark(int(proof.record.w), pieces, graph_bits, sites, tallies, pattern)

@@ -1,0 +1,170 @@
+"""`pywm.trace`."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pywm.base.arguments import Paths, Progress, StrPath, as_key, as_paths, quiet
+from pywm.base.errors import UsageError
+from pywm.base.key import Key
+from pywm.base.staging import refuse_to_replace_input, write_file
+from pywm.base.text import Remark
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.tracing.joined_ledgers import JoinedLedgers
+from pywm.tracing.ledger.records import Contents
+from pywm.tracing.ledger.store import Ledger, wrong_key
+from pywm.tracing.proofs.making import make_proof
+from pywm.tracing.proofs.proof_file import Proof, as_json
+from pywm.tracing.recognition import Finding, Recognised, conclude
+from pywm.tracing.suspects import Identification, Shared, Suspect
+from pywm.watermark.evidence import Mark
+from pywm.watermark.scan import Scan, Wanted, scan
+from pywm.watermark.secrets import refuse_to_replace_secret
+
+
+@dataclass(frozen=True)
+class Tracing:
+    suspects: tuple[Suspect, ...]
+    """The last holder of a resold copy first, and otherwise the strongest evidence."""
+    unknown_marks: tuple[Mark, ...]
+    """Made with a ledger's key, but for nobody in the ledgers."""
+    recipients_tried: int
+    scan: Scan
+    ledgers: tuple[tuple[Path, str], ...] = ()
+    """Each ledger that was searched, with its key's fingerprint."""
+    finding: Finding = "unrelated"
+    shared: tuple[Shared, ...] = ()
+    recognised: Recognised | None = None
+    """What the files are a part of, if they name nobody."""
+    sites_needed: int = 0
+    """About how many sites it takes to name one of `recipients_tried`."""
+    max_error: float = DEFAULT_MAX_ERROR
+    notes: tuple[str, ...] = ()
+    """Warnings about the ledgers and the proof."""
+    has_edits: bool = False
+    """Whether rows of a ledger were edited or deleted without the key. The notes say which."""
+    proof: Path | None = None
+    """Where a proof was written."""
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(suspect.entry.recipient for suspect in self.suspects))
+
+    def __bool__(self) -> bool:
+        return bool(self.suspects)
+
+
+def trace(
+    paths: Paths,
+    *,
+    ledger: Paths,
+    key: Key | str | Iterable[Key | str] | None = None,
+    max_error: float = DEFAULT_MAX_ERROR,
+    proof: StrPath | None = None,
+    jobs: int = 1,
+    progress: Progress = quiet,
+) -> Tracing:
+    """Name the recipients whose copies `paths` came from.
+
+    With several ledgers and keys, each ledger is searched with the key that it was made with.
+    `proof` is a file to write for the first recipient named, which `check` takes.
+    """
+    bar = Bar(max_error)
+    given = [key] if isinstance(key, Key | str | None) else key
+    keys = {each.fingerprint: each for each in map(as_key, given)}
+    distinct = {Path(path).resolve(): Path(path) for path in as_paths(ledger)}
+    if not distinct:
+        raise UsageError("no ledger; give at least one")
+    paths = as_paths(paths)
+    if proof:
+        refuse_to_replace_input(Path(proof), "proof", [*map(Path, paths), *distinct])
+        refuse_to_replace_secret(Path(proof), keys.values())
+    # Sorted, so that the order of the arguments decides nothing.
+    ledgers = [_read(distinct[resolved], keys) for resolved in sorted(distinct)]
+    joined = _joined(ledgers, keys)
+
+    found = scan(paths, Wanted(sites=True, traits=True), jobs, progress)
+    identified = Identification(found, list(joined.values()), bar)
+    sites_needed = bar.sites_needed(identified.tried)
+    finding, recognised = conclude(found, list(joined.values()), identified, sites_needed)
+    notes = [note for each in ledgers for note in _notes_on(each, finding)]
+
+    written = None
+    if proof and identified.suspects:
+        first = identified.suspects[0]
+        ledgers_of_key = joined[first.entry.key_fingerprint]
+        if made := make_proof(first, identified, ledgers_of_key, found, bar):
+            opened, checked = made
+            written = Path(proof)
+            write_file(written, as_json(opened))
+            notes += [f"{proof}: {note}" for note in _notes_on_proof(opened, checked, first, bar)]
+        else:
+            notes.append(
+                f"{proof}: not written, since the ledger has no trusted record of this "
+                "recipient's copy"
+            )
+    return Tracing(
+        suspects=tuple(identified.suspects),
+        unknown_marks=tuple(identified.unknown_marks),
+        recipients_tried=identified.tried,
+        scan=found,
+        ledgers=tuple((each.path, each.fingerprint) for each in ledgers),
+        finding=finding,
+        shared=tuple(identified.shared),
+        recognised=recognised,
+        sites_needed=sites_needed,
+        max_error=max_error,
+        notes=tuple(notes),
+        has_edits=any(group.has_edits for group in joined.values()),
+        proof=written,
+    )
+
+
+def _read(path: Path, keys: Mapping[str, Key]) -> Contents:
+    with Ledger(path) as ledger:
+        fingerprint = ledger.fingerprint
+    if fingerprint not in keys:
+        raise wrong_key(path, fingerprint)
+    with Ledger(path, keys[fingerprint]) as ledger:
+        return ledger.read()
+
+
+def _joined(ledgers: Sequence[Contents], keys: Mapping[str, Key]) -> dict[str, JoinedLedgers]:
+    by_key = defaultdict(list)
+    for ledger in ledgers:
+        by_key[ledger.fingerprint].append(ledger)
+    return {name: JoinedLedgers(group, keys[name]) for name, group in by_key.items()}
+
+
+def _notes_on_proof(proof: Proof, checked: Mark, suspect: Suspect, bar: Bar) -> Iterator[str]:
+    if not proof.checkpoints:
+        yield "undated, since no `pywm ledger checkpoint` covers this copy"
+    here, there = suspect.mark.branches, checked.branches
+    if checked.evidence_bits < bar.mark_bits:
+        yield (
+            "`pywm check` will find too little in these files: it has no key to sort out other "
+            "copies among them, and does not count what another's copy would show too"
+        )
+    elif (here.agreeing, here.sites) != (there.agreeing, there.sites):
+        yield Remark(
+            f"`pywm check` will find that {there.agreeing:,} of {there.sites:,} sites agree, not "
+            f"{here.agreeing:,} of {here.sites:,}: a proof opens one release, and does not say "
+            "how the sites that it leaves out are spelled"
+        )
+
+
+def _notes_on(ledger: Contents, finding: Finding) -> list[str]:
+    notes = ledger.warnings
+    if not ledger.is_authenticated:
+        notes.append(
+            f"{ledger.path}: its rows are unauthenticated, so an edit would not show: it is from "
+            "an older pywm, or was stripped to look so. `pywm ledger checkpoint` authenticates them"
+        )
+    copies = (copy for entry in ledger.entries for copy in entry.copies)
+    if finding == "unrelated" and any(copy.release is None for copy in copies):
+        notes.append(
+            f"{ledger.path}: pywm 1.0 recorded nothing of a release's code, so these files may "
+            "still be an unmarked part of one that it stamped"
+        )
+    return notes

@@ -1,0 +1,137 @@
+"""Where a copy goes, and what it may replace there."""
+
+import os
+from pathlib import Path
+from posixpath import splitext
+
+from pywm.base.arguments import StrPath
+from pywm.base.errors import UsageError
+from pywm.base.key import Key
+from pywm.base.threshold import Bar
+from pywm.carriers.pieces import MAX_W
+from pywm.containers.releases.folder import Folder
+from pywm.containers.releases.release import Release
+from pywm.cpython.versions import HEADER_BYTES, looks_like_pyc
+from pywm.watermark.build import Build
+from pywm.watermark.copies import MarkedCopy
+from pywm.watermark.evidence import Evidence
+from pywm.watermark.scan import Scan, Wanted, scan_found
+from pywm.watermark.secrets import refuse_to_replace_secret
+from pywm.watermark.shipping import is_bytecode
+
+_SEPARATORS = (os.sep, "/")
+_NEARBY = 1_000
+"""A branch mark can only be tested, so an earlier w is looked for where a counter would be."""
+_CHANCE_OF_MISTAKE = Bar(1e-6)
+_MOST_SITES = 3 / 4
+"""Half agree by chance. Not all need to: the code, or how it ships, may have changed since."""
+
+
+def destination_of(release: Release, output: StrPath | None) -> Path:
+    """Return the path of `embed`'s output, given what the user asked for."""
+    source = release.path
+    if output is None:
+        is_script = source.suffix.lower() in (".py", ".pyw") and not isinstance(release, Folder)
+        if is_script and release.compiled:
+            return source.with_name(release.output_name)
+        parent = source.resolve().parent if source.name in ("", "..") else source.parent
+        return parent / "marked" / release.output_name
+    if isinstance(release, Folder):
+        # The folder will be replaced, which takes its real name: not ".", and not a link to it.
+        path = Path(output)
+        return path.resolve() if path.is_symlink() or path.name in ("", "..") else path
+    is_folder = (
+        source.suffix == ".whl" or Path(output).is_dir() or str(output).endswith(_SEPARATORS)
+    )
+    return Path(output, release.output_name) if is_folder else Path(output)
+
+
+def check_destination(release: Release, destination: Path, key: Key | None) -> None:
+    """Refuse to write over the input, or over a file that pywm cannot have written."""
+    target = destination.resolve()
+    for path in (release.path, *release.linked):
+        source = path.resolve()
+        if target.is_relative_to(source) or source.is_relative_to(target):
+            raise UsageError(
+                f"{destination}: the output would overlap the input, {path}; "
+                "choose another place with -o"
+            )
+    if not isinstance(release, Folder):
+        is_source = release.output_name.lower().endswith((".py", ".pyw"))
+        if is_source and destination.suffix == ".pyc":
+            raise UsageError(f"{destination}: the output is source; give it a name ending in .py")
+        if not is_source and destination.suffix == ".py":
+            raise UsageError(
+                f"{destination}: the output is not source; give it a name ending in .pyc"
+            )
+    refuse_to_replace_secret(destination, [key] if key else [])
+    if destination.exists() and not (destination.is_file() or destination.is_dir()):
+        raise UsageError(f"{destination}: not a regular file; choose another place with -o")
+    if isinstance(release, Folder) and destination.is_dir():
+        for name in _files_in(destination):
+            if not _could_be_output(release, destination, name):
+                raise _would_lose(destination, name)
+
+
+def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: int) -> None:
+    """Refuse to replace a folder that holds anything, unless the key finds its mark there.
+
+    A copy holds no receipt, which would ship with it.
+    """
+    release = build.release
+    names = _files_in(folder) if isinstance(release, Folder) and folder.is_dir() else []
+    if not names:
+        return
+    modules = {splitext(name)[0] for name in release.modules()}
+    own = [name for name in names if splitext(name)[0] in modules]
+    compiled = [str(folder / name) for name in names if is_bytecode(name)]
+    if any(map(is_bytecode, own)) and _has_graphs(build, compiled, jobs):
+        return
+    if not _has_branch_mark(build, marked, [folder / name for name in own], jobs):
+        raise _would_lose(folder, names[0], "it has no mark of this key and program")
+
+
+def _has_graphs(build: Build, compiled: list[str], jobs: int) -> bool:
+    if build.key is None:
+        return bool(scan_found(compiled, Wanted(graph_bits=None), jobs).graphs)
+    return bool(Evidence(scan_found(compiled, Wanted(), jobs), build.key).opened)
+
+
+def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: int) -> bool:
+    """Count all the files together, since a marked one among others makes them no output."""
+    if build.key is None:
+        return False
+    w = marked.payload.w
+    candidates = {*range(_NEARBY), *range(max(0, w - _NEARBY), min(w + _NEARBY, MAX_W) + 1)}
+    found = scan_found(map(str, files), Wanted(graphs=False, sites=True), jobs)
+    sites = [site for in_file in found.sites.values() for site in in_file]
+    evidence = Evidence(Scan(sites={"": sites}), build.key, len(candidates), bar=_CHANCE_OF_MISTAKE)
+    tallies = evidence.sites.tallies(marked.site_ids or None)
+    marks = (evidence.mark(w, tallies) for w in candidates if evidence.is_certain(w, tallies))
+    return any(mark.branches.agreeing >= _MOST_SITES * mark.branches.sites for mark in marks)
+
+
+def _files_in(folder: Path) -> list[str]:
+    paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
+
+
+def _could_be_output(release: Folder, folder: Path, name: str) -> bool:
+    path = folder / name
+    if path.is_symlink():
+        return name in release.links
+    if "__pycache__" in name.split("/") or name in release.sizes:
+        return True
+    if path.suffix != ".pyc" or not path.is_file() or path.with_suffix(".py").exists():
+        return False
+    # Python's own compilers put the date or the hash of the source in the header.
+    with path.open("rb") as file:
+        header = file.read(HEADER_BYTES)
+    return looks_like_pyc(header) and header[4:] == bytes(HEADER_BYTES - 4)
+
+
+def _would_lose(folder: Path, name: str, why: str = "pywm did not write that") -> UsageError:
+    return UsageError(
+        f"{folder}: holds {folder / name}, which replacing the folder would lose ({why}); "
+        "empty it or choose another place with -o"
+    )

@@ -1,0 +1,165 @@
+"""What a scan shows of one w, by each carrier and by both. docs/format.md derives the bounds."""
+
+from collections.abc import Set
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import log, log2
+
+from pywm.base import limits
+from pywm.base.key import Key
+from pywm.base.threshold import DEFAULT_BAR, Bar
+from pywm.carriers.branches import score
+from pywm.carriers.branches.bits import Bits, bit_of
+from pywm.carriers.branches.count import FoundSites, Tallies
+from pywm.carriers.branches.score import BranchEvidence, WeighedSite
+from pywm.carriers.pieces import BLIND_BITS, Pool, pieces_needed
+from pywm.containers.unpacking import Commit
+from pywm.watermark.scan import Piece, Scan
+
+# These give the two later tests their smaller shares of the error that a run may have.
+_BRANCH_HANDICAP = DEFAULT_BAR.branch_bits - DEFAULT_BAR.mark_bits
+_JOINT_HANDICAP = _BRANCH_HANDICAP + 1
+_SIGN_OF_MARK_BITS = 16.0
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A number and the evidence for it."""
+
+    w: int
+    pieces: tuple[Piece, ...]
+    needed: int
+    """How many different pieces it takes to read w without knowing it."""
+    evidence_bits: float
+    """The chance that this evidence is an accident is at most 2 ** -evidence_bits."""
+    graph_bits: float = 0.0
+    """The same for the pieces alone."""
+    branches: BranchEvidence = field(default_factory=BranchEvidence)
+    weighed: tuple[WeighedSite, ...] = field(default=(), repr=False)
+    """Every site behind `branches`."""
+
+    @property
+    def distinct(self) -> int:
+        """How many different pieces were found."""
+        return len({piece.number for piece in self.pieces})
+
+
+class Evidence:
+    """A scan under one of a run's `keys` keys, against which `candidates` values of w are tried."""
+
+    def __init__(
+        self, found: Scan, key: Key, candidates: int = 1, keys: int = 1, bar: Bar = DEFAULT_BAR
+    ) -> None:
+        self.found, self.key, self.bar = found, key, bar
+        self._keys = keys
+        self._search_bits = log2(max(1, candidates))
+        self.pool = Pool((piece.number for piece in found.graphs), key)
+        self.bits = Bits(key)
+        self.sites = FoundSites(found.sites, self.bits.id_key, bar)
+
+    @cached_property
+    def opened(self) -> list[int]:
+        """Each w that the graphs give blind."""
+        return self.pool.open(limits.COMBINATIONS // self._keys)
+
+    @cached_property
+    def _has_loose_pieces(self) -> bool:
+        """Whether any graph is left for a w that was not read blind."""
+        taken = set[int]().union(*map(self.pool.matching, self.opened))
+        return any(piece.number not in taken for piece in self.found.graphs)
+
+    def passes(self, mark: Mark) -> bool:
+        return mark.evidence_bits >= self.bar.mark_bits
+
+    def blind_mark(self, w: int) -> Mark:
+        return Mark(
+            w, self._pieces(self.pool.matching(w)), pieces_needed(w), BLIND_BITS, BLIND_BITS
+        )
+
+    def is_certain(self, w: int, tallies: Tallies) -> bool:
+        return self.bits_for(w, tallies) >= self.bar.mark_bits
+
+    def bits_for(self, w: int, tallies: Tallies) -> float:
+        """Return quickly what `mark` would state: a ledger may hold a great many recipients."""
+        graphs = branches = 0.0
+        if tallies.places or tallies.files:
+            branches = score.strongest(tallies, self.bits.pattern(w)).bits
+        if self._has_loose_pieces or w in self.opened:
+            graphs = self.pool.evidence_bits(w)
+        return combined_bits(graphs, branches) - self._search_bits
+
+    def mark(self, w: int, tallies: Tallies, left_out: Set[int] = frozenset()) -> Mark:
+        """Weigh both carriers. The pieces with the numbers `left_out` do not count."""
+        pieces = self._pieces(self.pool.matching(w) - left_out)
+        graphs = self.pool.evidence_bits(w, left_out)
+        pattern = self.bits.pattern(w)
+        return weigh_mark(w, pieces, graphs, self.sites, tallies, pattern, self._search_bits)
+
+    def best_mark(self, w: int, tallies: Tallies, left_out: Set[int] = frozenset()) -> Mark:
+        """The same, but a w that the graphs give blind need not pay for the other candidates."""
+        mark = self.mark(w, tallies, left_out)
+        if left_out or w not in self.opened:
+            return mark
+        return replace(
+            mark,
+            evidence_bits=max(mark.evidence_bits, BLIND_BITS),
+            graph_bits=max(mark.graph_bits, BLIND_BITS),
+        )
+
+    def first_commit(self, mark: Mark) -> Commit | None:
+        return first_commit(mark, self.found, self.sites, self.bits.pattern(mark.w))
+
+    def _pieces(self, numbers: Set[int]) -> tuple[Piece, ...]:
+        return tuple(piece for piece in self.found.graphs if piece.number in numbers)
+
+
+def weigh_mark(
+    w: int,
+    pieces: tuple[Piece, ...],
+    graph_bits: float,
+    sites: FoundSites,
+    tallies: Tallies,
+    pattern: int,
+    search_bits: float = 0.0,
+) -> Mark:
+    """Add the branches to what the graphs show. This takes no key, so `check` can do it too."""
+    branch_bits, tally, is_chosen = score.strongest(tallies, pattern)
+    branches, weighed = BranchEvidence(), tuple[WeighedSite, ...]()
+    if tally is not None:
+        weighed = score.weighed_sites(sites, tally, pattern)
+        branches = BranchEvidence(
+            sites=tally.size,
+            agreeing=tally.size - tally.misses(pattern),
+            evidence_bits=max(0.0, branch_bits - search_bits),
+            place=tally.place,
+            examples=score.examples(weighed),
+            files=tuple(tally.files) if is_chosen else (),
+        )
+    together = max(0.0, combined_bits(graph_bits, branch_bits) - search_bits)
+    alone = max(0.0, graph_bits - search_bits)
+    return Mark(w, pieces, pieces_needed(w), together, alone, branches, weighed)
+
+
+def first_commit(mark: Mark, found: Scan, sites: FoundSites, pattern: int) -> Commit | None:
+    """Return the earliest commit of a file that shows the mark by itself."""
+    if not found.commits:
+        return None
+    ids = {each.id for each in mark.weighed}
+    bits = dict.fromkeys((piece.location for piece in mark.pieces), _SIGN_OF_MARK_BITS)
+    for location, in_file in sites.by_file.items():
+        votes = {each: site.bit == bit_of(pattern, each) for each, site in in_file if each in ids}
+        misses = len(votes) - sum(votes.values())
+        bits.setdefault(location, score.tail_bits(len(votes), misses))
+    # Where every file is small, the best of them has to do.
+    needed = min(_SIGN_OF_MARK_BITS, max(bits.values(), default=0.0))
+    marked = [location for location in found.commits if 0 < needed <= bits.get(location, 0)]
+    return found.first_commit(marked)
+
+
+def combined_bits(graphs: float, branches: float) -> float:
+    """Return the evidence for one candidate, given that of the pieces and that of the sites."""
+    best = max(graphs, branches - _BRANCH_HANDICAP)
+    if graphs and branches:  # Fisher's rule for two independent tests.
+        both = graphs + branches
+        best = max(best, both - log2(1 + both * log(2)) - _JOINT_HANDICAP)
+    return best

@@ -1,0 +1,112 @@
+"""How each module ships: compiled, as marked source, or untouched."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from pywm.base.errors import InputError, UsageError
+from pywm.base.text import Remark, count
+from pywm.containers.releases.bundles import read_bundle
+from pywm.containers.releases.release import Release
+from pywm.watermark.options import Options, matches
+from pywm.watermark.source_needs import Signs, find_needs
+
+
+@dataclass(frozen=True)
+class Shipping:
+    modules: tuple[str, ...]
+    """All of the program's. Those that are neither `compiled` nor `as_source` ship untouched."""
+    compiled: frozenset[str]
+    as_source: frozenset[str]
+    included: frozenset[str]
+    """Those that the options let carry a mark."""
+    optimize: int
+    notes: tuple[str, ...]
+
+    @cached_property
+    def changed(self) -> frozenset[str]:
+        return self.compiled | self.as_source
+
+    @cached_property
+    def markable(self) -> frozenset[str]:
+        return self.changed & self.included
+
+    def levels(self) -> dict[str, int]:
+        """Return how far to optimise each module. One that ships as source keeps its asserts."""
+        return {name: self.optimize if name in self.compiled else 0 for name in self.modules}
+
+
+def shipping_by_options(release: Release, options: Options) -> Shipping:
+    bundle = read_bundle(release)
+    modules = tuple(name for name in release.modules() if name not in bundle.untouched)
+    if not modules:
+        raise InputError(
+            f"{release.path}: holds no Python modules; give the folder or archive with your "
+            ".py files"
+        )
+    changed = frozenset(name for name in modules if not matches(name, options.keep_source))
+    if not changed:
+        raise UsageError(
+            "--keep-source leaves no module to mark; narrow it, or use --as-source instead"
+        )
+    # x.pyw cannot become x.pyc where that name is taken.
+    twins = {name for name in modules if name.endswith(".pyw") and _has_twin(name, release)}
+    stays_source = release.as_source | twins
+    if options.carrier == "graphs":  # Which source cannot carry.
+        changed -= stays_source
+    as_source = frozenset(
+        name
+        for name in changed
+        if (matches(name, options.as_source) or name in stays_source) and not is_bytecode(name)
+    )
+    included = frozenset(filter(options.may_mark, modules))
+    if not options.include:
+        included -= bundle.dependencies
+    return Shipping(
+        modules=modules,
+        compiled=changed - as_source,
+        as_source=as_source,
+        included=included,
+        optimize=options.optimize or release.optimize,
+        notes=(*bundle.notes, *_idle_globs(release, options)),
+    )
+
+
+def with_needed_source(
+    shipping: Shipping, release: Release, signs: Mapping[str, Signs], options: Options
+) -> Shipping:
+    """Act on the modules that would break without their source, as --needs-source says."""
+    needs = find_needs(release.sizes, signs, shipping.compiled)
+    breaking = [need.message for need in needs if need.modules]
+    if options.needs_source == "fail" and breaking:
+        raise InputError("this release would break without its source:", *breaking)
+
+    compiled, as_source, notes = shipping.compiled, shipping.as_source, list(shipping.notes)
+    for need in needs:
+        if options.needs_source != "keep" or not need.modules:
+            notes.append(need.message)
+            continue
+        kept = frozenset(need.modules)
+        compiled -= kept
+        if need.option == "--as-source" and options.carrier != "graphs":
+            as_source |= kept
+        else:
+            as_source -= kept
+        notes.append(Remark(f"kept the source of {count(len(kept), 'module')} ({need.cause})"))
+    return replace(shipping, compiled=compiled, as_source=as_source, notes=tuple(notes))
+
+
+def is_bytecode(name: str) -> bool:
+    return name.lower().endswith(".pyc")
+
+
+def _has_twin(script: str, release: Release) -> bool:
+    return any(script.removesuffix(".pyw") + end in release.sizes for end in (".py", ".pyc"))
+
+
+def _idle_globs(release: Release, options: Options) -> Iterator[str]:
+    modules = release.modules()
+    for option in ("include", "exclude", "keep_source", "as_source"):
+        for glob in getattr(options, option):
+            if not any(matches(name, [glob]) for name in modules):
+                yield f"--{option.replace('_', '-')} {glob} matches no module"

@@ -1,0 +1,117 @@
+"""What will not work without its source, in one message for each cause.
+
+`causes` is the table to extend. `module_signs` looks for each cause in one module, one `scope` at a
+time, and `program` follows what it found to the files that are affected.
+"""
+
+import glob
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
+from functools import partial
+from posixpath import basename, dirname, join
+from typing import NamedTuple
+
+from pywm.base.text import listed
+from pywm.containers.releases.bundles import import_path
+from pywm.watermark.options import matches
+from pywm.watermark.source_needs.causes import CAUSES, Cause
+from pywm.watermark.source_needs.module_signs import signs
+from pywm.watermark.source_needs.program import Program, Signs, folders_of
+
+__all__ = ["Need", "Signs", "find_needs", "signs"]
+
+_listed = partial(listed, most=3, separator=", ")
+
+
+class Need(NamedTuple):
+    cause: str
+    modules: tuple[str, ...]
+    """What has to ship as source. There are none if this is only a warning."""
+    message: str
+    option: str = ""
+    """The one that ships the modules in the right way."""
+
+
+def find_needs(
+    members: Collection[str], by_module: Mapping[str, Signs], compiled: Collection[str]
+) -> list[Need]:
+    """Return what breaks if the `compiled` members of a release ship without their source."""
+    program = Program(members, by_module)
+    losing = {name for name in compiled if name.endswith(".py")}
+    affected: defaultdict[str, set[str]] = defaultdict(set)
+    for module, found in by_module.items():
+        for index, clues in found.clues.items():
+            cause = CAUSES[index]
+            if not _is_part_of_tool(module, cause):
+                for clue in clues:
+                    affected[cause.label] |= losing.intersection(cause.reach(program, module, clue))
+
+    needs = []
+    untouched: set[str] = set()
+    for cause in {cause.label: cause for cause in CAUSES}.values():
+        if modules := sorted(affected[cause.label] - untouched):
+            needs.append(_need(cause, modules, losing))
+            if cause.option == "--keep-source":  # Whatever else is in a template never runs here.
+                untouched.update(modules)
+    return [*needs, *_missing_types(members, losing - untouched)]
+
+
+def _is_part_of_tool(module: str, cause: Cause) -> bool:
+    package, slash, _ = import_path(module).partition("/")
+    return bool(slash) and package in cause.imports
+
+
+def _need(cause: Cause, modules: Sequence[str], losing: Set[str]) -> Need:
+    options = _options(cause.option, _globs(modules, losing))
+    advice = "add" if cause.is_certain else "if that matters, add"
+    message = f"{_listed(modules)} ({cause.label}): {cause.effect}; {advice} {options}"
+    return Need(cause.label, tuple(modules) if cause.is_certain else (), message, cause.option)
+
+
+def _missing_types(members: Collection[str], losing: Set[str]) -> Iterator[Need]:
+    """Warn of packages that promise types with py.typed, and will have nothing to show them."""
+    broken = {}
+    for marker in sorted(members):
+        # No type checker looks into a bundle.
+        if basename(marker) == "py.typed" and import_path(marker) == marker:
+            modules = _public_modules(marker.removesuffix("py.typed"), losing)
+            if untyped := [name for name in modules if f"{name}i" not in members]:
+                broken[marker] = untyped
+    if broken:
+        globs = (join(glob.escape(dirname(marker)), "*") for marker in broken)
+        message = (
+            f"{_listed(list(broken))}: type checkers will find no types for "
+            f"{_listed(sorted(set().union(*broken.values())))}; "
+            f"ship .pyi stubs, such as stubgen writes, or add {_options('--as-source', globs)}"
+        )
+        yield Need("py.typed", (), message)
+
+
+def _public_modules(prefix: str, modules: Iterable[str]) -> list[str]:
+    inside = (name for name in modules if name.startswith(prefix))
+    return [name for name in inside if "/_" not in name.removesuffix("__init__.py")]
+
+
+def _globs(modules: Sequence[str], losing: Set[str]) -> list[str]:
+    """Return few globs that match these modules and no others."""
+    others = losing - set(modules)
+    mixed = {folder for name in others for folder in folders_of(name)}
+    sizes = Counter(folder for name in modules for folder in folders_of(name))
+    globs = set()
+    for name in modules:
+        whole = [path for path in folders_of(name) if path not in mixed and sizes[path] > 1]
+        # Of the folders that hold the same files, the innermost says most.
+        folder = max(whole, key=sizes.__getitem__, default=None)
+        globs.add(glob.escape(name) if folder is None else join(glob.escape(folder), "*"))
+    # A leading slash ties a glob to the root, where it would match other files further down.
+    return [f"/{path}" if _matches_any(path, others) else path for path in sorted(globs)]
+
+
+def _matches_any(pattern: str, names: Iterable[str]) -> bool:
+    start = pattern.partition("[")[0].removesuffix("*")  # Rules out most names quickly.
+    return any(start in name and matches(name, [pattern]) for name in names)
+
+
+def _options(option: str, globs: Iterable[str]) -> str:
+    escaped = (pattern.replace("'", "'\\''") for pattern in globs)
+    return " ".join(f"{option} '{pattern}'" for pattern in escaped)

@@ -1,0 +1,85 @@
+"""`pywm.stress`."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from pywm.base.arguments import Paths, Progress, as_key, quiet
+from pywm.base.errors import InputError
+from pywm.base.key import Key
+from pywm.base.parallel import parallel_map
+from pywm.containers.unpacking import Bytecode
+from pywm.cpython import pyc
+from pywm.watermark import rewrites
+from pywm.watermark.evidence import Evidence
+from pywm.watermark.scan import Scan, Wanted, contents, scan, scan_found
+
+_ENOUGH_SITES = 1_000
+"""Rewriting is slow, so a large program gives only a sample of its modules without graphs."""
+
+
+@dataclass(frozen=True)
+class StressResult:
+    rewrite: str
+    w: int
+    pieces: int
+    """How many of the mark's graphs were found after the rewrite."""
+    pieces_before: int
+    recovered: bool
+    """Whether a blind extraction still gives w."""
+    branch_bits: float = 0.0
+    """The evidence that the branch mark gives after the rewrite."""
+    verified: bool = False
+    """Whether `verify` still matches w, by either carrier."""
+
+
+def stress(
+    paths: Paths, *, key: Key | str | None = None, jobs: int = 1, progress: Progress = quiet
+) -> list[StressResult]:
+    """Rewrite a marked release in memory, in many ways, and see what survives. Runs none of it.
+
+    The result has a row for each rewrite and each w that the graphs give, and so may be empty.
+    """
+    key = as_key(key)
+    found = scan(paths, Wanted(sites=True), jobs, progress)
+    before = Evidence(found, key)
+    if not before.opened:
+        return []
+    results = []
+    scans = parallel_map(partial(rewrite_and_scan, _sample(found)), rewrites.REWRITES, jobs)
+    for done, (name, rewritten) in enumerate(zip(rewrites.REWRITES, scans, strict=True), start=1):
+        after = Evidence(rewritten, key)
+        for w in before.opened:
+            mark = after.mark(w, after.sites.tallies())
+            pieces = len(mark.pieces), len(before.blind_mark(w).pieces)
+            outcome = mark.branches.evidence_bits, after.passes(mark)
+            results.append(StressResult(name, w, *pieces, w in after.opened, *outcome))
+        progress("Rewriting", done, len(rewrites.REWRITES))
+    return results
+
+
+def rewrite_and_scan(modules: list[Bytecode], name: str, seed: int = 0) -> Scan:
+    rewritten = []
+    for index, (location, data, _) in enumerate(modules):
+        try:
+            code = rewrites.apply(rewrites.REWRITES[name], pyc.load_untrusted(data), seed + index)
+        except InputError as error:
+            raise error.at(location) from None
+        except (LookupError, ValueError):
+            raise InputError(
+                f"{location}: not bytecode as CPython writes it; stress the output of `pywm embed`"
+            ) from None
+        rewritten.append(Bytecode(f"module {index}", pyc.dump(code)))
+    return scan_found(rewritten, Wanted(sites=True))
+
+
+def _sample(found: Scan) -> list[Bytecode]:
+    """Return the modules with graphs, and then their neighbours with the most sites."""
+    chosen = {piece.location for piece in found.graphs}
+    sizes = {location: len(sites) for location, sites in found.sites.items()}
+    total = sum(sizes.get(location, 0) for location in chosen)
+    for location in sorted(sizes.keys() - chosen, key=lambda each: (-sizes[each], each)):
+        if total < _ENOUGH_SITES and location.endswith(".pyc") and "__pycache__" not in location:
+            chosen.add(location)
+            total += sizes[location]
+    modules = contents(found.inputs)
+    return [each for each in modules if isinstance(each, Bytecode) and each.location in chosen]

@@ -60,10 +60,10 @@ def own_tests(name: str, work: Path) -> Row:
 
     before = outcomes(cpython_suite.compile_unmarked(source, work / f"{name}-unmarked"))
     as_source = pywm.embed(source, 20, key=KEY, output=work / f"{name}-text", as_source=["*"])
-    turned = cpython_suite.compile_turned(source, work / f"{name}-turned")
+    swapped = cpython_suite.compile_swapped(source, work / f"{name}-turned")
     new = set()
     # Marked source is held against the original source, with which fewer tests fail.
-    for base, folder in [(before, marked), (before, turned), (outcomes(source), as_source.output)]:
+    for base, folder in [(before, marked), (before, swapped), (outcomes(source), as_source.output)]:
         after = outcomes(folder)
         assert len(base) == len(after) > 100
         new |= {test for test, failed in after.items() if failed and not base.get(test)}

@@ -10,33 +10,33 @@ from pathlib import Path
 from benchmarks.common import table, workspace
 from tests.helpers import jumps, oracle
 from tests.helpers.cpython_suite import STDLIB
-from tests.helpers.spelling import speller_of
 from tests.helpers.support import run, write
+from tests.helpers.swapping import encoder_of
 
 COLUMNS = ["Modules", "Sites turned", "Warnings", "Functions made worse"]
 
 
-def turn_library(texts: Path) -> dict[str, Counter[str]]:
+def swap_library(texts: Path) -> dict[str, Counter[str]]:
     """Count for both ways to ship, and write the marked source to `texts`."""
     counts = {"Bytecode": Counter(), "Source": Counter()}
     for path, original in oracle.stdlib_code():
         source = (STDLIB / path).read_bytes()
         for shipped_as, count in counts.items():
-            speller = speller_of(source, as_source=shipped_as == "Source", filename=str(path))
-            spelling = speller.turn(speller.switches)
-            worse = list(jumps.made_worse(original, spelling.code))
-            for line in (*spelling.notes, *worse):
+            encoder = encoder_of(source, as_source=shipped_as == "Source", filename=str(path))
+            variant = encoder.swap(encoder.switches)
+            worse = list(jumps.made_worse(original, variant.code))
+            for line in (*variant.notes, *worse):
                 print(f"{shipped_as}, {path}: {line}", file=sys.stderr)
-            found = 1, len(speller.switches), len(spelling.notes), len(worse)
+            found = 1, len(encoder.switches), len(variant.notes), len(worse)
             count.update(dict(zip(COLUMNS, found, strict=True)))
-            if shipped_as == "Source" and spelling.text != source:
-                write(texts, {path: spelling.text})
+            if shipped_as == "Source" and variant.text != source:
+                write(texts, {path: variant.text})
     return counts
 
 
 def main() -> None:
     with workspace() as work:
-        counts = turn_library(work)
+        counts = swap_library(work)
         table(["As", *COLUMNS], ([name, *count.values()] for name, count in counts.items()))
         worse = sum(count[COLUMNS[-1]] for count in counts.values())
         rows = []

@@ -146,9 +146,9 @@ def wrong_values(source: Path) -> Iterator[list[object]]:
     """Weigh a marked package against values of w that are not its own."""
     key = pywm.Key("leak benchmark key 0")
     marked = pywm.embed(source, 0, key=key, output=f"{source}-simulated").output
-    tallies = Evidence(scan_found(found_in(marked), Wanted(sites=True)), key).sites.tallies()
+    counts = Evidence(scan_found(found_in(marked), Wanted(sites=True)), key).sites.counts()
     pattern = Bits(key).pattern
-    found = [strongest(tallies, pattern(w))[0] for w in range(1, WRONG_VALUES + 1)]
+    found = [strongest(counts, pattern(w))[0] for w in range(1, WRONG_VALUES + 1)]
     for bits in (1, 4, 8, 12, 16, 20):
         yield [bits, f"{WRONG_VALUES * 2**-bits:,.0f}", f"{sum(each >= bits for each in found):,}"]
 

@@ -11,7 +11,7 @@ from statistics import mean
 
 import pywm
 from benchmarks.common import package, table, workspace
-from pywm.base.threshold import DEFAULT_BAR
+from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers.pieces import split
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import flow_graph, reader
@@ -47,8 +47,8 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
         values = open_marks(found, key).values
         assert set(values) <= set(expected), "a false mark"
         evidence = Evidence(found, key)
-        branches = evidence.mark(W, evidence.sites.tallies()).branches
-        proved = branches.evidence_bits >= DEFAULT_BAR.branch_bits
+        branches = evidence.mark(W, evidence.sites.counts()).branches
+        proved = branches.evidence_bits >= DEFAULT_THRESHOLD.branch_bits
         return values == expected, sum(p.number in numbers for p in found.graphs) / graphs, proved
 
     rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrites.REWRITES}

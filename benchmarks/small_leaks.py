@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pywm
 from benchmarks.common import package, table, workspace
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.watermark.evidence import Evidence
 from tests.helpers import leaks
 from tests.helpers.support import write
@@ -49,9 +49,9 @@ def parts_named(case: tuple[Path, int]) -> Counter[object]:
     chooser = random.Random(seed)
     for length, number in product(LINES, range(LEAKS_PER_KEY)):
         leak = write(ledger.with_name(f"leak-{length}-{number}"), excerpt(copy, length, chooser))
-        for bar in BARS:
-            names = pywm.trace(leak, ledger=ledger, key=key, max_error=bar).names
-            counts[source.name, length, bar] += "Leaker" in names
+        for threshold in BARS:
+            names = pywm.trace(leak, ledger=ledger, key=key, max_error=threshold).names
+            counts[source.name, length, threshold] += "Leaker" in names
             counts["others"] += len(set(names) - {"Leaker"})
     return counts
 
@@ -68,10 +68,12 @@ def false_names(source: Path) -> Iterator[list[object]]:
     key = pywm.Key("leak benchmark key 0")
     for title, options in [("Bytecode", {}), ("Source", {"as_source": ["*"]})]:
         marked = pywm.embed(source, 0, key=key, output=f"{source}-{title}", **options).output
-        evidence = Evidence(pywm.verify(marked, 0, key=key).scan, key, RECIPIENTS, bar=Bar(1e-3))
-        tallies, first = evidence.sites.tallies(), 1 << 63
+        evidence = Evidence(
+            pywm.verify(marked, 0, key=key).scan, key, RECIPIENTS, threshold=Threshold(1e-3)
+        )
+        counts, first = evidence.sites.counts(), 1 << 63
         wrong = range(first, first + RUNS * RECIPIENTS)
-        runs = {w // RECIPIENTS for w in wrong if evidence.is_certain(w, tallies)}
+        runs = {w // RECIPIENTS for w in wrong if evidence.is_certain(w, counts)}
         yield [title, f"{RUNS:,}", int(RUNS * 1e-3), len(runs)]
 
 
@@ -81,7 +83,7 @@ def main() -> None:
         counts = sum(pool.map(parts_named, product(sources, range(KEYS))), Counter())
         rows = [
             [name, f"{length:,}"]
-            + [f"{counts[name, length, bar]}/{KEYS * LEAKS_PER_KEY}" for bar in BARS]
+            + [f"{counts[name, length, threshold]}/{KEYS * LEAKS_PER_KEY}" for threshold in BARS]
             for length, name in product(LINES, PACKAGES)
         ]
         table(["Package", "Lines", "Named by default", "Named at 1e-6"], rows)

@@ -98,13 +98,13 @@ class Key:
         A short key occurs anywhere by chance, so it counts only alone or after its variable.
         """
         if not self.is_short:
-            return any(spelling in data for spelling in self._spellings)
+            return any(variant in data for variant in self._encodings)
         text = data.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
         secret = re.escape(self._text.encode(errors="surrogatepass"))
         return bool(re.search(rb"\A\s*%s\s*\Z|PYWM_KEY\W{1,4}%s(?!\w)" % (secret, secret), text))
 
     @cached_property
-    def _spellings(self) -> set[bytes]:
+    def _encodings(self) -> set[bytes]:
         texts = {self._text, self._text.replace("\n", "\r\n")}
         texts |= {unicodedata.normalize("NFD", text) for text in texts}
         encodings = ["utf-8", "utf-16-le", "utf-32-le"]

@@ -10,7 +10,7 @@ HIGHEST_MAX_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
-class Bar:
+class Threshold:
     max_error: float = DEFAULT_MAX_ERROR
     """The chance that a run makes any false claim."""
 
@@ -44,4 +44,4 @@ class Bar:
         )
 
 
-DEFAULT_BAR = Bar()
+DEFAULT_THRESHOLD = Threshold()

@@ -11,7 +11,7 @@ import click
 
 import pywm
 from pywm.base.text import PLAIN_MARK_WARNING, count
-from pywm.base.threshold import Bar
+from pywm.base.threshold import Threshold
 from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result, say, tell, warn
 from pywm.cli.parameters import PATH, examples, load_key
@@ -40,7 +40,7 @@ def embed(
     tell(done.notes)
     if plain:
         warn(PLAIN_MARK_WARNING)
-    for line in _summary(done, Bar(options["max_error"])):
+    for line in _summary(done, Threshold(options["max_error"])):
         say(line)
     if as_json:
         print_json(asdict(done))
@@ -48,7 +48,7 @@ def embed(
         result(done.output)
 
 
-def _summary(done: pywm.Embedding, bar: Bar) -> Iterator[str]:
+def _summary(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
     growth = done.marked_bytes - done.original_bytes
     if done.graphs:
         modules = count(len({graph.module for graph in done.graphs}), "module")
@@ -56,7 +56,7 @@ def _summary(done: pywm.Embedding, bar: Bar) -> Iterator[str]:
         yield f"graphs: {len(done.graphs):,} in {modules}, +{growth:,} bytes{share}, checked"
     if branches := done.branches:
         sites, bits = count(branches.sites, "site"), int(branches.evidence_bits)
-        if bits >= bar.branch_bits:
+        if bits >= threshold.branch_bits:
             yield f"branch mark: {sites}, {bits:,} bits of evidence, checked"
         else:
             yield "branch mark: the program is too small, so a decompiled copy cannot be traced"

@@ -13,7 +13,7 @@ import click
 
 import pywm
 from pywm.base.parallel import cores
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.cli.console import warn
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -72,7 +72,7 @@ def _last_given(_context: object, _parameter: object, paths: Sequence[Path]) -> 
 
 
 def _announce_threshold(_context: object, _parameter: object, max_error: float) -> float:
-    if notice := Bar(max_error).notice:
+    if notice := Threshold(max_error).notice:
         warn(notice)
     return max_error
 

@@ -11,7 +11,7 @@ import click
 
 import pywm
 from pywm.base.text import count
-from pywm.base.threshold import HIGHEST_MAX_ERROR, Bar
+from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
 from pywm.cli import parameters, search_output
 from pywm.cli.console import print_json, print_table, progress_bar, result, say, warn
 from pywm.cli.parameters import examples, load_key
@@ -137,7 +137,7 @@ def check(
         say(sentence)
     if found:
         say(wording.NOT_PROVED)
-    elif found.mark.evidence_bits >= Bar(HIGHEST_MAX_ERROR).mark_bits:
+    elif found.mark.evidence_bits >= Threshold(HIGHEST_MAX_ERROR).mark_bits:
         say("if the vendor traced with --max-error, give the same to repeat their match")
     root = ["--tsa-root", tsa_root] if tsa_root else []
     reporting.write(found, [], ["check", proof, *inputs, *root])

@@ -104,7 +104,7 @@ class Unmarked(Marker):
 
 def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
     """Read the environment. Unless a build is `in_place`, it may run in a temporary folder."""
-    tell(filter(None, [Options(**settings.options).bar.notice]))
+    tell(filter(None, [Options(**settings.options).threshold.notice]))
     text, name, ledger = (os.environ.get(f"PYWM_{each}") for each in ("W", "TO", "LEDGER"))
     if os.environ.get("PYWM_UNMARKED") == "1":
         if text or name:

@@ -16,8 +16,8 @@ from markupsafe import Markup
 import pywm
 from pywm.base.folders import sha256
 from pywm.base.text import count, printable
-from pywm.base.threshold import DEFAULT_BAR, Bar
-from pywm.carriers.branches.score import WeighedSite
+from pywm.base.threshold import DEFAULT_THRESHOLD, Threshold
+from pywm.carriers.branches.score import ScoredSite
 from pywm.codec import encode_sip
 from pywm.report import agreement, wording
 from pywm.report.drawing import as_svg
@@ -61,7 +61,7 @@ class _Section:
         return Markup(agreement.as_svg(branches.sites, branches.agreeing, others))
 
     @property
-    def sites(self) -> dict[str, list[WeighedSite]]:
+    def sites(self) -> dict[str, list[ScoredSite]]:
         """By file, in the order of their lines."""
         files = defaultdict(list)
         for site in sorted(self.mark.weighed, key=lambda it: (it.location, it.site.line or 0)):
@@ -122,12 +122,14 @@ def render(
     verdict, findings = _verdict(outcome)
     traced = outcome if isinstance(outcome, Tracing) else None
     ledgers = traced.ledgers if traced is not None else ()
-    bar = DEFAULT_BAR if isinstance(outcome, Extraction) else Bar(outcome.max_error)
+    threshold = (
+        DEFAULT_THRESHOLD if isinstance(outcome, Extraction) else Threshold(outcome.max_error)
+    )
     return environment.get_template("page.html").render(
         heading=heading,
         verdict=verdict,
         positive=bool(outcome),
-        bar=bar,
+        threshold=threshold,
         findings=findings[:_MOST_FINDINGS],
         omitted=findings[_MOST_FINDINGS:],
         traced=traced,

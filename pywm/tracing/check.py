@@ -5,12 +5,12 @@ from math import log2
 from pathlib import Path
 
 from pywm.base.arguments import Paths, Progress, StrPath, quiet
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.branches.count import FoundSites
 from pywm.carriers.branches.score import BranchEvidence
 from pywm.containers.unpacking import Commit
 from pywm.tracing.proofs.checkpoints import OpenSites
-from pywm.tracing.proofs.making import weigh_proof
+from pywm.tracing.proofs.making import score_proof
 from pywm.tracing.proofs.proof_file import Proof, read_proof
 from pywm.watermark.evidence import Mark, first_commit
 from pywm.watermark.scan import Scan, Wanted, scan
@@ -40,7 +40,7 @@ class Check:
 
     @property
     def matched(self) -> bool:
-        return self.mark.evidence_bits >= Bar(self.max_error).mark_bits
+        return self.mark.evidence_bits >= Threshold(self.max_error).mark_bits
 
     @property
     def bits_among_all(self) -> float:
@@ -64,7 +64,7 @@ def check(
 
     `tsa_root` is a PEM file with the root certificate of a timestamp authority that you trust.
     """
-    bar, opened = Bar(max_error), read_proof(Path(proof))
+    threshold, opened = Threshold(max_error), read_proof(Path(proof))
     cited = opened.checkpoints[0] if opened.checkpoints else None
     time = authority = None
     if tsa_root:
@@ -74,12 +74,12 @@ def check(
             cited, (time, authority) = dated
 
     found = scan(paths, Wanted(sites=True), jobs, progress)
-    sites = FoundSites(found.sites, opened.mark.site_key, bar)
-    mark = weigh_proof(opened, found, sites)
+    sites = FoundSites(found.sites, opened.mark.site_key, threshold)
+    mark = score_proof(opened, found, sites)
     unselected = replace(opened, sites=OpenSites(None), left_out_sites=frozenset())
-    control = weigh_proof(unselected, found, sites).branches
+    control = score_proof(unselected, found, sites).branches
     commit = None
-    if mark.evidence_bits >= bar.mark_bits:
+    if mark.evidence_bits >= threshold.mark_bits:
         commit = first_commit(mark, found, sites, int.from_bytes(opened.mark.pattern))
     digest, copies = (cited.digest, cited.size) if cited else (None, 0)
     return Check(mark, found, opened, digest, copies, time, authority, max_error, commit, control)

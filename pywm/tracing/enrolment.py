@@ -10,7 +10,7 @@ from pywm.base.errors import InputError, UsageError
 from pywm.base.folders import sha256
 from pywm.base.key import Key
 from pywm.base.text import Remark, count, listed
-from pywm.base.threshold import Bar
+from pywm.base.threshold import Threshold
 from pywm.containers.unpacking import Bytecode, Found, unpack, unpack_stream
 from pywm.cpython import versions
 from pywm.tracing.joined_ledgers import JoinedLedgers
@@ -53,12 +53,12 @@ class Enrolment:
         with store.Ledger(self.ledger.path, self.key, new_id=self.ledger.id) as ledger:
             self.people = ledger.enrol(self.people.values())
 
-    def check_replaceable(self, path: Path, name: str, bar: Bar) -> None:
+    def check_replaceable(self, path: Path, name: str, threshold: Threshold) -> None:
         """Refuse to replace a copy, unless it has this recipient's mark and is for this Python."""
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             return
         entry = self.names.known.get(name) or self._enrolled_meanwhile(name)
-        if not entry or not _is_own(path, entry, self.key, bar):
+        if not entry or not _is_own(path, entry, self.key, threshold):
             problem = f'a copy that does not carry the mark of "{name}" in {self.ledger.path}'
             advice = "check --ledger"
         elif python := _other_python(path):
@@ -91,14 +91,14 @@ def _checked(recipients: Iterable[str | Recipient], key: Key) -> list[Recipient]
     return people
 
 
-def _is_own(path: Path, entry: Entry, key: Key, bar: Bar) -> bool:
+def _is_own(path: Path, entry: Entry, key: Key, threshold: Threshold) -> bool:
     if sha256(path) in {copy.output_sha256 for copy in entry.copies}:
         return True
     try:
-        evidence = Evidence(scan(path, Wanted(sites=True), 1, quiet), key, bar=bar)
+        evidence = Evidence(scan(path, Wanted(sites=True), 1, quiet), key, threshold=threshold)
     except InputError:
         return False
-    return evidence.is_certain(entry.w, evidence.sites.tallies())
+    return evidence.is_certain(entry.w, evidence.sites.counts())
 
 
 def _other_python(path: Path) -> str | None:
@@ -110,7 +110,7 @@ def _other_python(path: Path) -> str | None:
     return None
 
 
-class EarlierHolders(NamedTuple):
+class EarlierRecipients(NamedTuple):
     ws: tuple[int, ...]
     notes: list[str]
 
@@ -133,18 +133,18 @@ def scan_input(build: Build, libraries: Iterable[Path], jobs: int) -> Scan:
     return scan_found(everything(), Wanted(sites=True), jobs)
 
 
-def earlier_holders(
+def earlier_recipients(
     build: Build, found: Scan, ledger: Contents, *, allowed: bool
-) -> EarlierHolders:
+) -> EarlierRecipients:
     """Say whose marks were `found` in the input. Unless `allowed`, refuse a holder's copy."""
     assert build.key
     ledgers = JoinedLedgers([ledger], build.key)
-    evidence = Evidence(found, build.key, len(ledgers.entries), bar=build.options.bar)
+    evidence = Evidence(found, build.key, len(ledgers.entries), threshold=build.options.threshold)
     holders: dict[int, tuple[str, Mark]] = {}
     notes: list[str] = []
-    for mark, tallies in find_matches(evidence, ledgers).matched:
+    for mark, counts in find_matches(evidence, ledgers).matched:
         name = f'"{ledgers.entries[mark.w].recipient}"'
-        if evidence.is_certain(mark.w, tallies._replace(files=[])) or mark.w in evidence.opened:
+        if evidence.is_certain(mark.w, counts._replace(files=[])) or mark.w in evidence.opened:
             holders[mark.w] = name, mark
         else:  # Scattered files are no resold copy, and `trace` will not hold them against anybody.
             notes.append(
@@ -173,7 +173,7 @@ def earlier_holders(
     if found.unreadable:
         gaps = [f"{location} ({reason})" for location, reason in found.unreadable]
         notes.append(Remark(f"not searched for earlier marks: {listed(gaps, 3)}"))
-    return EarlierHolders(tuple(holders), notes)
+    return EarlierRecipients(tuple(holders), notes)
 
 
 def _note_on_compiled_input(build: Build, holders: list[str]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from pywm.carriers.branches.bits import ID_BYTES
 from pywm.carriers.branches.count import Selection
 from pywm.tracing.ledger.records import (
     PIECE_BYTES,
-    SPELLING_BYTES,
+    VARIANT_BYTES,
     Checkpoint,
     Contents,
     Copy,
@@ -23,7 +23,7 @@ from pywm.tracing.ledger.records import (
 from pywm.watermark.traits import TRAIT_BYTES
 
 
-class Holding(NamedTuple):
+class Delivery(NamedTuple):
     entry: Entry
     copy: Copy
 
@@ -40,7 +40,7 @@ class RecordedRelease:
         self.is_edited = digests is None
         self._digests = digests or ReleaseDigests(b"", b"")
         self.knows_fixed = self._digests.fixed_sites is not None
-        self.holdings: list[Holding] = []
+        self.deliveries: list[Delivery] = []
 
     @cached_property
     def set_ids(self) -> frozenset[int]:
@@ -52,7 +52,7 @@ class RecordedRelease:
 
     @cached_property
     def fixed(self) -> frozenset[int]:
-        return unpacked(self._digests.fixed_sites or b"", SPELLING_BYTES)
+        return unpacked(self._digests.fixed_sites or b"", VARIANT_BYTES)
 
     @cached_property
     def fixed_pieces(self) -> frozenset[int]:
@@ -63,7 +63,7 @@ class RecordedRelease:
         """Each w from whose copy all copies of this release were made, by authenticated rows."""
         origins = [
             frozenset(copy.made_from if copy.authenticated_since else ())
-            for _, copy in self.holdings
+            for _, copy in self.deliveries
         ]
         return frozenset.intersection(*origins) if origins else frozenset()
 
@@ -74,10 +74,10 @@ class RecordedRelease:
         also_set = (each for each in self.fixed if each >> 1 in self.set_ids)
         return Selection(self.set_ids, frozenset((each >> 1, bool(each & 1)) for each in also_set))
 
-    def fixed_among(self, spellings: Set[int]) -> Set[int]:
+    def fixed_among(self, variants: Set[int]) -> Set[int]:
         if self.knows_fixed:
-            return spellings & self.fixed
-        return {each for each in spellings if each >> 1 not in self.set_ids}
+            return variants & self.fixed
+        return {each for each in variants if each >> 1 not in self.set_ids}
 
     def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
         if not self.knows_fixed:
@@ -107,7 +107,7 @@ class JoinedLedgers:
         for entry in self.entries.values():
             for copy in entry.copies:
                 if release := self.releases.get(copy.release_sha256):
-                    release.holdings.append(Holding(entry, copy))
+                    release.deliveries.append(Delivery(entry, copy))
 
     def releases_of(self, w: int) -> frozenset[str]:
         return frozenset([copy.release_sha256 for copy in self.entries[w].copies])

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pywm.carriers.branches.count import Tallies, Tally
+from pywm.carriers.branches.count import Count, Counts
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.watermark.evidence import Evidence, Mark
 
@@ -13,7 +13,7 @@ class Matched(NamedTuple):
     """A mark that passes the bar. Whether another copy explains it is still open."""
 
     mark: Mark
-    tallies: Tallies
+    counts: Counts
 
 
 class Matches(NamedTuple):
@@ -28,34 +28,34 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
     Among 10,000 recipients, that saves two fifths of a whole `trace`.
     """
     groups = [
-        (evidence.sites.tallies_for(ledgers.selections(releases)), ws)
+        (evidence.sites.counts_for(ledgers.selections(releases)), ws)
         for releases, ws in ledgers.by_releases().items()
     ]
     matched: dict[int, Matched] = {}
     opened = set(evidence.opened)
-    for tallies, ws in groups:
+    for counts, ws in groups:
         for w in sorted(opened.intersection(ws)):
-            mark = evidence.best_mark(w, tallies)
+            mark = evidence.best_mark(w, counts)
             if evidence.passes(mark):
-                matched[w] = Matched(mark, tallies)
+                matched[w] = Matched(mark, counts)
 
     nearest = 0.0
     for only_largest in (True, False):
         owners = _patterns_by_file(evidence, matched.values())
-        for tallies, ws in groups:
-            places = [each for each in tallies.places if not _is_taken(each, owners)]
+        for counts, ws in groups:
+            places = [each for each in counts.places if not _is_taken(each, owners)]
             if only_largest:
-                tried = tallies._replace(places=places[:1], files=[])
+                tried = counts._replace(places=places[:1], files=[])
             else:
-                files = [each for each in tallies.files if not _is_taken(each, owners)]
-                tried = tallies._replace(places=places, files=files)
+                files = [each for each in counts.files if not _is_taken(each, owners)]
+                tried = counts._replace(places=places, files=files)
                 if not (places or files):
                     continue
             for w in ws:
                 bits = 0.0 if w in matched else evidence.bits_for(w, tried)
                 nearest = max(nearest, bits)
-                if bits >= evidence.bar.mark_bits:
-                    matched[w] = Matched(evidence.best_mark(w, tallies), tallies)
+                if bits >= evidence.threshold.mark_bits:
+                    matched[w] = Matched(evidence.best_mark(w, counts), counts)
     return Matches(list(matched.values()), nearest)
 
 
@@ -68,7 +68,7 @@ def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[st
     return owners
 
 
-def _is_taken(tally: Tally, owners: dict[str, list[int]]) -> bool:
+def _is_taken(count: Count, owners: dict[str, list[int]]) -> bool:
     """Tell whether a mark found here leaves so few sites that they give nobody else one bit."""
-    patterns = {pattern for file in tally.files for pattern in owners.get(file, ())}
-    return any(5 * tally.misses(pattern) ** 2 <= tally.size for pattern in patterns)
+    patterns = {pattern for file in count.files for pattern in owners.get(file, ())}
+    return any(5 * count.misses(pattern) ** 2 <= count.size for pattern in patterns)

@@ -75,7 +75,7 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
     samples = {
         (sha256, copy.title): copy
         for sha256, release in ledgers.releases.items()
-        for _, copy in release.holdings
+        for _, copy in release.deliveries
     }
     fits = fitting_copies(modules, list(samples.values()), traits, key)
     if not fits:
@@ -85,7 +85,7 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
     holders = dict.fromkeys(
         entry.recipient
         for release in ledgers.releases.values()
-        for entry, copy in release.holdings
+        for entry, copy in release.deliveries
         if (copy.product, copy.version) in titles
     )
     site_id = Bits(key).site_id
@@ -99,5 +99,5 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
 
 def _would_have_graphs(found: Scan, seen: set[int], release: RecordedRelease) -> bool:
     is_most = 2 * len(seen & release.traits) >= len(release.traits)
-    is_compiled = any(copy.form != "source" for _, copy in release.holdings)
+    is_compiled = any(copy.form != "source" for _, copy in release.deliveries)
     return is_most and is_compiled and bool(found.modules or not release.set_ids)

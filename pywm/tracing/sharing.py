@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from pywm.base.key import Key
 from pywm.carriers.branches.bits import Bits
-from pywm.carriers.branches.count import Selection, Spelling
+from pywm.carriers.branches.count import Selection, Variant
 from pywm.tracing.joined_ledgers import JoinedLedgers, RecordedRelease
 from pywm.watermark.evidence import Evidence, Mark
 
@@ -19,7 +19,7 @@ from pywm.watermark.evidence import Evidence, Mark
 class Fixed(NamedTuple):
     """Evidence that counts against nobody."""
 
-    spellings: frozenset[Spelling]
+    variants: frozenset[Variant]
     pieces: frozenset[int]
 
 
@@ -29,7 +29,7 @@ def releases_against(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRel
     for ledgers in every:
         for release in ledgers.releases.values():
             # Before schema 3 nothing fixed was recorded, and only the copies told of a resale.
-            is_too_old = release.holdings and not (release.knows_fixed or release.is_edited)
+            is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
             # An edited row may have been the one copy that was not made from the suspect's.
             is_exempt = w in release.made_from and not ledgers.has_edits
             if not (is_too_old or is_exempt):
@@ -42,43 +42,43 @@ class SharedEvidence:
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
-        self._own_spellings = cache(self._translate)
-        self._fixed_spellings = cache(self._find_fixed_spellings)
+        self._own_variants = cache(self._translate)
+        self._fixed_variants = cache(self._find_fixed_variants)
 
     def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
         """Return the pieces of `w` and the spellings of the scan's sites that `releases` fix."""
         found = self._evidence.pool.matching(w)
-        spellings: set[Spelling] = set()
+        variants: set[Variant] = set()
         pieces: set[int] = set()
         for release in releases:
-            spellings |= self._fixed_spellings(release)
+            variants |= self._fixed_variants(release)
             pieces |= release.fixed_pieces_among(found)
-        return Fixed(frozenset(spellings), frozenset(pieces))
+        return Fixed(frozenset(variants), frozenset(pieces))
 
     def mark_without(self, w: int, fixed: Fixed, selections: Sequence[Selection]) -> Mark:
-        narrowed = [selection._replace(fixed=fixed.spellings) for selection in selections]
-        return self._evidence.best_mark(w, self._evidence.sites.tallies_for(narrowed), fixed.pieces)
+        narrowed = [selection._replace(fixed=fixed.variants) for selection in selections]
+        return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
     def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
         """Return the files that hold evidence of `mark` which `release` ships fixed."""
         fixed = self.fixed(mark.w, [release])
         files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
         for location, site, site_id, agrees in mark.weighed:
-            if agrees and (site_id, site.bit) in fixed.spellings:
+            if agrees and (site_id, site.bit) in fixed.variants:
                 files.add(location)
         return files
 
-    def _find_fixed_spellings(self, release: RecordedRelease) -> set[Spelling]:
-        own = self._own_spellings(release.key)
+    def _find_fixed_variants(self, release: RecordedRelease) -> set[Variant]:
+        own = self._own_variants(release.key)
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
-    def _translate(self, key: Key) -> dict[int, Spelling]:
+    def _translate(self, key: Key) -> dict[int, Variant]:
         """Return both spellings of each site, by how a ledger of `key` would record them."""
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}
         bits = Bits(key)
-        spellings = {}
+        variants = {}
         for description, site_id in ids.items():
             recorded = bits.site_id(description) << 1
-            spellings[recorded], spellings[recorded | 1] = (site_id, False), (site_id, True)
-        return spellings
+            variants[recorded], variants[recorded | 1] = (site_id, False), (site_id, True)
+        return variants

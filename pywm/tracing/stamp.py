@@ -21,7 +21,7 @@ from pywm.carriers.pieces import GRAPH_BITS, pieces_needed
 from pywm.containers.releases import open_release
 from pywm.containers.releases.release import Release
 from pywm.tracing import strength
-from pywm.tracing.enrolment import Enrolment, earlier_holders, scan_input
+from pywm.tracing.enrolment import Enrolment, earlier_recipients, scan_input
 from pywm.tracing.ledger import records
 from pywm.tracing.ledger.records import Copy, ReleaseDigests, packed
 from pywm.tracing.ledger.store import Ledger
@@ -94,7 +94,7 @@ def stamp(
         for name, path in paths.items():
             check_destination(release, path, key)
             if not force:
-                enrolment.check_replaceable(path, name, settings.bar)
+                enrolment.check_replaceable(path, name, settings.threshold)
         title = product or release.product, version or release.version
         notes = (*run.notes, *run.title_warnings(*title))
 
@@ -163,7 +163,7 @@ class StampRun:
             release, demand, key, options, jobs, progress, with_traits=True
         )
         found = scan_input(build, libraries, jobs)
-        self._made_from, notes = earlier_holders(
+        self._made_from, notes = earlier_recipients(
             build, found, enrolment.ledger, allowed=allow_marked
         )
         self.notes = [*enrolment.notes, *build.notes, *notes]
@@ -173,7 +173,7 @@ class StampRun:
         self._traits = packed(own_traits, traits.TRAIT_BYTES)
         self._pieces = {records.piece_digest(piece.number, key) for piece in found.graphs}
         site_id = Bits(key).site_id
-        self._input_spellings = {
+        self._input_variants = {
             location: {site_id(site.description) << 1 | site.bit for site in sites}
             for location, sites in found.sites.items()
         }
@@ -239,18 +239,18 @@ class StampRun:
 
     def _digests_of(self, marked: MarkedCopy) -> ReleaseDigests:
         """Nearly always, every copy has the same."""
-        spelled = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
+        encoded = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
         origin = self._origin(marked.payload.w)
-        which = frozenset(spelled.items()), origin
+        which = frozenset(encoded.items()), origin
         if which not in self._digests:
-            fixed = {each << 1 | bit for sites in spelled.values() for each, bit in sites.fixed}
-            respelled = set(map(self.build.release.location, spelled))
-            for location in self._input_spellings.keys() - respelled:
-                fixed |= self._input_spellings[location]
+            fixed = {each << 1 | bit for sites in encoded.values() for each, bit in sites.fixed}
+            rewritten = set(map(self.build.release.location, encoded))
+            for location in self._input_variants.keys() - rewritten:
+                fixed |= self._input_variants[location]
             self._digests[which] = ReleaseDigests(
                 sites=packed(marked.site_ids, ID_BYTES),
                 traits=self._traits,
-                fixed_sites=packed(fixed, records.SPELLING_BYTES),
+                fixed_sites=packed(fixed, records.VARIANT_BYTES),
                 fixed_pieces=packed(self._pieces | origin, records.PIECE_BYTES),
             )
         return self._digests[which]

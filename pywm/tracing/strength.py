@@ -10,7 +10,7 @@ from pywm.base.errors import InputError
 from pywm.base.text import Remark, count
 from pywm.carriers.branches import score
 from pywm.carriers.branches.bits import Bits, bit_of, slot
-from pywm.carriers.branches.count import Selection, Tallies, tally_places
+from pywm.carriers.branches.count import Counts, Selection, count_places
 from pywm.carriers.pieces import BLIND_BITS, PIECE_COUNT, match_bits, seal
 from pywm.containers.unpacking import Bytecode, Source
 from pywm.tracing.enrolment import Enrolment
@@ -74,13 +74,13 @@ class _CountedSites:
     def __init__(self, digests: ReleaseDigests, ledgers: JoinedLedgers, ws: Iterable[int]) -> None:
         own = RecordedRelease(digests, ledgers.key)
         self.doubled = {site_id for site_id, _ in own.selection.fixed}
-        spellings = {site_id << 1 | bit for site_id in own.set_ids for bit in (0, 1)}
+        variants = {site_id << 1 | bit for site_id in own.set_ids for bit in (0, 1)}
         patterns = defaultdict(list)
         bits = Bits(ledgers.key)
         for w in ws:
             patterns[own, *releases_against(w, [ledgers])].append(bits.pattern(w))
         self._groups = [
-            (set[int]().union(*(release.fixed_among(spellings) for release in releases)), group)
+            (set[int]().union(*(release.fixed_among(variants) for release in releases)), group)
             for releases, group in patterns.items()
         ]
 
@@ -98,7 +98,7 @@ class _CountedSites:
 def strength_of(
     build: Build, marked: MarkedCopy, digests: ReleaseDigests, enrolment: Enrolment
 ) -> Strength:
-    bar, ledgers = build.options.bar, JoinedLedgers([enrolment.ledger], enrolment.key)
+    threshold, ledgers = build.options.threshold, JoinedLedgers([enrolment.ledger], enrolment.key)
     counted = _CountedSites(digests, ledgers, enrolment.people)
     group, _ = seal(marked.payload.w, enrolment.key)
     # `trace` pays for each recipient that it tries, and for each release of theirs.
@@ -108,10 +108,10 @@ def strength_of(
 
     def names_recipient(graphs: int, sites: int) -> bool:
         pieces = min(graphs, PIECE_COUNT)
-        if pieces >= group.needed and bar.mark_bits <= BLIND_BITS:
+        if pieces >= group.needed and threshold.mark_bits <= BLIND_BITS:
             return True
         bits = combined_bits(match_bits(pieces, [pieces], group), max(0, sites - log2(releases)))
-        return bits - log2(enrolment.recipients) >= bar.mark_bits
+        return bits - log2(enrolment.recipients) >= threshold.mark_bits
 
     # A bound rests on `group.needed` pieces at most, and any more only add sets to choose from.
     graphs_needed = None
@@ -126,7 +126,7 @@ def strength_of(
         if names_recipient(graphs[build.release.shipped_name(name)], counted.fewest(ids)):
             alone.append(name)
     sites = counted.fewest(marked.site_ids - counted.doubled)
-    sites_needed = bar.sites_needed(enrolment.recipients)
+    sites_needed = threshold.sites_needed(enrolment.recipients)
     lines_needed = None
     if sites >= sites_needed:
         sources = [name for name in build.shipping.markable if name.endswith(".py")]
@@ -159,7 +159,7 @@ def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[st
             "release or another in the ledger ships the rest to everybody, so a leak of source "
             "cannot be traced; mark more modules"
         )
-    elif build.spelled and has < needs:
+    elif build.encoded and has < needs:
         yield Remark(
             f"the program is too small for the branch mark ({has} sites; it takes {needs}), "
             "so a decompiled copy cannot be traced"
@@ -178,7 +178,7 @@ def count_sites(marked: MarkedCopy) -> int:
 
 def refuse_too_few_sites(build: Build, marked: MarkedCopy, recipients: int) -> None:
     """Refuse a copy that has no graphs, unless its sites can name one of `recipients`."""
-    has, needed = count_sites(marked), build.options.bar.sites_needed(recipients)
+    has, needed = count_sites(marked), build.options.threshold.sites_needed(recipients)
     if not build.plans and has < needed:
         raise InputError(
             f"{build.release.path}: too small to be traced by its branches alone, with "
@@ -200,8 +200,8 @@ def read_back(build: Build, marked: MarkedCopy) -> score.BranchEvidence:
             kind = Bytecode if name in build.release.compiled else Source
             modules.append(kind(build.release.shipped_name(name), marked.modules[name]))
     evidence = Evidence(scan_found(modules, Wanted(graphs=False, sites=True)), build.key)
-    tallies = evidence.sites.tallies_for([Selection(frozenset(ids), frozenset(fixed))])
-    sample = evidence.mark(marked.payload.w, tallies._replace(files=[])).branches
+    counts = evidence.sites.counts_for([Selection(frozenset(ids), frozenset(fixed))])
+    sample = evidence.mark(marked.payload.w, counts._replace(files=[])).branches
     countable = ids - {site_id for site_id, _ in fixed}
     if sample.agreeing < sample.sites or sample.sites < len(countable) // 2:
         raise not_read_back(build)
@@ -211,15 +211,15 @@ def read_back(build: Build, marked: MarkedCopy) -> score.BranchEvidence:
 
 def warnings_on_verify(build: Build, marked: MarkedCopy) -> Iterator[str]:
     """`verify` has no ledger to tell it which sites were set, so the others water its evidence."""
-    pattern, bar = marked.payload.pattern, build.options.bar
-    spellings = {
+    pattern, threshold = marked.payload.pattern, build.options.threshold
+    variants = {
         name: [*((each, bit_of(pattern, each)) for each in sites.set_ids), *sites.fixed]
         for name, sites in marked.sites.items()
     }
-    places = tally_places(spellings, Selection(), bar)
-    bits = score.strongest(Tallies(places, [], len(places)), pattern).bits
-    if bits < bar.branch_bits <= count_sites(marked):
+    places = count_places(variants, Selection(), threshold)
+    bits = score.strongest(Counts(places, [], len(places)), pattern).bits
+    if bits < threshold.branch_bits <= count_sites(marked):
         yield (
-            f"`pywm verify` will find only about {bits:.0f} of the {bar.branch_bits:.0f} bits that "
+            f"`pywm verify` will find only about {bits:.0f} of the {threshold.branch_bits:.0f} bits that "
             "the branch mark needs alone; use `pywm stamp`, whose ledger lets `trace` find all"
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pywm.base.folders import sha256
-from pywm.base.threshold import Bar
+from pywm.base.threshold import Threshold
 from pywm.carriers.branches.bits import slot
 from pywm.carriers.branches.score import strongest
 from pywm.containers.unpacking import Commit
@@ -77,7 +77,7 @@ class Suspect:
 class Identification:
     """A scan, held against all the ledgers of a run."""
 
-    def __init__(self, found: Scan, every: Sequence[JoinedLedgers], bar: Bar) -> None:
+    def __init__(self, found: Scan, every: Sequence[JoinedLedgers], threshold: Threshold) -> None:
         self._found, self.every = found, every
         self.tried = sum(len(ledgers.entries) + len(ledgers.edited_ws) for ledgers in every)
         self.suspects: list[Suspect] = []
@@ -88,7 +88,7 @@ class Identification:
         self.unknown_marks: list[Mark] = []
         self.nearest_bits = 0.0
         for ledgers in every:
-            self._search(Evidence(found, ledgers.key, self.tried, len(every), bar), ledgers)
+            self._search(Evidence(found, ledgers.key, self.tried, len(every), threshold), ledgers)
         names = {suspect.entry.recipient for suspect in self.suspects}
         self.suspects.sort(key=lambda suspect: _rank(suspect, names))
 
@@ -101,9 +101,9 @@ class Identification:
             if w not in ledgers.entries:
                 self.unknown_marks.append(evidence.blind_mark(w))
         if edited := sorted(ledgers.edited_ws.difference(evidence.opened)):
-            tallies = evidence.sites.tallies_for(ledgers.selections(ledgers.releases))
-            certain = (w for w in edited if evidence.is_certain(w, tallies))
-            self.unknown_marks += [evidence.mark(w, tallies) for w in certain]
+            counts = evidence.sites.counts_for(ledgers.selections(ledgers.releases))
+            certain = (w for w in edited if evidence.is_certain(w, counts))
+            self.unknown_marks += [evidence.mark(w, counts) for w in certain]
 
         unnamed = ledgers.entries.keys() - {match.mark.w for match in matched}
         patterns = list(map(evidence.bits.pattern, islice(unnamed, _MOST_COMPARED)))
@@ -165,8 +165,8 @@ class Identification:
 
 
 def _rank(suspect: Suspect, names: set[str]) -> tuple[bool, int, int, float]:
-    later_holders, mark = len(names.intersection(suspect.passed_on_to)), suspect.mark
-    return not suspect.is_exact, later_holders, -len(mark.pieces), -mark.evidence_bits
+    later_recipients, mark = len(names.intersection(suspect.passed_on_to)), suspect.mark
+    return not suspect.is_exact, later_recipients, -len(mark.pieces), -mark.evidence_bits
 
 
 def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> list[Copy]:
@@ -174,15 +174,15 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     releases = {copy.release_sha256 for copy in copies} & ledgers.releases.keys()
     places = [piece.location for piece in mark.pieces]
     for each in releases:
-        tallies = evidence.sites.tallies_for([ledgers.releases[each].selection])
-        bits, tally, is_chosen = strongest(tallies, evidence.bits.pattern(mark.w))
-        if tally and bits >= _SIGN_OF_COPY_BITS:
-            places += tally.files if is_chosen else [tally.place]
+        counts = evidence.sites.counts_for([ledgers.releases[each].selection])
+        bits, count, is_chosen = strongest(counts, evidence.bits.pattern(mark.w))
+        if count and bits >= _SIGN_OF_COPY_BITS:
+            places += count.files if is_chosen else [count.place]
     modules = modules_around(places, evidence.found.traits)
     traits = {each: ledgers.releases[each].traits for each in releases}
     fits = fitting_copies(modules, copies, traits, ledgers.key)
     # Nothing is known of a copy from schema 1, except that it has no branch mark.
-    may_be_older = mark.branches.evidence_bits < evidence.bar.branch_bits
+    may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]
 
@@ -192,7 +192,7 @@ def _resold(w: int, ledgers: JoinedLedgers) -> list[RecordedRelease]:
     return [
         release
         for release in ledgers.releases.values()
-        if any(w in copy.made_from and entry.w != w for entry, copy in release.holdings)
+        if any(w in copy.made_from and entry.w != w for entry, copy in release.deliveries)
     ]
 
 
@@ -202,7 +202,7 @@ def _later_recipients(
     names = []
     for release in resold:
         if sharing.files_shared_with(release, mark):
-            names += [entry.recipient for entry, _ in release.holdings if entry.w != mark.w]
+            names += [entry.recipient for entry, _ in release.deliveries if entry.w != mark.w]
     return tuple(dict.fromkeys(names))
 
 
@@ -211,7 +211,7 @@ def _as_shared(mark: Mark, releases: Sequence[RecordedRelease], sharing: SharedE
     for release in releases:
         if shared_files := sharing.files_shared_with(release, mark):
             files |= shared_files
-            for entry, copy in release.holdings:
+            for entry, copy in release.deliveries:
                 recipients.append(entry.recipient)
                 if not release.is_edited:
                     titles.append(ProductVersion(copy.product, copy.version))

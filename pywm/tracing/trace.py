@@ -10,7 +10,7 @@ from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, write_file
 from pywm.base.text import Remark
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger.records import Contents
 from pywm.tracing.ledger.store import Ledger, wrong_key
@@ -70,7 +70,7 @@ def trace(
     With several ledgers and keys, each ledger is searched with the key that it was made with.
     `proof` is a file to write for the first recipient named, which `check` takes.
     """
-    bar = Bar(max_error)
+    threshold = Threshold(max_error)
     given = [key] if isinstance(key, Key | str | None) else key
     keys = {each.fingerprint: each for each in map(as_key, given)}
     distinct = {Path(path).resolve(): Path(path) for path in as_paths(ledger)}
@@ -85,8 +85,8 @@ def trace(
     joined = _joined(ledgers, keys)
 
     found = scan(paths, Wanted(sites=True, traits=True), jobs, progress)
-    identified = Identification(found, list(joined.values()), bar)
-    sites_needed = bar.sites_needed(identified.tried)
+    identified = Identification(found, list(joined.values()), threshold)
+    sites_needed = threshold.sites_needed(identified.tried)
     finding, recognised = conclude(found, list(joined.values()), identified, sites_needed)
     notes = [note for each in ledgers for note in _notes_on(each, finding)]
 
@@ -94,11 +94,13 @@ def trace(
     if proof and identified.suspects:
         first = identified.suspects[0]
         ledgers_of_key = joined[first.entry.key_fingerprint]
-        if made := make_proof(first, identified, ledgers_of_key, found, bar):
+        if made := make_proof(first, identified, ledgers_of_key, found, threshold):
             opened, checked = made
             written = Path(proof)
             write_file(written, as_json(opened))
-            notes += [f"{proof}: {note}" for note in _notes_on_proof(opened, checked, first, bar)]
+            notes += [
+                f"{proof}: {note}" for note in _notes_on_proof(opened, checked, first, threshold)
+            ]
         else:
             notes.append(
                 f"{proof}: not written, since the ledger has no trusted record of this "
@@ -137,11 +139,13 @@ def _joined(ledgers: Sequence[Contents], keys: Mapping[str, Key]) -> dict[str, J
     return {name: JoinedLedgers(group, keys[name]) for name, group in by_key.items()}
 
 
-def _notes_on_proof(proof: Proof, checked: Mark, suspect: Suspect, bar: Bar) -> Iterator[str]:
+def _notes_on_proof(
+    proof: Proof, checked: Mark, suspect: Suspect, threshold: Threshold
+) -> Iterator[str]:
     if not proof.checkpoints:
         yield "undated, since no `pywm ledger checkpoint` covers this copy"
     here, there = suspect.mark.branches, checked.branches
-    if checked.evidence_bits < bar.mark_bits:
+    if checked.evidence_bits < threshold.mark_bits:
         yield (
             "`pywm check` will find too little in these files: it has no key to sort out other "
             "copies among them, and does not count what another's copy would show too"

@@ -47,7 +47,7 @@ class Build:
     """The modules that pywm writes, as they would ship without a mark."""
     plans: Mapping[str, ModulePlan]
     """Where the graphs go."""
-    spelled: Set[str]
+    encoded: Set[str]
     """The modules that get the branch mark."""
     heats: Mapping[str, Mapping[str, int]]
     """For each of those, how hot its functions are."""
@@ -66,7 +66,7 @@ class Build:
             name=name,
             shipped_name=self.release.shipped_name(name),
             data=self.surveyed[name].data,
-            source=self.release.read_module(name) if name in self.spelled else None,
+            source=self.release.read_module(name) if name in self.encoded else None,
             as_source=name in self.shipping.as_source,
             plan=self.plans.get(name),
             heats=self.heats.get(name, {}),
@@ -108,10 +108,10 @@ def prepare(
     plans = {}
     if options.carrier != "branches":
         plans = _plan_graphs(release, shipping, surveyed, style, calls)
-    spelled = _modules_to_spell(shipping, surveyed, options, has_graphs=bool(plans))
+    encoded = _modules_to_spell(shipping, surveyed, options, has_graphs=bool(plans))
     shipped = release.with_compiled(shipping.compiled)
-    heats = function_heats({name: each.outline for name, each in surveyed.items()}, spelled, calls)
-    build = Build(shipped, key, options, style, shipping, surveyed, unmarked, plans, spelled, heats)
+    heats = function_heats({name: each.outline for name, each in surveyed.items()}, encoded, calls)
+    build = Build(shipped, key, options, style, shipping, surveyed, unmarked, plans, encoded, heats)
     cost = affordable_cost(_site_costs(build))
     return replace(build, style=style._replace(affordable_cost=cost))
 
@@ -153,18 +153,18 @@ def _modules_to_spell(
     names = [name for name in surveyed if name in markable and not is_bytecode(name)]
     if options.per_module or not has_graphs:
         return set(names)
-    spelled = set(names) & shipping.as_source
+    encoded = set(names) & shipping.as_source
     allowance = _BRANCHES_PER_PERCENT * max(options.budget, Options.budget)
     for name in sorted(names, key=lambda name: -surveyed[name].branches):
         if allowance > 0:
-            spelled.add(name)
+            encoded.add(name)
             allowance -= surveyed[name].branches
-    return spelled
+    return encoded
 
 
 def _site_costs(build: Build) -> Iterator[list[tuple[int, float]]]:
     """Yield the id and cost of each site, from the richest module down."""
-    for name in sorted(build.spelled, key=lambda name: (-build.surveyed[name].branches, name)):
+    for name in sorted(build.encoded, key=lambda name: (-build.surveyed[name].branches, name)):
         task = build.task(name)
         yield speller_for(task, build.style, pyc.load(task.data)).site_costs(task.heats)
 

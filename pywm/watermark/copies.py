@@ -17,7 +17,7 @@ from pywm.base.key import Key
 from pywm.base.parallel import batched, parallel_map
 from pywm.base.text import Remark, listed
 from pywm.carriers.branches.bits import Bits
-from pywm.carriers.branches.write import Speller, TextSpeller
+from pywm.carriers.branches.write import Encoder, SourceEncoder
 from pywm.carriers.graphs.read import examine
 from pywm.carriers.graphs.write import inject
 from pywm.carriers.graphs.write.planner import Demand, ModulePlan
@@ -55,7 +55,7 @@ def mark_copies(build: Build, ws: Sequence[int], jobs: int, progress: Progress) 
     payloads = [_payload(build, w) for w in ws]
     copies = [MarkedCopy(payload, dict(build.unmarked)) for payload in payloads]
     tasks = [
-        build.task(name) for name in build.unmarked if name in build.spelled or name in build.plans
+        build.task(name) for name in build.unmarked if name in build.encoded or name in build.plans
     ]
     work = partial(mark_modules, build.style, payloads)
     batches = batched(tasks, Task.size, _BATCH_BYTES // len(ws))
@@ -159,33 +159,33 @@ def mark_modules(
     return [_mark_module(task, style, payloads) for task in tasks]
 
 
-def speller_for(task: Task, style: Style, module: CodeType) -> Speller:
+def speller_for(task: Task, style: Style, module: CodeType) -> Encoder:
     assert task.source is not None
     if task.as_source:
-        return TextSpeller(task.source, module, Bits(style.key))
-    return Speller(task.source, module, Bits(style.key), style.optimize)
+        return SourceEncoder(task.source, module, Bits(style.key))
+    return Encoder(task.source, module, Bits(style.key), style.optimize)
 
 
 def _mark_module(task: Task, style: Style, payloads: Sequence[EncodedMark]) -> MarkedModule:
     module = pyc.load(task.data)
-    speller = None if task.source is None else speller_for(task, style, module)
-    if speller:
-        speller.drop_costly(task.heats, style.affordable_cost)
+    encoder = None if task.source is None else speller_for(task, style, module)
+    if encoder:
+        encoder.drop_costly(task.heats, style.affordable_cost)
         if style.is_recorded:
-            speller.drop_unsteady()
+            encoder.drop_unsteady()
 
     @cache
     def version_for(pattern: int) -> tuple[inject.Template, ModuleSites, list[str]]:
-        if speller is None:
+        if encoder is None:
             return _template(task, style, module, module), ModuleSites(), []
-        spelled = speller.spell(pattern)
-        sites = ModuleSites(spelled.set_ids, spelled.fixed)
+        encoded = encoder.encode(pattern)
+        sites = ModuleSites(encoded.set_ids, encoded.fixed)
         if task.as_source:
-            return inject.Template(spelled.text), sites, spelled.notes
-        return _template(task, style, module, spelled.code), sites, spelled.notes
+            return inject.Template(encoded.text), sites, encoded.notes
+        return _template(task, style, module, encoded.code), sites, encoded.notes
 
     # Without the bits that this module does not use, many recipients share a spelling.
-    used = speller.slots if speller else 0
+    used = encoder.slots if encoder else 0
     templates, sites, notes = zip(*(version_for(p.pattern & used) for p in payloads), strict=True)
     versions = [
         each.fill(payload.numbers) for each, payload in zip(templates, payloads, strict=True)
@@ -195,17 +195,17 @@ def _mark_module(task: Task, style: Style, payloads: Sequence[EncodedMark]) -> M
     return MarkedModule(task.name, versions, graphs, list(sites), warnings)
 
 
-def _template(task: Task, style: Style, module: CodeType, spelled: CodeType) -> inject.Template:
+def _template(task: Task, style: Style, module: CodeType, encoded: CodeType) -> inject.Template:
     if task.plan is None:
-        return inject.Template(task.data if spelled is module else pyc.dump(spelled))
-    plan = _moved(task.plan, module, spelled)
-    return inject.build(task.name, spelled, plan, style.demand, style.form, style.key)
+        return inject.Template(task.data if encoded is module else pyc.dump(encoded))
+    plan = _moved(task.plan, module, encoded)
+    return inject.build(task.name, encoded, plan, style.demand, style.form, style.key)
 
 
-def _moved(plan: ModulePlan, module: CodeType, spelled: CodeType) -> ModulePlan:
+def _moved(plan: ModulePlan, module: CodeType, encoded: CodeType) -> ModulePlan:
     """Turning a branch keeps the order of functions, but not their indices among the constants."""
     paths = {
-        old: new for (old, _), (new, _) in zip(pyc.walk(module), pyc.walk(spelled), strict=True)
+        old: new for (old, _), (new, _) in zip(pyc.walk(module), pyc.walk(encoded), strict=True)
     }
     return replace(plan, guarded={paths[host]: serials for host, serials in plan.guarded.items()})
 
@@ -252,8 +252,8 @@ def is_found_in(copy: Path, build: Build, marked: MarkedCopy) -> bool:
     """Search a finished copy, as `trace` would."""
     assert build.key
     found = scan(copy, Wanted(sites=not build.plans), 1, quiet)
-    evidence = Evidence(found, build.key, bar=build.options.bar)
-    return evidence.is_certain(marked.payload.w, evidence.sites.tallies(marked.site_ids))
+    evidence = Evidence(found, build.key, threshold=build.options.threshold)
+    return evidence.is_certain(marked.payload.w, evidence.sites.counts(marked.site_ids))
 
 
 def _hold_enough_graphs(build: Build, marked: MarkedCopy) -> bool:

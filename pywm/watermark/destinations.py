@@ -7,7 +7,7 @@ from posixpath import splitext
 from pywm.base.arguments import StrPath
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
-from pywm.base.threshold import Bar
+from pywm.base.threshold import Threshold
 from pywm.carriers.pieces import MAX_W
 from pywm.containers.releases.folder import Folder
 from pywm.containers.releases.release import Release
@@ -22,7 +22,7 @@ from pywm.watermark.shipping import is_bytecode
 _SEPARATORS = (os.sep, "/")
 _NEARBY = 1_000
 """A branch mark can only be tested, so an earlier w is looked for where a counter would be."""
-_CHANCE_OF_MISTAKE = Bar(1e-6)
+_CHANCE_OF_MISTAKE = Threshold(1e-6)
 _MOST_SITES = 3 / 4
 """Half agree by chance. Not all need to: the code, or how it ships, may have changed since."""
 
@@ -105,9 +105,11 @@ def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: 
     candidates = {*range(_NEARBY), *range(max(0, w - _NEARBY), min(w + _NEARBY, MAX_W) + 1)}
     found = scan_found(map(str, files), Wanted(graphs=False, sites=True), jobs)
     sites = [site for in_file in found.sites.values() for site in in_file]
-    evidence = Evidence(Scan(sites={"": sites}), build.key, len(candidates), bar=_CHANCE_OF_MISTAKE)
-    tallies = evidence.sites.tallies(marked.site_ids or None)
-    marks = (evidence.mark(w, tallies) for w in candidates if evidence.is_certain(w, tallies))
+    evidence = Evidence(
+        Scan(sites={"": sites}), build.key, len(candidates), threshold=_CHANCE_OF_MISTAKE
+    )
+    counts = evidence.sites.counts(marked.site_ids or None)
+    marks = (evidence.mark(w, counts) for w in candidates if evidence.is_certain(w, counts))
     return any(mark.branches.agreeing >= _MOST_SITES * mark.branches.sites for mark in marks)
 
 

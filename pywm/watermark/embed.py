@@ -78,7 +78,7 @@ def embed(
         (marked,) = mark_copies(build, [w], jobs, progress)
         check_earlier_output(build, marked, destination, jobs)
         strength.refuse_too_few_sites(build, marked, recipients=1)
-        branches = strength.read_back(build, marked) if build.spelled else None
+        branches = strength.read_back(build, marked) if build.encoded else None
         notes = [*build.notes, *_warnings_of_marks(build, jobs), *marked.notes]
         notes += [*remarks_on_size(build, marked), *strength.warnings_on_verify(build, marked)]
         with staged(destination) as copy:

@@ -7,17 +7,17 @@ from math import log, log2
 
 from pywm.base import limits
 from pywm.base.key import Key
-from pywm.base.threshold import DEFAULT_BAR, Bar
+from pywm.base.threshold import DEFAULT_THRESHOLD, Threshold
 from pywm.carriers.branches import score
 from pywm.carriers.branches.bits import Bits, bit_of
-from pywm.carriers.branches.count import FoundSites, Tallies
-from pywm.carriers.branches.score import BranchEvidence, WeighedSite
+from pywm.carriers.branches.count import Counts, FoundSites
+from pywm.carriers.branches.score import BranchEvidence, ScoredSite
 from pywm.carriers.pieces import BLIND_BITS, Pool, pieces_needed
 from pywm.containers.unpacking import Commit
 from pywm.watermark.scan import Piece, Scan
 
 # These give the two later tests their smaller shares of the error that a run may have.
-_BRANCH_HANDICAP = DEFAULT_BAR.branch_bits - DEFAULT_BAR.mark_bits
+_BRANCH_HANDICAP = DEFAULT_THRESHOLD.branch_bits - DEFAULT_THRESHOLD.mark_bits
 _JOINT_HANDICAP = _BRANCH_HANDICAP + 1
 _SIGN_OF_MARK_BITS = 16.0
 
@@ -35,7 +35,7 @@ class Mark:
     graph_bits: float = 0.0
     """The same for the pieces alone."""
     branches: BranchEvidence = field(default_factory=BranchEvidence)
-    weighed: tuple[WeighedSite, ...] = field(default=(), repr=False)
+    weighed: tuple[ScoredSite, ...] = field(default=(), repr=False)
     """Every site behind `branches`."""
 
     @property
@@ -48,14 +48,19 @@ class Evidence:
     """A scan under one of a run's `keys` keys, against which `candidates` values of w are tried."""
 
     def __init__(
-        self, found: Scan, key: Key, candidates: int = 1, keys: int = 1, bar: Bar = DEFAULT_BAR
+        self,
+        found: Scan,
+        key: Key,
+        candidates: int = 1,
+        keys: int = 1,
+        threshold: Threshold = DEFAULT_THRESHOLD,
     ) -> None:
-        self.found, self.key, self.bar = found, key, bar
+        self.found, self.key, self.threshold = found, key, threshold
         self._keys = keys
         self._search_bits = log2(max(1, candidates))
         self.pool = Pool((piece.number for piece in found.graphs), key)
         self.bits = Bits(key)
-        self.sites = FoundSites(found.sites, self.bits.id_key, bar)
+        self.sites = FoundSites(found.sites, self.bits.id_key, threshold)
 
     @cached_property
     def opened(self) -> list[int]:
@@ -69,35 +74,35 @@ class Evidence:
         return any(piece.number not in taken for piece in self.found.graphs)
 
     def passes(self, mark: Mark) -> bool:
-        return mark.evidence_bits >= self.bar.mark_bits
+        return mark.evidence_bits >= self.threshold.mark_bits
 
     def blind_mark(self, w: int) -> Mark:
         return Mark(
             w, self._pieces(self.pool.matching(w)), pieces_needed(w), BLIND_BITS, BLIND_BITS
         )
 
-    def is_certain(self, w: int, tallies: Tallies) -> bool:
-        return self.bits_for(w, tallies) >= self.bar.mark_bits
+    def is_certain(self, w: int, counts: Counts) -> bool:
+        return self.bits_for(w, counts) >= self.threshold.mark_bits
 
-    def bits_for(self, w: int, tallies: Tallies) -> float:
+    def bits_for(self, w: int, counts: Counts) -> float:
         """Return quickly what `mark` would state: a ledger may hold a great many recipients."""
         graphs = branches = 0.0
-        if tallies.places or tallies.files:
-            branches = score.strongest(tallies, self.bits.pattern(w)).bits
+        if counts.places or counts.files:
+            branches = score.strongest(counts, self.bits.pattern(w)).bits
         if self._has_loose_pieces or w in self.opened:
             graphs = self.pool.evidence_bits(w)
         return combined_bits(graphs, branches) - self._search_bits
 
-    def mark(self, w: int, tallies: Tallies, left_out: Set[int] = frozenset()) -> Mark:
+    def mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
         """Weigh both carriers. The pieces with the numbers `left_out` do not count."""
         pieces = self._pieces(self.pool.matching(w) - left_out)
         graphs = self.pool.evidence_bits(w, left_out)
         pattern = self.bits.pattern(w)
-        return weigh_mark(w, pieces, graphs, self.sites, tallies, pattern, self._search_bits)
+        return score_mark(w, pieces, graphs, self.sites, counts, pattern, self._search_bits)
 
-    def best_mark(self, w: int, tallies: Tallies, left_out: Set[int] = frozenset()) -> Mark:
+    def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
         """The same, but a w that the graphs give blind need not pay for the other candidates."""
-        mark = self.mark(w, tallies, left_out)
+        mark = self.mark(w, counts, left_out)
         if left_out or w not in self.opened:
             return mark
         return replace(
@@ -113,27 +118,27 @@ class Evidence:
         return tuple(piece for piece in self.found.graphs if piece.number in numbers)
 
 
-def weigh_mark(
+def score_mark(
     w: int,
     pieces: tuple[Piece, ...],
     graph_bits: float,
     sites: FoundSites,
-    tallies: Tallies,
+    counts: Counts,
     pattern: int,
     search_bits: float = 0.0,
 ) -> Mark:
     """Add the branches to what the graphs show. This takes no key, so `check` can do it too."""
-    branch_bits, tally, is_chosen = score.strongest(tallies, pattern)
-    branches, weighed = BranchEvidence(), tuple[WeighedSite, ...]()
-    if tally is not None:
-        weighed = score.weighed_sites(sites, tally, pattern)
+    branch_bits, count, is_chosen = score.strongest(counts, pattern)
+    branches, weighed = BranchEvidence(), tuple[ScoredSite, ...]()
+    if count is not None:
+        weighed = score.scored_sites(sites, count, pattern)
         branches = BranchEvidence(
-            sites=tally.size,
-            agreeing=tally.size - tally.misses(pattern),
+            sites=count.size,
+            agreeing=count.size - count.misses(pattern),
             evidence_bits=max(0.0, branch_bits - search_bits),
-            place=tally.place,
+            place=count.place,
             examples=score.examples(weighed),
-            files=tuple(tally.files) if is_chosen else (),
+            files=tuple(count.files) if is_chosen else (),
         )
     together = max(0.0, combined_bits(graph_bits, branch_bits) - search_bits)
     alone = max(0.0, graph_bits - search_bits)

@@ -6,7 +6,7 @@ from operator import attrgetter
 
 from pywm.base.arguments import Paths, Progress, as_key, quiet
 from pywm.base.key import Key
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.pieces import check_w
 from pywm.containers.unpacking import Commit
 from pywm.watermark.evidence import Evidence, Mark
@@ -43,7 +43,7 @@ class Verification:
 
     @property
     def matched(self) -> bool:
-        return self.mark.evidence_bits >= Bar(self.max_error).mark_bits
+        return self.mark.evidence_bits >= Threshold(self.max_error).mark_bits
 
     def __bool__(self) -> bool:
         return self.matched
@@ -78,10 +78,10 @@ def verify(
 ) -> Verification:
     """Test the claim that `paths` carry `w`, by graphs and by branches, in bytecode and source."""
     check_w(w)
-    key, bar = as_key(key), Bar(max_error)
+    key, threshold = as_key(key), Threshold(max_error)
     found = scan(paths, Wanted(sites=True), jobs, progress)
-    evidence = Evidence(found, key, bar=bar)
-    mark = evidence.mark(w, evidence.sites.tallies())
+    evidence = Evidence(found, key, threshold=threshold)
+    mark = evidence.mark(w, evidence.sites.counts())
     commit = evidence.first_commit(mark) if evidence.passes(mark) else None
     return Verification(mark, found, max_error, commit)
 

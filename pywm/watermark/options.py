@@ -8,7 +8,7 @@ from typing import Literal, TypedDict
 
 from pywm.base.arguments import StrPath
 from pywm.base.errors import UsageError
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Bar
+from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 
 _HUGE_BUDGET = 1e9
 
@@ -46,7 +46,7 @@ class Options:
     max_error: float = DEFAULT_MAX_ERROR
 
     def __post_init__(self) -> None:
-        self.bar = Bar(self.max_error)
+        self.threshold = Threshold(self.max_error)
         if self.form not in ("auto", "f1", "f2"):
             raise UsageError("form must be auto, f1 or f2")
         if type(self.budget) not in (int, float) or not self.budget >= 0:

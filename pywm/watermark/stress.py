@@ -49,7 +49,7 @@ def stress(
     for done, (name, rewritten) in enumerate(zip(rewrites.REWRITES, scans, strict=True), start=1):
         after = Evidence(rewritten, key)
         for w in before.opened:
-            mark = after.mark(w, after.sites.tallies())
+            mark = after.mark(w, after.sites.counts())
             pieces = len(mark.pieces), len(before.blind_mark(w).pieces)
             outcome = mark.branches.evidence_bits, after.passes(mark)
             results.append(StressResult(name, w, *pieces, w in after.opened, *outcome))

@@ -91,16 +91,16 @@ def _ingredients(listing: Listing) -> tuple[list[str], list[str], list[str]]:
 
 def _literals(value: object) -> list[str]:
     if type(value) in _LITERAL_TYPES:
-        return [_spelled(value)]
+        return [_as_text(value)]
     items = value.items if isinstance(value, Collection) else value
     if type(items) is not tuple and type(items) is not frozenset:
         return []
     if len(items) > _MOST_ITEMS:
         return [f"{len(items)} items"]
-    return [_spelled(item) for item in items if type(item) in _LITERAL_TYPES]
+    return [_as_text(item) for item in items if type(item) in _LITERAL_TYPES]
 
 
-def _spelled(value: object) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, str | bytes):
         return f"{value[:_LONGEST_TEXT]!r}{len(value)}"
     return hex(value % (1 << 256)) if isinstance(value, int) else repr(value)

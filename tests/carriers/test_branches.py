@@ -16,7 +16,6 @@ from pywm.cpython import pyc
 from pywm.watermark import rewrites
 from pywm.watermark.evidence import Evidence
 from tests.helpers import collusion, cpython_suite, generated, leaks
-from tests.helpers.spelling import speller_of, turned_text
 from tests.helpers.support import (
     HUGE,
     KEY,
@@ -31,11 +30,12 @@ from tests.helpers.support import (
     tree,
     write,
 )
+from tests.helpers.swapping import encoder_of, swapped_text
 
 
-def turned_code(source):
-    speller = speller_of(source)
-    return speller.turn([]).code, speller.turn(speller.switches).code
+def swapped_code(source):
+    encoder = encoder_of(source)
+    return encoder.swap([]).code, encoder.swap(encoder.switches).code
 
 
 def sites_in(*modules):
@@ -60,8 +60,8 @@ def names(leak, ledger):
 
 @pytest.mark.parametrize(("as_source", "functions"), [(False, 150), (True, 30)])
 def test_generated_functions_behave_as_before(as_source, functions):
-    turned = sum(generated.compare(seed, as_source=as_source) for seed in range(functions))
-    assert turned > 3 * functions
+    swapped = sum(generated.compare(seed, as_source=as_source) for seed in range(functions))
+    assert swapped > 3 * functions
 
 
 @pytest.mark.parametrize("seed", [182, 1759, 2755, 3176, 3334, 4183, 4482])
@@ -80,12 +80,12 @@ def test_generated_functions_with_clean_up_code_that_has_no_line(seed):
     ],
 )
 def test_what_could_be_seen_is_no_site(body):
-    original, turned = turned_code(f"def f(x):\n    {body}\n")
-    assert turned is original
+    original, swapped = swapped_code(f"def f(x):\n    {body}\n")
+    assert swapped is original
 
 
 def test_turning_flips_bits_and_keeps_ids(package):
-    before, after = map(sites_in, turned_code((package / "click/core.py").read_text("utf-8")))
+    before, after = map(sites_in, swapped_code((package / "click/core.py").read_text("utf-8")))
     lost = {site.description for site in before} ^ {site.description for site in after}
     flipped = {(site.description, not site.bit) for site in before} & {s[1:3] for s in after}
     assert len(lost) < 0.01 * len(before)
@@ -143,7 +143,7 @@ def test_cutting_and_reordering_together_remove_the_mark(package, tmp_path):
     verdicts = {}
     for name in ("cut graphs", "reorder branches", "cut graphs, reorder branches"):
         evidence = Evidence(scan_code(rewrites.apply(rewrites.REWRITES[name], marked)), KEY)
-        found = evidence.mark(20, evidence.sites.tallies())
+        found = evidence.mark(20, evidence.sites.counts())
         verdicts[name] = found.graph_bits > 41, found.branches.evidence_bits > 43
     assert list(verdicts.values()) == [(False, True), (True, False), (False, False)]
 
@@ -212,8 +212,8 @@ def test_the_bound_is_no_smaller_than_the_binomial_tail():
 @pytest.mark.on_one_version
 def test_wrong_values_of_w_stay_under_the_bound(marked_package):
     found = pywm.verify(marked_package.output, 20, key=KEY).scan
-    tallies, pattern = Evidence(found, KEY).sites.tallies(), Bits(KEY).pattern
-    bits = [strongest(tallies, pattern(w))[0] for w in range(21, 50_021)]
+    counts, pattern = Evidence(found, KEY).sites.counts(), Bits(KEY).pattern
+    bits = [strongest(counts, pattern(w))[0] for w in range(21, 50_021)]
     for level in (1, 3, 6):
         assert 0 < sum(each >= level for each in bits) <= len(bits) * 2**-level
 
@@ -234,7 +234,7 @@ def test_wrong_values_of_w_stay_under_the_bound(marked_package):
 )
 def test_a_negated_test_reads_as_a_person_would_write_it(before, after):
     form = "def f(x):\n    if {}:\n        x.{}()\n    else:\n        x.{}()\n"
-    assert turned_text(form.format(before, "b", "c")).decode() == form.format(after, "c", "b")
+    assert swapped_text(form.format(before, "b", "c")).decode() == form.format(after, "c", "b")
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def test_everything_else_in_the_text_stays(encoding, newline):
         "\tif not x.a :\n\t\t# next\n\t\tx.b('''\n text''')\n\telse:\n\t\treturn 'é'  # why\n# end"
     )
     source, expected = ((head + each).replace("\n", newline) for each in (before, after))
-    assert turned_text(source.encode(encoding)) == expected.encode(encoding)
+    assert swapped_text(source.encode(encoding)) == expected.encode(encoding)
 
 
 @pytest.mark.parametrize(
@@ -262,7 +262,7 @@ def test_everything_else_in_the_text_stays(encoding, newline):
 )
 def test_what_tools_read_in_source_is_left_alone(body):
     source = f"def f(x):\n    {body}\n".encode()
-    assert turned_text(source) == source
+    assert swapped_text(source) == source
 
 
 @pytest.mark.on_one_version

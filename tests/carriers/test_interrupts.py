@@ -8,8 +8,8 @@ from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.branches.jumps_back import JumpsBack
 from pywm.cpython import interrupts, pyc
 from tests.helpers import generated, jumps
-from tests.helpers.spelling import sites_of, speller_of, turned_text
 from tests.helpers.support import KEY, PYTHONS, run, write
+from tests.helpers.swapping import encoder_of, sites_of, swapped_text
 
 LOOPS = 70
 LOOP = """
@@ -67,8 +67,8 @@ def test_the_end_of_a_loop_keeps_its_handler_and_line(source, as_source):
 def test_a_fault_of_the_original_is_kept_too(rules, request):
     if rules == "careless":
         request.getfixturevalue("careless")
-    speller = speller_of(f"{ENDLESS}def g(o):\n    return o.a is None, o.b\n")
-    before, after = speller.turn([]), speller.turn(speller.switches)
+    encoder = encoder_of(f"{ENDLESS}def g(o):\n    return o.a is None, o.b\n")
+    before, after = encoder.swap([]), encoder.swap(encoder.switches)
     assert after.code != before.code
     for (_, old), (_, new) in zip(pyc.walk(before.code), pyc.walk(after.code), strict=True):
         assert jumps.faults(new) == jumps.faults(old)
@@ -78,8 +78,8 @@ def test_a_fault_of_the_original_is_kept_too(rules, request):
 
 @both_ways
 def test_generated_loops_are_interrupted_as_before(as_source):
-    turned = sum(generated.compare_loop(seed, as_source=as_source) for seed in range(LOOPS))
-    assert turned > LOOPS
+    swapped = sum(generated.compare_loop(seed, as_source=as_source) for seed in range(LOOPS))
+    assert swapped > LOOPS
 
 
 @pytest.mark.skipif(not FAULTY, reason="this Python handles these loops well")
@@ -95,8 +95,8 @@ def test_generated_loops_show_the_fault_when_nothing_prevents_it(monkeypatch):
 @pytest.mark.usefixtures("careless")
 def test_both_checks_see_the_fault_when_nothing_prevents_it(monkeypatch):
     monkeypatch.setattr(interrupts, "faults", lambda _: None)
-    speller = speller_of(FAULTY, as_source=True)
-    assert list(jumps.made_worse(speller.turn([]).code, speller.turn(speller.switches).code))
+    encoder = encoder_of(FAULTY, as_source=True)
+    assert list(jumps.made_worse(encoder.swap([]).code, encoder.swap(encoder.switches).code))
     with pytest.raises(AssertionError):
         for seed in range(20):
             generated.compare(seed, as_source=True, source=FAULTY)
@@ -105,30 +105,30 @@ def test_both_checks_see_the_fault_when_nothing_prevents_it(monkeypatch):
 @pytest.mark.skipif(not FAULTY, reason="this Python handles these loops well")
 @pytest.mark.usefixtures("careless")
 def test_a_function_that_must_stay_costs_no_other_its_mark():
-    speller = speller_of(f"{FAULTY}def g(o):\n    return o.a is None, o.b\n", as_source=True)
-    spelling = speller.turn(speller.switches)
-    assert spelling.text.decode() == f"{FAULTY}def g(o):\n    return None is o.a, o.b\n"
-    (note,) = spelling.notes
+    encoder = encoder_of(f"{FAULTY}def g(o):\n    return o.a is None, o.b\n", as_source=True)
+    variant = encoder.swap(encoder.switches)
+    assert variant.text.decode() == f"{FAULTY}def g(o):\n    return None is o.a, o.b\n"
+    (note,) = variant.notes
     assert "f (line 1)" in note
-    (set_id,) = spelling.set_ids
-    assert spelling.fixed == sites_of(spelling.code) - {(set_id, True)} != sites_of(spelling.code)
+    (set_id,) = variant.set_ids
+    assert variant.fixed == sites_of(variant.code) - {(set_id, True)} != sites_of(variant.code)
 
 
 @both_ways
 def test_the_sites_reported_are_those_that_read_back(as_source):
     for seed in range(60):
-        speller = speller_of(generated.Writer(seed).function(), as_source=as_source)
+        encoder = encoder_of(generated.Writer(seed).function(), as_source=as_source)
         pattern = Bits(KEY).pattern(seed)
-        spelling = speller.spell(pattern)
-        as_set = {(each, bit_of(pattern, each)) for each in spelling.set_ids}
-        assert as_set | spelling.fixed == sites_of(spelling.code), seed
+        variant = encoder.encode(pattern)
+        as_set = {(each, bit_of(pattern, each)) for each in variant.set_ids}
+        assert as_set | variant.fixed == sites_of(variant.code), seed
 
 
 @pytest.fixture(scope="module")
 def generated_source(tmp_path_factory):
     before = {f"m{seed}.py": generated.Writer(seed).function() for seed in range(300)}
     before |= {f"loop{seed}.py": generated.LoopWriter(seed).function() for seed in range(300)}
-    after = {name: turned_text(text) for name, text in before.items()}
+    after = {name: swapped_text(text) for name, text in before.items()}
     assert sum(after[name] != text.encode() for name, text in before.items()) > 350
     return [write(tmp_path_factory.mktemp("source"), files) for files in (before, after)]
 

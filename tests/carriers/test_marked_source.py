@@ -9,8 +9,8 @@ import pywm
 from pywm.carriers.branches.source_editor import Editor
 from pywm.carriers.branches.type_checkers import TypeInference
 from tests.helpers.public_types import CHECKERS, public_types
-from tests.helpers.spelling import marked_copies, turned_text
 from tests.helpers.support import KEY, ROOT, cli, installed, slow, write
+from tests.helpers.swapping import marked_copies, swapped_text
 
 RULES = (ROOT / "tests/frozen/rules.py").read_text("utf-8")
 ELIFS = "".join(f"    elif o.a{n}:\n        o.b{n}()\n" for n in range(400))
@@ -59,7 +59,7 @@ needs_checkers = pytest.mark.skipif(not find_spec("basedpyright"), reason="needs
 @pytest.mark.parametrize("odd", AWKWARD.values(), ids=AWKWARD)
 def test_awkward_source_is_marked(odd, newline, place, tmp_path):
     odd, rules = (text.replace("\n", newline).encode() for text in (odd, RULES))
-    assert turned_text(odd) != odd
+    assert swapped_text(odd) != odd
     source = write(tmp_path, {"rules.py": rules + odd}) / "rules.py"
     done = pywm.stamp(source, ["Ann"], as_source=["*"], **place)
     assert not any("no branch mark" in note for note in done.notes)
@@ -121,12 +121,12 @@ def test_a_small_package_keeps_its_sites(tmp_path):
     assert (len(compiled.site_ids) >= 50, len(as_source.site_ids) >= 35) == (True, True)
 
 
-def types_changed_by_turning(checker, folder):
+def types_changed_by_swapping(checker, folder):
     before = public_types(checker, folder)
     texts = {path: path.read_bytes() for path in folder.rglob("*.py")}
-    turned = {path: turned_text(text) for path, text in texts.items()}
-    assert turned != texts
-    after = public_types(checker, write(folder, turned))
+    swapped = {path: swapped_text(text) for path, text in texts.items()}
+    assert swapped != texts
+    after = public_types(checker, write(folder, swapped))
     write(folder, texts)
     return {name: (before[name], after[name]) for name in before if before[name] != after[name]}
 
@@ -140,9 +140,9 @@ def types_changed_by_turning(checker, folder):
 )
 def test_inferred_types_stay(checker, text, at_risk, tmp_path, monkeypatch):
     write(tmp_path, {"lib.py": f"{text}def other(o) -> bool: return o.a is None\n"})
-    assert types_changed_by_turning(checker, tmp_path) == {}
+    assert types_changed_by_swapping(checker, tmp_path) == {}
     monkeypatch.setattr(TypeInference, "allow", lambda *_: True)
-    assert len(types_changed_by_turning(checker, tmp_path)) == at_risk
+    assert len(types_changed_by_swapping(checker, tmp_path)) == at_risk
 
 
 @needs_checkers
@@ -150,4 +150,4 @@ def test_inferred_types_stay(checker, text, at_risk, tmp_path, monkeypatch):
 @pytest.mark.parametrize("checker", CHECKERS)
 @pytest.mark.parametrize("name", ["click", slow("jinja2"), slow("mako")])  # Mako is not annotated.
 def test_real_packages_keep_their_public_types(name, checker, tmp_path):
-    assert types_changed_by_turning(checker, installed(name, tmp_path)) == {}
+    assert types_changed_by_swapping(checker, installed(name, tmp_path)) == {}

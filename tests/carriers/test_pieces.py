@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import pywm
 from pywm.base import limits
-from pywm.base.threshold import DEFAULT_BAR
+from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers import pieces
-from pywm.carriers.branches.count import Tallies
+from pywm.carriers.branches.count import Counts
 from pywm.carriers.pieces import GRAPH_BITS, MAX_W, Pool, pieces_needed, split, split_all
 from pywm.watermark.evidence import Evidence
 from pywm.watermark.scan import Piece, Scan
@@ -60,14 +60,14 @@ def test_a_flood_of_junk_is_given_a_bounded_number_of_tries(monkeypatch):
     assert pool.open() == []
     assert pool.gave_up
     assert limits.COMBINATIONS // 2 < len(tries) <= limits.COMBINATIONS
-    assert min(pieces.BLIND_BITS, DEFAULT_BAR.mark_bits) >= 41
+    assert min(pieces.BLIND_BITS, DEFAULT_THRESHOLD.mark_bits) >= 41
 
 
 def test_evidence_grows_with_pieces_and_shrinks_with_candidates():
     bits = [Pool(split(20, KEY)[:count], KEY).evidence_bits(20) for count in range(5)]
     assert [int(each) for each in bits] == [0, 25, 41, 57, 73]
     found = Scan(graphs=[Piece("", "", "", number, "f1", 0, ()) for number in split(20, KEY)[:2]])
-    among_many = Evidence(found, KEY, candidates=1024).mark(20, Tallies())
+    among_many = Evidence(found, KEY, candidates=1024).mark(20, Counts())
     assert among_many.evidence_bits == pytest.approx(bits[2] - 10)
     assert Pool(split(20, KEY), KEY).evidence_bits(21) == 0
 

@@ -95,7 +95,7 @@ def remove_untaken_branches(module):
     return pyc.transform(probed, prune)
 
 
-def flatten_differently(spelling):
+def flatten_differently(variant):
     """Return a flattener that has nothing in common with pywm's but the idea."""
 
     def rewrite(routine, chooser):
@@ -109,7 +109,7 @@ def flatten_differently(spelling):
         )
         cases = [block for block in routine.blocks[1:] if block.depth == 0]
         states = {block: chooser.getrandbits(40) for block in cases}
-        if spelling == "strings":
+        if variant == "strings":
             states = {block: f"state {state}" for block, state in states.items()}
         added = []
 
@@ -120,7 +120,7 @@ def flatten_differently(spelling):
         dispatcher = cases[-1]
         for case in cases[:-1]:
             test = constant(states[case]) + load + operator("!=")
-            if spelling == "xor":
+            if variant == "xor":
                 test = load + constant(states[case]) + operator("^") + to_bool()
             dispatcher = new(test, dispatcher)
             dispatcher.branch, dispatcher.target = jump_if("FALSE"), case
@@ -129,18 +129,14 @@ def flatten_differently(spelling):
         def via_dispatcher(source, target):
             if target not in states:
                 return target
-            if spelling == "xor" and source in states:
+            if variant == "xor" and source in states:
                 delta = constant(states[source] ^ states[target])
                 return new(load + delta + operator("^") + store, dispatcher)
             return new(constant(states[target]), shared_store)
 
         for block in routine.blocks:
             condition = block.branch and block.branch.condition
-            if (
-                spelling == "branch-free"
-                and condition
-                and {block.next, block.target} <= set(states)
-            ):
+            if variant == "branch-free" and condition and {block.next, block.target} <= set(states):
                 pair = states[block.next], states[block.target]
                 is_none = constant(None) + operator("is not")
                 false = is_none if "NONE" in condition else to_bool()
@@ -149,7 +145,7 @@ def flatten_differently(spelling):
                 block.steps += steps(false + constant(table) + op("SWAP", 2) + operator("[]"))
                 block.next, block.branch, block.target = shared_store, None, None
             else:
-                if spelling != "jumps only" or not block.branch:
+                if variant != "jumps only" or not block.branch:
                     block.next = via_dispatcher(block, block.next)
                 block.target = via_dispatcher(block, block.target)
         routine.blocks += added

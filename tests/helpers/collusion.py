@@ -4,7 +4,7 @@ import random
 from pathlib import Path
 
 from pywm.base.arguments import quiet
-from pywm.base.threshold import DEFAULT_BAR
+from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.containers.releases import open_release
 from pywm.cpython import pyc
 from pywm.tracing.joined_ledgers import JoinedLedgers
@@ -42,7 +42,7 @@ class Market:
             combine(strategy, [copy.modules[name] for copy in copies], chooser)
             for name in copies[0].sites
         ]
-        suspects = Identification(scan_code(*leak), [self.ledgers], DEFAULT_BAR).suspects
+        suspects = Identification(scan_code(*leak), [self.ledgers], DEFAULT_THRESHOLD).suspects
         named = {suspect.entry.recipient for suspect in suspects}
         names = {entry.recipient for entry in guilty}
         return len(named & names), len(named - names)

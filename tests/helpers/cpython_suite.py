@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pywm
 from pywm.carriers.branches.bits import Bits
-from pywm.carriers.branches.write import Speller
+from pywm.carriers.branches.write import Encoder
 from pywm.cpython import pyc
 from tests.helpers.support import KEY
 
@@ -66,13 +66,13 @@ def run_tests(tests, subject, folder):
     return ran, set(failed)
 
 
-def compile_turned(source, output):
+def compile_swapped(source, output):
     """Mirror a folder as bytecode with every site turned, which no single w does."""
     compile_unmarked(source, output)
     for path in source.rglob("*.py"):
         target = (output / path.relative_to(source)).with_suffix(".pyc")
-        speller = Speller(path.read_bytes(), pyc.load(target.read_bytes()), Bits(KEY), 0)
-        target.write_bytes(pyc.dump(speller.turn(speller.switches).code))
+        encoder = Encoder(path.read_bytes(), pyc.load(target.read_bytes()), Bits(KEY), 0)
+        target.write_bytes(pyc.dump(encoder.swap(encoder.switches).code))
     return output
 
 
@@ -90,7 +90,7 @@ def compare(name, work, key):
     assert pywm.extract(marked, key=key).values == [20]
     ran, expected = run_tests(tests, subject, compile_unmarked(source, work / "unmarked"))
     failed = set()
-    for folder in (marked, compile_turned(source, work / "turned")):
+    for folder in (marked, compile_swapped(source, work / "turned")):
         ran_marked, more = run_tests(tests, subject, folder)
         assert ran_marked == ran > 0
         failed |= more

@@ -11,7 +11,7 @@ import traceback
 from textwrap import indent
 
 from pywm.cpython import pyc
-from tests.helpers.spelling import speller_of
+from tests.helpers.swapping import encoder_of
 
 RUNS = 6
 LOOP_RUNS = 40
@@ -288,7 +288,7 @@ def compare(seed, *, as_source=False, source=None, runs=RUNS):
     """Turn all sites of one function, and a random half. Return how many there were to turn."""
     source = (source or Writer(seed).function()).encode()
     original = pyc.compile_source(source, FILENAME, 0)
-    speller = speller_of(source, as_source=as_source, filename=FILENAME)
+    encoder = encoder_of(source, as_source=as_source, filename=FILENAME)
     chooser = random.Random(seed)
     expected = [observe(original, run, lines=not as_source) for run in range(runs)]
     moments = [
@@ -297,10 +297,10 @@ def compare(seed, *, as_source=False, source=None, runs=RUNS):
         for moment in chooser.sample(range(1, len(log) + 1), min(len(log), INTERRUPTS))
     ]
     interrupted = {each: interrupt(original, *each) for each in moments}
-    half = [each for each in speller.switches if chooser.random() < 0.5]
+    half = [each for each in encoder.switches if chooser.random() < 0.5]
     count = 0
-    for switches in (half, speller.switches):
-        marked = speller.turn(switches)
+    for switches in (half, encoder.switches):
+        marked = encoder.swap(switches)
         for run in range(runs):
             found = observe(marked.code, run, lines=not as_source)
             assert found == expected[run], (seed, run, source.decode(), switches)

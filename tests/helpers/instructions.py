@@ -6,8 +6,8 @@ A workload is a script that defines `work()`.
 import shutil
 
 import pywm
-from tests.helpers.spelling import marked_copies
 from tests.helpers.support import python, write
+from tests.helpers.swapping import marked_copies
 
 WORKLOADS = {
     "jinja2": """

@@ -294,11 +294,11 @@ def excerpt(module, first, length):
 
 def count_kept(scan, sites):
     """Count how many of `sites` the best location has, since each is weighed on its own."""
-    expected = _spellings(sites)
-    return max(((_spellings(each) & expected).total() for each in scan.sites.values()), default=0)
+    expected = _variants(sites)
+    return max(((_variants(each) & expected).total() for each in scan.sites.values()), default=0)
 
 
-def _spellings(sites):
+def _variants(sites):
     return Counter((site.kind, site.description, site.bit) for site in sites)
 
 

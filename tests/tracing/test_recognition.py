@@ -9,7 +9,7 @@ import itsdangerous
 import pytest
 
 import pywm
-from pywm.base.threshold import Bar
+from pywm.base.threshold import Threshold
 from pywm.watermark.evidence import Evidence
 from tests.helpers import leaks
 from tests.helpers.cpython_suite import STDLIB, compile_unmarked
@@ -111,9 +111,9 @@ def test_a_bar_that_makes_no_sense(chance, marked_app):
 
 def test_false_matches_stay_under_the_lowest_bar(marked_package):
     found = pywm.verify(marked_package.output, 20, key=KEY).scan
-    evidence = Evidence(found, KEY, bar=Bar(1e-3))
-    tallies, wrong = evidence.sites.tallies(), range(21, 30_021)
-    assert sum(evidence.is_certain(w, tallies) for w in wrong) <= len(wrong) * 1e-3
+    evidence = Evidence(found, KEY, threshold=Threshold(1e-3))
+    counts, wrong = evidence.sites.counts(), range(21, 30_021)
+    assert sum(evidence.is_certain(w, counts) for w in wrong) <= len(wrong) * 1e-3
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -63,9 +63,9 @@ def test_chained_rewrites_pass_cpythons_tests(name, tmp_path):
 
 @pytest.mark.parametrize("spelling", ["strings", "xor", "branch-free", "jumps only"])
 @pytest.mark.on_one_version
-def test_other_flatteners(spelling, tmp_path):
+def test_other_flatteners(variant, tmp_path):
     code = rewrites.apply(
-        [attacks.flatten_differently(spelling)], mark(CALCULATOR, tmp_path, budget=0)
+        [attacks.flatten_differently(variant)], mark(CALCULATOR, tmp_path, budget=0)
     )
     assert run_code(code, tmp_path).stdout == python(CALCULATOR).stdout
     assert marks_in(code).values == [20]

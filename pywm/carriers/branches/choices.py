@@ -265,7 +265,7 @@ def _is_straight(expressions: Iterable[ast.expr]) -> bool:
 
 
 @contextmanager
-def turned(choices: Iterable[Choice]) -> Iterator[None]:
+def swapped(choices: Iterable[Choice]) -> Iterator[None]:
     """Turn `choices` for as long as the block runs, so that one tree serves many values of w."""
     with ExitStack() as undo:
         for choice in choices:

@@ -6,11 +6,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, S
 from functools import cache, partial
 from typing import NamedTuple
 
-from pywm.base.threshold import DEFAULT_BAR, Bar
+from pywm.base.threshold import DEFAULT_THRESHOLD, Threshold
 from pywm.carriers.branches.bits import site_id, slot
 from pywm.carriers.branches.read import Site
 
-Spelling = tuple[int, bool]
+Variant = tuple[int, bool]
 """A site's id and its bit."""
 
 _SMALLEST_FILE = 3
@@ -23,7 +23,7 @@ class Selection(NamedTuple):
 
     ids: frozenset[int] | None = None
     """None stands for all, where no ledger says which were set."""
-    fixed: frozenset[Spelling] = frozenset()
+    fixed: frozenset[Variant] = frozenset()
     """Spellings that a release ships to all its recipients. They count against nobody."""
     doubled: frozenset[int] = frozenset()
     """A proof has these in place of `fixed`: ids that are fixed somewhere, without their bits."""
@@ -32,7 +32,7 @@ class Selection(NamedTuple):
         return self.ids is None or site_id in self.ids
 
 
-class Tally(NamedTuple):
+class Count(NamedTuple):
     """Some files' sites as two masks, with one bit for each slot."""
 
     place: str
@@ -47,12 +47,12 @@ class Tally(NamedTuple):
         return ((pattern ^ self.bits) & self.slots).bit_count()
 
 
-class Tallies(NamedTuple):
+class Counts(NamedTuple):
     """All that is tried for one candidate. Equal tallies are one try."""
 
-    places: Sequence[Tally] = ()
+    places: Sequence[Count] = ()
     """All the input, and each folder and file that could prove a mark. The largest comes first."""
-    files: Sequence[Tally] = ()
+    files: Sequence[Count] = ()
     """What sets of files are chosen from."""
     place_count: int = 0
     file_count: int = 0
@@ -63,42 +63,45 @@ class FoundSites:
     """The sites of a search, with the ids that one key gives them."""
 
     def __init__(
-        self, sites: Mapping[str, Sequence[Site]], id_key: bytes, bar: Bar = DEFAULT_BAR
+        self,
+        sites: Mapping[str, Sequence[Site]],
+        id_key: bytes,
+        threshold: Threshold = DEFAULT_THRESHOLD,
     ) -> None:
         identify = cache(partial(site_id, id_key=id_key))
         self.by_file = {
             location: [(identify(site.description), site) for site in found]
             for location, found in sites.items()
         }
-        self._spellings = {
+        self._variants = {
             location: [(each, site.bit) for each, site in found]
             for location, found in self.by_file.items()
         }
-        self.ids = {each for found in self._spellings.values() for each, _ in found}
-        self._places = cache(partial(tally_places, self._spellings, bar=bar))
-        self._file_tallies = cache(self._tally_files)
+        self.ids = {each for found in self._variants.values() for each, _ in found}
+        self._places = cache(partial(count_places, self._variants, threshold=threshold))
+        self._file_counts = cache(self._count_files)
 
-    def tallies(self, ids: Set[int] | None = None) -> Tallies:
-        return self.tallies_for([Selection(None if ids is None else frozenset(ids))])
+    def counts(self, ids: Set[int] | None = None) -> Counts:
+        return self.counts_for([Selection(None if ids is None else frozenset(ids))])
 
-    def tallies_for(self, selections: Collection[Selection]) -> Tallies:
+    def counts_for(self, selections: Collection[Selection]) -> Counts:
         """Return the tallies for a recipient who has these releases."""
-        places = _distinct(tally for each in selections for tally in self._places(each))
-        files = _distinct(self._file_tallies(_union(selections)))
-        return Tallies(places, files, len(places), len(files))
+        places = _distinct(count for each in selections for count in self._places(each))
+        files = _distinct(self._file_counts(_union(selections)))
+        return Counts(places, files, len(places), len(files))
 
-    def _tally_files(self, selection: Selection) -> list[Tally]:
-        tallies = (_tally(name, [name], self._spellings, selection) for name in self._spellings)
-        return [tally for tally in tallies if tally.size >= _SMALLEST_FILE]
+    def _count_files(self, selection: Selection) -> list[Count]:
+        counts = (_count(name, [name], self._variants, selection) for name in self._variants)
+        return [count for count in counts if count.size >= _SMALLEST_FILE]
 
 
-def tally_places(
-    spellings: Mapping[str, Collection[Spelling]], selection: Selection, bar: Bar
-) -> list[Tally]:
+def count_places(
+    variants: Mapping[str, Collection[Variant]], selection: Selection, threshold: Threshold
+) -> list[Count]:
     """Other code around a leak can drown it in the whole, but not in its own folder."""
     selected = {
         location: [each for each in found if selection.has(each[0])]
-        for location, found in spellings.items()
+        for location, found in variants.items()
     }
     below: dict[str, list[str]] = defaultdict(list)
     for location, found in selected.items():
@@ -107,14 +110,14 @@ def tally_places(
                 below[place].append(location)
     # Of the places that hold the same files, the innermost is kept.
     innermost = {tuple(files): place for place, files in below.items()}
-    tallies = []
+    counts = []
     for files, place in innermost.items():
         is_whole = len(files) == len(below[""])
-        if is_whole or sum(len(selected[file]) for file in files) >= bar.branch_bits:
-            tally = _tally(place, files, selected, selection)
-            if tally.size >= (1 if is_whole else bar.branch_bits):
-                tallies.append(tally)
-    return _distinct(tallies)
+        if is_whole or sum(len(selected[file]) for file in files) >= threshold.branch_bits:
+            count = _count(place, files, selected, selection)
+            if count.size >= (1 if is_whole else threshold.branch_bits):
+                counts.append(count)
+    return _distinct(counts)
 
 
 def _union(selections: Collection[Selection]) -> Selection:
@@ -125,18 +128,18 @@ def _union(selections: Collection[Selection]) -> Selection:
     return Selection(frozenset[int]().union(*sets) if sets else None, fixed)
 
 
-def _tally(
+def _count(
     place: str,
     files: Sequence[str],
-    spellings: Mapping[str, Collection[Spelling]],
+    variants: Mapping[str, Collection[Variant]],
     selection: Selection,
-) -> Tally:
+) -> Count:
     """Give each slot the bit of most of its sites, and drop ties.
 
     An id is left out if any of its sites here has a fixed spelling. A doubled id counts only in a
     slot that no other id decides, and only if its sites there are all spelled alike.
     """
-    found = [spelling for file in files for spelling in spellings[file]]
+    found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}
     leads: Counter[int] = Counter()
     doubled: dict[int, set[bool]] = defaultdict(set)
@@ -152,12 +155,12 @@ def _tally(
             leads[index] = 1 if True in seen else -1
     slots = sum(1 << index for index, lead in leads.items() if lead)
     bits = sum(1 << index for index, lead in leads.items() if lead > 0)
-    return Tally(place, files, selection, slots, bits, slots.bit_count())
+    return Count(place, files, selection, slots, bits, slots.bit_count())
 
 
-def _distinct(tallies: Iterable[Tally]) -> list[Tally]:
-    by_content = {(tally.slots, tally.bits): tally for tally in tallies}
-    return sorted(by_content.values(), key=lambda tally: -tally.size)
+def _distinct(counts: Iterable[Count]) -> list[Count]:
+    by_content = {(count.slots, count.bits): count for count in counts}
+    return sorted(by_content.values(), key=lambda count: -count.size)
 
 
 def _places_of(location: str) -> Iterator[str]:

@@ -7,7 +7,7 @@ from math import lgamma, log, log2
 from typing import NamedTuple
 
 from pywm.carriers.branches.bits import bit_of, slot
-from pywm.carriers.branches.count import FoundSites, Tallies, Tally
+from pywm.carriers.branches.count import Count, Counts, FoundSites
 from pywm.carriers.branches.read import Kind, Site
 
 _EXAMPLES_OF_EACH_KIND = 3
@@ -44,12 +44,12 @@ class BranchEvidence:
 class Strongest(NamedTuple):
     bits: float = 0.0
     """With every tally that was tried allowed for."""
-    tally: Tally | None = None
+    counted: Count | None = None
     is_chosen: bool = False
     """Whether the tally is of a chosen set of files."""
 
 
-class WeighedSite(NamedTuple):
+class ScoredSite(NamedTuple):
     location: str
     site: Site
     id: int
@@ -61,47 +61,47 @@ class WeighedSite(NamedTuple):
         return Example(self.location, *facts, self.agrees, site.line)
 
 
-def strongest(tallies: Tallies, pattern: int) -> Strongest:
-    place = _strongest_place(tallies, pattern)
-    chosen = _strongest_set(tallies, pattern)
+def strongest(counts: Counts, pattern: int) -> Strongest:
+    place = _strongest_place(counts, pattern)
+    chosen = _strongest_set(counts, pattern)
     return chosen if chosen.bits > place.bits else place
 
 
-def _strongest_place(tallies: Tallies, pattern: int) -> Strongest:
-    if not tallies.places:
+def _strongest_place(counts: Counts, pattern: int) -> Strongest:
+    if not counts.places:
         return Strongest()
-    most, best = 0.0, tallies.places[0]
-    for tally in tallies.places:
-        bits = tail_bits(tally.size, tally.misses(pattern))
+    most, best = 0.0, counts.places[0]
+    for count in counts.places:
+        bits = tail_bits(count.size, count.misses(pattern))
         if bits > most:
-            most, best = bits, tally
-    return Strongest(max(0.0, most - log2(tallies.place_count)), best)
+            most, best = bits, count
+    return Strongest(max(0.0, most - log2(counts.place_count)), best)
 
 
-def _strongest_set(tallies: Tallies, pattern: int) -> Strongest:
+def _strongest_set(counts: Counts, pattern: int) -> Strongest:
     """Gather the files that agree best, for a leak that shares its folder with other code.
 
     The bound pays for every set of that size, so any way of choosing is sound.
     """
     promising = []
-    for tally in tallies.files:
-        bits = tail_bits(tally.size, tally.misses(pattern))
+    for count in counts.files:
+        bits = tail_bits(count.size, count.misses(pattern))
         if bits >= _WORTH_CHOOSING_BITS:
-            promising.append((bits, tally))
+            promising.append((bits, count))
     promising.sort(key=lambda each: -each[0])
 
     best, chosen, ones, zeros = Strongest(), [], 0, 0
-    for _, tally in promising:
-        unseen = tally.slots & ~(ones | zeros)
-        misses = ((pattern ^ tally.bits) & unseen).bit_count()
+    for _, count in promising:
+        unseen = count.slots & ~(ones | zeros)
+        misses = ((pattern ^ count.bits) & unseen).bit_count()
         if tail_bits(unseen.bit_count(), misses) < _WORTH_CHOOSING_BITS:
             continue
-        chosen.append(tally.place)
-        ones |= tally.bits
-        zeros |= tally.slots ^ tally.bits
+        chosen.append(count.place)
+        ones |= count.bits
+        zeros |= count.slots ^ count.bits
         slots = ones ^ zeros  # A slot on which the files differ is dropped.
-        together = Tally("", tuple(chosen), tally.selection, slots, ones & slots, slots.bit_count())
-        tries = bits_to_choose(len(chosen), among=tallies.file_count)
+        together = Count("", tuple(chosen), count.selection, slots, ones & slots, slots.bit_count())
+        tries = bits_to_choose(len(chosen), among=counts.file_count)
         bits = tail_bits(together.size, together.misses(pattern)) - tries - _SET_HANDICAP
         if bits > best.bits:
             best = Strongest(bits, together, is_chosen=True)
@@ -129,25 +129,25 @@ def _log2_choose(many: int, few: int) -> float:
     return (lgamma(many + 1) - lgamma(few + 1) - lgamma(many - few + 1)) / log(2)
 
 
-def weighed_sites(found: FoundSites, tally: Tally, pattern: int) -> tuple[WeighedSite, ...]:
-    """Return one site for each slot of `tally`, spelled as the tally has it."""
-    by_slot: dict[int, WeighedSite] = {}
-    selection = tally.selection
-    sites = [(location, *pair) for location in tally.files for pair in found.by_file[location]]
+def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredSite, ...]:
+    """Return one site for each slot of `count`, spelled as the tally has it."""
+    by_slot: dict[int, ScoredSite] = {}
+    selection = count.selection
+    sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
     doubtful = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
     doubtful |= selection.doubled
     # An id that may be a fixed one stands for its slot only where there is no other.
     for location, site_id, site in sorted(sites, key=lambda item: item[1] in doubtful):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue
-        is_counted = selection.has(site_id) and bit_of(tally.slots, site_id)
-        if is_counted and site.bit == bit_of(tally.bits, site_id):
+        is_counted = selection.has(site_id) and bit_of(count.slots, site_id)
+        if is_counted and site.bit == bit_of(count.bits, site_id):
             agrees = site.bit == bit_of(pattern, site_id)
-            by_slot[slot(site_id)] = WeighedSite(location, site, site_id, agrees)
+            by_slot[slot(site_id)] = ScoredSite(location, site, site_id, agrees)
     return tuple(by_slot.values())
 
 
-def examples(sites: Sequence[WeighedSite]) -> tuple[Example, ...]:
+def examples(sites: Sequence[ScoredSite]) -> tuple[Example, ...]:
     """Return a few of `sites`, chosen for being easy to read, agreeing or not."""
     chosen = []
     for kind in ("arms", "operands"):
@@ -156,7 +156,7 @@ def examples(sites: Sequence[WeighedSite]) -> tuple[Example, ...]:
     return tuple(each.as_example() for each in chosen)
 
 
-def _plainest(weighed: WeighedSite) -> tuple[int, int]:
-    description = weighed.site.description
+def _plainest(scored: ScoredSite) -> tuple[int, int]:
+    description = scored.site.description
     names = {word for word in description.split() if word.isidentifier()}
-    return description.count("(") - len(names), weighed.id
+    return description.count("(") - len(names), scored.id

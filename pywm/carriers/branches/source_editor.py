@@ -20,7 +20,7 @@ from pywm.carriers.branches.choices import (
     Operands,
     arms_of,
     is_same_code,
-    turned,
+    swapped,
 )
 from pywm.cpython import pyc
 
@@ -74,7 +74,7 @@ class Editor:
             if isinstance(choice, Operands):
                 swaps.append(self._swap(choice.node))
             else:
-                edits += self._turn_arms(choice)
+                edits += self._swap_arms(choice)
         # Outer edits come first. Of two with one span, the `not` goes around the swap.
         edits = sorted(edits + swaps, key=lambda edit: (edit.start, -edit.end))
         text = _join(self._render(self._span_of(function), edits, 0))
@@ -82,7 +82,7 @@ class Editor:
         head = b"\nif 1:\n" if self._indentation(function) else b"\n\n"
         match pyc.parse(head + text):
             case ast.Module([ast.If(body=[parsed]) | parsed]) if isinstance(parsed, FunctionNode):
-                with turned(choices):
+                with swapped(choices):
                     return text if is_same_code(parsed.body, function.body) else None
         return None
 
@@ -140,7 +140,7 @@ class Editor:
         parts = _Span(right_start, end), _Span(left_end, right_start), _Span(start, left_end)
         return _Edit(start, end, parts)
 
-    def _turn_arms(self, choice: Choice) -> list[_Edit]:
+    def _swap_arms(self, choice: Choice) -> list[_Edit]:
         node = choice.node
         if isinstance(node, ast.IfExp):
             start, end = self._start(node), self._end(node)

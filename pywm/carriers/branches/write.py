@@ -22,7 +22,7 @@ from pywm.carriers.branches.choices import (
     Operands,
     find_choices,
     statements_in,
-    turned,
+    swapped,
 )
 from pywm.carriers.branches.costs import cost_of
 from pywm.carriers.branches.jumps_back import JumpsBack
@@ -52,7 +52,7 @@ class Switch(NamedTuple):
     """The function's, as it was written."""
 
 
-class Spelling(NamedTuple):
+class Encoded(NamedTuple):
     """One version of a module."""
 
     code: CodeType
@@ -66,14 +66,14 @@ class Spelling(NamedTuple):
     """What has to stay as it was written, and why."""
 
 
-class _Unturnable(Exception):
+class _Unswappable(Exception):
     """Some functions, or if none is given the whole module, must stay as they were written."""
 
     def __init__(self, cause: str, functions: Iterable[FunctionNode] = ()) -> None:
         self.cause, self.functions = cause, set(functions)
 
 
-class Speller:
+class Encoder:
     """A module, parsed once and spelled as bytecode for many values of w."""
 
     _from_handlers = interrupts.HANDLERS_JUMP_BACK
@@ -91,28 +91,28 @@ class Speller:
         """The bits of a pattern that this module depends on."""
         return sum({1 << slot(switch.id) for switch in self.switches})
 
-    def spell(self, pattern: int) -> Spelling:
+    def encode(self, pattern: int) -> Encoded:
         """Return the module as `pattern` spells it."""
-        return self.turn(s for s in self.switches if s.site.bit != bit_of(pattern, s.id))
+        return self.swap(s for s in self.switches if s.site.bit != bit_of(pattern, s.id))
 
-    def turn(self, switches: Iterable[Switch]) -> Spelling:
+    def swap(self, switches: Iterable[Switch]) -> Encoded:
         """Return the module with `switches` turned, and its other switches as they are."""
         wanted = {switch.choice.node for switch in switches}
         kept, notes = self.switches, list(self._notes)
         while True:
-            turns = list({s.choice.node: s for s in kept if s.choice.node in wanted}.values())
+            swaps = list({s.choice.node: s for s in kept if s.choice.node in wanted}.values())
             try:
-                code, text = self._build(turns) if turns else (self._module, self._source)
-                self._check(code, turns)
+                code, text = self._build(swaps) if swaps else (self._module, self._source)
+                self._check(code, swaps)
                 break
-            except _Unturnable as error:
+            except _Unswappable as error:
                 left = error.functions or {switch.function for switch in kept}
                 kept = [switch for switch in kept if switch.function not in left]
                 notes.append(_note(error.cause, error.functions))
         meant = Counter((s.id, s.site.bit != (s.choice.node in wanted)) for s in kept)
         found = Counter(each for _, readings in self._read_back(code) for each in readings)
         set_ids = frozenset(site_id for site_id, _ in found & meant)
-        return Spelling(code, text, set_ids, frozenset(found - meant), notes)
+        return Encoded(code, text, set_ids, frozenset(found - meant), notes)
 
     def site_costs(self, heats: Mapping[str, int]) -> list[tuple[int, float]]:
         """Return each site's id and what it may cost in run time, given heats by qualified name."""
@@ -131,12 +131,12 @@ class Speller:
         """
         for step in (1, 2):
             wanted = {switch.choice.node for switch in self.switches[::step]}
-            turned_sites = {s.site for s in self.switches if s.choice.node in wanted}
-            trial = self.turn(self.switches[::step])
+            swapped_sites = {s.site for s in self.switches if s.choice.node in wanted}
+            trial = self.swap(self.switches[::step])
             steady = set()
             for code, found in self._read_back(trial.code):
                 meant = [
-                    (self._site_id(site.description), site.bit != (site in turned_sites))
+                    (self._site_id(site.description), site.bit != (site in swapped_sites))
                     for site in self._sites[id(code)]
                 ]
                 if set(meant) == set(found):
@@ -169,22 +169,22 @@ class Speller:
                 site_id = self._site_id(equal[0].description)
                 yield from (Switch(site_id, site, choice, function, code) for site in equal)
 
-    def _build(self, turns: list[Switch]) -> tuple[CodeType, bytes]:
-        with turned(switch.choice for switch in turns):
+    def _build(self, swaps: list[Switch]) -> tuple[CodeType, bytes]:
+        with swapped(switch.choice for switch in swaps):
             return self._compile(self._tree), b""
 
     def _compile(self, source: ast.Module | bytes) -> CodeType:
         try:
             return pyc.compile_source(source, self._module.co_filename, self._optimize)
         except InputError:
-            raise _Unturnable(_TOO_DEEP) from None
+            raise _Unswappable(_TOO_DEEP) from None
 
-    def _check(self, module: CodeType, turns: list[Switch]) -> None:
+    def _check(self, module: CodeType, swaps: list[Switch]) -> None:
         """The rules for choices should leave nothing to find, but a compiler can surprise."""
         changed = list(self._visibly_changed(self._module, module))
         if changed:
-            functions = [s.function for s in turns if any(s.code is code for code in changed)]
-            raise _Unturnable("turning its branches could change how it behaves", functions)
+            functions = [s.function for s in swaps if any(s.code is code for code in changed)]
+            raise _Unswappable("turning its branches could change how it behaves", functions)
 
     def _visibly_changed(self, old: CodeType, new: CodeType) -> Iterator[CodeType]:
         if self._visible_order(old) != self._visible_order(new):
@@ -205,7 +205,7 @@ class Speller:
             yield old, [(self._site_id(site.description), site.bit) for site in sites]
 
 
-class TextSpeller(Speller):
+class SourceEncoder(Encoder):
     """The same for a module that ships as source, which has fewer switches."""
 
     _from_handlers = True
@@ -237,9 +237,9 @@ class TextSpeller(Speller):
             node = node.orelse[0]
         return False
 
-    def _build(self, turns: list[Switch]) -> tuple[CodeType, bytes]:
+    def _build(self, swaps: list[Switch]) -> tuple[CodeType, bytes]:
         groups: dict[FunctionNode, list[Switch]] = defaultdict(list)
-        for switch in turns:
+        for switch in swaps:
             groups[self._outermost[switch.function]].append(switch)
         edited = {}
         for function, switches in groups.items():
@@ -247,7 +247,7 @@ class TextSpeller(Speller):
             if key not in self._edited:
                 self._edited[key] = self._editor.edit(function, [s.choice for s in switches])
             if (text := self._edited[key]) is None:
-                raise _Unturnable("its text cannot be rearranged", (s.function for s in switches))
+                raise _Unswappable("its text cannot be rearranged", (s.function for s in switches))
             edited[function] = text
         text = self._editor.assemble(edited)
         return self._compile(text), text

@@ -12,7 +12,7 @@ from pywm.base.key import Key
 
 W_BITS = 64
 TAG_BYTES = 16
-SPELLING_BYTES = 6
+VARIANT_BYTES = 6
 PIECE_BYTES = 8
 _LEAF_BYTES = 32
 

@@ -10,7 +10,7 @@ from pywm.base.errors import LedgerError
 from pywm.base.key import Key
 from pywm.carriers.branches.bits import ID_BYTES, SLOTS, Bits
 from pywm.carriers.pieces import PIECE_COUNT, split, split_all
-from pywm.tracing.joined_ledgers import Holding, JoinedLedgers
+from pywm.tracing.joined_ledgers import Delivery, JoinedLedgers
 from pywm.tracing.ledger.records import Checkpoint, Contents, Copy, now, packed
 from pywm.tracing.proofs import merkle
 
@@ -81,12 +81,12 @@ def open_sites(copy: Copy, ledgers: JoinedLedgers) -> OpenSites:
     return OpenSites(selection.ids, frozenset(site_id for site_id, _ in selection.fixed))
 
 
-def records_of(holdings: Sequence[Holding], ledgers: JoinedLedgers) -> Iterator[Record]:
+def records_of(deliveries: Sequence[Delivery], ledgers: JoinedLedgers) -> Iterator[Record]:
     key, bits = ledgers.key, Bits(ledgers.key)
-    one_of_each_release = {copy.release_sha256: copy for _, copy in holdings}
+    one_of_each_release = {copy.release_sha256: copy for _, copy in deliveries}
     sites = {name: open_sites(copy, ledgers).sha256() for name, copy in one_of_each_release.items()}
-    for start in range(0, len(holdings), _BATCH):
-        batch = holdings[start : start + _BATCH]
+    for start in range(0, len(deliveries), _BATCH):
+        batch = deliveries[start : start + _BATCH]
         pieces = split_all([entry.w for entry, _ in batch], key)
         for entry, copy in batch:
             yield Record(
@@ -139,7 +139,7 @@ def next_checkpoint(ledger: Contents, key: Key) -> tuple[Checkpoint, int]:
     leaves = leaves_of(parent, ledger)
 
     new = {
-        copy.tag: Holding(entry, copy)
+        copy.tag: Delivery(entry, copy)
         for entry in ledger.entries
         for copy in entry.copies
         if copy.tag not in leaves

@@ -5,11 +5,11 @@ from collections.abc import Set
 from dataclasses import replace
 from itertools import chain, islice, zip_longest
 
-from pywm.base.threshold import Bar
+from pywm.base.threshold import Threshold
 from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.branches.count import FoundSites, Selection
 from pywm.carriers.pieces import Group, match_bits
-from pywm.tracing.joined_ledgers import Holding, JoinedLedgers
+from pywm.tracing.joined_ledgers import Delivery, JoinedLedgers
 from pywm.tracing.ledger.records import W_BITS, Checkpoint, Contents, Copy
 from pywm.tracing.proofs import merkle
 from pywm.tracing.proofs.checkpoints import (
@@ -22,7 +22,7 @@ from pywm.tracing.proofs.checkpoints import (
 from pywm.tracing.proofs.proof_file import MOST_CHECKPOINTS, Inclusion, Proof
 from pywm.tracing.sharing import releases_against
 from pywm.tracing.suspects import Identification, Suspect
-from pywm.watermark.evidence import Mark, weigh_mark
+from pywm.watermark.evidence import Mark, score_mark
 from pywm.watermark.scan import Scan
 
 _NEVER = "never"
@@ -30,7 +30,11 @@ _NEVER = "never"
 
 
 def make_proof(
-    suspect: Suspect, identified: Identification, ledgers: JoinedLedgers, found: Scan, bar: Bar
+    suspect: Suspect,
+    identified: Identification,
+    ledgers: JoinedLedgers,
+    found: Scan,
+    threshold: Threshold,
 ) -> tuple[Proof, Mark] | None:
     """Return the proof of the copy that fits, and what `check` will find with it.
 
@@ -40,14 +44,14 @@ def make_proof(
     copies = [c for c in suspect.copies or suspect.entry.copies if c.release_sha256 not in edited]
     if not copies:
         return None
-    sites = FoundSites(found.sites, Bits(ledgers.key).id_key, bar)
+    sites = FoundSites(found.sites, Bits(ledgers.key).id_key, threshold)
     earliest_first = sorted(copies, key=lambda copy: (_first_covered(copy, ledgers), copy.time))
     tried = []
     for copy in earliest_first:
         proof = _undated_proof(suspect, copy, identified, ledgers, sites)
-        checked = weigh_proof(proof, found, sites)
+        checked = score_proof(proof, found, sites)
         tried.append((copy, proof, checked))
-        if checked.evidence_bits >= bar.mark_bits:
+        if checked.evidence_bits >= threshold.mark_bits:
             break
     else:
         copy, proof, checked = tried[0]
@@ -62,7 +66,7 @@ def _undated_proof(
     found: FoundSites,
 ) -> Proof:
     entry = suspect.entry
-    (record,) = records_of([Holding(entry, copy)], ledgers)
+    (record,) = records_of([Delivery(entry, copy)], ledgers)
     sites = open_sites(copy, ledgers)
     ids = found.ids if sites.ids is None else sites.ids
 
@@ -71,8 +75,8 @@ def _undated_proof(
     mark, others = open_mark(entry.w, ledgers.key), releases_against(entry.w, identified.every)
     maybe_fixed: Set[int] = ids  # Another key gives other ids, so any of these may be fixed there.
     if all(release.key is ledgers.key and release.knows_fixed for release in others):
-        maybe_fixed = {spelling >> 1 for release in others for spelling in release.fixed}
-    pattern, fixed = int.from_bytes(mark.pattern), identified.fixed[entry.w].spellings
+        maybe_fixed = {variant >> 1 for release in others for variant in release.fixed}
+    pattern, fixed = int.from_bytes(mark.pattern), identified.fixed[entry.w].variants
     weighed = (site.id for site in suspect.mark.weighed)
     counted = {site_id for site_id in weighed if (site_id, bit_of(pattern, site_id)) not in fixed}
     pieces = [release.fixed_pieces_among(set(mark.pieces)) for release in others]
@@ -116,16 +120,16 @@ def _inclusion(copy: Copy, checkpoint: Checkpoint, ledger: Contents) -> Inclusio
     return Inclusion(checkpoint.digest, len(leaves), index, tuple(path), checkpoint.token)
 
 
-def weigh_proof(proof: Proof, found: Scan, sites: FoundSites) -> Mark:
+def score_proof(proof: Proof, found: Scan, sites: FoundSites) -> Mark:
     """No checkpoint fixes what is left out, so leaving out may only ever lower the evidence."""
-    whole = _weigh(proof, found, sites, frozenset(), frozenset())
+    whole = _score(proof, found, sites, frozenset(), frozenset())
     if not (proof.left_out_sites or proof.left_out_pieces):
         return whole
-    rest = _weigh(proof, found, sites, proof.left_out_sites, proof.left_out_pieces)
+    rest = _score(proof, found, sites, proof.left_out_sites, proof.left_out_pieces)
     return min(rest, whole, key=lambda mark: mark.evidence_bits)
 
 
-def _weigh(
+def _score(
     proof: Proof, found: Scan, sites: FoundSites, without_ids: Set[int], without_pieces: Set[int]
 ) -> Mark:
     numbers = {piece.number for piece in found.graphs}
@@ -135,6 +139,6 @@ def _weigh(
 
     ids = sites.ids if proof.sites.ids is None else proof.sites.ids
     selection = Selection(frozenset(ids - without_ids), doubled=proof.sites.doubled)
-    tallies = sites.tallies_for([selection])
+    counts = sites.counts_for([selection])
     pattern = int.from_bytes(proof.mark.pattern)
-    return weigh_mark(int(proof.record.w), pieces, graph_bits, sites, tallies, pattern)
+    return score_mark(int(proof.record.w), pieces, graph_bits, sites, counts, pattern)

@@ -120,12 +120,12 @@ def test_what_the_checkpoint_fixes_cannot_be_changed_with_a_new_checksum(case):
 
 def test_leaving_out_the_sites_that_differ_frames_nobody(case, tmp_path):
     bits, found = Bits(KEY), pywm.check(case.proof, case.bob.output).scan
-    spelled = {
+    encoded = {
         bits.site_id(site.description): site.bit for each in found.sites.values() for site in each
     }
     pattern = bits.pattern(case.ann.w)
-    differing = sorted(each for each, bit in spelled.items() if bit != bit_of(pattern, each))
-    assert len(spelled) - len(differing) > 55
+    differing = sorted(each for each, bit in encoded.items() if bit != bit_of(pattern, each))
+    assert len(encoded) - len(differing) > 55
     body = json.loads(case.proof.read_text())
     body["left_out_sites"] = "".join(f"{each:010x}" for each in differing)
     forged = write(tmp_path, {"forged.json": with_checksum(body)}) / "forged.json"

@@ -18,7 +18,7 @@ class Layout:
 
     def add_node(self, test: bytes, condition: Condition, arm: bytes = b"") -> None:
         """Append a node that runs `test` and, on `condition`, runs `arm` and jumps back."""
-        near, far, jump, size = _spellings(test, condition, arm)
+        near, far, jump, size = _variants(test, condition, arm)
         # Where the jump might need a prefix, a no-op holds that unit whenever it does not.
         if self.units + size > SHORT_JUMP:
             near, size = _NOP + near, size + 1
@@ -42,12 +42,12 @@ class Layout:
 
 def node_units(test: bytes, condition: Condition, arm: bytes = b"") -> int:
     """Return the most that `add_node` can add."""
-    *_, size = _spellings(test, condition, arm)
+    *_, size = _variants(test, condition, arm)
     return size + 1
 
 
 @lru_cache(maxsize=1 << 12)
-def _spellings(test: bytes, condition: Condition, arm: bytes) -> tuple[bytes, bytes, str, int]:
+def _variants(test: bytes, condition: Condition, arm: bytes) -> tuple[bytes, bytes, str, int]:
     """Return a node up to its jump, for a near and a far target; that jump; and the near size."""
     near, jump = loop_if(condition, arm, far=False)
     far, _ = loop_if(condition, arm, far=True)

@@ -37,13 +37,13 @@ def compute(
     arm = constants.load(stride) + advance
     for count in chooser.sample(counts, len(counts)):
         constants.load(count)  # Registered out of order, or the indices would be a signature.
-    spelling = chooser.randrange(8)
+    variant = chooser.randrange(8)
 
     parts: list[bytes | Layout] = []
     for index in range(graphs):
         layout = Layout()
         for count, following in pairwise(counts):
-            layout.add_node(*_not_yet_past(count, following, constants, spelling), arm)
+            layout.add_node(*_not_yet_past(count, following, constants, variant), arm)
         parts += [_unfoldable(counts[0], constants, chooser), layout]
         if index:
             parts.append(operator("+"))
@@ -58,18 +58,18 @@ def compute(
 
 
 def _not_yet_past(
-    count: int, following: int, constants: Constants, spelling: int
+    count: int, following: int, constants: Constants, variant: int
 ) -> tuple[bytes, Condition]:
     """Return one of eight ways to test that the counter has not moved on to `following`."""
     toward, away = ("<", ">") if count < following else (">", "<")
-    spellings: list[tuple[int, str, Condition]] = [
+    variants: list[tuple[int, str, Condition]] = [
         (count, f"{toward}=", "TRUE"),
         (following, toward, "TRUE"),
         (count, away, "FALSE"),
         (following, f"{away}=", "FALSE"),
     ]
-    mirrored, choice = divmod(spelling, len(spellings))
-    threshold, symbol, condition = spellings[choice]
+    mirrored, choice = divmod(variant, len(variants))
+    threshold, symbol, condition = variants[choice]
     if mirrored:
         symbol = symbol.replace(toward, away) if toward in symbol else symbol.replace(away, toward)
         return constants.load(threshold) + op("COPY", 2) + operator(symbol), condition

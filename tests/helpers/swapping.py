@@ -5,7 +5,7 @@ from textwrap import dedent
 
 from pywm.base.arguments import quiet
 from pywm.carriers.branches.bits import Bits
-from pywm.carriers.branches.write import Speller, TextSpeller
+from pywm.carriers.branches.write import Encoder, SourceEncoder
 from pywm.containers.releases import open_release
 from pywm.cpython import pyc
 from pywm.tracing.stamp import stamp_demand
@@ -15,12 +15,12 @@ from pywm.watermark.options import Options
 from tests.helpers.support import KEY, scan_code
 
 
-def speller_of(source, *, as_source=False, filename="m.py"):
+def encoder_of(source, *, as_source=False, filename="m.py"):
     source = source if isinstance(source, bytes) else dedent(source).encode()
     module = pyc.compile_source(source, filename, 0)
     if as_source:
-        return TextSpeller(source, module, Bits(KEY))
-    return Speller(source, module, Bits(KEY), 0)
+        return SourceEncoder(source, module, Bits(KEY))
+    return Encoder(source, module, Bits(KEY), 0)
 
 
 def sites_of(module):
@@ -29,12 +29,12 @@ def sites_of(module):
     return {(Bits(KEY).site_id(site.description), site.bit) for site in found}
 
 
-def turned_text(source):
+def swapped_text(source):
     """Return `source` with every site turned that may be, as `--as-source` would write it."""
-    speller = speller_of(source, as_source=True)
-    spelling = speller.turn(speller.switches)
-    assert not spelling.notes
-    return spelling.text
+    encoder = encoder_of(source, as_source=True)
+    variant = encoder.swap(encoder.switches)
+    assert not variant.notes
+    return variant.text
 
 
 def marked_copies(source, key, ws, **options):

@@ -20,10 +20,11 @@ import pywm
 from benchmarks.common import package, table, workspace
 from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.score import strongest
+from pywm.carriers.protocol import Wanted
 from pywm.cpython import pyc
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.scan import Wanted, scan_found
 from pywm.watermark.scan import contents as found_in
+from pywm.watermark.scan import scan_found
 from tests.helpers import collusion, leaks
 from tests.helpers.cpython_suite import compile_unmarked
 

@@ -13,12 +13,13 @@ import pywm
 from benchmarks.common import package, table, workspace
 from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers.pieces import split
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import flow_graph, reader
 from pywm.watermark import rewrites
 from pywm.watermark.evidence import Evidence
 from pywm.watermark.extract import open_marks
-from pywm.watermark.scan import Scan, Wanted, contents, scan_found
+from pywm.watermark.scan import Scan, contents, scan_found
 from pywm.watermark.stress import rewrite_and_scan
 from tests.helpers import attacks
 

@@ -23,6 +23,7 @@ from pywm.base.errors import (
 if TYPE_CHECKING:
     from pywm.base.key import Key, generate_key
     from pywm.carriers.branches.score import BranchEvidence
+    from pywm.carriers.protocol import Piece
     from pywm.tracing.check import Check, check
     from pywm.tracing.ledger.merging import Merged
     from pywm.tracing.recipients import Recipient, read_recipients
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
     from pywm.watermark.embed import Embedding, embed
     from pywm.watermark.evidence import Mark
     from pywm.watermark.extract import Extraction, Verification, extract, verify
-    from pywm.watermark.scan import Piece, Scan
+    from pywm.watermark.scan import Scan
     from pywm.watermark.stress import StressResult, stress
 
 __version__ = "1.2.0"
@@ -95,7 +96,8 @@ _HOMES = {
     "watermark.embed": ("Embedding", "embed"),
     "watermark.evidence": ("Mark",),
     "watermark.extract": ("Extraction", "Verification", "extract", "verify"),
-    "watermark.scan": ("Piece", "Scan"),
+    "carriers.protocol": ("Piece",),
+    "watermark.scan": ("Scan",),
     "watermark.stress": ("StressResult", "stress"),
     "tracing.check": ("Check", "check"),
     "tracing.ledger.merging": ("Merged",),

@@ -11,7 +11,7 @@ import shutil
 from collections.abc import Iterable, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from pywm.base.errors import OutputError, UsageError
 from pywm.base.folders import sha256
@@ -20,7 +20,7 @@ from pywm.containers.pyinstaller.read_back import check_programs, programs_in
 from pywm.containers.pyinstaller.spec import CLAIMS
 from pywm.hooks.marker import Marker, Unmarked, failing_the_build, marker_for, tell
 from pywm.hooks.settings import Settings
-from pywm.watermark.options import EmbedOptions, Options
+from pywm.watermark.options import Options, checked
 from pywm.watermark.secrets import refuse_secrets_at
 
 __all__ = ["Marked", "mark"]
@@ -51,7 +51,7 @@ class Marked:
                 raise
 
 
-def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[EmbedOptions]) -> Marked:
+def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Options]) -> Marked:
     """Replace your own modules and entry scripts in `analysis` with marked ones.
 
     Your own are those that are neither installed nor in the standard library, and the top-level
@@ -109,11 +109,12 @@ def _check_each_program(target: Any, w: int) -> None:
 
 
 def _ship_as_source(names: Iterable[str], settings: Settings) -> None:
-    options = Options(**settings.options)
-    has_branch_mark = options.carrier != "graphs" and not settings.plain
+    options = checked(settings.options)
+    has_branch_mark = options["carrier"] != "graphs" and not settings.plain
+    option: Literal["as_source", "keep_source"]
     option = "as_source" if has_branch_mark else "keep_source"
     globs = [f"/{glob.escape(name)}" for name in sorted(names)]
-    settings.options[option] = [*getattr(options, option), *globs]
+    settings.options[option] = [*options[option], *globs]
 
 
 def _refuse_secrets(contents: Iterable[toc.TocRow], marker: Marker) -> None:

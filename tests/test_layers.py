@@ -5,37 +5,27 @@ import ast
 import networkx
 import pytest
 
-from tests.helpers.support import ROOT
+from tests.helpers.support import ROOT, SECRET, python
 
 pytestmark = pytest.mark.on_one_version
 
-BASE = {"arguments", "bar", "errors", "key", "limits", "parallel", "text"}
-STORAGE = {"files", "frozen_programs", "ledger", "recipients", "releases", "unpacking"}
-WORKERS = STORAGE | {"carriers", "codec", "cpython"}
-ENGINE = WORKERS | {"marking", "proofs", "rewrite", "searching"}
-FRONT = STORAGE | {"", "api", "carriers", "codec", "marking", "proofs", "searching"}
+CORE = {"base", "codec", "cpython", "carriers", "containers", "watermark"}
+"""It marks and reads one w, and knows nothing of recipients, ledgers, proofs or reports."""
+FRONT = CORE - {"cpython"} | {"", "tracing"}
 MAY_IMPORT = {
-    **dict.fromkeys(BASE, frozenset()),
-    "codec": set(),
-    "cpython": set(),
-    "ledger": {"files", "recipients"},
-    "carriers": {"codec", "cpython"},
-    "files": set(),
-    "recipients": set(),
-    "releases": {"files"},
-    "frozen_programs": {"cpython", "releases"},
-    "unpacking": {"cpython", "files", "frozen_programs"},
-    "rewrite": {"cpython"},
-    "searching": WORKERS,
-    "marking": WORKERS | {"searching"},
-    "proofs": {"carriers", "ledger", "searching"},
-    "api": ENGINE,
-    "__init__": {"api", "carriers", "ledger", "marking", "recipients", "searching"},
+    "base": set(),
+    "codec": {"base"},
+    "cpython": {"base"},
+    "carriers": {"base", "codec", "cpython"},
+    "containers": {"base", "cpython"},
+    "watermark": CORE,
+    "tracing": CORE,
     "report": FRONT,
     "hooks": FRONT,
     "backend": FRONT | {"hooks"},
     "pyinstaller": FRONT | {"hooks"},
     "cli": FRONT | {"hooks", "report"},
+    "__init__": FRONT,
     "__main__": {"cli"},
 }
 FILES = sorted(path.relative_to(ROOT / "pywm") for path in (ROOT / "pywm").rglob("*.py"))
@@ -55,7 +45,16 @@ def test_imports_point_down():
         layer = path.parts[0].removesuffix(".py")
         names = [name.split(".") for name in imports(path)]
         used = {"".join(name[1:2]) for name in names if name[0] == "pywm"}
-        assert used <= MAY_IMPORT[layer] | BASE | {layer}, path
+        assert used <= MAY_IMPORT[layer] | {layer}, path
+
+
+@pytest.mark.parametrize("command", ["embed app.py --w 20", "extract app.pyc"])
+def test_the_core_loads_nothing_of_tracing(command, marked_app):
+    script = "import sys, pywm.cli\ntry: pywm.cli.main()\nfinally: print(*sys.modules)"
+    done = python("-c", script, *command.split(), "--key", SECRET, cwd=marked_app.parent)
+    loaded = set(done.stdout.split())
+    assert "pywm.watermark.scan" in loaded
+    assert not {"pywm.tracing", "pywm.report", "sqlite3", "openpyxl", "jinja2"} & loaded
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -1,5 +1,11 @@
-"""The ways in which a program can carry a number. Each has a `write` and a `read` side.
+"""The ways in which a program can carry a number. Each is a package that fits `protocol.Carrier`.
 
-`graphs` adds control flow that spells the number, and outlasts rewriting of the bytecode.
-`branches` picks among spellings of the program's own branches, and outlasts decompiling.
+`branches` picks among variants of the program's own branches, and outlasts decompiling.
+`graphs` adds control flow that encodes `pieces` of it, and outlasts rewriting of the bytecode.
 """
+
+from pywm.carriers import branches, graphs
+from pywm.carriers.protocol import Carrier
+
+CARRIERS: tuple[Carrier, ...] = (branches, graphs)
+"""In the order in which they write. Branches compile a module anew, so they have to come first."""

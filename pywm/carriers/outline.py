@@ -2,22 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Callable, Collection, Mapping, Set
 from enum import IntEnum
 from math import ceil
+from pathlib import Path
 from types import CodeType
 from typing import NamedTuple
 
+from pywm.base.arguments import StrPath
 from pywm.base.errors import InputError
-from pywm.carriers.branches.costs import HOT
-from pywm.carriers.graphs.write.planner import CallCounts
-from pywm.cpython import code_facts, reader
+from pywm.cpython import code_facts, reader, versions
 from pywm.cpython.plain_functions import Exposure, exposure
 from pywm.cpython.pyc import CodePath
 
 _TINY_BYTES = 80
 _CALLED_RARELY = {"__init_subclass__", "__repr__", "__set_name__", "__reduce__", "__dir__"}
-
+HOT = 100
+"""The heat of a function in which one more instruction counts. One that never runs has 0."""
 _HOT_SHARE = 1 / 3_000
 """Of the calls in a profile. All the cooler functions together add little to the work."""
 
@@ -42,11 +43,16 @@ class Candidate(NamedTuple):
         return self.qualname.rpartition(".")[2]
 
 
+CallCounts = Callable[[str, Candidate], int]
+"""How often a profile saw a function of the named module called."""
+
+
 class Outline(NamedTuple):
     """What planning needs to know about a module. It is small, to cross between processes."""
 
     name: str
     size: int
+    branches: int
     functions: list[tuple[CodePath, str, int]]
     """The fields of each `Candidate`. Plain tuples pickle several times as fast."""
     looped_names: Collection[str]
@@ -63,13 +69,15 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
     module = codes[0][1]
     functions = []
     looped: set[str] = set()
+    branches = 0
     for path, code in codes:
+        branches += versions.running().count_branches(code.co_code)
         looped |= code_facts.names_used_in_loops(code)
         if code_facts.is_function(code):
             functions.append((path, code.co_qualname, int(_heat(code))))
     imports = code_facts.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
-    return Outline(name, size, functions, looped, imports, is_script, exposure(module))
+    return Outline(name, size, branches, functions, looped, imports, is_script, exposure(module))
 
 
 def _heat(code: CodeType) -> Heat:
@@ -85,18 +93,17 @@ def function_heats(
     outlines: Mapping[str, Outline], wanted: Set[str], calls: CallCounts | None
 ) -> dict[str, dict[str, int]]:
     """Return the heats in the `wanted` modules, by qualified name."""
-    if calls is None:
-        looped = set[str]().union(*(outline.looped_names for outline in outlines.values()))
-        return {
-            name: {each.qualname: _guess(each, looped) for each in outlines[name].candidates()}
-            for name in wanted
-        }
-    total = sum(calls(name, each) for name in outlines for each in outlines[name].candidates())
+    heats: dict[str, dict[str, int]] = {name: {} for name in wanted}
+    looped = set[str]().union(*(outline.looped_names for outline in outlines.values()))
+    total = 0
+    if calls:
+        for name, module in outlines.items():
+            total += sum(calls(name, function) for function in module.candidates())
     scale = HOT / (_HOT_SHARE * max(1, total))
-    heats = {}
     for name in wanted:
-        functions = outlines[name].candidates()
-        heats[name] = {each.qualname: ceil(scale * calls(name, each)) for each in functions}
+        for function in outlines[name].candidates():
+            heat = ceil(scale * calls(name, function)) if calls else _guess(function, looped)
+            heats[name][function.qualname] = heat
     return heats
 
 
@@ -107,22 +114,26 @@ def _guess(function: Candidate, looped: Set[str]) -> int:
     return HOT // 2 if function.heat is Heat.HOT else 1
 
 
-def read_call_counts(data: bytes) -> Counter[tuple[str, str]]:
-    """Count calls by `module_key` and function name, which outlast edits and installation."""
-    counts: Counter[tuple[str, str]] = Counter()
+def read_profile(path: StrPath) -> CallCounts:
+    """Read cProfile's output, by the names of file and function, which outlast edits and moves."""
     try:
-        stats = reader.read_value(data)
+        stats = reader.read_value(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
     except InputError:
         stats = None
+    counts: Counter[tuple[str, str]] = Counter()
     items = stats.items if isinstance(stats, reader.Collection) else ()
     for entry in zip(items[::2], items[1::2], strict=False):
         match entry:
-            case ((str(filename), int(), str(function)), (int(), int(calls), *_)):
-                counts[module_key(filename), function] += calls
+            case ((str(filename), int(), str(name)), (int(), int(calls), *_)):
+                counts[_stem(filename), name] += calls
     if not counts:
-        raise InputError("not a profile; make one with `python -m cProfile -o FILE program.py`")
-    return counts
+        raise InputError(
+            f"{path}: not a profile; make one with `python -m cProfile -o FILE program.py`"
+        )
+    return lambda module, function: counts[_stem(module), function.name]
 
 
-def module_key(filename: str) -> str:
+def _stem(filename: str) -> str:
     return re.split(r"[/\\]", filename)[-1].partition(".")[0]

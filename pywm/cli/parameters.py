@@ -13,8 +13,9 @@ import click
 
 import pywm
 from pywm.base.parallel import cores
-from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
+from pywm.base.threshold import Threshold
 from pywm.cli.console import warn
+from pywm.watermark.options import DECLARED, choices
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -86,15 +87,6 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]
     return decorate
 
 
-def _globs(name: str, text: str) -> Callable[[Any], Any]:
-    return click.option(name, multiple=True, metavar="GLOB", help=text)
-
-
-def _choice(name: str, choices: Sequence[str], text: str) -> Callable[[Any], Any]:
-    kind, default = click.Choice(choices), choices[0]
-    return click.option(name, type=kind, default=default, help=f"{text} Default: {default}.")
-
-
 def _files(name: str, text: str, **settings: Any) -> Callable[[Any], Any]:
     return click.option(name, type=PATH, metavar="FILE", help=text, **settings)
 
@@ -122,14 +114,6 @@ report = _together(
     click.option("--detail", multiple=True, metavar="COLUMN", help="Report only these details."),
     click.option("--no-details", is_flag=True, help="Report none of a recipient's details."),
 )
-max_error = click.option(
-    "--max-error",
-    type=chance,
-    default=DEFAULT_MAX_ERROR,
-    metavar="P",
-    callback=_announce_threshold,
-    help="The chance of a false match that you accept. Default: 2^-40. At most 1e-3.",
-)
 tsa_root = _files("--tsa-root", "The timestamp authority's root certificate, as PEM.")
 plain = click.option("--plain", is_flag=True, help="Use the graph of w itself, with no key.")
 w = click.option(
@@ -145,26 +129,28 @@ key = _together(_key_text, _key_file)
 keys = _together(_key_text, _files("--key-file", "A key's file. May be repeated.", multiple=True))
 common = _together(key, jobs, as_json)
 
-embedding = _together(
-    _choice("--carrier", ["both", "graphs", "branches"], "What carries the mark."),
-    _globs("--as-source", "Ship these modules as source that carries the branch mark."),
-    _globs("--keep-source", "Ship these modules untouched."),
-    _choice("--needs-source", ["warn", "keep", "fail"], "For code that breaks without its source."),
-    _globs("--include", "Mark only these modules."),
-    _globs("--exclude", "Do not mark these modules."),
-    click.option(
-        "--budget",
-        type=float,
-        default=10,
-        metavar="PERCENT",
-        help="The most that graphs may add to the .pyc files. Default: 10.",
-    ),
-    _choice("--form", ["auto", "f1", "f2"], "Which of the two shapes graphs take."),
-    click.option("--per-module", is_flag=True, help="Put a whole mark in every module."),
-    click.option("--optimize", type=int, default=0, metavar="N", help="1 as -O, 2 as -OO."),
-    _files("--profile", "cProfile output: keep graphs out of hot code."),
-    max_error,
-)
+
+def _declared(name: str) -> Callable[[Any], Any]:
+    """Return one of the options of `embed` and `stamp`."""
+    kind, (default, text, metavar) = DECLARED[name]
+    settings: dict[str, Any] = {"default": default, "metavar": metavar}
+    if kind is bool:
+        settings["is_flag"] = True
+    elif default == ():
+        settings["multiple"] = True
+    elif default is None:
+        settings["type"] = PATH
+    elif name == "max_error":
+        settings |= {"type": chance, "callback": _announce_threshold}
+        text += " Default: 2^-40. At most 1e-3."
+    else:
+        settings["type"] = click.Choice(choices(kind)) if choices(kind) else kind
+        text += f" Default: {default}."
+    return click.option(f"--{name.replace('_', '-')}", help=text, **settings)
+
+
+max_error = _declared("max_error")
+embedding = _together(*map(_declared, DECLARED))
 
 
 def load_key(key: str | None, key_file: Path | None) -> pywm.Key:

@@ -101,6 +101,18 @@ def load(data: bytes) -> CodeType:
     return code
 
 
+def is_loadable(data: bytes) -> bool:
+    """Tell whether this Python would take `data`, which pywm wrote, for a module."""
+    try:
+        return data.startswith(_HEADER) and isinstance(load(data), CodeType)
+    except (EOFError, ValueError, TypeError):
+        return False
+
+
+def is_bytecode(name: str) -> bool:
+    return name.lower().endswith(".pyc")
+
+
 def dump(code: CodeType) -> bytes:
     """Return the bytes of a .pyc file, the same ones in every process."""
     # Marshal flags any object with a second reference, and only a fresh copy has no stray ones.

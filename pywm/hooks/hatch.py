@@ -22,8 +22,7 @@ from pywm.hooks.marker import (
 )
 from pywm.hooks.settings import Settings
 from pywm.hooks.uv_cache import warn_if_cached
-from pywm.watermark.options import Options, matches
-from pywm.watermark.shipping import is_bytecode
+from pywm.watermark.options import Options, checked, matches
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
 
@@ -42,7 +41,7 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             self._marker = marker_for(settings)
         warn_if_cached(Path(self.directory), settings)
         if not isinstance(self._marker, Unmarked):
-            self._after_all_hooks(partial(self._narrow_tag, Options(**settings.options)))
+            self._after_all_hooks(partial(self._narrow_tag, checked(settings.options)))
 
     def _after_all_hooks(self, step: Callable[[dict[str, Any]], None]) -> None:
         """Run `step` once every hook has had its say on the tag and the files.
@@ -96,9 +95,11 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
 
 
 def _keeps_all_source(names: list[str], options: Options) -> bool:
-    globs = (*options.as_source, *options.keep_source)
+    globs = (*options["as_source"], *options["keep_source"])
     modules = [name for name in names if name.endswith((*SOURCE_SUFFIXES, ".pyc"))]
-    return bool(globs) and all(not is_bytecode(name) and matches(name, globs) for name in modules)
+    return bool(globs) and all(
+        name.endswith(SOURCE_SUFFIXES) and matches(name, globs) for name in modules
+    )
 
 
 @hookimpl

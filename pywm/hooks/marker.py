@@ -11,13 +11,14 @@ from pywm.base.arguments import quiet
 from pywm.base.errors import OutputError, PywmError, UsageError
 from pywm.base.staging import staged
 from pywm.base.text import PLAIN_MARK_WARNING, labelled, printable
+from pywm.base.threshold import Threshold
 from pywm.containers.releases import open_release
 from pywm.hooks.settings import Settings, as_w
 from pywm.tracing.enrolment import Enrolment
 from pywm.tracing.stamp import StampRun
 from pywm.watermark.copies import is_found_in, write_copy
 from pywm.watermark.destinations import destination_of
-from pywm.watermark.options import Options
+from pywm.watermark.options import checked
 from pywm.watermark.secrets import refuse_secrets_at
 
 
@@ -44,7 +45,7 @@ class Marker:
     def is_found_in(self, artifact: Path) -> bool:
         if self.key is None:
             return self.w in pywm.extract(artifact, plain=True).values
-        max_error = Options(**self._settings.options).max_error
+        max_error = checked(self._settings.options)["max_error"]
         return pywm.verify(artifact, self.w, key=self.key, max_error=max_error).matched
 
 
@@ -61,7 +62,7 @@ class Stamper(Marker):
             self._run = run = StampRun(
                 release,
                 self._enrolment,
-                Options(**settings.options),
+                checked(settings.options),
                 allow_marked=False,
                 jobs=settings.jobs,
                 progress=quiet,
@@ -104,7 +105,7 @@ class Unmarked(Marker):
 
 def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
     """Read the environment. Unless a build is `in_place`, it may run in a temporary folder."""
-    tell(filter(None, [Options(**settings.options).threshold.notice]))
+    tell(filter(None, [Threshold(checked(settings.options)["max_error"]).notice]))
     text, name, ledger = (os.environ.get(f"PYWM_{each}") for each in ("W", "TO", "LEDGER"))
     if os.environ.get("PYWM_UNMARKED") == "1":
         if text or name:

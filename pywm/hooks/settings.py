@@ -3,16 +3,15 @@
 import difflib
 import tomllib
 from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from pywm.base.arguments import check_jobs
 from pywm.base.errors import UsageError
 from pywm.carriers.pieces import check_w, parse_w
-from pywm.watermark.options import Options
+from pywm.watermark.options import DECLARED, checked
 
-_EMBED_OPTIONS = {field.name.replace("_", "-") for field in fields(Options)}
+_EMBED_OPTIONS = {name.replace("_", "-") for name in DECLARED}
 _ONLY_FOR_HOOKS = {"backend", "backend-path", "jobs"}
 _KNOWN = {*_EMBED_OPTIONS, *_ONLY_FOR_HOOKS, "plain", "w"}
 
@@ -38,7 +37,7 @@ class Settings:
             if type(self.plain) is not bool:
                 raise UsageError("plain must be true or false")
             self.options = {name.replace("-", "_"): value for name, value in table.items()}
-            if profile := Options(**self.options).profile:
+            if profile := checked(self.options)["profile"]:
                 self.options["profile"] = project / profile
         except UsageError as error:
             raise UsageError(f"[tool.pywm] in pyproject.toml: {error}") from None

@@ -18,6 +18,7 @@ from pywm.base.folders import sha256
 from pywm.base.text import count, printable
 from pywm.base.threshold import DEFAULT_THRESHOLD, Threshold
 from pywm.carriers.branches.score import ScoredSite
+from pywm.carriers.protocol import Piece
 from pywm.codec import encode_sip
 from pywm.report import agreement, wording
 from pywm.report.drawing import as_svg
@@ -27,7 +28,6 @@ from pywm.tracing.suspects import Suspect
 from pywm.tracing.trace import Tracing
 from pywm.watermark.evidence import Mark
 from pywm.watermark.extract import Extraction, Verification
-from pywm.watermark.scan import Piece
 
 Outcome = Extraction | Verification | Tracing | Check
 

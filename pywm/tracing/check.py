@@ -8,12 +8,13 @@ from pywm.base.arguments import Paths, Progress, StrPath, quiet
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.branches.count import FoundSites
 from pywm.carriers.branches.score import BranchEvidence
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Commit
 from pywm.tracing.proofs.checkpoints import OpenSites
 from pywm.tracing.proofs.making import score_proof
 from pywm.tracing.proofs.proof_file import Proof, read_proof
 from pywm.watermark.evidence import Mark, first_commit
-from pywm.watermark.scan import Scan, Wanted, scan
+from pywm.watermark.scan import Scan, scan
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from pywm.base.folders import sha256
 from pywm.base.key import Key
 from pywm.base.text import Remark, count, listed
 from pywm.base.threshold import Threshold
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Bytecode, Found, unpack, unpack_stream
 from pywm.cpython import versions
+from pywm.cpython.pyc import is_bytecode
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger import store
 from pywm.tracing.ledger.name_checks import CheckedNames
@@ -21,8 +23,7 @@ from pywm.tracing.matching import find_matches
 from pywm.tracing.recipients import Recipient, checked
 from pywm.watermark.build import Build
 from pywm.watermark.evidence import Evidence, Mark
-from pywm.watermark.scan import Scan, Wanted, contents, scan, scan_found, unpack_member
-from pywm.watermark.shipping import is_bytecode
+from pywm.watermark.scan import Scan, contents, scan, scan_found, unpack_member
 
 
 class Enrolment:
@@ -139,7 +140,7 @@ def earlier_recipients(
     """Say whose marks were `found` in the input. Unless `allowed`, refuse a holder's copy."""
     assert build.key
     ledgers = JoinedLedgers([ledger], build.key)
-    evidence = Evidence(found, build.key, len(ledgers.entries), threshold=build.options.threshold)
+    evidence = Evidence(found, build.key, len(ledgers.entries), threshold=build.threshold)
     holders: dict[int, tuple[str, Mark]] = {}
     notes: list[str] = []
     for mark, counts in find_matches(evidence, ledgers).matched:
@@ -178,7 +179,7 @@ def earlier_recipients(
 
 def _note_on_compiled_input(build: Build, holders: list[str]) -> Iterator[str]:
     compiled = sorted(filter(is_bytecode, build.shipping.markable))
-    if compiled and build.options.carrier != "graphs":
+    if compiled and build.options["carrier"] != "graphs":
         whose = f"the branch mark of {listed(holders)}" if holders else "any earlier branch mark"
         note = (
             f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "

@@ -16,8 +16,8 @@ from pywm.base.key import Key
 from pywm.base.limits import MIB
 from pywm.base.staging import staged
 from pywm.carriers.branches.bits import ID_BYTES, Bits
-from pywm.carriers.graphs.write.planner import Demand
 from pywm.carriers.pieces import GRAPH_BITS, pieces_needed
+from pywm.carriers.protocol import Demand
 from pywm.containers.releases import open_release
 from pywm.containers.releases.release import Release
 from pywm.tracing import strength
@@ -28,10 +28,10 @@ from pywm.tracing.ledger.store import Ledger
 from pywm.tracing.recipients import Recipient, folder_name
 from pywm.tracing.strength import Strength
 from pywm.watermark import traits
-from pywm.watermark.build import prepare
-from pywm.watermark.copies import MarkedCopy, mark_copies, remarks_on_size, write_copy
+from pywm.watermark.build import plan_build
+from pywm.watermark.copies import MarkedCopy, mark_copies, notes_on, refuse_untraceable, write_copy
 from pywm.watermark.destinations import check_destination
-from pywm.watermark.options import EmbedOptions, Options, matches
+from pywm.watermark.options import Options, checked, matches
 
 _FEWEST_GRAPHS = 16
 """However five recipients share these out, one keeps four, which is enough to name them."""
@@ -72,7 +72,7 @@ def stamp(
     force: bool = False,
     jobs: int = 1,
     progress: Progress = quiet,
-    **options: Unpack[EmbedOptions],
+    **options: Unpack[Options],
 ) -> Stamping:
     """Write one marked copy for each recipient below `output`, and record each in `ledger`.
 
@@ -80,7 +80,7 @@ def stamp(
     `allow_marked` accepts an input that carries a recipient's mark. `force` replaces copies that
     carry another mark, or are for another Python. `dry_run` makes every check and writes nothing.
     """
-    key, settings, jobs = as_key(key), Options(**options), check_jobs(jobs)
+    key, settings, jobs = as_key(key), checked(options), check_jobs(jobs)
     if Path(ledger).resolve().is_relative_to(Path(source).resolve()):
         raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
     enrolment = Enrolment(recipients, Path(ledger), key)
@@ -94,7 +94,7 @@ def stamp(
         for name, path in paths.items():
             check_destination(release, path, key)
             if not force:
-                enrolment.check_replaceable(path, name, settings.threshold)
+                enrolment.check_replaceable(path, name, run.build.threshold)
         title = product or release.product, version or release.version
         notes = (*run.notes, *run.title_warnings(*title))
 
@@ -132,12 +132,12 @@ def _open(source: Path, options: Options) -> Release:
         return open_release(source)
     from pywm.containers.pyinstaller.spec import Spec
 
-    return Spec(source, lambda name: matches(name, options.include))
+    return Spec(source, lambda name: matches(name, options["include"]))
 
 
 def stamp_demand(options: Options) -> Demand:
     nodes, needed = 2 * GRAPH_BITS + 1, pieces_needed((1 << records.W_BITS) - 1)
-    return Demand(nodes, needed, options.budget, options.per_module, at_least=_FEWEST_GRAPHS)
+    return Demand(nodes, needed, options["budget"], options["per_module"], at_least=_FEWEST_GRAPHS)
 
 
 class StampRun:
@@ -159,8 +159,8 @@ class StampRun:
     ) -> None:
         self._enrolment, self._jobs, self._progress = enrolment, jobs, progress
         demand, key = stamp_demand(options), enrolment.key
-        self.build = build = prepare(
-            release, demand, key, options, jobs, progress, with_traits=True
+        self.build = build = plan_build(
+            release, demand, key, options, jobs, progress, is_recorded=True
         )
         found = scan_input(build, libraries, jobs)
         self._made_from, notes = earlier_recipients(
@@ -183,7 +183,7 @@ class StampRun:
         self._first = self._mark(list(enrolment.people)[:size])
         sample = self._first[0]
         self.strength = strength.strength_of(build, sample, self._digests_of(sample), enrolment)
-        self.notes += [*sample.notes, *remarks_on_size(build, sample)]
+        self.notes += notes_on(build, self._first)
         self.notes += strength.remarks(build, sample, self.strength)
 
     def title_warnings(self, product: str, version: str) -> list[str]:
@@ -271,8 +271,6 @@ class StampRun:
 
     def _mark(self, ws: Sequence[int]) -> list[MarkedCopy]:
         group = mark_copies(self.build, ws, self._jobs, self._progress)
-        if not self.build.plans:
-            for marked in group:
-                strength.refuse_too_few_sites(self.build, marked, self._enrolment.recipients)
-            strength.read_back(self.build, group[0])
+        for marked in group:
+            refuse_untraceable(self.build, marked, self._enrolment.recipients)
         return group

@@ -11,6 +11,7 @@ from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, write_file
 from pywm.base.text import Remark
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
+from pywm.carriers.protocol import Wanted
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger.records import Contents
 from pywm.tracing.ledger.store import Ledger, wrong_key
@@ -19,7 +20,7 @@ from pywm.tracing.proofs.proof_file import Proof, as_json
 from pywm.tracing.recognition import Finding, Recognised, conclude
 from pywm.tracing.suspects import Identification, Shared, Suspect
 from pywm.watermark.evidence import Mark
-from pywm.watermark.scan import Scan, Wanted, scan
+from pywm.watermark.scan import Scan, scan
 from pywm.watermark.secrets import refuse_to_replace_secret
 
 

@@ -9,15 +9,16 @@ from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.threshold import Threshold
 from pywm.carriers.pieces import MAX_W
+from pywm.carriers.protocol import Wanted
 from pywm.containers.releases.folder import Folder
 from pywm.containers.releases.release import Release
+from pywm.cpython.pyc import is_bytecode
 from pywm.cpython.versions import HEADER_BYTES, looks_like_pyc
 from pywm.watermark.build import Build
 from pywm.watermark.copies import MarkedCopy
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.scan import Scan, Wanted, scan_found
+from pywm.watermark.scan import Scan, scan_found
 from pywm.watermark.secrets import refuse_to_replace_secret
-from pywm.watermark.shipping import is_bytecode
 
 _SEPARATORS = (os.sep, "/")
 _NEARBY = 1_000
@@ -103,7 +104,7 @@ def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: 
         return False
     w = marked.payload.w
     candidates = {*range(_NEARBY), *range(max(0, w - _NEARBY), min(w + _NEARBY, MAX_W) + 1)}
-    found = scan_found(map(str, files), Wanted(graphs=False, sites=True), jobs)
+    found = scan_found(map(str, files), Wanted(pieces=False, sites=True), jobs)
     sites = [site for in_file in found.sites.values() for site in in_file]
     evidence = Evidence(
         Scan(sites={"": sites}), build.key, len(candidates), threshold=_CHANCE_OF_MISTAKE

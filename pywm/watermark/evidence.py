@@ -13,8 +13,9 @@ from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.branches.count import Counts, FoundSites
 from pywm.carriers.branches.score import BranchEvidence, ScoredSite
 from pywm.carriers.pieces import BLIND_BITS, Pool, pieces_needed
+from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
-from pywm.watermark.scan import Piece, Scan
+from pywm.watermark.scan import Scan
 
 # These give the two later tests their smaller shares of the error that a run may have.
 _BRANCH_HANDICAP = DEFAULT_THRESHOLD.branch_bits - DEFAULT_THRESHOLD.mark_bits

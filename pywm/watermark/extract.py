@@ -8,9 +8,10 @@ from pywm.base.arguments import Paths, Progress, as_key, quiet
 from pywm.base.key import Key
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.pieces import check_w
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Commit
 from pywm.watermark.evidence import Evidence, Mark
-from pywm.watermark.scan import Scan, Wanted, scan
+from pywm.watermark.scan import Scan, scan
 
 _number = attrgetter("number")
 

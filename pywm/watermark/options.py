@@ -1,10 +1,9 @@
-"""The options of `embed` and `stamp`."""
+"""The options of `embed` and `stamp`, declared once for the API, the commands and `[tool.pywm]`."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import Literal, TypedDict
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, cast, get_args
 
 from pywm.base.arguments import StrPath
 from pywm.base.errors import UsageError
@@ -13,65 +12,88 @@ from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 _HUGE_BUDGET = 1e9
 
 
-class EmbedOptions(TypedDict, total=False):
-    """The keyword arguments that `Options` checks. docs/command-line.md describes each."""
-
-    form: Literal["auto", "f1", "f2"]
-    budget: float
-    include: Sequence[str]
-    exclude: Sequence[str]
-    keep_source: Sequence[str]
-    per_module: bool
-    optimize: int
-    profile: StrPath | None
-    carrier: Literal["both", "graphs", "branches"]
-    as_source: Sequence[str]
-    needs_source: Literal["warn", "keep", "fail"]
-    max_error: float
+class Option(NamedTuple):
+    default: object
+    help: str
+    metavar: str | None = None
 
 
-@dataclass
-class Options:
-    form: Literal["auto", "f1", "f2"] = "auto"
-    budget: float = 10
-    include: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    keep_source: Sequence[str] = ()
-    per_module: bool = False
-    optimize: int = 0
-    profile: StrPath | None = None
-    carrier: Literal["both", "graphs", "branches"] = "both"
-    as_source: Sequence[str] = ()
-    needs_source: Literal["warn", "keep", "fail"] = "warn"
-    max_error: float = DEFAULT_MAX_ERROR
+def _globs(text: str) -> Option:
+    return Option((), text, "GLOB")
 
-    def __post_init__(self) -> None:
-        self.threshold = Threshold(self.max_error)
-        if self.form not in ("auto", "f1", "f2"):
-            raise UsageError("form must be auto, f1 or f2")
-        if type(self.budget) not in (int, float) or not self.budget >= 0:
-            raise UsageError("budget must be a percentage from 0 up")
-        self.budget = min(self.budget, _HUGE_BUDGET)
-        if type(self.per_module) is not bool:
-            raise UsageError("per-module must be true or false")
-        if type(self.optimize) is not int or self.optimize not in (0, 1, 2):
-            raise UsageError("optimize must be 0, 1 or 2")
-        if not isinstance(self.profile, str | os.PathLike | None):
-            raise UsageError("profile must be the path of a cProfile output file")
-        self.include = _globs("include", self.include)
-        self.exclude = _globs("exclude", self.exclude)
-        self.keep_source = _globs("keep-source", self.keep_source)
-        self.as_source = _globs("as-source", self.as_source)
-        if self.carrier not in ("both", "graphs", "branches"):
-            raise UsageError("carrier must be both, graphs or branches")
-        if self.needs_source not in ("warn", "keep", "fail"):
-            raise UsageError("needs-source must be warn, keep or fail")
-        if self.as_source and self.carrier == "graphs":
-            raise UsageError("source cannot carry graphs; use --keep-source, or another carrier")
 
-    def may_mark(self, name: str) -> bool:
-        included = not self.include or matches(name, self.include)
-        return included and not matches(name, self.exclude)
+class Options(TypedDict, total=False):
+    carrier: Annotated[
+        Literal["both", "graphs", "branches"], Option("both", "What carries the mark in modules.")
+    ]
+    as_source: Annotated[Sequence[str], _globs("Ship these modules as marked source.")]
+    keep_source: Annotated[Sequence[str], _globs("Ship these modules untouched.")]
+    needs_source: Annotated[
+        Literal["warn", "keep", "fail"], Option("warn", "For code that breaks without its source.")
+    ]
+    include: Annotated[Sequence[str], _globs("Mark only these modules.")]
+    exclude: Annotated[Sequence[str], _globs("Do not mark these modules.")]
+    budget: Annotated[
+        float, Option(10, "The most that graphs may add to the .pyc files.", "PERCENT")
+    ]
+    form: Annotated[Literal["auto", "f1", "f2"], Option("auto", "Which shape graphs take.")]
+    per_module: Annotated[bool, Option(False, "Put a whole mark in every module.")]
+    optimize: Annotated[Literal[0, 1, 2], Option(0, "1 as -O, 2 as -OO.", "N")]
+    profile: Annotated[
+        StrPath | None, Option(None, "cProfile output: keep the mark out of hot code.", "FILE")
+    ]
+    max_error: Annotated[
+        float, Option(DEFAULT_MAX_ERROR, "The chance of a false match that you accept.", "P")
+    ]
+
+
+DECLARED: dict[str, tuple[Any, Option]] = {
+    name: get_args(annotation) for name, annotation in Options.__annotations__.items()
+}
+"""The type and the description of each option."""
+
+
+def checked(given: Mapping[str, object]) -> Options:
+    """Return every option, as it was given or by its default."""
+    if unknown := given.keys() - DECLARED.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    values = {name: given.get(name, option.default) for name, (_, option) in DECLARED.items()}
+    options = cast(Options, {name: _check(name, value) for name, value in values.items()})
+    Threshold(options["max_error"])
+    if type(options["budget"]) not in (int, float) or not options["budget"] >= 0:
+        raise UsageError("budget must be a percentage from 0 up")
+    options["budget"] = min(options["budget"], _HUGE_BUDGET)
+    if options["as_source"] and options["carrier"] == "graphs":
+        raise UsageError("source cannot carry graphs; use --keep-source, or another carrier")
+    return options
+
+
+def choices(kind: Any) -> tuple[object, ...]:
+    return get_args(kind) if getattr(kind, "__origin__", None) is Literal else ()
+
+
+def _check(name: str, value: object) -> object:
+    kind, _ = DECLARED[name]
+    flag = name.replace("_", "-")
+    if allowed := choices(kind):
+        if value not in allowed or type(value) is not type(allowed[0]):
+            *most, last = map(str, allowed)
+            raise UsageError(f"{flag} must be {', '.join(most)} or {last}")
+    elif kind is bool and type(value) is not bool:
+        raise UsageError(f"{flag} must be true or false")
+    elif kind == StrPath | None and not isinstance(value, str | os.PathLike | None):
+        raise UsageError(f"{flag} must be the path of a file")
+    elif kind == Sequence[str]:
+        globs = (value,) if isinstance(value, str) else value
+        if not isinstance(globs, list | tuple) or not all(type(glob) is str for glob in globs):
+            raise UsageError(f"{flag} must be a list of glob patterns")
+        return tuple(globs)
+    return value
+
+
+def may_mark(name: str, options: Options) -> bool:
+    is_included = not options["include"] or matches(name, options["include"])
+    return is_included and not matches(name, options["exclude"])
 
 
 def matches(name: str, globs: Sequence[str]) -> bool:
@@ -79,14 +101,7 @@ def matches(name: str, globs: Sequence[str]) -> bool:
     for glob in globs:
         pattern = glob.removeprefix("./").rstrip("/")
         pattern = pattern if pattern.startswith("/") else f"*/{pattern}"
-        for each in {pattern, pattern.replace("/**/", "/")}:
-            if fnmatchcase(f"/{name}/", f"{each}/*"):
+        for variant in {pattern, pattern.replace("/**/", "/")}:
+            if fnmatchcase(f"/{name}/", f"{variant}/*"):
                 return True
     return False
-
-
-def _globs(option: str, value: object) -> tuple[str, ...]:
-    globs = (value,) if isinstance(value, str) else value
-    if not isinstance(globs, list | tuple) or not all(isinstance(glob, str) for glob in globs):
-        raise UsageError(f"{option} must be a list of glob patterns")
-    return tuple(globs)

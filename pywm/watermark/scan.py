@@ -1,23 +1,20 @@
-"""Searching files for graphs and sites. This takes no key; what they mean is decided afterwards."""
+"""Searching files for pieces and sites. This takes no key; what they mean is decided afterwards."""
 
-import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from math import ceil
-from typing import NamedTuple
 
 from pywm.base import limits
 from pywm.base.arguments import Paths, Progress, as_paths, check_jobs, quiet
-from pywm.base.errors import InputError, LimitExceeded
+from pywm.base.errors import InputError
 from pywm.base.parallel import batched, parallel_map
-from pywm.carriers.branches.read import Site, find_sites
-from pywm.carriers.graphs.read import Graph, Match, examine, repair
-from pywm.carriers.pieces import GRAPH_BITS
-from pywm.codec import Form
+from pywm.carriers import CARRIERS
+from pywm.carriers.branches.read import Site
+from pywm.carriers.graphs.read import repair
+from pywm.carriers.protocol import Damaged, Findings, Piece, Specimen, Wanted
 from pywm.containers.releases.release import Release
 from pywm.containers.unpacking import (
     Bytecode,
@@ -43,23 +40,8 @@ _TYPICAL_COMPRESSION = 3
 _FEWEST_STEPS_PER_NODE = 20
 _MOST_STEPS_PER_NODE = 400
 _LARGEST_CLAIM = 2_000
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One graph, as found."""
-
-    location: str
-    """The module, with `!` after each archive around it."""
-    sha256: str
-    """Of that module."""
-    function: str
-    number: int
-    form: Form
-    strays: int
-    """Foreign branches on its edges."""
-    repaired: tuple[int, ...]
-    """Nodes at which an edge was lost or led elsewhere."""
+_MOST_GAPS = 5
+"""Named for any one file."""
 
 
 @dataclass
@@ -85,6 +67,12 @@ class Scan:
     """By location, for what was found in a git repository's history."""
     unopened: int = 0
     """PDFs and other typeset documents. They leave a search complete."""
+    damaged: list[Damaged] = field(default_factory=list, repr=False)
+    """What waits for repair. A finished scan has none."""
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return self.graphs
 
     @property
     def complete(self) -> bool:
@@ -106,33 +94,12 @@ class Scan:
         self.unopened += part.unopened
         self.unreadable += part.unreadable
         self.graphs += part.graphs
+        self.damaged += part.damaged
         self.commits |= part.commits
         for location, sites in part.sites.items():
             self.sites.setdefault(location, []).extend(sites)
         for location, traits in part.traits.items():
             self.traits.setdefault(location, []).extend(traits)
-
-
-class Wanted(NamedTuple):
-    """What to look for."""
-
-    graph_bits: int | None = GRAPH_BITS
-    """The graphs of numbers of this size. None stands for the intact graphs of any numbers."""
-    graphs: bool = True
-    sites: bool = False
-    traits: bool = False
-
-
-class _Place(NamedTuple):
-    location: str
-    sha256: str
-    function: str
-
-    def piece(self, match: Match) -> Piece:
-        return Piece(self.location, self.sha256, self.function, *match)
-
-
-_Damaged = list[tuple[_Place, Graph]]
 
 
 def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
@@ -156,14 +123,12 @@ def scan_found(
 ) -> Scan:
     """Scan what `unpack` found, and the files named by any strings among `tasks`."""
     result = Scan()
-    damaged: _Damaged = []
     batches = batched(tasks, _guess_bytecode, _BATCH_BYTES)
-    for part, more in parallel_map(partial(_scan_batch, wanted), batches, jobs):
+    for part in parallel_map(partial(_scan_batch, wanted), batches, jobs):
         result.add(part)
-        damaged += more
         progress("Searching", result.modules + result.sources, None)
-    if wanted.graph_bits and damaged:
-        _repair_all(damaged, wanted.graph_bits, result, jobs, progress)
+    if wanted.graph_bits and result.damaged:
+        _repair_all(result, wanted.graph_bits, jobs, progress)
     return result
 
 
@@ -177,9 +142,8 @@ def unpack_member(release: Release, name: str) -> Iterator[Found]:
             yield from unpack_stream(release.location(name), member)
 
 
-def _scan_batch(wanted: Wanted, tasks: list[str | Found]) -> tuple[Scan, _Damaged]:
+def _scan_batch(wanted: Wanted, tasks: list[str | Found]) -> Scan:
     result = Scan()
-    damaged: _Damaged = []
     for found in _opened(tasks):
         try:
             if isinstance(found, Unreadable):
@@ -189,10 +153,13 @@ def _scan_batch(wanted: Wanted, tasks: list[str | Found]) -> tuple[Scan, _Damage
             elif isinstance(found, Source):
                 _scan_source(found, wanted, result)
             else:
-                _scan_bytecode(found, wanted, result, damaged)
+                version, codes = reader.read_pyc(found.data)
+                result.modules += 1
+                specimen = Specimen(found.location, found.data, codes, version, is_bytecode=True)
+                _study(specimen, found.commit, wanted, result)
         except InputError as error:
             result.unreadable.append(Unreadable(found.location, str(error)))
-    return result, damaged
+    return result
 
 
 def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
@@ -203,69 +170,43 @@ def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
 
     is_source = not source.is_document
     for location, codes, broken, is_garbled, has_untried in source_text.read_source(source):
-        sites = _study(location, codes, versions.running(), wanted, result)
-        if is_garbled and not sites:
+        specimen = Specimen(location, b"", codes, versions.running())
+        findings = _study(specimen, source.commit, wanted, result)
+        if is_garbled and not findings.sites:
             result.unreadable.append(Unreadable(location, source_text.NOTHING_COMPILES))
         elif has_untried:
             result.unreadable.append(Unreadable(location, source_text.UNTRIED))
         is_source = is_source or is_garbled or any(code.is_function for code in codes)
         if is_source:
             result.broken += broken
-        if source.commit:
-            result.commits[location] = source.commit
     if is_source:
         result.sources += 1
 
 
-def _scan_bytecode(module: Bytecode, wanted: Wanted, result: Scan, damaged: _Damaged) -> None:
-    version, codes = reader.read_pyc(module.data)
-    result.modules += 1
-    if module.commit:
-        result.commits[module.location] = module.commit
-    digest = problem = ""
-    # Marshal can give any number of functions one body, which is worth one look.
-    for code in {id(code.bytecode): code for code in codes}.values() if wanted.graphs else ():
-        try:
-            findings = examine(code, version, wanted.graph_bits)
-        except InputError as error:  # One bad function must not hide the rest of the module.
-            problem = f"in {code.qualname}: {error}"
-            continue
-        if any(findings):
-            digest = digest or hashlib.sha256(module.data).hexdigest()
-            place = _Place(module.location, digest, code.qualname)
-            result.graphs += [place.piece(match) for match in findings.intact]
-            damaged += [(place, graph) for graph in findings.damaged]
-    if problem:
-        result.unreadable.append(Unreadable(module.location, problem))
-    if wanted.sites:
-        _study(module.location, codes, version, wanted, result)
+def _study(specimen: Specimen, commit: Commit | None, wanted: Wanted, result: Scan) -> Findings:
+    """Show a specimen to each carrier, and add what they find to `result`."""
+    findings, location = Findings(), specimen.location
+    for carrier in CARRIERS:
+        carrier.scan(specimen, wanted, findings)
+    result.graphs += findings.pieces
+    result.damaged += findings.damaged
+    result.unreadable += [Unreadable(location, gap) for gap in findings.gaps[:_MOST_GAPS]]
+    if findings.sites:
+        result.sites.setdefault(location, []).extend(findings.sites)
+    if wanted.traits and not specimen.is_vast:
+        result.traits.setdefault(location, []).append(traits_of(specimen.codes, specimen.version))
+    if commit:
+        result.commits[location] = commit
+    return findings
 
 
-def _study(
-    location: str, codes: list[reader.Code], version: versions.Version, wanted: Wanted, result: Scan
-) -> int:
-    """Add a module's sites and traits to `result`, and return how many sites it has."""
-    if sum(len(code.bytecode) // 2 + len(code.names) for code in codes) > limits.MODULE_UNITS:
-        raise LimitExceeded("too much code in one module to weigh its branches; leave it out")
-    sites = (site for code in codes for site in find_sites(code, version))
-    if found := list(islice(sites, limits.MODULE_SITES)):
-        result.sites.setdefault(location, []).extend(found)
-    if next(sites, None):
-        reason = (
-            f"only its first {limits.MODULE_SITES:,} sites were read; split it and search again"
-        )
-        result.unreadable.append(Unreadable(location, reason))
-    if wanted.traits:
-        result.traits.setdefault(location, []).append(traits_of(codes, version))
-    return len(found)
-
-
-def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress: Progress) -> None:
+def _repair_all(result: Scan, bits: int, jobs: int, progress: Progress) -> None:
     """Share the run's allowance by size. If that spreads it too thin, take an even sample."""
-    nodes = sum(_claim(graph) for _, graph in damaged)
+    damaged, result.damaged = result.damaged, []
+    nodes = sum(map(_claim, damaged))
     sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]
     result.unrepaired = len(damaged) - len(sample)
-    per_node = limits.REPAIR_STEPS / sum(_claim(graph) for _, graph in sample)
+    per_node = limits.REPAIR_STEPS / sum(map(_claim, sample))
     work = partial(_repair, bits, min(per_node, _MOST_STEPS_PER_NODE))
     known = set(result.graphs)
     for done, pieces in enumerate(parallel_map(work, sample, jobs), start=1):
@@ -274,15 +215,15 @@ def _repair_all(damaged: _Damaged, bits: int, result: Scan, jobs: int, progress:
         progress("Repairing", done, len(sample))
 
 
-def _claim(graph: Graph) -> int:
+def _claim(damaged: Damaged) -> int:
     """One vast function must not starve the rest."""
-    return min(len(graph), _LARGEST_CLAIM)
+    return min(len(damaged.graph), _LARGEST_CLAIM)
 
 
-def _repair(bits: int, steps_per_node: float, damaged: tuple[_Place, Graph]) -> list[Piece]:
-    place, graph = damaged
-    matches = repair(graph, bits, int(steps_per_node * _claim(graph)))
-    return [place.piece(match) for match in matches]
+def _repair(bits: int, steps_per_node: float, damaged: Damaged) -> list[Piece]:
+    location, sha256, function, graph = damaged
+    matches = repair(graph, bits, int(steps_per_node * _claim(damaged)))
+    return [Piece(location, sha256, function, *match) for match in matches]
 
 
 def _tasks(inputs: list[str]) -> Iterator[str | Found]:

@@ -1,14 +1,16 @@
 """How each module ships: compiled, as marked source, or untouched."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 from pywm.base.errors import InputError, UsageError
 from pywm.base.text import Remark, count
 from pywm.containers.releases.bundles import read_bundle
 from pywm.containers.releases.release import Release
-from pywm.watermark.options import Options, matches
+from pywm.cpython.pyc import is_bytecode
+from pywm.watermark.options import Options, matches, may_mark
 from pywm.watermark.source_needs import Signs, find_needs
 
 
@@ -44,7 +46,7 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
             f"{release.path}: holds no Python modules; give the folder or archive with your "
             ".py files"
         )
-    changed = frozenset(name for name in modules if not matches(name, options.keep_source))
+    changed = frozenset(name for name in modules if not matches(name, options["keep_source"]))
     if not changed:
         raise UsageError(
             "--keep-source leaves no module to mark; narrow it, or use --as-source instead"
@@ -52,22 +54,22 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
     # x.pyw cannot become x.pyc where that name is taken.
     twins = {name for name in modules if name.endswith(".pyw") and _has_twin(name, release)}
     stays_source = release.as_source | twins
-    if options.carrier == "graphs":  # Which source cannot carry.
+    if options["carrier"] == "graphs":  # Which source cannot carry.
         changed -= stays_source
     as_source = frozenset(
         name
         for name in changed
-        if (matches(name, options.as_source) or name in stays_source) and not is_bytecode(name)
+        if (matches(name, options["as_source"]) or name in stays_source) and not is_bytecode(name)
     )
-    included = frozenset(filter(options.may_mark, modules))
-    if not options.include:
+    included = frozenset(name for name in modules if may_mark(name, options))
+    if not options["include"]:
         included -= bundle.dependencies
     return Shipping(
         modules=modules,
         compiled=changed - as_source,
         as_source=as_source,
         included=included,
-        optimize=options.optimize or release.optimize,
+        optimize=options["optimize"] or release.optimize,
         notes=(*bundle.notes, *_idle_globs(release, options)),
     )
 
@@ -78,26 +80,22 @@ def with_needed_source(
     """Act on the modules that would break without their source, as --needs-source says."""
     needs = find_needs(release.sizes, signs, shipping.compiled)
     breaking = [need.message for need in needs if need.modules]
-    if options.needs_source == "fail" and breaking:
+    if options["needs_source"] == "fail" and breaking:
         raise InputError("this release would break without its source:", *breaking)
 
     compiled, as_source, notes = shipping.compiled, shipping.as_source, list(shipping.notes)
     for need in needs:
-        if options.needs_source != "keep" or not need.modules:
+        if options["needs_source"] != "keep" or not need.modules:
             notes.append(need.message)
             continue
         kept = frozenset(need.modules)
         compiled -= kept
-        if need.option == "--as-source" and options.carrier != "graphs":
+        if need.option == "--as-source" and options["carrier"] != "graphs":
             as_source |= kept
         else:
             as_source -= kept
         notes.append(Remark(f"kept the source of {count(len(kept), 'module')} ({need.cause})"))
     return replace(shipping, compiled=compiled, as_source=as_source, notes=tuple(notes))
-
-
-def is_bytecode(name: str) -> bool:
-    return name.lower().endswith(".pyc")
 
 
 def _has_twin(script: str, release: Release) -> bool:
@@ -107,6 +105,6 @@ def _has_twin(script: str, release: Release) -> bool:
 def _idle_globs(release: Release, options: Options) -> Iterator[str]:
     modules = release.modules()
     for option in ("include", "exclude", "keep_source", "as_source"):
-        for glob in getattr(options, option):
+        for glob in cast(Sequence[str], options.get(option)):
             if not any(matches(name, [glob]) for name in modules):
                 yield f"--{option.replace('_', '-')} {glob} matches no module"

@@ -7,11 +7,12 @@ from pywm.base.arguments import Paths, Progress, as_key, quiet
 from pywm.base.errors import InputError
 from pywm.base.key import Key
 from pywm.base.parallel import parallel_map
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import pyc
 from pywm.watermark import rewrites
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.scan import Scan, Wanted, contents, scan, scan_found
+from pywm.watermark.scan import Scan, contents, scan, scan_found
 
 _ENOUGH_SITES = 1_000
 """Rewriting is slow, so a large program gives only a sample of its modules without graphs."""

@@ -111,7 +111,7 @@ def test_all_recipients_have_the_same_sites(as_source, tmp_path):
     assert len(first.site_ids) > 300
     for other in others:
         assert other.sites == first.sites
-        assert other.modules != first.modules
+        assert other.drafts != first.drafts
 
 
 def test_a_small_package_keeps_its_sites(tmp_path):

@@ -11,8 +11,9 @@ from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers import pieces
 from pywm.carriers.branches.count import Counts
 from pywm.carriers.pieces import GRAPH_BITS, MAX_W, Pool, pieces_needed, split, split_all
+from pywm.carriers.protocol import Piece
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.scan import Piece, Scan
+from pywm.watermark.scan import Scan
 from tests.helpers.support import KEY, OTHER_KEY
 
 pytestmark = pytest.mark.on_one_version

@@ -13,8 +13,9 @@ import pytest
 
 import pywm
 from pywm.base import limits
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Commit, Source, Unreadable
-from pywm.watermark.scan import Wanted, contents, scan_found
+from pywm.watermark.scan import contents, scan_found
 from tests.helpers import leaks
 from tests.helpers.repositories import (
     delta,

@@ -11,9 +11,9 @@ from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger.records import Contents, Entry
 from pywm.tracing.stamp import stamp_demand
 from pywm.tracing.suspects import Identification
-from pywm.watermark.build import prepare
+from pywm.watermark.build import plan_build
 from pywm.watermark.copies import mark_copies
-from pywm.watermark.options import Options
+from pywm.watermark.options import checked
 from pywm.watermark.rewrites.editable import Routine
 from tests.helpers.attacks import force
 from tests.helpers.support import scan_code
@@ -26,8 +26,8 @@ class Market:
     """A product and its recipients. Copies are made in memory, as `stamp` makes them on disk."""
 
     def __init__(self, source, key, recipients, carrier="graphs"):
-        options = Options(carrier=carrier)
-        self.build = prepare(open_release(source), stamp_demand(options), key, options, 1, quiet)
+        options = checked({"carrier": carrier})
+        self.build = plan_build(open_release(source), stamp_demand(options), key, options, 1, quiet)
         chooser = random.Random(0)
         ws = [chooser.getrandbits(63) | 1 << 63 for _ in range(recipients)]
         self.entries = [Entry(f"r{n}", w, {}, [], key.fingerprint) for n, w in enumerate(ws)]
@@ -39,8 +39,9 @@ class Market:
         guilty = chooser.sample(self.entries, colluders)
         copies = mark_copies(self.build, [entry.w for entry in guilty], 1, quiet)
         leak = [
-            combine(strategy, [copy.modules[name] for copy in copies], chooser)
-            for name in copies[0].sites
+            combine(strategy, [copy.drafts[name].render() for copy in copies], chooser)
+            for name, draft in copies[0].drafts.items()
+            if draft.pieces or draft.sites
         ]
         suspects = Identification(scan_code(*leak), [self.ledgers], DEFAULT_THRESHOLD).suspects
         named = {suspect.entry.recipient for suspect in suspects}

@@ -17,8 +17,9 @@ from pygments import highlight
 from pygments.formatters import HtmlFormatter, TerminalFormatter
 from pygments.lexers import DiffLexer, PythonLexer
 
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import unpack_stream
-from pywm.watermark.scan import Wanted, scan_found
+from pywm.watermark.scan import scan_found
 from tests.helpers.support import zip_of
 
 PROSE = "Found this on a customer's server. It's \"interesting\" (if you ask me:\n\n"

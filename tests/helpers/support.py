@@ -19,10 +19,11 @@ from textwrap import dedent
 import pytest
 
 import pywm
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import pyc
 from pywm.watermark.extract import open_marks
-from pywm.watermark.scan import Wanted, scan_found
+from pywm.watermark.scan import scan_found
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "sample_programs"

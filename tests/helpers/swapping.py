@@ -9,9 +9,9 @@ from pywm.carriers.branches.write import Encoder, SourceEncoder
 from pywm.containers.releases import open_release
 from pywm.cpython import pyc
 from pywm.tracing.stamp import stamp_demand
-from pywm.watermark.build import prepare
+from pywm.watermark.build import plan_build
 from pywm.watermark.copies import mark_copies
-from pywm.watermark.options import Options
+from pywm.watermark.options import checked
 from tests.helpers.support import KEY, scan_code
 
 
@@ -39,7 +39,7 @@ def swapped_text(source):
 
 def marked_copies(source, key, ws, **options):
     """Return copies as `stamp` makes them, in memory and with the branch mark alone."""
-    options = Options(carrier="branches", **options)
+    options = checked(dict(carrier="branches", **options))
     with closing(open_release(source)) as release:
-        build = prepare(release, stamp_demand(options), key, options, 1, quiet, with_traits=True)
+        build = plan_build(release, stamp_demand(options), key, options, 1, quiet, is_recorded=True)
         return mark_copies(build, ws, 1, quiet)

@@ -4,13 +4,12 @@ import re
 import shutil
 import sys
 import tomllib
-from dataclasses import asdict
 from pathlib import Path
 
 import pytest
 
 from pywm.hooks.settings import Settings
-from pywm.watermark.options import Options
+from pywm.watermark.options import checked
 from tests.helpers.authority import Authority, serving
 from tests.helpers.builds import build, check_wheel
 from tests.helpers.support import ROOT, SAMPLES, SECRET, cli, posix_only, python, run, write
@@ -68,7 +67,7 @@ def test_the_api(app, tmp_path):
 
 def test_the_settings_shown_are_the_defaults(tmp_path):
     write(tmp_path, {"pyproject.toml": blocks("docs/releases.md", "toml")[0]})
-    assert asdict(Options(**Settings(tmp_path).options)) == asdict(Options())
+    assert checked(Settings(tmp_path).options) == checked({})
 
 
 @pytest.mark.parametrize("example", [1, 2], ids=["any backend", "hatchling"])

@@ -11,12 +11,13 @@ from pathlib import Path
 import pytest
 
 import pywm
+from pywm.carriers.protocol import Wanted
 from pywm.containers.unpacking import Source
 from pywm.cpython import pyc
 from pywm.tracing.ledger.records import Copy
 from pywm.tracing.release_fit import fitting_copies
 from pywm.watermark import rewrites
-from pywm.watermark.scan import Wanted, scan_found
+from pywm.watermark.scan import scan_found
 from pywm.watermark.traits import keyed
 from tests.helpers import leaks
 from tests.helpers.support import KEY, cli, sql, write

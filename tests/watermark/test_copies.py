@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 import pywm
-from pywm.carriers.graphs.write.inject import Template
+from pywm.carriers.protocol import Draft
 from pywm.containers.releases.folder import Folder
 from pywm.containers.releases.zips import Zip
 from tests.helpers.support import KEY, OTHER_KEY, cli, posix_only, python, run, tree, write, zip_of
@@ -22,7 +22,7 @@ def source(package, tmp_path):
 
 @pytest.mark.parametrize("form", [{}, {"as_source": "*"}])
 def test_a_module_that_would_not_load_is_refused(source, tmp_path, monkeypatch, form):
-    monkeypatch.setattr(Template, "fill", lambda self, _: self.data[: len(self.data) // 2] + b"(")
+    monkeypatch.setattr(Draft, "render", lambda self: self.data[: len(self.data) // 2] + b"(")
     with pytest.raises(pywm.OutputError, match=r"would not load|did not read back"):
         pywm.embed(source, 20, key=KEY, output=tmp_path / "out", **form)
     assert not (tmp_path / "out").exists()

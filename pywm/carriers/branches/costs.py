@@ -8,6 +8,7 @@ from pywm.carriers.branches.bits import slot
 from pywm.carriers.branches.choices import Choice, LoneArm, Operands, arms_of, leaves
 from pywm.carriers.branches.read import Site
 from pywm.carriers.branches.score import tail_bits
+from pywm.carriers.outline import HOT
 from pywm.cpython import code_facts
 
 _ENOUGH_SITES = 128
@@ -15,8 +16,6 @@ _ENOUGH_SITES = 128
 _ENOUGH_BITS = 86
 """Twice what `verify` needs. With no ledger it weighs the sites that are not set as well."""
 
-HOT = 100
-"""The heat of a function in which one more instruction counts. One that never runs has 0."""
 _LOOP_FACTOR = HOT
 """A loop can be hot in any function that runs at all."""
 

@@ -79,7 +79,7 @@ class Encoder:
     _from_handlers = interrupts.HANDLERS_JUMP_BACK
 
     def __init__(self, source: bytes, module: CodeType, bits: Bits, optimize: int) -> None:
-        self._source, self._module, self._optimize = source, module, optimize
+        self._source, self.module, self._optimize = source, module, optimize
         self._site_id = cache(bits.site_id)
         self._sites = {id(code): _sites(code) for _, code in pyc.walk(module)}
         self._notes: list[str] = []
@@ -102,7 +102,7 @@ class Encoder:
         while True:
             swaps = list({s.choice.node: s for s in kept if s.choice.node in wanted}.values())
             try:
-                code, text = self._build(swaps) if swaps else (self._module, self._source)
+                code, text = self._build(swaps) if swaps else (self.module, self._source)
                 self._check(code, swaps)
                 break
             except _Unswappable as error:
@@ -152,7 +152,7 @@ class Encoder:
             return
         self._tree = tree
         functions = {(each.name, _first_line(each)): each for each in _functions(tree)}
-        for _, code in pyc.walk(self._module):
+        for _, code in pyc.walk(self.module):
             found = self._sites[id(code)]
             # Popped, since a function in a `finally` block can be compiled twice.
             function = functions.pop((code.co_name, code.co_firstlineno), None)
@@ -175,13 +175,13 @@ class Encoder:
 
     def _compile(self, source: ast.Module | bytes) -> CodeType:
         try:
-            return pyc.compile_source(source, self._module.co_filename, self._optimize)
+            return pyc.compile_source(source, self.module.co_filename, self._optimize)
         except InputError:
             raise _Unswappable(_TOO_DEEP) from None
 
     def _check(self, module: CodeType, swaps: list[Switch]) -> None:
         """The rules for choices should leave nothing to find, but a compiler can surprise."""
-        changed = list(self._visibly_changed(self._module, module))
+        changed = list(self._visibly_changed(self.module, module))
         if changed:
             functions = [s.function for s in swaps if any(s.code is code for code in changed)]
             raise _Unswappable("turning its branches could change how it behaves", functions)
@@ -200,7 +200,7 @@ class Encoder:
 
     def _read_back(self, module: CodeType) -> Iterator[tuple[CodeType, list[_Reading]]]:
         """Yield each function as it was written, with the sites that it has in `module`."""
-        for (_, old), (_, new) in zip(pyc.walk(self._module), pyc.walk(module), strict=True):
+        for (_, old), (_, new) in zip(pyc.walk(self.module), pyc.walk(module), strict=True):
             sites = self._sites[id(old)] if _reads_alike(old, new) else _sites(new)
             yield old, [(self._site_id(site.description), site.bit) for site in sites]
 

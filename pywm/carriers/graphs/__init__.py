@@ -1,5 +1,34 @@
-"""The graph carrier: w, sealed under the key and cut into pieces, each spelled by one graph.
+"""The graph carrier: each piece of w becomes the flow-graph F1 or F2, inside a function.
 
-`pieces` and `combine` go between w and the pieces. `write` puts graphs into code, and `read` finds
-them. docs/format.md is the specification.
+`write.planner` picks the functions, and `write.inject` puts the graphs in. `read` finds them again,
+by their shape alone. docs/format.md is the specification.
 """
+
+from collections.abc import Mapping
+
+from pywm.base.errors import InputError
+from pywm.carriers.graphs.read import examine
+from pywm.carriers.protocol import Damaged, Findings, Piece, Program, Specimen, Wanted, Writer
+
+
+def plan(program: Program) -> Mapping[str, Writer]:
+    from pywm.carriers.graphs.write.inject import plan_graphs  # Searching starts sooner without it.
+
+    return plan_graphs(program)
+
+
+def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+    if not (wanted.pieces and specimen.is_bytecode):
+        return
+    # Marshal can give any number of functions one body, which is worth one look.
+    for code in {id(code.bytecode): code for code in specimen.codes}.values():
+        try:
+            found = examine(code, specimen.version, wanted.graph_bits)
+        except InputError as error:  # One bad function must not hide the rest of the module.
+            findings.gaps.append(f"in {code.qualname}: {error}")
+            continue
+        location, function = specimen.location, code.qualname
+        for match in found.intact:
+            findings.pieces.append(Piece(location, specimen.sha256, function, *match))
+        for graph in found.damaged:
+            findings.damaged.append(Damaged(location, specimen.sha256, function, graph))

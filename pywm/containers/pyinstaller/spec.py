@@ -27,6 +27,8 @@ CLAIMS = "pywm_packages"
 
 
 class Spec(Release):
+    keeps_bytes = False
+
     def __init__(self, path: Path, is_claimed: Callable[[str], bool]) -> None:
         super().__init__(path)
         if not path.is_file():

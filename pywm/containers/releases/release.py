@@ -20,6 +20,9 @@ SOURCE_SUFFIXES = (".py", ".pyw")
 class Release(ABC):
     """A program as a set of members, named by their relative paths."""
 
+    keeps_bytes = True
+    """Whether a copy holds its files as they were given, so that they can be compared."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.output_name = path.resolve().name if path.name in ("", "..") else path.name

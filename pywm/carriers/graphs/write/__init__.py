@@ -1,5 +1,4 @@
-"""Graphs into code objects.
+"""Graphs into bytecode. `planner` picks the hosts, and `inject` splices the graphs in.
 
-`hosts` says where graphs could go and `plan` where they will. `template` builds each module once,
-with a slot of fixed size per graph, and only filling the slots depends on w.
+A graph is `guarded` and never runs, or `live` and runs on import. `layout` makes its jumps.
 """

@@ -2,15 +2,18 @@
 
 import random
 from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 from itertools import islice
+from posixpath import splitext
 from types import CodeType
 from typing import NamedTuple
 
 from pywm.base.key import Key
 from pywm.carriers.graphs.write import guarded, live
 from pywm.carriers.graphs.write.layout import Layout
-from pywm.carriers.graphs.write.planner import BODY, Demand, ModulePlan
+from pywm.carriers.graphs.write.planner import BODY, ModulePlan, plan
+from pywm.carriers.protocol import Demand, Draft, Payload, Placement, Program
 from pywm.codec import FORMS, Form, back_edges
 from pywm.cpython import code_facts, pyc
 from pywm.cpython.assemble import Constants, op, splice
@@ -29,39 +32,75 @@ class Slot(NamedTuple):
     live: bool
 
 
-class Template(NamedTuple):
-    data: bytes
-    slots: Sequence[Slot] = ()
-
-    def fill(self, numbers: Sequence[int]) -> bytes:
-        """Return the .pyc file that carries `numbers`, which the slots take in rotation."""
-        if not self.slots:
-            return self.data
-        data = bytearray(self.data)
-        for slot in self.slots:
-            code = slot.layout.render(_back_edges(numbers[slot.serial % len(numbers)], slot.form))
-            data[slot.offset : slot.offset + len(code)] = code
-        return bytes(data)
-
-
 _back_edges = lru_cache(maxsize=256)(back_edges)
 
 
-def build(
-    name: str, module: CodeType, plan: ModulePlan, demand: Demand, form: Form | None, key: Key
-) -> Template:
-    """Give `module` the slots that `plan` asks for. No `form` lets each host choose."""
-    seed = key.digest("style", name.removesuffix("c").encode(errors="surrogatepass"))
-    injector = _Injector(module, plan, demand, form, seed, dialect=key.digest("dialect")[0])
-    marked = pyc.transform(module, injector.change)
-    data = pyc.dump(marked)
-    slots, offset = [], 0  # Hosts stand in the file in the order of the walk.
-    for path, code in pyc.walk(marked):
-        if path in injector.slots:
-            offset = data.index(code.co_code, offset)
-            slots += [slot._replace(offset=offset + slot.offset) for slot in injector.slots[path]]
-            offset += len(code.co_code)
-    return Template(data, slots)
+@dataclass(frozen=True)
+class GraphWriter:
+    name: str
+    bytecode: bytes
+    """The module as it was planned for."""
+    plan: ModulePlan
+    demand: Demand
+    form: Form | None
+    """None lets each host choose."""
+    key: Key
+
+    def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
+        with_slots = cache(self._with_slots)
+        module = f"{splitext(self.name)[0]}.pyc"
+        written = []
+        for draft, payload in zip(drafts, payloads, strict=True):
+            data, slots = with_slots(draft.data)
+            pieces, patches, graphs = [], [], []
+            for slot in slots:
+                number = payload.pieces[slot.serial % len(payload.pieces)]
+                pieces.append(number)
+                patches.append((slot.offset, slot.layout.render(_back_edges(number, slot.form))))
+                graphs.append(Placement(module, slot.host, slot.form, slot.live))
+            written.append(replace(draft, data=data, patches=patches, pieces=pieces, graphs=graphs))
+        return written
+
+    def _with_slots(self, data: bytes) -> tuple[bytes, list[Slot]]:
+        """Return the module with room for its graphs, whose jumps each copy then fills in."""
+        module, plan = pyc.load(data), self.plan
+        if data != self.bytecode:
+            plan = _moved(plan, pyc.load(self.bytecode), module)
+        seed = self.key.digest("style", self.name.removesuffix("c").encode(errors="surrogatepass"))
+        dialect = self.key.digest("dialect")[0]
+        injector = _Injector(module, plan, self.demand, self.form, seed, dialect=dialect)
+        marked = pyc.transform(module, injector.change)
+        data = pyc.dump(marked)
+        slots, offset = [], 0  # Hosts stand in the file in the order of the walk.
+        for path, code in pyc.walk(marked):
+            if path in injector.slots:
+                offset = data.index(code.co_code, offset)
+                for slot in injector.slots[path]:
+                    slots.append(slot._replace(offset=offset + slot.offset))
+                offset += len(code.co_code)
+        return data, slots
+
+
+def plan_graphs(program: Program) -> dict[str, GraphWriter]:
+    hosts = program.compiled & program.files.keys()
+    if program.carrier == "branches" or not hosts:
+        return {}
+    key, demand = program.key or Key("plain"), program.demand
+    outlines = [outline for name, outline in program.outlines.items() if name in hosts]
+    others = [outline for name, outline in program.outlines.items() if name not in hosts]
+    size = sum(program.outlines[name].size for name in program.compiled)
+    plans = plan(outlines, size, demand, key, program.calls, others, program.executables)
+    return {
+        name: GraphWriter(name, program.files[name], module_plan, demand, program.form, key)
+        for name, module_plan in plans.items()
+    }
+
+
+def _moved(plan: ModulePlan, old: CodeType, new: CodeType) -> ModulePlan:
+    """Swapping branches keeps the order of functions, but not their indices among the constants."""
+    pairs = zip(pyc.walk(old), pyc.walk(new), strict=True)
+    paths = {old_path: new_path for (old_path, _), (new_path, _) in pairs}
+    return replace(plan, guarded={paths[host]: serials for host, serials in plan.guarded.items()})
 
 
 def _opening(code: CodeType) -> list[Instruction]:

@@ -1,7 +1,7 @@
 """Which graph goes where. It depends on the key and the program, and on w only by its width."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
@@ -10,7 +10,8 @@ from posixpath import basename, splitext
 
 from pywm.base.key import Key
 from pywm.carriers.graphs.write import guarded, live
-from pywm.carriers.outline import Candidate, Heat, Outline
+from pywm.carriers.outline import CallCounts, Candidate, Heat, Outline
+from pywm.carriers.protocol import Demand
 from pywm.cpython.plain_functions import plain_functions
 from pywm.cpython.pyc import CodePath
 
@@ -26,28 +27,6 @@ _LIVE_SHARE = 0.25
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
 _BODY_GRAPHS = 2
-
-CallCounts = Callable[[str, Candidate], int]
-"""How often a profile saw a function of the named module called."""
-
-
-@dataclass(frozen=True)
-class Demand:
-    """What has to be embedded, and how much room it may take."""
-
-    nodes: int
-    needed: int
-    """Graphs in one whole mark."""
-    budget: float
-    per_module: bool = False
-    live: bool = True
-    at_least: int = 0
-    bundle: int = 1
-    """How many graphs a host gets each time that it is chosen."""
-
-    @property
-    def lean(self) -> bool:
-        return self.budget == 0
 
 
 @dataclass

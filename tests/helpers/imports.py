@@ -10,29 +10,17 @@ from tests.helpers.support import KEY, python, run
 
 FORMS = ("bytecode", "source", "mixed")
 
-# A child for each module, so that a crash, or a change to `sys.modules`, affects no other.
 IMPORT_ALL = """
-import importlib, json, os, signal, sys
+import importlib, json, os, sys
 results = {}
 for name in json.load(sys.stdin):
-    reader, writer = os.pipe()
-    if not (child := os.fork()):
-        signal.alarm(60)
-        os.dup2(os.open(os.devnull, os.O_RDWR), 1)
-        try:
-            found = sorted(vars(importlib.import_module(name)).keys() - {"__warningregistry__"})
-        except BaseException as error:
-            found = repr(error)
-        with open(writer, "w") as pipe:
-            json.dump(found, pipe)
-        os._exit(0)
-    os.close(writer)
-    with open(reader) as pipe:
-        results[name] = json.loads(pipe.read() or '"crashed"')
-    os.waitpid(child, 0)
-    if "." not in name and isinstance(results[name], list) and name.isidentifier():
-        importlib.import_module(name)  # Spares each child the loading of its package.
-print("\\n" + json.dumps(results))
+    try:
+        results[name] = sorted(vars(importlib.import_module(name)).keys() - {"__warningregistry__"})
+    except BaseException as error:
+        results[name] = repr(error)
+with open("names.json", "w") as file:
+    json.dump(results, file)
+os._exit(0)  # Some modules start threads.
 """
 
 
@@ -60,8 +48,8 @@ def options_for(form, files):
 def names_in(wheel, modules, interpreter, work):
     install = ["install", "--no-deps", "--reinstall", "--offline", "--python", interpreter]
     python("-m", "uv", "pip", *install, wheel)
-    done = run(interpreter, "-c", IMPORT_ALL, input=json.dumps(sorted(modules)), cwd=work)
-    return json.loads(done.stdout.splitlines()[-1])
+    run(interpreter, "-c", IMPORT_ALL, input=json.dumps(sorted(modules)), cwd=work)
+    return json.loads((work / "names.json").read_text())
 
 
 def compare(wheel, interpreter, work):
@@ -78,8 +66,8 @@ def compare(wheel, interpreter, work):
             outcomes[form] = Outcome(len(before), refusal=str(error))
             continue
         lost = {}
-        for module, names in names_in(done.output, before, interpreter, work).items():
-            if names != before[module]:
+        for module, names in names_in(done.output, files, interpreter, work).items():
+            if module in before and names != before[module]:
                 is_error = isinstance(names, str)
                 lost[module] = names if is_error else str(set(names) ^ set(before[module]))
         unwarned = [module for module in lost if not any(files[module] in n for n in done.notes)]

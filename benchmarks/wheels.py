@@ -55,11 +55,13 @@ def main() -> None:
         lost = sum(len(outcome.lost) for outcome in marked)
         unwarned = sum(len(outcome.unwarned) for outcome in marked)
         modules = sum(outcome.modules for outcome in marked)
-        summary.append([form, len(marked), len(outcomes) - len(marked), modules, lost, unwarned])
-    table(["Form", "Marked", "Refused", "Modules", "Lost", "Without a warning"], summary)
+        grown = sum(len(outcome.grown) for outcome in marked)
+        refused = len(outcomes) - len(marked)
+        summary.append([form, len(marked), refused, modules, grown, lost, unwarned])
+    table(["Form", "Marked", "Refused", "Modules", "More names", "Lost", "Unwarned"], summary)
     for title, outcomes in results.items():
         for form, outcome in outcomes.items():
-            if outcome.refusal or outcome.lost:
+            if outcome.refusal or outcome.lost or outcome.grown:
                 print(title, form, json.dumps(outcome._asdict(), indent=1))
     sys.exit(any(row[-1] for row in summary))
 

@@ -29,8 +29,10 @@ class Outcome(NamedTuple):
     """How many import unmarked."""
     refusal: str = ""
     lost: dict[str, str] = {}  # noqa: RUF012
-    """Those that no longer import, or have other names in them, and how."""
+    """Those that no longer import, or lack a name that they had, and how."""
     unwarned: tuple[str, ...] = ()
+    grown: tuple[str, ...] = ()
+    """Those that have further names, as a package does once more of it was imported."""
 
 
 def module_files(wheel):
@@ -65,11 +67,15 @@ def compare(wheel, interpreter, work):
         except pywm.InputError as error:
             outcomes[form] = Outcome(len(before), refusal=str(error))
             continue
-        lost = {}
-        for module, names in names_in(done.output, files, interpreter, work).items():
-            if module in before and names != before[module]:
-                is_error = isinstance(names, str)
-                lost[module] = names if is_error else str(set(names) ^ set(before[module]))
+        after = names_in(done.output, files, interpreter, work)
+        lost, grown = {}, []
+        for module, names in before.items():
+            if isinstance(after[module], str):
+                lost[module] = after[module]
+            elif missing := set(names) - set(after[module]):
+                lost[module] = f"lacks {sorted(missing)}"
+            elif after[module] != names:
+                grown.append(module)
         unwarned = [module for module in lost if not any(files[module] in n for n in done.notes)]
-        outcomes[form] = Outcome(len(before), "", lost, tuple(unwarned))
+        outcomes[form] = Outcome(len(before), "", lost, tuple(unwarned), tuple(grown))
     return outcomes

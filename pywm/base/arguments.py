@@ -24,8 +24,8 @@ def as_key(key: Key | str | None) -> Key:
 
 
 def as_paths(paths: Paths) -> list[str]:
-    each = [paths] if isinstance(paths, str | os.PathLike) else paths
-    return list(dict.fromkeys(os.fspath(path) for path in each))
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    return list(dict.fromkeys(os.fspath(path) for path in given))
 
 
 def check_jobs(jobs: int) -> int:

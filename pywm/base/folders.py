@@ -4,7 +4,6 @@ import hashlib
 import os
 import zlib
 from collections.abc import Iterator
-from io import FileIO
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -44,14 +43,19 @@ def list_files(folder: str) -> Iterator[str | Unreadable]:
 def sha256(path: Path) -> str:
     """Hash a file. For a folder, hash the `sha256sum` lines of its regular files, by name."""
     if not path.is_dir():
-        return _of_file(path)
+        return _sha256_of_file(path)
     root = os.path.join(path, "")
-    lines = sorted(
-        (os.fsencode(file.removeprefix(root).replace(os.sep, "/")), _of_file(file).encode())
-        for file in list_files(root)
-        if isinstance(file, str)
-    )
-    return hashlib.sha256(b"".join(b"%s  %s\n" % line[::-1] for line in lines)).hexdigest()
+    lines = {}
+    for file in list_files(root):
+        if isinstance(file, str):
+            name = os.fsencode(file.removeprefix(root).replace(os.sep, "/"))
+            lines[name] = b"%s  %s\n" % (_sha256_of_file(file).encode(), name)
+    return hashlib.sha256(b"".join(lines[name] for name in sorted(lines))).hexdigest()
+
+
+def _sha256_of_file(path: str | Path) -> str:
+    with open(path, "rb", buffering=0) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def crc32(file: IO[bytes]) -> int:
@@ -59,11 +63,3 @@ def crc32(file: IO[bytes]) -> int:
     while chunk := file.read(1 << 16):
         checksum = zlib.crc32(chunk, checksum)
     return checksum
-
-
-def _of_file(path: str | Path) -> str:
-    digest = hashlib.sha256()
-    with FileIO(path) as file:
-        while chunk := file.read(1 << 16):
-            digest.update(chunk)
-    return digest.hexdigest()

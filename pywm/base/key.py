@@ -35,7 +35,6 @@ class Key:
         self.is_short = len(text) < SHORT_KEY
         self._text = text
         self._file = b""
-        self._subkeys: dict[int, bytes] = {}
         self._tables: dict[int, list[Sequence[int]]] = {}
         # Anyone who holds a marked file can guess keys offline, so each guess has to cost.
         self._master = hashlib.scrypt(
@@ -168,9 +167,7 @@ class Key:
         return self._tables[bits]
 
     def _subkey(self, bits: int) -> bytes:
-        if bits not in self._subkeys:
-            self._subkeys[bits] = self.digest(f"permutation {bits}")
-        return self._subkeys[bits]
+        return self.digest(f"permutation {bits}")
 
 
 def _half_sizes(bits: int) -> tuple[int, int]:

@@ -21,7 +21,7 @@ def staged(destination: Path) -> Iterator[Path]:
     area = destination.parent / f"{_PREFIX}{os.urandom(6).hex()}"
     try:
         with ExitStack() as cleanup:
-            for folder in reversed([each for each in area.parents if not each.exists()]):
+            for folder in reversed([parent for parent in area.parents if not parent.exists()]):
                 folder.mkdir(exist_ok=True)
                 cleanup.callback(_remove_if_empty, folder)
             area.mkdir(mode=_PRIVATE, parents=True)

@@ -1,4 +1,4 @@
-"""The bar: how much evidence a claim needs. docs/format.md shares the risk out among the tests."""
+"""How much evidence a claim needs. docs/format.md shares the risk out among the tests."""
 
 from dataclasses import dataclass
 from math import ceil, log2
@@ -34,12 +34,12 @@ class Threshold:
 
     @property
     def notice(self) -> str | None:
-        """What to tell the reader of any result that does not have the default bar."""
+        """What to tell the reader of any result that does not have the default threshold."""
         if self.max_error == DEFAULT_MAX_ERROR:
             return None
         direction = "lowered" if self.max_error > DEFAULT_MAX_ERROR else "raised"
         return (
-            f"the bar is {direction}: a false match has a chance of up to {self.max_error:g} "
+            f"the threshold is {direction}: a false match has a chance of up to {self.max_error:g} "
             f"(1 in {1 / self.max_error:,.0f}), and not the default 1 in a trillion"
         )
 

@@ -104,7 +104,7 @@ def split(w: int, key: Key) -> list[int]:
 
 
 def split_all(ws: Sequence[int], key: Key) -> Iterator[list[int]]:
-    """Yield the pieces of each w. For thousands, this is many times faster than `split`."""
+    """Yield the pieces of each w. For thousands, this is three times as fast as `split`."""
     plain = array("Q")
     for w in ws:
         group, sealed = seal(w, key)
@@ -113,7 +113,7 @@ def split_all(ws: Sequence[int], key: Key) -> Iterator[list[int]]:
             plain.append((head | index) << _RESIDUE_BITS | sealed % prime)
     permuted = key.permute_all(plain, _PIECE_BITS)
     for _ in ws:
-        yield [1 << _PIECE_BITS | each for each in islice(permuted, PIECE_COUNT)]
+        yield [1 << _PIECE_BITS | number for number in islice(permuted, PIECE_COUNT)]
 
 
 def read_piece(number: int, key: Key) -> tuple[Group, Share] | None:
@@ -129,18 +129,6 @@ def read_piece(number: int, key: Key) -> tuple[Group, Share] | None:
     return Group(WIDTHS[size], label), Share(PRIMES[index], residue)
 
 
-def _width(w: int) -> int:
-    return WIDTHS[bisect_left(WIDTHS, check_w(w).bit_length())]
-
-
-def _needed(width: int) -> int:
-    return (width + CHECK_BITS + 1) // _RESIDUE_BITS
-
-
-def _label(sealed: int, key: Key) -> int:
-    return int.from_bytes(key.digest("label", sealed.to_bytes(38))) % (1 << LABEL_BITS)
-
-
 class Pool:
     """The numbers found in a scan: pieces of any marks under any keys, and junk."""
 
@@ -149,7 +137,8 @@ class Pool:
         self._groups: dict[Group, dict[Share, int]] = defaultdict(dict)
         for number in sorted(set(numbers)):
             if piece := read_piece(number, key):
-                self._groups[piece[0]][piece[1]] = number
+                group, share = piece
+                self._groups[group][share] = number
         self.gave_up = False
         """Whether `open` reached its limit with combinations left to try."""
 
@@ -157,11 +146,11 @@ class Pool:
         """Return every w that authenticates, in ascending order, within `allowance` tries."""
         found: set[int] = set()
         # Groups take turns, fullest first, so that no heap of junk can use up the allowance.
-        turns = deque(
-            (group, list(shares), _subsets(list(shares), group.needed))
-            for group, shares in sorted(self._groups.items(), key=lambda item: -len(item[1]))
-            if len(shares) >= group.needed
-        )
+        turns: deque[tuple[Group, list[Share], Iterator[Sequence[Share]]]] = deque()
+        for group in sorted(self._groups, key=lambda group: -len(self._groups[group])):
+            shares = list(self._groups[group])
+            if len(shares) >= group.needed:
+                turns.append((group, shares, _subsets(shares, group.needed)))
         allowance = limits.COMBINATIONS if allowance is None else allowance
         while turns and allowance:
             group, shares, subsets = turns.popleft()
@@ -212,6 +201,18 @@ def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
         of_one_set = PRIMES[-1] ** -shares + 2 ** -(group.width + CHECK_BITS)
         chance = min(chance, sets * of_one_set * 2**-LABEL_BITS)
     return abs(log2(chance))
+
+
+def _width(w: int) -> int:
+    return WIDTHS[bisect_left(WIDTHS, check_w(w).bit_length())]
+
+
+def _needed(width: int) -> int:
+    return (width + CHECK_BITS + 1) // _RESIDUE_BITS
+
+
+def _label(sealed: int, key: Key) -> int:
+    return int.from_bytes(key.digest("label", sealed.to_bytes(38))) % (1 << LABEL_BITS)
 
 
 def _subsets(shares: list[Share], size: int) -> Iterator[Sequence[Share]]:

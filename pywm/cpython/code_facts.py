@@ -1,6 +1,5 @@
 """Facts about compiled code that can be had without running it."""
 
-from collections import Counter
 from collections.abc import Iterator
 from types import CodeType
 
@@ -53,7 +52,7 @@ def certain_imports(code: CodeType) -> set[str]:
     first_jump = min(listing.find("JUMP_* POP_JUMP_* FOR_ITER"), default=len(listing.units))
     names = set()
     for at in listing.find("IMPORT_NAME", 0, first_jump):
-        is_lazy = _VERSION.minor >= 15 and listing.argument(at) & 1
+        is_lazy = _VERSION.minor >= 15 and listing.argument(at) & 1  # `lazy import`, PEP 810
         if not is_lazy:
             names.add(listing.name(at).partition(".")[0])
     return names
@@ -109,5 +108,5 @@ def jumps_on_none(code: CodeType, offset: int) -> bool:
 
 def has_hub(decoded: list[flow_graph.Instruction]) -> bool:
     """Tell whether several jumps lead to one place."""
-    targets = Counter(flow_graph.jump_targets(decoded))
-    return max(targets.values(), default=0) > 1
+    targets = flow_graph.jump_targets(decoded)
+    return len(set(targets)) < len(targets)

@@ -16,7 +16,7 @@ _CALLS = ("CALL", "CALL_KW", "CALL_FUNCTION_EX")
 _CONSUMERS = ("POP_", "STORE_", "RETURN_VALUE", "RAISE_", "JUMP_IF_")
 
 _Stack = list[ast.expr | None]
-"""None stands for a value that the source does not spell, such as the NULL of a call."""
+"""None stands for a value that the source does not show, such as the NULL of a call."""
 
 
 def statements(code: CodeType) -> list[ast.Assign | ast.Expr]:

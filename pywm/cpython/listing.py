@@ -1,7 +1,7 @@
 """A code object's instructions as text, which regexes search at C speed without decoding them.
 
-`flow` decodes every instruction. All else that reads bytecode finds what it wants here, and looks
-closely only at that. `Listing.letters` says roughly what happens, alike in every version:
+`flow_graph` decodes every instruction. All else that reads bytecode finds what it wants here, and
+looks closely only at that. `Listing.letters` says roughly what happens, alike in every version:
 
     a  uses an attribute    k  loads a constant        s  ends a statement    d  copies a value
     i  `is` or `is not`     c  `==`, `<` and the like  o  arithmetic          m  matches an error

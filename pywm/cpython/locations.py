@@ -23,11 +23,13 @@ def encode(runs: Sequence[tuple[int, Position]], line: int) -> bytes:
         elif left is None and right is None and last == first:
             kind, body = _LINE_ONLY, b""
         else:
+            # Columns are stored plus one, so that 0 can stand for none.
             columns = (0 if column is None else column + 1 for column in (left, right))
             kind, body = _LONG_FORM, b"".join(map(_varint, [(last or first) - first, *columns]))
         for remaining in range(size, 0, -_ENTRY_UNITS):
             table.append(0x80 | kind << 3 | min(remaining, _ENTRY_UNITS) - 1)
             if first is not None:
+                # A signed number has its sign in the lowest bit.
                 table += _varint(abs(first - line) << 1 | (first < line)) + body
                 line = first
     return bytes(table)

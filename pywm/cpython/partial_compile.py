@@ -30,10 +30,10 @@ def salvage(text: str, *, in_parts: bool) -> Salvaged:
     """Compile the whole text. Failing that, and if `in_parts`, compile each function alone."""
     if module := _compile(text):
         return [(module, 0)], 0, False
-    return _each_function(text) if in_parts else ([], 0, False)
+    return _salvage_functions(text) if in_parts else ([], 0, False)
 
 
-def _each_function(text: str) -> Salvaged:
+def _salvage_functions(text: str) -> Salvaged:
     flags = __future__.annotations.compiler_flag if "__ import annotations" in text else 0
     lines = text.split("\n")
     codes: list[tuple[CodeType, int]] = []

@@ -90,9 +90,8 @@ class _ExposureReader:
         names, inner_names = code.co_names, list[str]()
         listing = ExactListing(code)
         statements: dict[int, Definition] = {}
-        in_types: set[int] = (
-            set()
-        )  # Signatures, bases and annotations hand their classes to no one.
+        # Signatures, bases and annotations hand their classes to no one.
+        in_types: set[int] = set()
         if code_facts.is_function(code):
             self.found.values.update(listing.names("IMPORT_FROM"))
             if not symbols.has_statements(listing):
@@ -144,7 +143,7 @@ class _ExposureReader:
         return mentions
 
     def _resolve(self, names: Iterable[str]) -> tuple[str, ...]:
-        """Spell out imports. What the module defines itself starts with a dot."""
+        """Expand imported names. What the module defines itself starts with a dot."""
         parts = (name.partition(".") for name in names)
         return tuple(self._origins.get(head, head) + dot + rest for head, dot, rest in parts)
 
@@ -256,14 +255,10 @@ class _Doubts:
 
     def _watched_classes(self) -> set[_Defined]:
         """Return the classes that a base or metaclass of unknown effect sees being made."""
-        watched = {
-            place
-            for place, bases in self._bases.items()
-            if "type" in bases or not all(map(self._is_known, bases))
-        }
-        watched.update(
-            (file, path[:-1]) for file, path in self._functions.get("__init_subclass__", ())
-        )
+        watched = {(file, path[:-1]) for file, path in self._functions.get("__init_subclass__", ())}
+        for place, bases in self._bases.items():
+            if "type" in bases or not all(map(self._is_known, bases)):
+                watched.add(place)
         return _closure(watched, self._children)
 
     def _is_foreign(self, base: str) -> bool:

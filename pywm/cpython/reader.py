@@ -196,14 +196,13 @@ class _Reader:
 
     def _rare(self, kind: str, at: int, depth: int) -> tuple[object, int]:
         data = self._data
-        if kind in "aAut":
+        if kind in "aAut":  # long ASCII string, or UTF-8
             end = at + 4 + _uint32(data, at)[0]
-            return data[at + 4 : end].decode(
-                "latin-1" if kind in "aA" else "utf-8", "surrogatepass"
-            ), end
-        if kind == "g":
+            encoding = "latin-1" if kind in "aA" else "utf-8"
+            return data[at + 4 : end].decode(encoding, "surrogatepass"), end
+        if kind == "g":  # float
             return struct.unpack_from("<d", data, at)[0], at + 8
-        if kind == "y":
+        if kind == "y":  # complex
             return complex(*struct.unpack_from("<dd", data, at)), at + 16
         if kind == "f":
             return self._float_as_text(at)
@@ -211,7 +210,7 @@ class _Reader:
             real, at = self._float_as_text(at)
             imaginary, at = self._float_as_text(at)
             return complex(real, imaginary), at
-        if kind == "I":
+        if kind == "I":  # 64-bit integer, which only old versions of marshal write
             return struct.unpack_from("<q", data, at)[0], at + 8
         if kind == "l":
             return self._long(at)
@@ -223,7 +222,7 @@ class _Reader:
             return tuple(items) if kind == "(" else Collection(_COLLECTIONS[kind], tuple(items)), at
         if kind in "{}":
             items = []
-            while data[at] != ord("0"):
+            while data[at] != ord("0"):  # A dictionary has no count, but ends with a null object.
                 pair, at = self._objects(at, 2, depth + 1)
                 items += pair
             return Collection(_COLLECTIONS[kind], tuple(items)), at + 1

@@ -104,9 +104,8 @@ def definitions(listing: ExactListing) -> Iterator[Definition]:
             continue
         if inner.co_name.startswith("<") and not is_generic_scope(inner):
             continue
-        if is_generic_scope(
-            listing.code
-        ):  # It returns what it defines, and its caller decorates that.
+        if is_generic_scope(listing.code):
+            # It returns what it defines, and its caller decorates that.
             end, count = len(listing.units) - 1, 0
         else:
             after = made.end()

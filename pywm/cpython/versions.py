@@ -96,8 +96,8 @@ class Version:
         """By opcode: how many flag bits lie below the index into `co_names`."""
         shifts = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(self.minor >= 12), "LOAD_SUPER_ATTR": 2}
         shifts["IMPORT_NAME"] = 2 if self.minor >= 15 else 0
-        names = {op.number: op.name for op in self.by_name.values()}
-        return [shifts.get(names.get(number, ""), 0) for number in range(256)]
+        ops = map(self.by_number.get, range(256))
+        return [shifts.get(op.name, 0) if op else 0 for op in ops]
 
     @cached_property
     def _instruction_stream(self) -> re.Pattern[bytes]:

@@ -53,10 +53,10 @@ def refuse_secrets_in_release(
 
 def refuse_secrets_at(path: Path, key: Key | None) -> None:
     """Check a file, or every file in a folder."""
-    for each in list_files(str(path)) if path.is_dir() else [str(path)]:
-        if isinstance(each, str):
-            with open(each, "rb") as file:
-                refuse_secrets(each, file, key)
+    for location in list_files(str(path)) if path.is_dir() else [str(path)]:
+        if isinstance(location, str):
+            with open(location, "rb") as file:
+                refuse_secrets(location, file, key)
 
 
 def refuse_secrets(location: str, file: IO[bytes], key: Key | None) -> None:

@@ -1,4 +1,4 @@
-"""`pywm.stress`."""
+"""`pywm.stress`: what is left of a mark after each of the `rewrites`."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -78,9 +78,9 @@ def _sample(found: Scan) -> list[Bytecode]:
     chosen = {piece.location for piece in found.graphs}
     sizes = {location: len(sites) for location, sites in found.sites.items()}
     total = sum(sizes.get(location, 0) for location in chosen)
-    for location in sorted(sizes.keys() - chosen, key=lambda each: (-sizes[each], each)):
+    for location in sorted(sizes.keys() - chosen, key=lambda name: (-sizes[name], name)):
         if total < _ENOUGH_SITES and location.endswith(".pyc") and "__pycache__" not in location:
             chosen.add(location)
             total += sizes[location]
-    modules = contents(found.inputs)
-    return [each for each in modules if isinstance(each, Bytecode) and each.location in chosen]
+    modules = (item for item in contents(found.inputs) if isinstance(item, Bytecode))
+    return [module for module in modules if module.location in chosen]

@@ -65,11 +65,10 @@ def traits_of(codes: Iterable[Code], version: Version) -> Traits:
 
 def keyed(digests: bytes, key: Key) -> set[int]:
     """Return traits as the ledger holds them: useless for guessing the code without the key."""
-    hasher = blake2b(key=key.digest("trait"), digest_size=TRAIT_BYTES)
+    subkey = key.digest("trait")
     result = set()
     for at in range(0, len(digests), TRAIT_BYTES):
-        trait = hasher.copy()
-        trait.update(digests[at : at + TRAIT_BYTES])
+        trait = blake2b(digests[at : at + TRAIT_BYTES], key=subkey, digest_size=TRAIT_BYTES)
         result.add(int.from_bytes(trait.digest()))
     return result
 

@@ -1,4 +1,4 @@
-"""What the key makes of a site, and which way each w spells it."""
+"""What the key makes of a site, and which bit each w gives it."""
 
 from hashlib import blake2b, shake_128
 
@@ -13,7 +13,7 @@ class Bits:
     def __init__(self, key: Key) -> None:
         self.id_key = key.digest("site")
         """A proof gives this away. It says nothing of any pattern."""
-        self._pattern_key = key.digest("spelling")
+        self._pattern_key = key.digest("spelling")  # The label is part of the format.
 
     def site_id(self, description: str) -> int:
         return site_id(description, self.id_key)

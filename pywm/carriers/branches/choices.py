@@ -1,4 +1,4 @@
-"""The places in a function's syntax tree that can be spelled another way with no visible effect."""
+"""The places in a function's syntax tree that have a second variant with the same effect."""
 
 import ast
 from collections.abc import Hashable, Iterable, Iterator, Set
@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef
 
 _DEEPEST = 24
-"""Turning a guard nests the rest of its block, and compilers limit nesting."""
+"""Swapping a guard nests the rest of its block, and compilers limit nesting."""
 _INNER_CODE = {ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp}
+# By name, since `ast` has TypeAlias only from 3.12, and TemplateStr from 3.14.
 _INNER_CODE_STATEMENTS = {"FunctionDef", "AsyncFunctionDef", "ClassDef", "TypeAlias"}
 _JUMPING = {*_INNER_CODE, ast.BoolOp, ast.IfExp, ast.Await, ast.Yield, ast.YieldFrom, ast.NamedExpr}
 _QUOTED = {"JoinedStr", "TemplateStr"}
-
-
 _NOTHING = ast.Pass(lineno=-1, end_lineno=-1, col_offset=-1, end_col_offset=-1)
 """It has no line, so that no tracer sees it."""
 
@@ -58,18 +57,66 @@ class _Pin:
 def find_choices(function: FunctionNode, variables: Set[str]) -> list[Choice]:
     """Return the choices in `function`, whose locals are `variables`.
 
-    Of two guards in one block the later comes first, which is the order to turn them in.
+    Of two guards in one block the later comes first, which is the order to swap them in.
     """
     finder = _Finder(variables)
     finder.block(function.body, {arg.arg for arg in parameters_of(function)}, 0)
     # Query translators decompile functions that are one expression, and know only common shapes.
-    if isinstance(function.body[-1], ast.Return) and _is_one_statement(function):
+    has_docstring = ast.get_docstring(function, clean=False) is not None
+    if isinstance(function.body[-1], ast.Return) and len(function.body) == 1 + has_docstring:
         return [choice for choice in finder.choices if isinstance(choice, Operands)]
     return finder.choices
 
 
+@contextmanager
+def swapped(choices: Iterable[Choice]) -> Iterator[None]:
+    """Swap `choices` for as long as the block runs, so that one tree serves many values of w."""
+    with ExitStack() as undo:
+        for choice in choices:
+            undo.callback(vars(choice.node).update, dict(vars(choice.node)))
+            match choice:
+                case Operands(node):
+                    node.left, node.comparators = node.comparators[0], [node.left]
+                case Arms(branch):
+                    _negate(branch, branch.orelse)
+                case Guard(guard, block):
+                    rest = block[block.index(guard) + 1 :]
+                    del block[-len(rest) :]
+                    undo.callback(block.extend, rest)
+                    _negate(guard, rest)
+                case LoneArm(lone):
+                    _negate(lone, [_NOTHING])
+        yield
+
+
+def is_same_code(one: list[ast.stmt], other: list[ast.stmt]) -> bool:
+    """Compare two blocks but for positions, and for how the test of a branch is negated."""
+    ones: list[Any] = [one]
+    others: list[Any] = [other]
+    # Both lists grow as they are read. Recursion would not reach the bottom of a long `elif`.
+    for left, right in zip(ones, others, strict=True):
+        kind = type(left)
+        if kind is not type(right):
+            return False
+        if kind is list:
+            if len(left) != len(right):
+                return False
+            ones += left
+            others += right
+        elif kind is ast.If or kind is ast.IfExp:
+            ones += (*_plain_test(left.test), left.body, left.orelse)
+            others += (*_plain_test(right.test), right.body, right.orelse)
+        elif isinstance(left, ast.AST):
+            for field in kind._fields:
+                ones.append(getattr(left, field))
+                others.append(getattr(right, field))
+        elif left != right:
+            return False
+    return True
+
+
 def arms_of(choice: Choice) -> tuple[list[ast.stmt], list[ast.stmt]]:
-    """Return the two blocks that change places, which are empty unless an `if` statement turns."""
+    """Return the two blocks that change places, which are empty for an expression."""
     node = choice.node
     if not isinstance(node, ast.If):
         return [], []
@@ -96,10 +143,6 @@ def statements_in(root: ast.AST) -> Iterator[ast.AST]:
         if hasattr(node, "body") or type(node) is ast.Match:
             for field in ("body", "orelse", "finalbody", "handlers", "cases"):
                 pending += getattr(node, field, ())
-
-
-def _is_one_statement(function: FunctionNode) -> bool:
-    return len(function.body) == 1 + (ast.get_docstring(function, clean=False) is not None)
 
 
 class _Finder:
@@ -182,7 +225,7 @@ class _Finder:
         return uses | final
 
     def _clean_up(self, block: list[ast.stmt], met: _Uses) -> _Uses:
-        """Handle the block of `finally` or `except ... as`, where only operands can be turned.
+        """Handle the block of `finally` or `except ... as`, where only operands can be swapped.
 
         Such a block ends in code with no line, which borrows that of whatever stands last.
         """
@@ -234,7 +277,7 @@ def _bound_name(node: ast.AST) -> _Uses:
 
 
 def _choice_in(node: ast.AST) -> Choice | None:
-    """An expression is turned only within one line, or a tracer would see other line events."""
+    """An expression is swapped only within one line, or a tracer would see other line events."""
     if type(node) is ast.IfExp:
         is_safe = node.lineno == node.end_lineno and _is_straight([node.body, node.orelse])
         return Arms(node) if is_safe else None
@@ -264,59 +307,9 @@ def _is_straight(expressions: Iterable[ast.expr]) -> bool:
     )
 
 
-@contextmanager
-def swapped(choices: Iterable[Choice]) -> Iterator[None]:
-    """Turn `choices` for as long as the block runs, so that one tree serves many values of w."""
-    with ExitStack() as undo:
-        for choice in choices:
-            undo.callback(vars(choice.node).update, dict(vars(choice.node)))
-            match choice:
-                case Operands(node):
-                    node.left, node.comparators = node.comparators[0], [node.left]
-                case Arms(branch):
-                    _negate(branch, branch.orelse)
-                case Guard(guard, block):
-                    rest = block[block.index(guard) + 1 :]
-                    del block[-len(rest) :]
-                    undo.callback(block.extend, rest)
-                    _negate(guard, rest)
-                case LoneArm(lone):
-                    _negate(lone, [_NOTHING])
-        yield
-
-
 def _negate(node: ast.If | ast.IfExp, first: object) -> None:
     test = ast.copy_location(ast.UnaryOp(ast.Not(), node.test), node.test)
     vars(node).update(test=test, body=first, orelse=node.body)
-
-
-def is_same_code(one: list[ast.stmt], other: list[ast.stmt]) -> bool:
-    """Compare two blocks but for positions, and for how the test of a branch is negated."""
-    ones: list[Any] = [one]
-    others: list[Any] = [other]
-    # Both lists grow as they are read. Recursion would not reach the bottom of a long `elif`.
-    for left, right in zip(ones, others, strict=True):
-        kind = type(left)
-        if kind is not type(right):
-            return False
-        if kind is list:
-            if len(left) != len(right):
-                return False
-            ones += left
-            others += right
-        elif kind is ast.Name:  # By far the most common, and so worth a short cut.
-            if left.id != right.id:
-                return False
-        elif kind is ast.If or kind is ast.IfExp:
-            ones += (*_plain_test(left.test), left.body, left.orelse)
-            others += (*_plain_test(right.test), right.body, right.orelse)
-        elif isinstance(left, ast.AST):
-            for field in kind._fields:
-                ones.append(getattr(left, field))
-                others.append(getattr(right, field))
-        elif left != right:
-            return False
-    return True
 
 
 def _plain_test(test: ast.expr, negated: bool = False) -> tuple[bool, ast.expr]:

@@ -1,4 +1,4 @@
-"""Keeping the turns that add instructions out of hot code, as far as the evidence allows."""
+"""Keeping the swaps that add instructions out of hot code, as far as the evidence allows."""
 
 from collections.abc import Iterable
 from math import inf
@@ -14,14 +14,14 @@ from pywm.cpython import code_facts
 _ENOUGH_SITES = 128
 """About twice what it takes `trace` to name one of a million recipients."""
 _ENOUGH_BITS = 86
-"""Twice what `verify` needs. With no ledger it weighs the sites that are not set as well."""
+"""Twice what `verify` needs. With no ledger it scores the sites that are not set as well."""
 
 _LOOP_FACTOR = HOT
 """A loop can be hot in any function that runs at all."""
 
 
 def cost_of(choice: Choice, site: Site, code: CodeType, heat: int) -> float:
-    """Rank a turn by the time that it may add, in a function of this heat. 0 is negligible."""
+    """Rank a swap by the time that it may add, in a function of this heat. 0 is negligible."""
     cost = heat * _added_instructions(choice, site, code)
     # Even a loop leaves a cost under 1 negligible, and loops take long to find.
     if cost >= 1 and any(start <= site.offset <= end for start, end in code_facts.loops(code)):

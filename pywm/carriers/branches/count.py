@@ -1,4 +1,4 @@
-"""Counting the sites of a search by file and by folder. No tally depends on any w."""
+"""Counting the sites of a search by file and by folder. No count depends on any w."""
 
 import re
 from collections import Counter, defaultdict
@@ -24,7 +24,7 @@ class Selection(NamedTuple):
     ids: frozenset[int] | None = None
     """None stands for all, where no ledger says which were set."""
     fixed: frozenset[Variant] = frozenset()
-    """Spellings that a release ships to all its recipients. They count against nobody."""
+    """Variants that a release ships to all its recipients. They count against nobody."""
     doubled: frozenset[int] = frozenset()
     """A proof has these in place of `fixed`: ids that are fixed somewhere, without their bits."""
 
@@ -48,7 +48,7 @@ class Count(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """All that is tried for one candidate. Equal tallies are one try."""
+    """All that is tried for one candidate. Equal counts are one try."""
 
     places: Sequence[Count] = ()
     """All the input, and each folder and file that could prove a mark. The largest comes first."""
@@ -69,15 +69,14 @@ class FoundSites:
         threshold: Threshold = DEFAULT_THRESHOLD,
     ) -> None:
         identify = cache(partial(site_id, id_key=id_key))
-        self.by_file = {
-            location: [(identify(site.description), site) for site in found]
-            for location, found in sites.items()
-        }
-        self._variants = {
-            location: [(each, site.bit) for each, site in found]
-            for location, found in self.by_file.items()
-        }
-        self.ids = {each for found in self._variants.values() for each, _ in found}
+        self.ids: set[int] = set()
+        self.by_file: dict[str, list[tuple[int, Site]]] = {}
+        self._variants: dict[str, list[Variant]] = {}
+        for location, found in sites.items():
+            ids = [identify(site.description) for site in found]
+            self.ids.update(ids)
+            self.by_file[location] = list(zip(ids, found, strict=True))
+            self._variants[location] = list(zip(ids, (site.bit for site in found), strict=True))
         self._places = cache(partial(count_places, self._variants, threshold=threshold))
         self._file_counts = cache(self._count_files)
 
@@ -85,8 +84,8 @@ class FoundSites:
         return self.counts_for([Selection(None if ids is None else frozenset(ids))])
 
     def counts_for(self, selections: Collection[Selection]) -> Counts:
-        """Return the tallies for a recipient who has these releases."""
-        places = _distinct(count for each in selections for count in self._places(each))
+        """Return the counts for a recipient who has these releases."""
+        places = _distinct(count for selection in selections for count in self._places(selection))
         files = _distinct(self._file_counts(_union(selections)))
         return Counts(places, files, len(places), len(files))
 
@@ -99,13 +98,11 @@ def count_places(
     variants: Mapping[str, Collection[Variant]], selection: Selection, threshold: Threshold
 ) -> list[Count]:
     """Other code around a leak can drown it in the whole, but not in its own folder."""
-    selected = {
-        location: [each for each in found if selection.has(each[0])]
-        for location, found in variants.items()
-    }
+    selected: dict[str, list[Variant]] = {}
     below: dict[str, list[str]] = defaultdict(list)
-    for location, found in selected.items():
-        if found:
+    for location, found in variants.items():
+        selected[location] = [variant for variant in found if selection.has(variant[0])]
+        if selected[location]:
             for place in _places_of(location):
                 below[place].append(location)
     # Of the places that hold the same files, the innermost is kept.
@@ -123,7 +120,7 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     if len(selections) == 1:
         return next(iter(selections))
-    sets = [each.ids for each in selections if each.ids is not None]
+    sets = [selection.ids for selection in selections if selection.ids is not None]
     fixed = frozenset.intersection(*(selection.fixed for selection in selections))
     return Selection(frozenset[int]().union(*sets) if sets else None, fixed)
 
@@ -136,8 +133,8 @@ def _count(
 ) -> Count:
     """Give each slot the bit of most of its sites, and drop ties.
 
-    An id is left out if any of its sites here has a fixed spelling. A doubled id counts only in a
-    slot that no other id decides, and only if its sites there are all spelled alike.
+    An id is left out if any of its sites here has a fixed variant. A doubled id counts only in a
+    slot that no other id decides, and only if its sites there all have the same bit.
     """
     found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}

@@ -1,4 +1,4 @@
-"""Which choices lie so near to a jump back that turning them could mislead an interrupt.
+"""Which choices lie so near to a jump back that swapping them could mislead an interrupt.
 
 `cpython/interrupts.py` lists the faults of such jumps. Whether a jump has one depends on the code
 that is laid out next to it, so the arms of an `if` must not change places there. This goes by

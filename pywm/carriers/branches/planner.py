@@ -40,13 +40,13 @@ class BranchWriter:
         encoder.drop_costly(self.heats, self.affordable_cost)
         if self.is_recorded:
             encoder.drop_unsteady()
-        # Without the bits that this module does not use, many recipients share a version.
+        # Without the bits that this module does not use, many recipients share a variant.
         slots = encoder.slots
         patterns = [payload.pattern & slots for payload in payloads]
-        versions = {pattern: self._version(encoder, pattern) for pattern in set(patterns)}
-        return [versions[pattern] for pattern in patterns]
+        variants = {pattern: self._variant(encoder, pattern) for pattern in set(patterns)}
+        return [variants[pattern] for pattern in patterns]
 
-    def _version(self, encoder: Encoder, pattern: int) -> Draft:
+    def _variant(self, encoder: Encoder, pattern: int) -> Draft:
         encoded = encoder.encode(pattern)
         if self.as_source:
             data = encoded.text

@@ -34,7 +34,7 @@ _END_OF_TEST = re.compile("[bnjsfrx]")
 class Site(NamedTuple):
     kind: Kind
     description: str
-    """The same whichever way this site, or any other, is spelled."""
+    """The same in either variant of this site, and of any other."""
     bit: bool
     """For arms: the one that sorts last comes first. For operands: the literal comes first."""
     function: str

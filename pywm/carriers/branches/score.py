@@ -30,7 +30,7 @@ class Example:
 @dataclass(frozen=True)
 class BranchEvidence:
     sites: int = 0
-    """How many different sites were weighed."""
+    """How many different sites were scored."""
     agreeing: int = 0
     evidence_bits: float = 0.0
     """As for a whole mark, with every recipient, release and place tried allowed for."""
@@ -43,10 +43,10 @@ class BranchEvidence:
 
 class Strongest(NamedTuple):
     bits: float = 0.0
-    """With every tally that was tried allowed for."""
+    """With every count that was tried allowed for."""
     counted: Count | None = None
     is_chosen: bool = False
-    """Whether the tally is of a chosen set of files."""
+    """Whether the count is of a chosen set of files."""
 
 
 class ScoredSite(NamedTuple):
@@ -88,7 +88,7 @@ def _strongest_set(counts: Counts, pattern: int) -> Strongest:
         bits = tail_bits(count.size, count.misses(pattern))
         if bits >= _WORTH_CHOOSING_BITS:
             promising.append((bits, count))
-    promising.sort(key=lambda each: -each[0])
+    promising.sort(key=lambda scored: -scored[0])
 
     best, chosen, ones, zeros = Strongest(), [], 0, 0
     for _, count in promising:
@@ -130,7 +130,7 @@ def _log2_choose(many: int, few: int) -> float:
 
 
 def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredSite, ...]:
-    """Return one site for each slot of `count`, spelled as the tally has it."""
+    """Return one site for each slot of `count`, with the bit that the count gives it."""
     by_slot: dict[int, ScoredSite] = {}
     selection = count.selection
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
@@ -151,9 +151,9 @@ def examples(sites: Sequence[ScoredSite]) -> tuple[Example, ...]:
     """Return a few of `sites`, chosen for being easy to read, agreeing or not."""
     chosen = []
     for kind in ("arms", "operands"):
-        of_kind = [each for each in sites if each.site.kind == kind]
+        of_kind = [scored for scored in sites if scored.site.kind == kind]
         chosen += sorted(of_kind, key=_plainest)[:_EXAMPLES_OF_EACH_KIND]
-    return tuple(each.as_example() for each in chosen)
+    return tuple(scored.as_example() for scored in chosen)
 
 
 def _plainest(scored: ScoredSite) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Turning choices in the text of a module, for modules that ship as source.
+"""Swapping choices in the text of a module, for modules that ship as source.
 
 Each choice becomes an edit or two, at the positions that `ast` gives. An edit lays out stretches of
 the old text in a new order, and those may hold further edits. Comments, encoding, line endings and
@@ -64,19 +64,20 @@ class Editor:
         self._in_strings: set[int] = set()
         """The lines, counted from 0, that begin inside a string and so cannot be indented."""
         self._searched: set[FunctionNode] = set()
+        """The functions whose strings have been looked for."""
 
     def edit(self, function: FunctionNode, choices: Sequence[Choice]) -> bytes | None:
-        """Return the text of `function` with `choices` turned, if that means what it should."""
+        """Return the text of `function` with `choices` swapped, if that means what it should."""
         self._note_strings(function)
         edits: list[_Edit] = []
-        swaps: list[_Edit] = []
+        operands: list[_Edit] = []
         for choice in choices:
             if isinstance(choice, Operands):
-                swaps.append(self._swap(choice.node))
+                operands.append(self._swap_operands(choice.node))
             else:
                 edits += self._swap_arms(choice)
-        # Outer edits come first. Of two with one span, the `not` goes around the swap.
-        edits = sorted(edits + swaps, key=lambda edit: (edit.start, -edit.end))
+        # Outer edits come first. Of two with one span, the `not` goes around the swapped operands.
+        edits = sorted(edits + operands, key=lambda edit: (edit.start, -edit.end))
         text = _join(self._render(self._span_of(function), edits, 0))
         # A method needs a block to lie in, and no comment may pass for a coding line.
         head = b"\nif 1:\n" if self._indentation(function) else b"\n\n"
@@ -134,7 +135,7 @@ class Editor:
                 at = cut
         return b"".join([*pieces, self._text[at : span.end]])
 
-    def _swap(self, node: ast.Compare) -> _Edit:
+    def _swap_operands(self, node: ast.Compare) -> _Edit:
         start, end = self._start(node), self._end(node)
         left_end, right_start = self._around_word(self._end(node.left))
         parts = _Span(right_start, end), _Span(left_end, right_start), _Span(start, left_end)

@@ -2,7 +2,7 @@
 
 They infer two things from the inside of a function: what it returns, if that is not annotated, and
 the types of the attributes and globals that it sets, if those are not declared. Those values are
-the function's *exports* here. Two spellings can change them:
+the function's *exports* here. Two kinds of swap can change them:
 
 - pyright narrows `x` by `x is None` and `x == "a"`, but not if the literal comes first.
 - mypy takes a type from the first assignment, or from the first thing put into an empty container.
@@ -30,11 +30,10 @@ class TypeInference:
     def __init__(self, tree: ast.Module) -> None:
         self._declared: dict[ast.AST, set[str]] = {}
         """For each method, the attributes that its class annotates."""
-        self._unfilled: set[str] = set()
+        self._unfilled = _start_empty(tree.body)
         """The globals and attributes that start empty, with no annotation."""
         self._exports: dict[FunctionNode, _Exports] = {}
         classes = [node for node in statements_in(tree) if isinstance(node, ast.ClassDef)]
-        self._unfilled |= _start_empty(tree.body)
         for scope in classes:
             self._unfilled |= _start_empty(scope.body)
             declared = _annotated(scope.body)
@@ -169,12 +168,11 @@ class _Exports:
         """Each variable or attribute that is given a value, with the source of that value."""
         if self._function.returns and not any(map(_may_store, self._statements)):
             return []  # As for most annotated functions, and quick to tell.
-        return [
-            (_path(part), value)
-            for node in self._nodes
-            for target, value in _assignments(node)
-            for part in _targets(target)
-        ]
+        bindings = []
+        for node in self._nodes:
+            for target, value in _assignments(node):
+                bindings += [(_path(part), value) for part in _targets(target)]
+        return bindings
 
     def _reaching(self, values: list[ast.AST]) -> set[ast.AST]:
         """Return the parts of `values`, of the values of the variables in those, and so on."""

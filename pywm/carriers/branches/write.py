@@ -1,6 +1,6 @@
-"""Spelling a module's sites for any w, as bytecode or as source.
+"""Encoding any w in a module's sites, as bytecode or as source.
 
-Which sites are set is decided once, from the module as it was written. Each spelling is then
+Which sites are set is decided once, from the module as it was written. Each variant is then
 compiled, checked and read back, and a function that fails a check stays as it was written.
 """
 
@@ -25,19 +25,16 @@ from pywm.carriers.branches.choices import (
     swapped,
 )
 from pywm.carriers.branches.costs import cost_of
+from pywm.carriers.branches.count import Variant
 from pywm.carriers.branches.jumps_back import JumpsBack
 from pywm.carriers.branches.read import Site, find_sites
 from pywm.carriers.branches.source_editor import Editor
 from pywm.carriers.branches.type_checkers import TypeInference
 from pywm.cpython import interrupts, pyc, versions
+from pywm.cpython.locations import Position
 
 _LONGEST_ELIF_CHAIN = 4
 _TOO_DEEP = "its code is nested too deeply"
-
-_Reading = tuple[int, bool]
-"""A site's id and bit."""
-
-_Span = tuple[int | None, int | None, int | None, int | None]
 
 
 class Switch(NamedTuple):
@@ -45,7 +42,7 @@ class Switch(NamedTuple):
 
     id: int
     site: Site
-    """As the author spelled it."""
+    """As the author wrote it."""
     choice: Choice
     function: FunctionNode
     code: CodeType
@@ -53,14 +50,14 @@ class Switch(NamedTuple):
 
 
 class Encoded(NamedTuple):
-    """One version of a module."""
+    """One variant of a module."""
 
     code: CodeType
     text: bytes
     """Its source, if it ships as that."""
     set_ids: frozenset[int]
     """The sites that read back as they were set."""
-    fixed: frozenset[_Reading]
+    fixed: frozenset[Variant]
     """All the others that it reads back with."""
     notes: list[str]
     """What has to stay as it was written, and why."""
@@ -74,7 +71,7 @@ class _Unswappable(Exception):
 
 
 class Encoder:
-    """A module, parsed once and spelled as bytecode for many values of w."""
+    """A module, parsed once and encoded as bytecode for many values of w."""
 
     _from_handlers = interrupts.HANDLERS_JUMP_BACK
 
@@ -92,14 +89,15 @@ class Encoder:
         return sum({1 << slot(switch.id) for switch in self.switches})
 
     def encode(self, pattern: int) -> Encoded:
-        """Return the module as `pattern` spells it."""
+        """Return the module with the bits of `pattern`."""
         return self.swap(s for s in self.switches if s.site.bit != bit_of(pattern, s.id))
 
     def swap(self, switches: Iterable[Switch]) -> Encoded:
-        """Return the module with `switches` turned, and its other switches as they are."""
+        """Return the module with `switches` swapped, and its other switches as they are."""
         wanted = {switch.choice.node for switch in switches}
         kept, notes = self.switches, list(self._notes)
         while True:
+            # One choice can set several sites, and must be swapped only once.
             swaps = list({s.choice.node: s for s in kept if s.choice.node in wanted}.values())
             try:
                 code, text = self._build(swaps) if swaps else (self.module, self._source)
@@ -110,7 +108,7 @@ class Encoder:
                 kept = [switch for switch in kept if switch.function not in left]
                 notes.append(_note(error.cause, error.functions))
         meant = Counter((s.id, s.site.bit != (s.choice.node in wanted)) for s in kept)
-        found = Counter(each for _, readings in self._read_back(code) for each in readings)
+        found = Counter(chain.from_iterable(variants for _, variants in self._read_back(code)))
         set_ids = frozenset(site_id for site_id, _ in found & meant)
         return Encoded(code, text, set_ids, frozenset(found - meant), notes)
 
@@ -121,11 +119,11 @@ class Encoder:
         return [(self._site_id(site.description), costs.get(site, inf)) for site in sites]
 
     def drop_costly(self, heats: Mapping[str, int], affordable: float) -> None:
-        costly = {each.choice.node for each in self.switches if _cost(each, heats) > affordable}
-        self.switches = [each for each in self.switches if each.choice.node not in costly]
+        costly = {s.choice.node for s in self.switches if _cost(s, heats) > affordable}
+        self.switches = [switch for switch in self.switches if switch.choice.node not in costly]
 
     def drop_unsteady(self) -> None:
-        """Give up the functions in which turning one site makes another come, go or change.
+        """Give up the functions in which swapping one site makes another come, go or change.
 
         Each w would otherwise have sites of its own to record. Two trials find nearly all of them.
         """
@@ -151,7 +149,7 @@ class Encoder:
             self._notes.append(_note(_TOO_DEEP, []))
             return
         self._tree = tree
-        functions = {(each.name, _first_line(each)): each for each in _functions(tree)}
+        functions = {(node.name, _first_line(node)): node for node in _functions(tree)}
         for _, code in pyc.walk(self.module):
             found = self._sites[id(code)]
             # Popped, since a function in a `finally` block can be compiled twice.
@@ -159,9 +157,7 @@ class Encoder:
             if not (function and found):
                 continue
             try:
-                pairs = list(
-                    settable_sites(function, code, found, from_handlers=self._from_handlers)
-                )
+                pairs = list(_settable_sites(function, code, found, self._from_handlers))
             except RecursionError:
                 self._notes.append(_note(_TOO_DEEP, [function]))
                 continue
@@ -184,7 +180,7 @@ class Encoder:
         changed = list(self._visibly_changed(self.module, module))
         if changed:
             functions = [s.function for s in swaps if any(s.code is code for code in changed)]
-            raise _Unswappable("turning its branches could change how it behaves", functions)
+            raise _Unswappable("swapping its branches could change how it behaves", functions)
 
     def _visibly_changed(self, old: CodeType, new: CodeType) -> Iterator[CodeType]:
         if self._visible_order(old) != self._visible_order(new):
@@ -196,13 +192,12 @@ class Encoder:
             yield from self._visibly_changed(*pair)
 
     def _visible_order(self, code: CodeType) -> object:
-        return code.co_varnames, [(each.co_name, each.co_firstlineno) for each in _inner(code)]
+        return code.co_varnames, [(inner.co_name, inner.co_firstlineno) for inner in _inner(code)]
 
-    def _read_back(self, module: CodeType) -> Iterator[tuple[CodeType, list[_Reading]]]:
+    def _read_back(self, module: CodeType) -> Iterator[tuple[CodeType, list[Variant]]]:
         """Yield each function as it was written, with the sites that it has in `module`."""
         for (_, old), (_, new) in zip(pyc.walk(self.module), pyc.walk(module), strict=True):
-            sites = self._sites[id(old)] if _reads_alike(old, new) else _sites(new)
-            yield old, [(self._site_id(site.description), site.bit) for site in sites]
+            yield old, [(self._site_id(site.description), site.bit) for site in _sites(new)]
 
 
 class SourceEncoder(Encoder):
@@ -223,7 +218,7 @@ class SourceEncoder(Encoder):
             if function not in self._outermost:
                 self._outermost |= dict.fromkeys(_functions(function), function)
         self._edited: dict[tuple[ast.AST, ...], bytes | None] = {}
-        """A function has few spellings, which many recipients share."""
+        """A function has few variants, which many recipients share."""
 
     def _stays_readable(self, choice: Choice) -> bool:
         node = choice.node
@@ -253,42 +248,11 @@ class SourceEncoder(Encoder):
         return self._compile(text), text
 
     def _visible_order(self, code: CodeType) -> object:
-        return code.co_varnames, [each.co_name for each in _inner(code)]  # Lines move.
+        return code.co_varnames, [inner.co_name for inner in _inner(code)]  # Lines move.
 
 
-def _cost(switch: Switch, heats: Mapping[str, int]) -> float:
-    return cost_of(switch.choice, switch.site, switch.code, heats.get(switch.site.function, 0))
-
-
-def _note(cause: str, functions: Iterable[FunctionNode]) -> str:
-    ordered = sorted(functions, key=_first_line)
-    names = ", ".join(f"{each.name} (line {each.lineno})" for each in ordered)
-    return f"no branch mark in {names or 'this module'}, since {cause}"
-
-
-def _sites(code: CodeType) -> list[Site]:
-    return list(find_sites(pyc.as_read(code), versions.running()))
-
-
-def _reads_alike(old: CodeType, new: CodeType) -> bool:
-    is_same = (old.co_code, old.co_names) == (new.co_code, new.co_names)
-    return is_same and list(map(type, old.co_consts)) == list(map(type, new.co_consts))
-
-
-def _inner(code: CodeType) -> list[CodeType]:
-    return [each for each in code.co_consts if type(each) is CodeType]
-
-
-def _functions(root: ast.AST) -> list[FunctionNode]:
-    return [node for node in statements_in(root) if isinstance(node, FunctionNode)]
-
-
-def _first_line(function: FunctionNode) -> int:
-    return (function.decorator_list[0] if function.decorator_list else function).lineno
-
-
-def settable_sites(
-    function: FunctionNode, code: CodeType, sites: list[Site], *, from_handlers: bool
+def _settable_sites(
+    function: FunctionNode, code: CodeType, sites: list[Site], from_handlers: bool
 ) -> Iterator[tuple[list[Site], Choice]]:
     """Yield each safe choice, after the equal sites that it sets.
 
@@ -332,5 +296,32 @@ def _is_tangled(parts: list[ast.expr]) -> bool:
     return len(kinds) > 1 or any(isinstance(p, ast.Compare) and len(p.ops) > 1 for p in parts)
 
 
-def _span(node: ast.expr | ast.stmt) -> _Span:
+def _span(node: ast.expr | ast.stmt) -> Position:
     return node.lineno, node.end_lineno, node.col_offset, node.end_col_offset
+
+
+def _cost(switch: Switch, heats: Mapping[str, int]) -> float:
+    return cost_of(switch.choice, switch.site, switch.code, heats.get(switch.site.function, 0))
+
+
+def _note(cause: str, functions: Iterable[FunctionNode]) -> str:
+    ordered = sorted(functions, key=_first_line)
+    names = ", ".join(f"{function.name} (line {function.lineno})" for function in ordered)
+    return f"no branch mark in {names or 'this module'}, since {cause}"
+
+
+def _sites(code: CodeType) -> list[Site]:
+    return list(find_sites(pyc.as_read(code), versions.running()))
+
+
+def _inner(code: CodeType) -> list[CodeType]:
+    return [const for const in code.co_consts if type(const) is CodeType]
+
+
+def _functions(root: ast.AST) -> list[FunctionNode]:
+    return [node for node in statements_in(root) if isinstance(node, FunctionNode)]
+
+
+def _first_line(function: FunctionNode) -> int:
+    """As in `co_firstlineno`, which counts decorators though `ast` does not."""
+    return (function.decorator_list[0] if function.decorator_list else function).lineno

@@ -170,11 +170,10 @@ class _Parser:
         self._index = {start: index for index, (start, *_) in enumerate(self._decoded)}
         self._positions = list(code.co_positions())
         self._entry = code_facts.entry_offset(code)
-        self._handlers = {
-            offset: handler
-            for handler in flow_graph.read_handlers(code.co_exceptiontable)
-            for offset in range(handler.start, handler.start + handler.size)
-        }
+        self._handlers: dict[int, flow_graph.Handler] = {}
+        for handler in flow_graph.read_handlers(code.co_exceptiontable):
+            for offset in range(handler.start, handler.start + handler.size):
+                self._handlers[offset] = handler
         self._leaders = {self._entry, *(handler.target for handler in self._handlers.values())}
         self._leaders.update(flow_graph.jump_targets(self._decoded))
         self._blocks: dict[int, Block] = {}
@@ -196,6 +195,7 @@ class _Parser:
         start, end, op, arg = self._decoded[index]
         protected = None
         if handler := self._handlers.get(end - 1):
+            # A handler starts with the exception on the stack, and below it perhaps an offset.
             depth, lasti = divmod(handler.depth_and_lasti, 2)
             protected = self._block(handler.target, depth + lasti + 1), handler.depth_and_lasti
         _, _, before, _ = self._decoded[index - 1]

@@ -23,11 +23,11 @@ _UNKNOWN_OBJECT = Step("BUILD_LIST")
 
 _VERSION = versions.running()
 _LOADS = {"LOAD_CONST", "LOAD_SMALL_INT"}
+_LITERALS = {*_LOADS, "LOAD_COMMON_CONSTANT"}
 _OPERANDS = {"BINARY_OP": 2, "COMPARE_OP": 2, "TO_BOOL": 1, "UNARY_NOT": 1, "UNARY_NEGATIVE": 1}
 
 _LONGEST_REAL_RUN = 30
 """No real function has more branches in a row that each loop back."""
-_LITERALS = ("LOAD_CONST", "LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")
 
 
 def strip(routine: Routine, chooser: random.Random) -> None:

@@ -74,8 +74,9 @@ def _missing_types(members: Collection[str], losing: Set[str]) -> Iterator[Need]
     for marker in sorted(members):
         # No type checker looks into a bundle.
         if basename(marker) == "py.typed" and import_path(marker) == marker:
-            modules = _public_modules(marker.removesuffix("py.typed"), losing)
-            if untyped := [name for name in modules if f"{name}i" not in members]:
+            inside = (name for name in losing if name.startswith(marker.removesuffix("py.typed")))
+            public = (name for name in inside if "/_" not in name.removesuffix("__init__.py"))
+            if untyped := [name for name in public if f"{name}i" not in members]:
                 broken[marker] = untyped
     if broken:
         globs = (join(glob.escape(dirname(marker)), "*") for marker in broken)
@@ -85,11 +86,6 @@ def _missing_types(members: Collection[str], losing: Set[str]) -> Iterator[Need]
             f"ship .pyi stubs, such as stubgen writes, or add {_options('--as-source', globs)}"
         )
         yield Need("py.typed", (), message)
-
-
-def _public_modules(prefix: str, modules: Iterable[str]) -> list[str]:
-    inside = (name for name in modules if name.startswith(prefix))
-    return [name for name in inside if "/_" not in name.removesuffix("__init__.py")]
 
 
 def _globs(modules: Sequence[str], losing: Set[str]) -> list[str]:

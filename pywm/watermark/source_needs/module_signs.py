@@ -18,8 +18,7 @@ def signs(name: str, codes: list[tuple[CodePath, CodeType]]) -> Signs:
     module = _ModuleSearch(name, dict(codes))
     clues = {}
     for index, cause in enumerate(CAUSES):
-        found = list(module.clues(cause)) if module.may_show(cause) else []
-        if found:
+        if module.may_show(cause) and (found := list(module.clues(cause))):
             clues[index] = found
     defines = symbols.defined_names(module.body)
     if not defines:
@@ -28,9 +27,8 @@ def signs(name: str, codes: list[tuple[CodePath, CodeType]]) -> Signs:
     for _, code in codes:
         if not code_facts.is_function(code):
             loads.update(ExactListing(code).names("LOAD_NAME LOAD_ATTR LOAD_METHOD"))
-    return Signs(
-        clues, defines, tuple(loads), tuple(ExactListing(module.body).names("IMPORT_FROM"))
-    )
+    imports = ExactListing(module.body).names("IMPORT_FROM")
+    return Signs(clues, defines, tuple(loads), tuple(imports))
 
 
 class _ModuleSearch:

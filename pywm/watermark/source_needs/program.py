@@ -113,7 +113,7 @@ class Program:
         return [module, *self._inside(join(dirname(module), "pages"))]
 
     def named_files(self, module: str, clue: Clue) -> Iterable[str]:
-        """The modules whose file names the clue spells out, the nearest of each name."""
+        """The modules whose file names the clue gives, the nearest of each name."""
         for path in clue.strings:
             if not path.endswith(".py"):
                 continue
@@ -149,7 +149,7 @@ class Program:
         around = folders_of(module)
         for home in around:
             found, new = set[str](), {home}
-            while new:  # A path may be spelled in parts, as in `HERE / "db" / "versions"`.
+            while new:  # A path may be written in parts, as in `HERE / "db" / "versions"`.
                 further = {normpath(join(path, step)) for path in new for step in steps}
                 new = set(filter(self._inside, further - found))
                 found |= new

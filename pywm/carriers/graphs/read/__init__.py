@@ -25,18 +25,18 @@ _CHANCE_BITS = 8
 _FEWEST_PLAIN_NODES = 9
 
 
-class Findings(NamedTuple):
+class Graphs(NamedTuple):
     intact: list[Match]
     damaged: list[Graph]
 
 
-def examine(code: Code, version: Version, bits: int | None) -> Findings:
+def examine(code: Code, version: Version, bits: int | None) -> Graphs:
     """Look for the graphs of `bits`-bit numbers, or for the intact graphs of any numbers."""
     # This count, made at C speed, rejects all but a few real functions.
     fewest = fewest_nodes(bits) if bits else _FEWEST_PLAIN_NODES
     branches = version.count_branches(code.bytecode)
     if branches < fewest:
-        return Findings([], [])
+        return Graphs([], [])
     if branches > limits.FUNCTION_BRANCHES:
         raise LimitExceeded(
             f"a function has more than {limits.FUNCTION_BRANCHES:,} branches; leave this file out"
@@ -50,12 +50,12 @@ def examine(code: Code, version: Version, bits: int | None) -> Findings:
         matches += [match for match in hidden.intact if match.number not in known]
         damaged += hidden.damaged
     if bits:
-        return Findings([match for match in matches if match.number.bit_length() == bits], damaged)
+        return Graphs([match for match in matches if match.number.bit_length() == bits], damaged)
     copies = Counter(match.number for match in matches)
-    return Findings([m for m in matches if copies[m.number] >= copies_beyond_chance(m.number)], [])
+    return Graphs([m for m in matches if copies[m.number] >= copies_beyond_chance(m.number)], [])
 
 
-def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Findings:
+def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graphs:
     graph = normalise(successors)
     matches, taken = [], set()
     for match, nodes in intact_graphs(graph):
@@ -63,12 +63,12 @@ def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Findi
         if match.number.bit_length() >= _CHANCE_BITS:
             taken.update(nodes)
     if not bits or len(graph) - len(taken) < fewest_nodes(bits):
-        return Findings(matches, [])
+        return Graphs(matches, [])
     graph = normalise(successors, merge_twins=False)
     rest = {node: pair for node, pair in graph.items() if node not in taken}
-    return Findings(matches, [rest] if could_hold_graph(rest, bits) else [])
+    return Graphs(matches, [rest] if could_hold_graph(rest, bits) else [])
 
 
 def copies_beyond_chance(number: int) -> int:
-    """Return how often one code object has to hold a graph. Three nested loops spell 1."""
+    """Return how often one code object has to hold a graph. Three nested loops encode 1."""
     return max(1, 16 >> number.bit_length())

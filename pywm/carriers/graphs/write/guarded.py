@@ -109,10 +109,8 @@ class Vocabulary:
         loaded[:] = [arg for arg in loaded if arg in plain]
 
         self.constants = [op("LOAD_CONST", arg) for arg in loaded[:16]]
-        self.harmless = [load_local(index) for index in code_facts.bound_parameters(code)] or [
-            op("BUILD_LIST", 0),
-            op("BUILD_MAP", 0),
-        ]
+        parameters = [load_local(index) for index in code_facts.bound_parameters(code)]
+        self.harmless = parameters or [op("BUILD_LIST", 0), op("BUILD_MAP", 0)]
         """Ways to push a value that is no constant, cannot raise and runs no user code."""
         names = [op("LOAD_NAME", arg) for arg in self._operands["LOAD_NAME", 1] if arg < 256]
         self._variables = names or self.harmless

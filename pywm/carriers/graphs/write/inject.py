@@ -66,9 +66,10 @@ class GraphWriter:
         module, plan = pyc.load(data), self.plan
         if data != self.bytecode:
             plan = _moved(plan, pyc.load(self.bytecode), module)
+        # The seed is the same whether the module came as .py or as .pyc.
         seed = self.key.digest("style", self.name.removesuffix("c").encode(errors="surrogatepass"))
         dialect = self.key.digest("dialect")[0]
-        injector = _Injector(module, plan, self.demand, self.form, seed, dialect=dialect)
+        injector = _Injector(module, plan, self.demand, self.form, seed, dialect)
         marked = pyc.transform(module, injector.change)
         data = pyc.dump(marked)
         slots, offset = [], 0  # Hosts stand in the file in the order of the walk.
@@ -118,7 +119,6 @@ class _Injector:
         demand: Demand,
         form: Form | None,
         seed: bytes,
-        *,
         dialect: int,
     ) -> None:
         self.slots: dict[CodePath, list[Slot]] = {}

@@ -52,12 +52,15 @@ def plan(
     `programs` are sets of modules that can leak apart, so each gets a whole mark.
     """
     if demand.budget >= EVERY_FUNCTION_BUDGET:
-        plain = {each.name: {path for path, *_ in each.functions} for each in outlines}
+        plain = {outline.name: {path for path, *_ in outline.functions} for outline in outlines}
     else:
-        plain = plain_functions({each.name: each.exposure for each in (*outlines, *bystanders)})
+        everything = (*outlines, *bystanders)
+        plain = plain_functions({outline.name: outline.exposure for outline in everything})
     looped = frozenset[str]().union(*(outline.looped_names for outline in outlines))
     subkey = key.digest("hosts")
-    modules = [_ModuleHosts(each, plain[each.name], subkey, looped, calls) for each in outlines]
+    modules = [
+        _ModuleHosts(outline, plain[outline.name], subkey, looped, calls) for outline in outlines
+    ]
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.budget / 100
     guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
@@ -131,8 +134,8 @@ class _ModuleHosts:
         """The body stands in for each function in doubt, so that the module keeps its share."""
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()
-        plain = [each for each in functions if each.path in self._plain]
-        for function in sorted(plain, key=lambda each: self.rank(each.qualname)):
+        plain = [function for function in functions if function.path in self._plain]
+        for function in sorted(plain, key=lambda function: self.rank(function.qualname)):
             hosts[self._heat(function)].append(function.path)
         for function in functions:
             if function.path not in self._plain:
@@ -147,7 +150,8 @@ class _ModuleHosts:
 
     def calm_hosts(self) -> list[CodePath]:
         """Return the coolest places. The body runs once, so it comes before a hot function."""
-        cold, tiny = (list(filter(None, self.hosts[heat])) for heat in (Heat.COLD, Heat.TINY))
+        cold = [host for host in self.hosts[Heat.COLD] if host != BODY]
+        tiny = [host for host in self.hosts[Heat.TINY] if host != BODY]
         return cold or tiny or [BODY]
 
     def hosts_in_tier(self, heat: Heat) -> Iterator[CodePath]:
@@ -172,9 +176,9 @@ def _best_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, Co
 
 def _calm_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, CodePath]]:
     """Yield hosts that are not hot, without end: free ones first, then all of them again."""
-    yield from (
-        (module, host) for module, host in _best_places(modules) if host in module.calm_hosts()
-    )
+    for module, host in _best_places(modules):
+        if host in module.calm_hosts():
+            yield module, host
     places = [(module, host) for module in modules for host in module.calm_hosts()]
     yield from cycle([place for place in places if place[1] != BODY] or places)
 
@@ -196,7 +200,7 @@ def _surest_to_run(modules: list[_ModuleHosts]) -> list[_ModuleHosts]:
     reach: Counter[str] = Counter()
     roots = {}
     for name, inside in members.items():
-        root = next(each for each in inside if each.stem in (name, f"{name}/__init__"))
+        root = next(module for module in inside if module.stem in (name, f"{name}/__init__"))
         size = sum(module.outline.size for module in inside)
         roots[name] = root
         for needed in {basename(name), *root.outline.certain_imports}:

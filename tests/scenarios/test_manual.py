@@ -23,6 +23,11 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
+def toml_with(text):
+    (block,) = (block for block in blocks("docs/releases.md", "toml") if text in block)
+    return block
+
+
 def shell(script, folder):
     path = f"{Path(sys.executable).parent}:/usr/bin:/bin"
     # Compiling all that it installs is most of pip's time.
@@ -65,17 +70,29 @@ def test_the_api(app, tmp_path):
     assert (tmp_path / "app.pyc").exists()
 
 
+def test_the_worked_example(tmp_path):
+    (example,) = blocks("docs/paper.md", "python")
+    python("-c", example, cwd=tmp_path)
+
+
+def test_the_architecture_names_files_that_exist():
+    names = re.findall(r"`([\w./]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    assert names
+    for name in names:
+        assert (ROOT / name).exists() or any((ROOT / "pywm").rglob(name.rstrip("/"))), name
+
+
 def test_the_settings_shown_are_the_defaults(tmp_path):
-    write(tmp_path, {"pyproject.toml": blocks("docs/releases.md", "toml")[0]})
+    write(tmp_path, {"pyproject.toml": toml_with("budget =")})
     assert checked(Settings(tmp_path).options) == checked({})
 
 
-@pytest.mark.parametrize("example", [1, 2], ids=["any backend", "hatchling"])
-def test_the_build_systems(example, project):
+@pytest.mark.parametrize("backend", ["pywm.backend", "hatchling.build"])
+def test_the_build_systems(backend, project):
     path = project / "pyproject.toml"
     about = re.search(r"\[project\].*(?=\[tool)", path.read_text(), re.DOTALL)[0]
     data = '\n[tool.setuptools.package-data]\nwordstats = ["*.txt"]\n'
-    path.write_text(about + blocks("docs/releases.md", "toml")[example] + data)
+    path.write_text(about + toml_with(f'build-backend = "{backend}"') + data)
     assert "pywm @ file:" in tomllib.loads(path.read_text())["build-system"]["requires"][1]
     build(project, "uv")
     check_wheel(project)
@@ -91,7 +108,7 @@ def test_shell_completion():
 def test_links(page):
     def anchors(path):
         headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
-        return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings}
 
     links = re.findall(r'(?:\]\(|src=")([^)"#]*)#?([^)"]*)', page.read_text("utf-8"))
     for name, anchor in links:

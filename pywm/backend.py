@@ -40,8 +40,7 @@ def build_wheel(
         marker = marker_for(settings)
         warn_if_cached(Path(wheel_directory), settings)
         name = _real_backend().build_wheel(scratch, config_settings, metadata_directory)
-        marked = marker.embed(Path(scratch, name), Path(scratch, "marked"))
-        marker.confirm(marked)
+        marked = marker.mark_wheel(Path(scratch, name), Path(scratch, "marked"))
         _deliver(marked, wheel_directory)
     return marked.name
 

@@ -1,7 +1,8 @@
 """Text as people save it, and as the command line and the build hooks show it."""
 
 import codecs
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Sequence
 
 PLAIN_MARK_WARNING = "a plain mark is unauthenticated: anyone can read or forge it"
 
@@ -29,8 +30,8 @@ def decode_unicode(data: bytes) -> str:
 def printable(text: object) -> str:
     """Escape what could move the cursor, colour the screen or reorder a line."""
     return "".join(
-        each if each.isprintable() or each in _JOINERS else each.encode("unicode_escape").decode()
-        for each in str(text)
+        char if char.isprintable() or char in _JOINERS else char.encode("unicode_escape").decode()
+        for char in str(text)
     )
 
 
@@ -40,6 +41,20 @@ class Remark(str):
 
 def labelled(note: str) -> str:
     return note if isinstance(note, Remark) else f"warning: {note}"
+
+
+def say(message: str) -> None:
+    if sys.stderr:  # Were it closed, `print` would fall back on standard output.
+        print(f"pywm: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def tell(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(labelled(note))
 
 
 def listed(names: Sequence[str], most: int = 10, separator: str = "; ") -> str:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pywm.base.text import labelled, printable
+from pywm.base.text import printable
+from pywm.base.text import say as say
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -25,19 +26,6 @@ _FRAME_SECONDS = 0.1
 
 def result(*columns: object) -> None:
     click.echo("\t".join(map(printable, columns)))
-
-
-def say(message: str) -> None:
-    click.echo(f"pywm: {printable(message)}", err=True)
-
-
-def warn(message: str) -> None:
-    say(f"warning: {message}")
-
-
-def tell(notes: Iterable[str]) -> None:
-    for note in notes:
-        say(labelled(note))
 
 
 def print_json(value: object) -> None:

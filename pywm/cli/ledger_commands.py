@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 import pywm
-from pywm.base.text import count
+from pywm.base.text import count, say, tell
 from pywm.cli import parameters
-from pywm.cli.console import print_json, print_table, result, say, tell, write_output
+from pywm.cli.console import print_json, print_table, result, write_output
 from pywm.cli.parameters import PATH, examples, load_key
 
 

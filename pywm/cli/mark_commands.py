@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 import pywm
-from pywm.base.text import PLAIN_MARK_WARNING, count
+from pywm.base.text import PLAIN_MARK_WARNING, count, say, tell, warn
 from pywm.base.threshold import Threshold
 from pywm.cli import parameters
-from pywm.cli.console import print_json, progress_bar, result, say, tell, warn
+from pywm.cli.console import print_json, progress_bar, result
 from pywm.cli.parameters import PATH, examples, load_key
 
 

@@ -13,8 +13,8 @@ import click
 
 import pywm
 from pywm.base.parallel import cores
+from pywm.base.text import warn
 from pywm.base.threshold import Threshold
-from pywm.cli.console import warn
 from pywm.watermark.options import DECLARED, choices
 
 Command = TypeVar("Command", bound=Callable[..., Any])

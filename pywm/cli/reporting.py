@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pywm
 from pywm.base.staging import refuse_to_replace_input
+from pywm.base.text import say, warn
 from pywm.base.threshold import DEFAULT_MAX_ERROR
-from pywm.cli.console import say, warn, write_output
+from pywm.cli.console import write_output
 
 if TYPE_CHECKING:
     from pywm.report.page import Outcome

@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 import pywm
-from pywm.base.text import count
+from pywm.base.text import count, say, warn
 from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
 from pywm.cli import parameters, search_output
-from pywm.cli.console import print_json, print_table, progress_bar, result, say, warn
+from pywm.cli.console import print_json, print_table, progress_bar, result
 from pywm.cli.parameters import examples, load_key
 from pywm.cli.reporting import Reporting
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 
 import pywm
-from pywm.base.text import count
+from pywm.base.text import count, say, warn
 from pywm.base.threshold import DEFAULT_MAX_ERROR
-from pywm.cli.console import say, warn
 
 _MOST_WARNINGS = 20
 _WORTH_STATING_BITS = 10

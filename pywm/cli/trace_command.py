@@ -11,10 +11,10 @@ import click
 
 import pywm
 from pywm.base.staging import refuse_to_replace_input
-from pywm.base.text import count
+from pywm.base.text import count, say, tell
 from pywm.base.threshold import DEFAULT_MAX_ERROR
 from pywm.cli import parameters, search_output
-from pywm.cli.console import print_json, progress_bar, result, say, tell
+from pywm.cli.console import print_json, progress_bar, result
 from pywm.cli.parameters import examples, load_key
 from pywm.cli.reporting import Reporting
 

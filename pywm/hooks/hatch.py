@@ -22,7 +22,7 @@ from pywm.hooks.marker import (
 )
 from pywm.hooks.settings import Settings
 from pywm.hooks.uv_cache import warn_if_cached
-from pywm.watermark.options import Options, checked, matches
+from pywm.watermark.options import Options, matches
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
 
@@ -33,7 +33,11 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
     _marker: Marker | None = None
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        own = {name: v for name, v in self.config.items() if not name.startswith(_HATCH_OPTIONS)}
+        own = {
+            name: value
+            for name, value in self.config.items()
+            if not name.startswith(_HATCH_OPTIONS)
+        }
         with failing_the_build():
             settings = Settings(Path(self.root), own)
             if self.target_name != "wheel" or version == "editable":
@@ -41,7 +45,7 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             self._marker = marker_for(settings)
         warn_if_cached(Path(self.directory), settings)
         if not isinstance(self._marker, Unmarked):
-            self._after_all_hooks(partial(self._narrow_tag, checked(settings.options)))
+            self._after_all_hooks(partial(self._narrow_tag, settings.options))
 
     def _after_all_hooks(self, step: Callable[[dict[str, Any]], None]) -> None:
         """Run `step` once every hook has had its say on the tag and the files.
@@ -84,13 +88,12 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             if self.target_name == "sdist":
                 refuse_secrets_in_sdist(built)
             elif self._marker and version != "editable":
-                built = self._marker.embed(built, Path(scratch, "marked"))
+                built = self._marker.mark_wheel(built, Path(scratch, "marked"))
                 if built.name != artifact.name:
                     raise OutputError(
                         f"the marked wheel has to be named {built.name}, which a hatchling hook "
                         'cannot do now; use build-backend = "pywm.backend" instead'
                     )
-                self._marker.confirm(built)
             built.rename(artifact)
 
 

@@ -11,21 +11,22 @@ from pywm.base.errors import UsageError
 from pywm.carriers.pieces import check_w, parse_w
 from pywm.watermark.options import DECLARED, checked
 
-_EMBED_OPTIONS = {name.replace("_", "-") for name in DECLARED}
 _ONLY_FOR_HOOKS = {"backend", "backend-path", "jobs"}
-_KNOWN = {*_EMBED_OPTIONS, *_ONLY_FOR_HOOKS, "plain", "w"}
+_KNOWN = {name.replace("_", "-") for name in DECLARED} | _ONLY_FOR_HOOKS | {"plain", "w"}
 
 
 class Settings:
     """Needs neither key nor w, so that sdists and editable installs do not."""
 
-    def __init__(self, project: Path, overrides: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, project: Path, overrides: Mapping[str, object] | None = None, **defaults: object
+    ) -> None:
         document = _read_toml(project / "pyproject.toml")
         about = _table(document, "project")
         self.title = str(about.get("name", "")), str(about.get("version", ""))
         """The product and version, for an artifact that does not name its own."""
         self.uv_cache_keys = _table(document, "tool", "uv").get("cache-keys", [])
-        given = {**_table(document, "tool", "pywm"), **(overrides or {})}
+        given = {**defaults, **_table(document, "tool", "pywm"), **(overrides or {})}
         table: dict[str, Any] = {name.replace("_", "-"): value for name, value in given.items()}
         try:
             _check_names(table)
@@ -36,8 +37,8 @@ class Settings:
             self.jobs = check_jobs(table.pop("jobs", 1))
             if type(self.plain) is not bool:
                 raise UsageError("plain must be true or false")
-            self.options = {name.replace("-", "_"): value for name, value in table.items()}
-            if profile := checked(self.options)["profile"]:
+            self.options = checked({name.replace("-", "_"): value for name, value in table.items()})
+            if profile := self.options["profile"]:
                 self.options["profile"] = project / profile
         except UsageError as error:
             raise UsageError(f"[tool.pywm] in pyproject.toml: {error}") from None

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from pywm.hooks.marker import tell
+from pywm.base.text import warn
 from pywm.hooks.settings import Settings
 
 _VARIABLES = ("PYWM_TO", "PYWM_W", "PYWM_UNMARKED")
@@ -21,7 +21,7 @@ def warn_if_cached(wheel_directory: Path, settings: Settings) -> None:
         f"uv caches this copy, and will install it again whatever {variable} says; pass --no-cache "
         f'and --reinstall, or set cache-keys = [{{file = "pyproject.toml"}}, {keys}] in [tool.uv]'
     )
-    tell([warning])
+    warn(warning)
     # uv shows what such a build prints only under --verbose.
     with suppress(OSError), open("CONOUT$" if os.name == "nt" else "/dev/tty", "w") as terminal:
         print(f"\npywm: warning: {warning}", file=terminal)

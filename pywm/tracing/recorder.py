@@ -1,0 +1,111 @@
+"""What the ledger is told of each copy that `stamp` writes."""
+
+import platform
+import sys
+from pathlib import Path
+
+from pywm.base.folders import sha256
+from pywm.carriers.branches.bits import ID_BYTES, Bits
+from pywm.tracing.enrolment import Enrolment
+from pywm.tracing.ledger import records
+from pywm.tracing.ledger.records import Copy, ReleaseDigests, packed
+from pywm.tracing.ledger.store import Ledger
+from pywm.watermark import traits
+from pywm.watermark.build import Build
+from pywm.watermark.copies import MarkedCopy
+from pywm.watermark.scan import Scan
+
+
+class Recorder:
+    """`found` is a scan of the input, and `made_from` each w whose mark that carries."""
+
+    def __init__(
+        self, build: Build, enrolment: Enrolment, found: Scan, made_from: tuple[int, ...]
+    ) -> None:
+        self._build, self._enrolment, self._made_from = build, enrolment, made_from
+        key = enrolment.key
+        self._input_sha256 = sha256(build.release.path)
+        own_traits = b"".join(module.traits for module in build.surveyed.values())
+        self._traits = packed(traits.keyed(own_traits, key), traits.TRAIT_BYTES)
+        self._pieces = {records.piece_digest(piece.number, key) for piece in found.graphs}
+        site_id = Bits(key).site_id
+        self._input_variants = {
+            location: {site_id(site.description) << 1 | site.bit for site in sites}
+            for location, sites in found.sites.items()
+        }
+        self._digests: dict[object, ReleaseDigests] = {}
+
+    def title_warnings(self, product: str, version: str) -> list[str]:
+        """Warn if the ledger has other code under this name: `trace` would call both by it."""
+        ledger = self._enrolment.ledger
+        title, python = (product, version), "{}.{}.".format(*sys.version_info)
+        recorded = set()
+        for entry in ledger.entries:
+            for copy in entry.copies:
+                digests = ledger.releases.get(copy.release_sha256)
+                is_namesake = (copy.product, copy.version) == title
+                if digests and is_namesake and copy.python.startswith(python):
+                    recorded.add(digests.traits)
+        if not recorded or self._traits in recorded:
+            return []
+        name = f"{product} {version}".strip()
+        return [f'the ledger has other code as "{name}"; give each release its own version']
+
+    def record(self, marked: MarkedCopy, artifact: Path, product: str, version: str) -> None:
+        w = marked.payload.w
+        person = self._enrolment.people[w]
+        copy = Copy(
+            product=product,
+            version=version,
+            input_sha256=self._input_sha256,
+            output_sha256=sha256(artifact),
+            python=platform.python_version(),
+            time=records.now(),
+            made_for=person.name,
+            details=dict(person.details),
+            made_from=self._made_from,
+            form=self._form(),
+        )
+        digests = self.digests_of(marked)
+        with Ledger(self._enrolment.ledger.path, self._enrolment.key) as ledger:
+            ledger.record([(w, copy)], digests)
+
+    def _form(self) -> str:
+        shipping = self._build.shipping
+        if not shipping.compiled:
+            return "source"
+        return "mixed" if shipping.as_source else "bytecode"
+
+    def digests_of(self, marked: MarkedCopy) -> ReleaseDigests:
+        """Nearly always, every copy has the same."""
+        encoded = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
+        origin = self._origin(marked.payload.w)
+        which = frozenset(encoded.items()), origin
+        if which not in self._digests:
+            fixed = set()
+            for sites in encoded.values():
+                fixed |= {site_id << 1 | bit for site_id, bit in sites.fixed}
+            rewritten = set(map(self._build.release.location, encoded))
+            for location in self._input_variants.keys() - rewritten:
+                fixed |= self._input_variants[location]
+            self._digests[which] = ReleaseDigests(
+                sites=packed(marked.site_ids, ID_BYTES),
+                traits=self._traits,
+                fixed_sites=packed(fixed, records.VARIANT_BYTES),
+                fixed_pieces=packed(self._pieces | origin, records.PIECE_BYTES),
+            )
+        return self._digests[which]
+
+    def _origin(self, w: int) -> frozenset[int]:
+        """Return a digest that gives resold copies a release row of their own.
+
+        Nobody misses a deleted copy, but a release without copies is never exempt from the rule
+        for shared evidence. So copies share a row only if they would get the same verdict.
+        """
+        if not self._made_from:
+            return frozenset()
+        ws = sorted(self._made_from)
+        if w in ws:  # Made from their own copy, which passes nothing on.
+            ws.append(w)
+        digest = self._enrolment.key.digest("made from", ",".join(map(str, ws)).encode())
+        return frozenset([int.from_bytes(digest[: records.PIECE_BYTES])])

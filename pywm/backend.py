@@ -16,9 +16,8 @@ from typing import Any
 
 from pywm.base.errors import UsageError
 from pywm.base.staging import staged
-from pywm.hooks.marker import failing_the_build, marker_for, refuse_secrets_in_sdist
+from pywm.hooks.marker import failing_the_build, marker_for, refuse_secrets_in_sdist, warn_if_cached
 from pywm.hooks.settings import Settings
-from pywm.hooks.uv_cache import warn_if_cached
 
 _DELEGATED = {
     "build_editable",

@@ -39,10 +39,6 @@ class Remark(str):
     """A note for the user that is no warning."""
 
 
-def labelled(note: str) -> str:
-    return note if isinstance(note, Remark) else f"warning: {note}"
-
-
 def say(message: str) -> None:
     if sys.stderr:  # Were it closed, `print` would fall back on standard output.
         print(f"pywm: {printable(message)}", file=sys.stderr, flush=True)
@@ -54,7 +50,7 @@ def warn(message: str) -> None:
 
 def tell(notes: Iterable[str]) -> None:
     for note in notes:
-        say(labelled(note))
+        say(note if isinstance(note, Remark) else f"warning: {note}")
 
 
 def listed(names: Sequence[str], most: int = 10, separator: str = "; ") -> str:

@@ -141,7 +141,7 @@ def _warn_of_unused_settings(source: Path, options: Mapping[str, object]) -> Non
     if parent.name in ("dist", "src"):
         folders.append(parent.parent)
     projects = [folder / "pyproject.toml" for folder in folders]
-    if project := next((each for each in projects if each.is_file()), None):
+    if project := next((path for path in projects if path.is_file()), None):
         from pywm.hooks.settings import unused_settings
 
         if unused := unused_settings(project, options):

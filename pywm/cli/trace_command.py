@@ -107,14 +107,14 @@ def _explain(found: pywm.Tracing) -> None:
 
 
 def _tracing_json(found: pywm.Tracing) -> dict[str, object]:
-    def with_releases(each: Shared | Recognised) -> dict[str, object]:
-        return asdict(each) | {"releases": [release._asdict() for release in each.releases]}
+    def with_releases(code: Shared | Recognised) -> dict[str, object]:
+        return asdict(code) | {"releases": [release._asdict() for release in code.releases]}
 
     return {
         "finding": found.finding,
-        "suspects": [_suspect_json(each) for each in found.suspects],
+        "suspects": [_suspect_json(suspect) for suspect in found.suspects],
         "unknown_marks": [search_output.mark_json(mark) for mark in found.unknown_marks],
-        "shared": [with_releases(each) for each in found.shared],
+        "shared": [with_releases(shared) for shared in found.shared],
         "recognised": found.recognised and with_releases(found.recognised),
         "recipients_tried": found.recipients_tried,
         "sites_needed": found.sites_needed,

@@ -19,9 +19,9 @@ from pywm.hooks.marker import (
     failing_the_build,
     marker_for,
     refuse_secrets_in_sdist,
+    warn_if_cached,
 )
 from pywm.hooks.settings import Settings
-from pywm.hooks.uv_cache import warn_if_cached
 from pywm.watermark.options import Options, matches
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")

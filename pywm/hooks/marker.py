@@ -13,6 +13,8 @@ from pywm.base.threshold import Threshold
 from pywm.hooks.settings import Settings, as_w
 from pywm.watermark.secrets import refuse_secrets_at
 
+_VARIABLES = ("PYWM_TO", "PYWM_W", "PYWM_UNMARKED")
+
 
 @dataclass(frozen=True)
 class Embedder:
@@ -91,7 +93,7 @@ Marker = Embedder | Stamper | Unmarked
 def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
     """Read the environment. Unless a build is `in_place`, it may run in a temporary folder."""
     if notice := Threshold(settings.options["max_error"]).notice:
-        tell([notice])
+        warn(notice)
     text, name, ledger = map(os.environ.get, ("PYWM_W", "PYWM_TO", "PYWM_LEDGER"))
     if os.environ.get("PYWM_UNMARKED") == "1":
         if text or name:
@@ -118,6 +120,26 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
     if settings.plain:
         warn(PLAIN_MARK_WARNING)
     return Embedder(settings, w, None if settings.plain else _key())
+
+
+def warn_if_cached(wheel_directory: Path, settings: Settings) -> None:
+    """uv keeps the wheels that it builds to install, and by default ignores the environment.
+
+    Warn now, since no hook will run when uv hands this copy to the next recipient.
+    """
+    in_cache = any((folder / "CACHEDIR.TAG").exists() for folder in wheel_directory.parents)
+    variable = next(filter(os.environ.get, _VARIABLES), "PYWM_TO")
+    if not ("UV" in os.environ and in_cache) or {"env": variable} in settings.uv_cache_keys:
+        return
+    keys = ", ".join(f'{{env = "{name}"}}' for name in _VARIABLES)
+    warning = (
+        f"uv caches this copy, and will install it again whatever {variable} says; pass --no-cache "
+        f'and --reinstall, or set cache-keys = [{{file = "pyproject.toml"}}, {keys}] in [tool.uv]'
+    )
+    warn(warning)
+    # uv shows what such a build prints only under --verbose.
+    with suppress(OSError), open("CONOUT$" if os.name == "nt" else "/dev/tty", "w") as terminal:
+        print(f"\npywm: warning: {warning}", file=terminal)
 
 
 def refuse_secrets_in_sdist(sdist: Path) -> None:

@@ -64,7 +64,8 @@ class _Section:
     def sites(self) -> dict[str, list[ScoredSite]]:
         """By file, in the order of their lines."""
         files = defaultdict(list)
-        for site in sorted(self.mark.weighed, key=lambda it: (it.location, it.site.line or 0)):
+        ordered = sorted(self.mark.weighed, key=lambda site: (site.location, site.site.line or 0))
+        for site in ordered:
             files[site.location].append(site)
         return files
 
@@ -91,7 +92,8 @@ class _Section:
     def drawn(self) -> list[Piece]:
         """The best graph and the worst, where each number stands for its least damaged graph."""
         best: dict[int, Piece] = {}
-        for piece in sorted(self.mark.pieces, key=lambda it: (len(it.repaired), it.strays)):
+        ordered = sorted(self.mark.pieces, key=lambda piece: (len(piece.repaired), piece.strays))
+        for piece in ordered:
             best.setdefault(piece.number, piece)
         first, *others = best.values()
         return [first, *others[-1:]]
@@ -171,8 +173,10 @@ def _verdict(outcome: Outcome) -> tuple[str, list[_Section]]:
     findings += map(_Section, outcome.unknown_marks)
     if outcome:
         # A resold copy carries the marks of its earlier recipients too.
-        named = set(outcome.names)
-        earlier = {it.entry.recipient for it in outcome.suspects if named & set(it.passed_on_to)}
+        earlier = set()
+        for suspect in outcome.suspects:
+            if set(suspect.passed_on_to).intersection(outcome.names):
+                earlier.add(suspect.entry.recipient)
         last = [name for name in outcome.names if name not in earlier] or outcome.names
         copies = "copy" if len(last) == 1 else "copies"
         names = " and ".join(f"\u201c{name}\u201d" for name in last)

@@ -187,7 +187,7 @@ def _resale(suspect: Suspect, named: Collection[str], with_names: bool) -> Itera
 
 
 def site(example: Example) -> str:
-    """Say how one site was found to be spelled."""
+    """Say which variant of one site was found."""
     if example.kind == "operands":
         test, value = ("is", "None") if example.description.startswith("is") else ("==", "'text'")
         first, last = f"{value} {test} x", f"x {test} {value}"

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from io import BytesIO
 from pathlib import Path
-from typing import NamedTuple
 
 from pywm.base.arguments import quiet
 from pywm.base.errors import InputError, UsageError
@@ -73,7 +72,7 @@ class Enrolment:
         if not store.exists(self.ledger.path):
             return None
         with store.Ledger(self.ledger.path, self.key) as ledger:
-            return next((each for each in ledger.read().entries if each.recipient == name), None)
+            return next((entry for entry in ledger.read().entries if entry.recipient == name), None)
 
     def _w_of(self, name: str) -> int:
         known = self.names.known.get(name)
@@ -83,8 +82,8 @@ class Enrolment:
 def _checked(recipients: Iterable[str | Recipient], key: Key) -> list[Recipient]:
     given = [recipients] if isinstance(recipients, str) else recipients
     people = checked(
-        (f"recipient {index}", Recipient(each) if isinstance(each, str) else each)
-        for index, each in enumerate(given, start=1)
+        (f"recipient {index}", Recipient(person) if isinstance(person, str) else person)
+        for index, person in enumerate(given, start=1)
     )
     for name, details in people:
         if any(key.occurs_in(cell.encode(errors="replace")) for cell in (name, *details.values())):
@@ -111,11 +110,6 @@ def _other_python(path: Path) -> str | None:
     return None
 
 
-class EarlierRecipients(NamedTuple):
-    ws: tuple[int, ...]
-    notes: list[str]
-
-
 def scan_input(build: Build, libraries: Iterable[Path], jobs: int) -> Scan:
     """Search all that will ship: the modules, the other files, and a program's libraries."""
     release = build.release
@@ -136,57 +130,57 @@ def scan_input(build: Build, libraries: Iterable[Path], jobs: int) -> Scan:
 
 def earlier_recipients(
     build: Build, found: Scan, ledger: Contents, *, allowed: bool
-) -> EarlierRecipients:
-    """Say whose marks were `found` in the input. Unless `allowed`, refuse a holder's copy."""
+) -> tuple[tuple[int, ...], list[str]]:
+    """Return each w that was `found` in the input, and notes. Unless `allowed`, refuse any."""
     assert build.key
     ledgers = JoinedLedgers([ledger], build.key)
     evidence = Evidence(found, build.key, len(ledgers.entries), threshold=build.threshold)
-    holders: dict[int, tuple[str, Mark]] = {}
+    earlier: dict[int, tuple[str, Mark]] = {}
     notes: list[str] = []
     for mark, counts in find_matches(evidence, ledgers).matched:
         name = f'"{ledgers.entries[mark.w].recipient}"'
         if evidence.is_certain(mark.w, counts._replace(files=[])) or mark.w in evidence.opened:
-            holders[mark.w] = name, mark
+            earlier[mark.w] = name, mark
         else:  # Scattered files are no resold copy, and `trace` will not hold them against anybody.
             notes.append(
                 f"{listed(mark.branches.files, 3)}: came from the copy for {name}; where they ship "
                 "unchanged, they will count against nobody"
             )
     for w in evidence.opened:
-        if w.bit_length() == W_BITS and w not in holders:
-            holders[w] = f"a recipient in another ledger (w = {w})", evidence.blind_mark(w)
+        if w.bit_length() == W_BITS and w not in earlier:
+            earlier[w] = f"a recipient in another ledger (w = {w})", evidence.blind_mark(w)
 
-    if holders and not allowed:
-        name, mark = next(iter(holders.values()))
+    if earlier and not allowed:
+        name, mark = next(iter(earlier.values()))
         raise InputError(
             f"{_location(mark) or build.release.path}: carries the mark of {name}, and so would "
             "these copies; stamp an unmarked input, or pass --allow-marked if they resell it"
         )
-    if holders:
-        who = listed([name for name, _ in holders.values()])
-        notes.append(Remark(f"recording that these copies are made from that of {who}"))
+    names = [name for name, _ in earlier.values()]
+    if names:
+        notes.append(Remark(f"recording that these copies are made from that of {listed(names)}"))
     elif found.graphs and not evidence.opened:
         notes.append(
             f"{found.graphs[0].location}: holds graphs that this key does not read; if it is a "
             "copy made under an earlier key, trace with both ledgers"
         )
-    notes += _note_on_compiled_input(build, [name for name, _ in holders.values()])
+    notes += _note_on_compiled_input(build, names)
     if found.unreadable:
         gaps = [f"{location} ({reason})" for location, reason in found.unreadable]
         notes.append(Remark(f"not searched for earlier marks: {listed(gaps, 3)}"))
-    return EarlierRecipients(tuple(holders), notes)
+    return tuple(earlier), notes
 
 
-def _note_on_compiled_input(build: Build, holders: list[str]) -> Iterator[str]:
+def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:
     compiled = sorted(filter(is_bytecode, build.shipping.markable))
     if compiled and build.options["carrier"] != "graphs":
-        whose = f"the branch mark of {listed(holders)}" if holders else "any earlier branch mark"
+        whose = f"the branch mark of {listed(earlier)}" if earlier else "any earlier branch mark"
         note = (
             f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "
             f"keep {whose} and get none for these recipients; stamp the source to have that"
         )
-        yield note if holders else Remark(note)
+        yield note if earlier else Remark(note)
 
 
 def _location(mark: Mark) -> str | None:
-    return next((each.location for each in mark.pieces or mark.weighed), None)
+    return next((evidence.location for evidence in mark.pieces or mark.weighed), None)

@@ -31,7 +31,7 @@ class Delivery(NamedTuple):
 class RecordedRelease:
     """A release, and who got it.
 
-    A *spelling* is twice a site's id plus its bit. What is *fixed* ships the same to every holder.
+    A *variant* is twice a site's id plus its bit. What is *fixed* ships the same to everybody.
     Where the ledger cannot say what that is, these methods answer with all that it might be.
     """
 
@@ -71,19 +71,22 @@ class RecordedRelease:
     def selection(self) -> Selection:
         if self.is_edited:
             return Selection()
-        also_set = (each for each in self.fixed if each >> 1 in self.set_ids)
-        return Selection(self.set_ids, frozenset((each >> 1, bool(each & 1)) for each in also_set))
+        also_set = set()
+        for variant in self.fixed:
+            if (site_id := variant >> 1) in self.set_ids:
+                also_set.add((site_id, bool(variant & 1)))
+        return Selection(self.set_ids, frozenset(also_set))
 
     def fixed_among(self, variants: Set[int]) -> Set[int]:
         if self.knows_fixed:
             return variants & self.fixed
-        return {each for each in variants if each >> 1 not in self.set_ids}
+        return {variant for variant in variants if variant >> 1 not in self.set_ids}
 
     def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
         if not self.knows_fixed:
             return numbers
         fixed = self.fixed_pieces
-        return {each for each in numbers if fixed and piece_digest(each, self.key) in fixed}
+        return {piece for piece in numbers if fixed and piece_digest(piece, self.key) in fixed}
 
 
 class JoinedLedgers:
@@ -96,7 +99,7 @@ class JoinedLedgers:
         for ledger in ledgers:
             for entry in ledger.entries:
                 self._add(entry, ledger)
-        self.edited_ws = {w for each in ledgers for w in each.edited_ws} - self.entries.keys()
+        self.edited_ws = {w for ledger in ledgers for w in ledger.edited_ws} - self.entries.keys()
 
         self.releases: dict[str, RecordedRelease] = {}
         """By SHA-256."""
@@ -123,7 +126,8 @@ class JoinedLedgers:
         """A copy from schema 1 has no release, and so any site may be one of its own."""
         known = self.releases
         found = [
-            known[each].selection if each in known else Selection() for each in sorted(releases)
+            known[sha256].selection if sha256 in known else Selection()
+            for sha256 in sorted(releases)
         ]
         return found or [Selection()]
 
@@ -149,7 +153,7 @@ class JoinedLedgers:
             self._homes[entry.w] = ledger
         if known is not None:
             both = sorted((known, entry), key=_authority, reverse=True)
-            copies = {copy.tag: copy for each in reversed(both) for copy in each.copies}
+            copies = {copy.tag: copy for version in reversed(both) for copy in version.copies}
             entry = replace(both[0], copies=sorted(copies.values(), key=lambda copy: copy.time))
         self.entries[entry.w] = entry
 

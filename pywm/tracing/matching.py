@@ -10,7 +10,7 @@ from pywm.watermark.evidence import Evidence, Mark
 
 
 class Matched(NamedTuple):
-    """A mark that passes the bar. Whether another copy explains it is still open."""
+    """A mark that passes the threshold. Whether another copy explains it is still open."""
 
     mark: Mark
     counts: Counts
@@ -43,11 +43,11 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
     for only_largest in (True, False):
         owners = _patterns_by_file(evidence, matched.values())
         for counts, ws in groups:
-            places = [each for each in counts.places if not _is_taken(each, owners)]
+            places = [place for place in counts.places if not _is_taken(place, owners)]
             if only_largest:
                 tried = counts._replace(places=places[:1], files=[])
             else:
-                files = [each for each in counts.files if not _is_taken(each, owners)]
+                files = [file for file in counts.files if not _is_taken(file, owners)]
                 tried = counts._replace(places=places, files=files)
                 if not (places or files):
                     continue
@@ -63,7 +63,7 @@ def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[st
     owners = defaultdict(list)
     for mark, _ in matched:
         pattern = evidence.bits.pattern(mark.w)
-        for location in {each.location for each in mark.weighed}:
+        for location in {site.location for site in mark.weighed}:
             owners[location].append(pattern)
     return owners
 

@@ -41,14 +41,14 @@ def conclude(
     if identified.unknown_marks:
         return "unknown-mark", None
     results = filter(None, (_recognise(found, ledgers) for ledgers in every))
-    known = max(results, key=lambda each: each.sites, default=None)
+    known = max(results, key=lambda result: result.sites, default=None)
     if identified.nearest_bits >= _SIGN_OF_MARK_BITS:
         return "too-little", known
     if known:
         is_enough = known.sites >= sites_needed or known.lacks_graphs
         return "unmarked" if is_enough else "too-little", known
     # So little code may be the vendor's, though there is nothing in it to know it by.
-    facts = sum(len(module.telling) for each in found.traits.values() for module in each)
+    facts = sum(len(module.telling) for modules in found.traits.values() for module in modules)
     is_tiny = facts < _FEWEST_TRAITS * TRAIT_BYTES
     return "too-little" if is_tiny else "unrelated", None
 
@@ -82,19 +82,21 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
         return None
     releases = [ledgers.releases[copy.release_sha256] for copy in fits]
     titles = dict.fromkeys(ProductVersion(copy.product, copy.version) for copy in fits)
-    holders = dict.fromkeys(
+    recipients = dict.fromkeys(
         entry.recipient
         for release in ledgers.releases.values()
         for entry, copy in release.deliveries
         if (copy.product, copy.version) in titles
     )
     site_id = Bits(key).site_id
-    ids = {site_id(site.description) for each in locations for site in found.sites.get(each, ())}
+    ids = set()
+    for location in locations:
+        ids |= {site_id(site.description) for site in found.sites.get(location, ())}
     counts = [len(set(map(slot, ids & release.set_ids))) for release in releases]
     # Of one release in two forms, the source has fewer sites than the bytecode.
     sites = max(counts) if found.modules else min(filter(None, counts), default=0)
     lacks_graphs = any(_would_have_graphs(found, seen, release) for release in releases)
-    return Recognised(tuple(titles), tuple(holders), sites, lacks_graphs)
+    return Recognised(tuple(titles), tuple(recipients), sites, lacks_graphs)
 
 
 def _would_have_graphs(found: Scan, seen: set[int], release: RecordedRelease) -> bool:

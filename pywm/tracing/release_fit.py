@@ -43,7 +43,7 @@ def fitting_copies(
     modules: Iterable[Traits], copies: Sequence[Copy], rows: Mapping[str, Set[int]], key: Key
 ) -> list[Copy]:
     """Return the copies that fit `modules` best, given the traits of their releases' `rows`."""
-    recorded = [(c, rows[c.release_sha256]) for c in copies if c.release_sha256 in rows]
+    recorded = [(copy, rows[copy.release_sha256]) for copy in copies if copy.release_sha256 in rows]
     products: dict[str, set[int]] = defaultdict(set)
     for copy, traits in recorded:
         products[copy.product] |= traits
@@ -56,13 +56,15 @@ def fitting_copies(
     def fit(traits: Set[int], python: str = "") -> _Fit:
         return _Fit(found & traits, portable & traits, python.rpartition(".")[0])
 
-    present = [
-        name for name in products if any(_is_only_from(name, each, products) for each, _ in seen)
-    ] or _unbeaten(list(products), lambda name: fit(products[name]))
+    present = []
+    for product in products:
+        if any(_is_only_from(product, module, products) for module, _ in seen):
+            present.append(product)
+    present = present or _unbeaten(list(products), lambda product: fit(products[product]))
     best = []
     for product in present:
-        rivals = [each for each in recorded if each[0].product == product]
-        best += _unbeaten(rivals, lambda each: fit(each[1], each[0].python))
+        rivals = [(copy, traits) for copy, traits in recorded if copy.product == product]
+        best += _unbeaten(rivals, lambda rival: fit(rival[1], rival[0].python))
     return [copy for copy, _ in best]
 
 
@@ -88,7 +90,7 @@ def _is_only_from(product: str, module: set[int], products: Mapping[str, Set[int
 
 def _unbeaten(rivals: Collection[Rival], fit: Callable[[Rival], _Fit]) -> list[Rival]:
     whole = [fit(rival) for rival in rivals]
-    shared = set(whole[0].traits).intersection(*(each.traits for each in whole))
+    shared = set(whole[0].traits).intersection(*(other.traits for other in whole))
     fits = [_Fit(traits - shared, portable - shared, python) for traits, portable, python in whole]
     return [
         rival

@@ -46,7 +46,7 @@ class SharedEvidence:
         self._fixed_variants = cache(self._find_fixed_variants)
 
     def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
-        """Return the pieces of `w` and the spellings of the scan's sites that `releases` fix."""
+        """Return the pieces of `w` and the variants of the scan's sites that `releases` fix."""
         found = self._evidence.pool.matching(w)
         variants: set[Variant] = set()
         pieces: set[int] = set()
@@ -73,7 +73,7 @@ class SharedEvidence:
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
     def _translate(self, key: Key) -> dict[int, Variant]:
-        """Return both spellings of each site, by how a ledger of `key` would record them."""
+        """Return both variants of each site, by how a ledger of `key` would record them."""
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}
         bits = Bits(key)

@@ -54,15 +54,15 @@ class Suspect:
     is_exact: bool = False
     """Whether an input is one of `copies`, byte for byte."""
     made_from: tuple[str, ...] = ()
-    """Earlier holders, from whose copy this recipient's was made."""
+    """Earlier recipients, from whose copy this recipient's was made."""
     passed_on_to: tuple[str, ...] = ()
-    """Later holders, whose copies were made from this recipient's and would show this evidence."""
+    """Later recipients, whose copies were made from this one's and would show this evidence."""
     checkpoints: tuple[Checkpoint, ...] = field(default=(), repr=False)
     """Those that cover one of `copies`, the earliest first."""
     first_commit: Commit | None = None
     """Where the mark first appears, if it was found in a git repository's history."""
     others: Mapping[int, int] = field(default_factory=dict, repr=False)
-    """For each number of the weighed sites, how many unnamed recipients agree with that many."""
+    """For each number of the scored sites, how many unnamed recipients agree with that many."""
 
     @property
     def releases(self) -> list[ProductVersion]:
@@ -81,7 +81,7 @@ class Identification:
         self._found, self.every = found, every
         self.tried = sum(len(ledgers.entries) + len(ledgers.edited_ws) for ledgers in every)
         self.suspects: list[Suspect] = []
-        """The last holder first, and otherwise the strongest."""
+        """The last recipient first, and otherwise the strongest."""
         self.fixed: dict[int, Fixed] = {}
         """For each suspect's w, what did not count against them."""
         self.shared: list[Shared] = []
@@ -173,13 +173,13 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     copies = ledgers.entries[mark.w].copies
     releases = {copy.release_sha256 for copy in copies} & ledgers.releases.keys()
     places = [piece.location for piece in mark.pieces]
-    for each in releases:
-        counts = evidence.sites.counts_for([ledgers.releases[each].selection])
+    for release in releases:
+        counts = evidence.sites.counts_for([ledgers.releases[release].selection])
         bits, count, is_chosen = strongest(counts, evidence.bits.pattern(mark.w))
         if count and bits >= _SIGN_OF_COPY_BITS:
             places += count.files if is_chosen else [count.place]
     modules = modules_around(places, evidence.found.traits)
-    traits = {each: ledgers.releases[each].traits for each in releases}
+    traits = {release: ledgers.releases[release].traits for release in releases}
     fits = fitting_copies(modules, copies, traits, ledgers.key)
     # Nothing is known of a copy from schema 1, except that it has no branch mark.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
@@ -221,6 +221,6 @@ def _as_shared(mark: Mark, releases: Sequence[RecordedRelease], sharing: SharedE
 
 
 def _agreement_of(patterns: Sequence[int], mark: Mark) -> Counter[int]:
-    slots = sum(1 << slot(each.id) for each in mark.weighed)
-    bits = sum(1 << slot(each.id) for each in mark.weighed if each.site.bit)
+    slots = sum(1 << slot(scored.id) for scored in mark.weighed)
+    bits = sum(1 << slot(scored.id) for scored in mark.weighed if scored.site.bit)
     return Counter((~(pattern ^ bits) & slots).bit_count() for pattern in patterns)

@@ -27,7 +27,7 @@ from pywm.watermark.secrets import refuse_to_replace_secret
 @dataclass(frozen=True)
 class Tracing:
     suspects: tuple[Suspect, ...]
-    """The last holder of a resold copy first, and otherwise the strongest evidence."""
+    """The last recipient of a resold copy first, and otherwise the strongest evidence."""
     unknown_marks: tuple[Mark, ...]
     """Made with a ledger's key, but for nobody in the ledgers."""
     recipients_tried: int
@@ -73,7 +73,7 @@ def trace(
     """
     threshold = Threshold(max_error)
     given = [key] if isinstance(key, Key | str | None) else key
-    keys = {each.fingerprint: each for each in map(as_key, given)}
+    keys = {key.fingerprint: key for key in map(as_key, given)}
     distinct = {Path(path).resolve(): Path(path) for path in as_paths(ledger)}
     if not distinct:
         raise UsageError("no ledger; give at least one")
@@ -89,7 +89,7 @@ def trace(
     identified = Identification(found, list(joined.values()), threshold)
     sites_needed = threshold.sites_needed(identified.tried)
     finding, recognised = conclude(found, list(joined.values()), identified, sites_needed)
-    notes = [note for each in ledgers for note in _notes_on(each, finding)]
+    notes = [note for contents in ledgers for note in _notes_on(contents, finding)]
 
     written = None
     if proof and identified.suspects:
@@ -112,7 +112,7 @@ def trace(
         unknown_marks=tuple(identified.unknown_marks),
         recipients_tried=identified.tried,
         scan=found,
-        ledgers=tuple((each.path, each.fingerprint) for each in ledgers),
+        ledgers=tuple((contents.path, contents.fingerprint) for contents in ledgers),
         finding=finding,
         shared=tuple(identified.shared),
         recognised=recognised,
@@ -155,7 +155,7 @@ def _notes_on_proof(
         yield Remark(
             f"`pywm check` will find that {there.agreeing:,} of {there.sites:,} sites agree, not "
             f"{here.agreeing:,} of {here.sites:,}: a proof opens one release, and does not say "
-            "how the sites that it leaves out are spelled"
+            "how the sites that it leaves out are written"
         )
 
 

@@ -60,12 +60,12 @@ class Spec(Release):
         self.output_name = self._run(Path(self._scratch.name, "unmarked"), analyse, assemble).name
         if not self._analyses:
             raise InputError(f"{self.path}: has no Analysis; give a PyInstaller spec file")
-        packages = {name for each in self._analyses for name in getattr(each, CLAIMS)}
+        packages = {name for result in self._analyses for name in getattr(result, CLAIMS)}
         shipped = _rows_of(targets)
         data = analysis.data_files(shipped)
         modules = [(name, path, kind) for name, path, kind in shipped if "PYMODULE" in kind]
-        for each in self._analyses:
-            modules += analysis.modules_outside_archive(each, data)
+        for result in self._analyses:
+            modules += analysis.modules_outside_archive(result, data)
         own = analysis.own_modules(
             self._analyses,
             modules,
@@ -113,12 +113,11 @@ class Spec(Release):
                 return result
 
             def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
-                swapped = (
-                    analysis.with_marked(each, self._own, marked)
-                    if isinstance(each, Iterable)
-                    else each
-                    for each in arguments
-                )
+                swapped = []
+                for argument in arguments:
+                    if isinstance(argument, Iterable):
+                        argument = analysis.with_marked(argument, self._own, marked)
+                    swapped.append(argument)
                 real(target, *swapped, **keywords)
                 if _is_finished(target):
                     check_programs(target, analysis.marked_modules(self._own, marked))
@@ -146,7 +145,7 @@ class Spec(Release):
                 _wrap(undo, step, "__init__", assemble)
             _wrap(undo, writers.CArchiveWriter, "_write_file", self._compress_once)
             try:
-                main.run([str(each) for each in (self.path.absolute(), *options)])
+                main.run([str(word) for word in (self.path.absolute(), *options)])
             except PywmError:
                 raise
             except (Exception, SystemExit) as error:

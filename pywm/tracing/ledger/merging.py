@@ -140,10 +140,10 @@ def _add_copies(
         assert release is not None
         store.add_release(target, release, sha256, tagger)
     known = {tag for (tag,) in target.execute("SELECT tag FROM copies")}
-    vouched = source.value("SELECT vouched FROM ledger")
+    authenticated_since = source.value("SELECT vouched FROM ledger")
     for copy in tags.copy_rows(source):
         if copy.tag not in known:
             known.add(copy.tag)
             store.add_copy(target, copy.row, tagger)
             if copy.row.is_vouched:  # One date stands for all such rows, so it is the latest.
-                target.execute("UPDATE ledger SET vouched = max(vouched, ?)", [vouched])
+                target.execute("UPDATE ledger SET vouched = max(vouched, ?)", [authenticated_since])

@@ -25,7 +25,7 @@ class _Reader:
         self._edits: list[str] = []
         self._edited_names: set[str] = set()
         self._edited_ws: set[int] = set()
-        self._fingerprint, self._id, self._vouched, self._tag = database.execute(
+        self._fingerprint, self._id, self._authenticated_since, self._tag = database.execute(
             "SELECT key_fingerprint, id, vouched, tag FROM ledger"
         ).fetchone()
 
@@ -69,7 +69,7 @@ class _Reader:
         if self._checker and self._checker.releases(self._database) != stored:
             self._edited("the list of releases")
             self._edited_names.add("")
-            releases["lost"] = None  # One that is gone may have carried anybody's spelling.
+            releases["lost"] = None  # One that is gone may have carried anybody's variants.
         return releases
 
     def _recipients(self) -> dict[str, Entry]:
@@ -108,7 +108,7 @@ class _Reader:
             tag = since = ""
             if self._checker:
                 tag = self._checker.copy(row)
-                since = self._vouched if row.is_vouched else row.time
+                since = self._authenticated_since if row.is_vouched else row.time
                 if tag != stored_tag or tag in seen:
                     self._edited(f"row {rowid} of the table copies")
                     continue

@@ -71,14 +71,14 @@ def _undated_proof(
     ids = found.ids if sites.ids is None else sites.ids
 
     # The proof may be tried on other files than this leak. So it leaves out every id that may be
-    # fixed, except those that counted here and that nobody has fixed in this recipient's spelling.
+    # fixed, except those that counted here and that nobody has fixed in this recipient's variant.
     mark, others = open_mark(entry.w, ledgers.key), releases_against(entry.w, identified.every)
     maybe_fixed: Set[int] = ids  # Another key gives other ids, so any of these may be fixed there.
     if all(release.key is ledgers.key and release.knows_fixed for release in others):
         maybe_fixed = {variant >> 1 for release in others for variant in release.fixed}
     pattern, fixed = int.from_bytes(mark.pattern), identified.fixed[entry.w].variants
-    weighed = (site.id for site in suspect.mark.weighed)
-    counted = {site_id for site_id in weighed if (site_id, bit_of(pattern, site_id)) not in fixed}
+    scored = (site.id for site in suspect.mark.weighed)
+    counted = {site_id for site_id in scored if (site_id, bit_of(pattern, site_id)) not in fixed}
     pieces = [release.fixed_pieces_among(set(mark.pieces)) for release in others]
     return Proof(
         record=record,

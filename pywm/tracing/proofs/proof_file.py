@@ -102,7 +102,7 @@ def parse(data: bytes) -> Proof:
         raise InputError(f'its format is not "{_FORMAT}"; if it is a newer proof, upgrade pywm')
     try:
         proof = _from_json(body)
-        # Only what `as_json` would write passes, so no field or spelling goes unchecked.
+        # Only what `as_json` would write passes, so no field or notation goes unchecked.
         _require(canonical(json.loads(as_json(proof))) == canonical(body), "its checksum is wrong")
         _verify(proof)
     except (ValueError, RecursionError, TypeError, KeyError) as error:

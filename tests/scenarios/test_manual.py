@@ -59,7 +59,7 @@ def test_the_walk_through_ends_with_a_check_in_a_fresh_environment(tmp_path):
         )
     digest, first, second, verdict = done.stdout.splitlines()[-4:]
     assert (first, second, verdict[:6]) == ("Example South, Inc.", "Example South, Inc.", "match:")
-    assert f"it is in the checkpoint {digest}, timestamped by" in done.stderr
+    assert re.search(f"is in the checkpoint {digest}, timestamped .+ by ", done.stderr)
     assert {path.name for path in (work / "outsider").iterdir()} == {"env", "proof.json", "stolen"}
     assert "Example South, Inc." in (work / "evidence.html").read_text("utf-8")
 

@@ -118,6 +118,8 @@ def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> Non
     for names in build.release.programs or [frozenset(marked.drafts)]:
         drafts = {name: draft for name, draft in marked.drafts.items() if name in names}
         program = MarkedCopy(marked.payload, drafts)
+        if build.release.programs and not program.sites:
+            continue  # Nothing in it is marked, which reading it back will say by name.
         if not program.pieces and program.site_count < needed:
             raise InputError(
                 f"{build.release.path}: too small to be traced by its branches alone, with "

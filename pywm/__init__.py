@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from pywm.watermark.embed import Embedding, embed
     from pywm.watermark.evidence import Mark
     from pywm.watermark.extract import Extraction, Verification, extract, verify
+    from pywm.watermark.prepare import Preparation, prepare
     from pywm.watermark.scan import Scan
     from pywm.watermark.stress import StressResult, stress
 
@@ -62,6 +63,7 @@ __all__ = [
     "Merged",
     "OutputError",
     "Piece",
+    "Preparation",
     "PywmError",
     "Recipient",
     "Scan",
@@ -80,6 +82,7 @@ __all__ = [
     "extract",
     "generate_key",
     "merge_ledgers",
+    "prepare",
     "read_ledger",
     "read_recipients",
     "rename_recipient",
@@ -97,6 +100,7 @@ _HOMES = {
     "watermark.evidence": ("Mark",),
     "watermark.extract": ("Extraction", "Verification", "extract", "verify"),
     "carriers.protocol": ("Piece",),
+    "watermark.prepare": ("Preparation", "prepare"),
     "watermark.scan": ("Scan",),
     "watermark.stress": ("StressResult", "stress"),
     "tracing.check": ("Check", "check"),

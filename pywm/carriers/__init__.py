@@ -2,10 +2,11 @@
 
 `branches` picks among variants of the program's own branches, and outlasts decompiling.
 `graphs` adds control flow that encodes `pieces` of it, and outlasts rewriting of the bytecode.
+`constants` writes the same pieces as strings, and outlasts compiling to native code.
 """
 
-from pywm.carriers import branches, graphs
+from pywm.carriers import branches, constants, graphs
 from pywm.carriers.protocol import Carrier
 
-CARRIERS: tuple[Carrier, ...] = (branches, graphs)
+CARRIERS: tuple[Carrier, ...] = (branches, graphs, constants)
 """In the order in which they write. Branches compile a module anew, so they have to come first."""

@@ -10,7 +10,7 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from pywm.base import limits
 from pywm.carriers.pieces import GRAPH_BITS
@@ -167,18 +167,19 @@ class Specimen:
 
 @dataclass(frozen=True)
 class Piece:
-    """One graph, as found."""
+    """One graph or string, as found."""
 
     location: str
     """The module, with `!` after each archive around it."""
     sha256: str
     """Of that module."""
     function: str
+    """Empty for a string."""
     number: int
-    form: Form
-    strays: int
+    form: Form | Literal["string"]
+    strays: int = 0
     """Foreign branches on its edges."""
-    repaired: tuple[int, ...]
+    repaired: tuple[int, ...] = ()
     """Nodes at which an edge was lost or led elsewhere."""
 
 
@@ -198,5 +199,8 @@ class Findings:
     pieces: list[Piece] = field(default_factory=list)
     sites: list[Site] = field(default_factory=list)
     damaged: list[Damaged] = field(default_factory=list)
+    tags: set[bytes] = field(default_factory=set)
+    """Each stands for one version of one module, where its code cannot be read."""
+    has_blanks: bool = False
     gaps: list[str] = field(default_factory=list)
     """What was not read, and what to do about it."""

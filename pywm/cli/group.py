@@ -49,6 +49,7 @@ def group() -> None:
 for _command in (
     mark_commands.embed,
     mark_commands.stamp,
+    mark_commands.prepare,
     search_commands.extract,
     search_commands.verify,
     search_commands.stress,

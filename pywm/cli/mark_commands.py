@@ -1,4 +1,4 @@
-"""`pywm embed` and `pywm stamp`."""
+"""`pywm embed`, `pywm stamp` and `pywm prepare`."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ from pywm.cli.parameters import PATH, examples, load_key
 def embed(
     source: Path, plain: bool, key: str | None, key_file: Path | None, as_json: bool, **options: Any
 ) -> None:
-    """Mark a module, folder, wheel or zip file with a number, w."""
+    """Mark a module, folder, wheel, zip file or native program with a number, w."""
     loaded = None if plain else load_key(key, key_file)
     _warn_of_unused_settings(source, options | {"plain": plain})
     with progress_bar() as progress:
@@ -54,7 +54,9 @@ def _summary(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
         modules = count(len({graph.module for graph in done.graphs}), "module")
         share = f" ({growth / done.original_bytes:.1%})" if growth < done.original_bytes else ""
         yield f"graphs: {len(done.graphs):,} in {modules}, +{growth:,} bytes{share}, checked"
-    if branches := done.branches:
+    if done.constants:
+        yield f"strings: {sum(done.constants.values()):,} in {count(len(done.constants), 'file')}"
+    elif branches := done.branches:
         sites, bits = count(branches.sites, "site"), int(branches.evidence_bits)
         if bits >= threshold.branch_bits:
             yield f"branch mark: {sites}, {bits:,} bits of evidence, checked"
@@ -95,7 +97,8 @@ def stamp(
 ) -> None:
     """Make a marked copy for each recipient, and record it.
 
-    INPUT is a module, folder, wheel, zip file or PyInstaller spec file. Only a spec file is run.
+    INPUT is a module, folder, wheel, zip file, native program or PyInstaller spec file. Only a spec
+    file is run.
     """
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
@@ -132,6 +135,26 @@ def _show_dry_run(done: pywm.Stamping, as_json: bool) -> None:
     else:
         for name, state in states.items():
             result(name, state)
+
+
+@click.command(epilog=examples("prepare myproject -o build/prepared --exclude tests"))
+@parameters.source
+@click.option("-o", "--output", required=True, type=PATH, metavar="OUT", help="For the mirror.")
+@parameters.selection
+@parameters.as_json
+def prepare(source: Path, output: Path, as_json: bool, **options: Any) -> None:
+    """Make source ready for Cython, mypyc or Nuitka.
+
+    Each module gets blanks, which `stamp` or `embed` fills once it is compiled. It takes no key.
+    """
+    done = pywm.prepare(source, output, **options)
+    tell(done.notes)
+    say(f"prepared {count(len(done.modules), 'module')}; compile the output, and stamp the result")
+    say("Cython needs {cython}, and Nuitka's onefile {nuitka}".format_map(done.settings))
+    if as_json:
+        print_json(asdict(done))
+    else:
+        result(done.output)
 
 
 def _warn_of_unused_settings(source: Path, options: Mapping[str, object]) -> None:

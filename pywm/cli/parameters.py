@@ -150,6 +150,7 @@ def _declared(name: str) -> Callable[[Any], Any]:
 
 
 max_error = _declared("max_error")
+selection = _together(_declared("include"), _declared("exclude"))
 embedding = _together(*map(_declared, DECLARED))
 
 

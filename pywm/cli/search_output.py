@@ -31,6 +31,10 @@ def coverage(scan: pywm.Scan) -> str:
     text = f"searched {count(scan.modules, 'module')}"
     if scan.sources:
         text += f" and {count(scan.sources, 'source file')}"
+    if scan.binaries:
+        text += f" and {count(scan.binaries, 'native file')}"
+    if scan.blanks:
+        text += f", of which {len(scan.blanks):,} had blanks that were never stamped"
     if scan.broken:
         text += f", without {count(scan.broken, 'function')} that did not compile"
     text += f"; {count(len(scan.unreadable), 'file')} could not be read"
@@ -80,6 +84,10 @@ def scan_json(scan: pywm.Scan) -> dict[str, object]:
         "modules": scan.modules,
         "sources": scan.sources,
         "graphs": len(scan.graphs),
+        "binaries": scan.binaries,
+        "constants": len(scan.constants),
+        "blanks": scan.blanks,
+        "unopened": scan.unopened,
         "sites": sum(map(len, scan.sites.values())),
         "broken": scan.broken,
         "complete": scan.complete,

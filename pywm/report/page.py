@@ -18,6 +18,7 @@ from pywm.base.folders import sha256
 from pywm.base.text import count, printable
 from pywm.base.threshold import DEFAULT_THRESHOLD, Threshold
 from pywm.carriers.branches.score import ScoredSite
+from pywm.carriers.constants import strings
 from pywm.carriers.protocol import Piece
 from pywm.codec import encode_sip
 from pywm.report import agreement, wording
@@ -31,6 +32,7 @@ from pywm.watermark.extract import Extraction, Verification
 
 Outcome = Extraction | Verification | Tracing | Check
 
+_SHOWN_STRINGS = 5
 _MAP_ROWS = 40
 _LISTED_MODULES = 150
 _MOST_FINDINGS = 20
@@ -92,11 +94,17 @@ class _Section:
     def drawn(self) -> list[Piece]:
         """The best graph and the worst, where each number stands for its least damaged graph."""
         best: dict[int, Piece] = {}
-        ordered = sorted(self.mark.pieces, key=lambda piece: (len(piece.repaired), piece.strays))
-        for piece in ordered:
+        graphs = [piece for piece in self.mark.pieces if piece.form != "string"]
+        for piece in sorted(graphs, key=lambda piece: (len(piece.repaired), piece.strays)):
             best.setdefault(piece.number, piece)
-        first, *others = best.values()
-        return [first, *others[-1:]]
+        ordered = list(best.values())
+        return ordered[:1] + ordered[1:][-1:]
+
+    @property
+    def strings(self) -> list[tuple[str, Piece]]:
+        """A few pieces that anyone can find in the files as text."""
+        pieces = [piece for piece in self.mark.pieces if piece.form == "string"][:_SHOWN_STRINGS]
+        return [(strings.encode(piece.number).decode(), piece) for piece in pieces]
 
 
 def details(suspect: Suspect) -> dict[str, str]:
@@ -202,4 +210,5 @@ def _hash(path: str | Path) -> str:
 
 
 def _svg(piece: Piece) -> Markup:
+    assert piece.form != "string"
     return Markup(as_svg(piece.number, piece.form, piece.repaired, captioned=False))

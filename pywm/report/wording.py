@@ -90,6 +90,9 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
         return "These files hold only evidence that somebody else's copy would show too."
     if found.finding == "unknown-mark":
         return "These files carry a valid mark, but no trusted row of the ledger has it."
+    if found.finding == "unmarked" and found.scan.blanks:
+        what = f"a build of {titles}" if titles else "a build"
+        return f"These files are {what} that was prepared and never stamped, and so nobody's copy."
     if found.has_edits:
         return (
             "No trusted row matches, but some were edited or deleted; restore them and trace again."

@@ -159,9 +159,9 @@ def earlier_recipients(
     names = [name for name, _ in earlier.values()]
     if names:
         notes.append(Remark(f"recording that these copies are made from that of {listed(names)}"))
-    elif found.graphs and not evidence.opened:
+    elif found.pieces and not evidence.opened:
         notes.append(
-            f"{found.graphs[0].location}: holds graphs that this key does not read; if it is a "
+            f"{found.pieces[0].location}: holds pieces that this key does not read; if it is a "
             "copy made under an earlier key, trace with both ledgers"
         )
     notes += _note_on_compiled_input(build, names)

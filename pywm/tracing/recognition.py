@@ -44,6 +44,8 @@ def conclude(
     known = max(results, key=lambda result: result.sites, default=None)
     if identified.nearest_bits >= _SIGN_OF_MARK_BITS:
         return "too-little", known
+    if found.blanks:
+        return "unmarked", known
     if known:
         is_enough = known.sites >= sites_needed or known.lacks_graphs
         return "unmarked" if is_enough else "too-little", known

@@ -26,8 +26,9 @@ class Recorder:
         key = enrolment.key
         self._input_sha256 = sha256(build.release.path)
         own_traits = b"".join(module.traits for module in build.surveyed.values())
+        own_traits += b"".join(found.tags)
         self._traits = packed(traits.keyed(own_traits, key), traits.TRAIT_BYTES)
-        self._pieces = {records.piece_digest(piece.number, key) for piece in found.graphs}
+        self._pieces = {records.piece_digest(piece.number, key) for piece in found.pieces}
         site_id = Bits(key).site_id
         self._input_variants = {
             location: {site_id(site.description) << 1 | site.bit for site in sites}
@@ -72,6 +73,8 @@ class Recorder:
 
     def _form(self) -> str:
         shipping = self._build.shipping
+        if self._build.native.modules_with_blanks:
+            return "native"
         if not shipping.compiled:
             return "source"
         return "mixed" if shipping.as_source else "bytecode"

@@ -42,12 +42,16 @@ class Strength:
     """The one version that the copies run on, if they hold bytecode."""
     is_traceable: bool = True
     """Whether a whole copy names its recipient."""
+    constants: int = 0
+    """Pieces as strings. `graphs_needed` holds for them too."""
 
     def __str__(self) -> str:
         carriers = [
             _describe("graph", self.graphs, self.graphs_needed),
             _describe("branch site", self.sites, self.sites_needed),
         ]
+        if self.constants:
+            carriers.append(_describe("string", self.constants, self.graphs_needed))
         alone = f"{self.modules_alone:,} of {count(self.modules, 'module')} can be traced alone"
         lines = "a leak of source cannot be traced"
         if self.lines_needed:
@@ -101,8 +105,7 @@ def strength_of(
     this = {digests.sha256()}
     releases = max((len(ledgers.releases_of(w) | this) for w in known), default=1)
 
-    def names_recipient(graphs: int, sites: int) -> bool:
-        pieces = min(graphs, PIECE_COUNT)
+    def names_recipient(pieces: int, sites: int) -> bool:
         if pieces >= group.needed and threshold.mark_bits <= BLIND_BITS:
             return True
         bits = combined_bits(match_bits(pieces, [pieces], group), max(0, sites - log2(releases)))
@@ -110,7 +113,7 @@ def strength_of(
 
     # A bound rests on `group.needed` pieces at most, and any more only add sets to choose from.
     graphs_needed = None
-    if names_recipient(max(len(marked.graphs), group.needed), 0):
+    if names_recipient(max(len(set(marked.pieces)), group.needed), 0):
         graphs_needed = next(n for n in range(1, PIECE_COUNT + 1) if names_recipient(n, 0))
 
     # An id does not count where the files hold it fixed as well.
@@ -128,16 +131,18 @@ def strength_of(
         lines = sum(build.release.read_module(name).count(b"\n") for name in sources)
         lines_needed = int(float(f"{lines * sites_needed / sites:.2g}"))
     python = "{}.{}".format(*sys.version_info) if build.shipping.compiled else None
+    native_files = build.native.with_blanks, build.native.unmarked, build.native.filled
     return Strength(
         graphs=len(marked.graphs),
         graphs_needed=graphs_needed,
         sites=sites,
         sites_needed=sites_needed,
-        modules=len(build.shipping.modules),
+        modules=len(build.shipping.modules) + sum(map(len, native_files)),
         modules_alone=len(alone),
         lines_needed=lines_needed,
         python=python,
-        is_traceable=bool(alone) or names_recipient(len(marked.graphs), sites),
+        is_traceable=bool(alone) or names_recipient(len(set(marked.pieces)), sites),
+        constants=sum(marked.constants.values()),
     )
 
 
@@ -148,6 +153,8 @@ def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[st
             "even a whole copy may not be traced at this --max-error; allow a higher one, or "
             "mark more modules"
         )
+    if marked.constants:  # Strings outlast decompiling, however few sites there are.
+        return
     if has < needs <= marked.site_count:
         yield (
             f"only {has} of the {marked.site_count} sites count, and it takes {needs}: this "

@@ -7,7 +7,7 @@ from types import CodeType
 from typing import NamedTuple
 
 from pywm.base.arguments import Progress
-from pywm.base.errors import InputError, UsageError
+from pywm.base.errors import InputError, PywmError, UsageError
 from pywm.base.key import Key
 from pywm.base.parallel import batched, parallel_map
 from pywm.base.threshold import Threshold
@@ -16,6 +16,7 @@ from pywm.carriers.outline import Outline, outline, read_profile
 from pywm.carriers.protocol import Demand, Program, Writer
 from pywm.containers.releases.release import Release
 from pywm.cpython import pyc, versions
+from pywm.watermark.native_files import NativeFiles, sort_native_files
 from pywm.watermark.options import Options
 from pywm.watermark.secrets import refuse_secrets_in_release
 from pywm.watermark.shipping import Shipping, shipping_by_options, with_needed_source
@@ -47,6 +48,7 @@ class Build:
     options: Options
     demand: Demand
     shipping: Shipping
+    native: NativeFiles
     surveyed: Mapping[str, Surveyed]
     """Every module, however it ships."""
     unmarked: Mapping[str, bytes]
@@ -56,7 +58,7 @@ class Build:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.release.notes, *self.shipping.notes]
+        return [*self.release.notes, *self.shipping.notes, *self.native.notes]
 
     @property
     def original_size(self) -> int:
@@ -88,16 +90,22 @@ def plan_build(
     # A module that turns out to keep its source will run unoptimised.
     stale = dict(shipping.levels().items() - asked.levels().items())
     surveyed |= _survey(release, stale, is_recorded, jobs, progress)
-    _refuse_unmarkable(shipping, surveyed)
+    _refuse_errors(shipping, surveyed)
+    native = sort_native_files(release, shipping, options)
+    if native.with_blanks and key is None:
+        raise UsageError(f"{next(iter(native.with_blanks))}: blanks need a key; leave out --plain")
+    if not (shipping.markable or native.with_blanks):
+        raise _nothing_to_mark(release, shipping, native)
 
-    unmarked = {}
+    unmarked = dict(native.with_blanks)
     for name, module in surveyed.items():
         if name in shipping.changed:
             unmarked[name] = module.data if name in shipping.compiled else release.read_module(name)
     refuse_secrets_in_release(release, unmarked, key)
 
+    markable = shipping.markable | native.with_blanks.keys()
     program = Program(
-        files={name: data for name, data in unmarked.items() if name in shipping.included},
+        files={name: data for name, data in unmarked.items() if name in markable},
         bytecode={name: module.data for name, module in surveyed.items()},
         outlines={name: module.outline for name, module in surveyed.items()},
         compiled=shipping.compiled,
@@ -113,18 +121,36 @@ def plan_build(
     )
     plans = [carrier.plan(program) for carrier in CARRIERS]
     shipped = release.with_compiled(shipping.compiled)
-    return Build(shipped, key, options, demand, shipping, surveyed, unmarked, plans)
+    return Build(shipped, key, options, demand, shipping, native, surveyed, unmarked, plans)
 
 
-def _refuse_unmarkable(shipping: Shipping, surveyed: Mapping[str, Surveyed]) -> None:
+def _refuse_errors(shipping: Shipping, surveyed: Mapping[str, Surveyed]) -> None:
     changed = shipping.changed
     errors = [module.error for name, module in surveyed.items() if module.error and name in changed]
     if len(errors) > 1:
         raise InputError(f"{len(errors):,} files cannot be compiled:", *map(str, errors))
     if errors:
         raise errors[0]
-    if not shipping.markable:
-        raise UsageError("--include and --exclude leave no module to mark; widen them")
+
+
+def _nothing_to_mark(release: Release, shipping: Shipping, native: NativeFiles) -> PywmError:
+    if native.filled:
+        return InputError(
+            f"{release.location(native.filled[0])}: carries the mark of a recipient, and has no "
+            "blank left; stamp the build as it came from the compiler"
+        )
+    if native.unmarked:
+        return InputError(f"{release.path}: holds nothing that can be marked:", *native.notes)
+    if not shipping.modules:
+        return InputError(
+            f"{release.path}: holds no Python modules; give the folder or archive with your "
+            ".py files, or what was compiled from the output of `pywm prepare`"
+        )
+    if not shipping.changed:
+        return UsageError(
+            "--keep-source leaves no module to mark; narrow it, or use --as-source instead"
+        )
+    return UsageError("--include and --exclude leave no module to mark; widen them")
 
 
 class _Input(NamedTuple):

@@ -14,8 +14,9 @@ from pywm.base.text import Remark, count, listed
 from pywm.carriers.branches.bits import Bits, bit_of, slot
 from pywm.carriers.pieces import split
 from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Wanted, Writer
+from pywm.containers import native
 from pywm.containers.releases import bundles
-from pywm.containers.unpacking import Bytecode, Source
+from pywm.containers.unpacking import Binary, Bytecode, Found, Source
 from pywm.cpython import pyc
 from pywm.watermark.build import Build
 from pywm.watermark.evidence import Evidence
@@ -41,6 +42,14 @@ class MarkedCopy:
     @property
     def pieces(self) -> list[int]:
         return [piece for draft in self.drafts.values() for piece in draft.pieces]
+
+    @property
+    def constants(self) -> dict[str, int]:
+        """How many blanks were filled in each file that had any."""
+        counts = {
+            name: len(draft.pieces) - len(draft.graphs) for name, draft in self.drafts.items()
+        }
+        return {name: filled for name, filled in counts.items() if filled}
 
     @property
     def sites(self) -> dict[str, Sites]:
@@ -104,7 +113,7 @@ def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
     """Say what could not be marked, and if the smallest mark takes more than the budget."""
     drafts = (draft for copy in copies for draft in copy.drafts.values())
     yield from dict.fromkeys(note for draft in drafts for note in draft.notes)
-    budget, growth = build.options["budget"], copies[0].size / build.original_size - 1
+    budget, growth = build.options["budget"], copies[0].size / max(1, build.original_size) - 1
     if copies[0].graphs and 100 * growth > budget > 0:
         mark = (
             "a mark in every module" if build.options["per_module"] else "the smallest default mark"
@@ -134,7 +143,8 @@ def write_copy(build: Build, marked: MarkedCopy, copy: Path) -> Scan:
     release = build.release
     files = {name: draft.render() for name, draft in marked.drafts.items()}
     for name, data in files.items():
-        if data != build.unmarked[name] and not _loads(release.shipped_name(name), data):
+        is_changed_module = name in build.surveyed and data != build.unmarked[name]
+        if is_changed_module and not _loads(release.shipped_name(name), data):
             raise _broken(build, f"{release.shipped_name(name)} would not load")
     members = bundles.with_metadata(release, files)
     release.write_copy(copy, members)
@@ -184,9 +194,8 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
         if not (wants_pieces or wants_sites):
             continue
         shipped = build.release.shipped_name(name)
-        kind = Bytecode if pyc.is_bytecode(shipped) else Source
         wanted = Wanted(build.demand.nodes // 2, wants_pieces, wants_sites)
-        found = scan_found([kind(shipped, files[name])], wanted)
+        found = scan_found([_as_found(shipped, files[name])], wanted)
         pieces -= {piece.number for piece in found.pieces}
         for site in found.sites.get(shipped, ()):
             assert build.key
@@ -197,6 +206,12 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
     if len(pieces) > spare_pieces or len(site_ids) > spare_sites:
         raise _broken(build, "the mark did not read back")
     return sample
+
+
+def _as_found(name: str, data: bytes) -> Found:
+    if native.is_native(data[: native.HEAD_BYTES]):
+        return Binary(name, [data], sha256=str)  # Nothing will ask where a piece was.
+    return Bytecode(name, data) if pyc.is_bytecode(name) else Source(name, data)
 
 
 def _broken(build: Build, fault: str) -> OutputError:

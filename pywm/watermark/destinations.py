@@ -58,7 +58,7 @@ def check_destination(release: Release, destination: Path, key: Key | None) -> N
                 "choose another place with -o"
             )
     if not isinstance(release, Folder):
-        is_source = release.output_name.lower().endswith((".py", ".pyw"))
+        is_source = release.output_name.lower().endswith((".py", ".pyw", ".pyx"))
         if is_source and destination.suffix == ".pyc":
             raise UsageError(f"{destination}: the output is source; give it a name ending in .py")
         if not is_source and destination.suffix == ".py":
@@ -69,9 +69,9 @@ def check_destination(release: Release, destination: Path, key: Key | None) -> N
     if destination.exists() and not (destination.is_file() or destination.is_dir()):
         raise UsageError(f"{destination}: not a regular file; choose another place with -o")
     if isinstance(release, Folder) and destination.is_dir():
-        for name in _files_in(destination):
+        for name in files_in(destination):
             if not _could_be_output(release, destination, name):
-                raise _would_lose(destination, name)
+                raise would_lose(destination, name)
 
 
 def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: int) -> None:
@@ -80,22 +80,28 @@ def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: i
     A copy holds no receipt, which would ship with it.
     """
     release = build.release
-    names = _files_in(folder) if isinstance(release, Folder) and folder.is_dir() else []
+    names = files_in(folder) if isinstance(release, Folder) and folder.is_dir() else []
     if not names:
         return
-    modules = {splitext(name)[0] for name in release.modules()}
-    own = [name for name in names if splitext(name)[0] in modules]
-    compiled = [str(folder / name) for name in names if is_bytecode(name)]
-    if any(map(is_bytecode, own)) and _has_graphs(build, compiled, jobs):
+    modules = {splitext(name)[0] for name in (*release.modules(), *build.unmarked)}
+    own = {name for name in names if splitext(name)[0] in modules}
+    compiled = [name for name in names if is_bytecode(name)]
+    # Graphs in a stray .pyc file say nothing of the source around it, nor does one stamped module.
+    if not own.isdisjoint(compiled) and _files_with_pieces(build, folder, compiled, jobs):
         return
-    if not _has_branch_mark(build, marked, [folder / name for name in own], jobs):
-        raise _would_lose(folder, names[0], "it has no mark of this key and program")
+    if 2 * _files_with_pieces(build, folder, sorted(own), jobs) > len(own):
+        return
+    if not _has_branch_mark(build, marked, [folder / name for name in sorted(own)], jobs):
+        raise would_lose(folder, names[0], "it has no mark of this key and program")
 
 
-def _has_graphs(build: Build, compiled: list[str], jobs: int) -> bool:
-    if build.key is None:
-        return bool(scan_found(compiled, Wanted(graph_bits=None), jobs).graphs)
-    return bool(Evidence(scan_found(compiled, Wanted(), jobs), build.key).opened)
+def _files_with_pieces(build: Build, folder: Path, names: list[str], jobs: int) -> int:
+    """Return how many of the files hold pieces, if the key reads a w from those."""
+    wanted = Wanted() if build.key else Wanted(graph_bits=None)
+    found = scan_found([str(folder / name) for name in names], wanted, jobs)
+    if build.key and not Evidence(found, build.key).opened:
+        return 0
+    return len({piece.location for piece in found.pieces})
 
 
 def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: int) -> bool:
@@ -114,7 +120,7 @@ def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: 
     return any(mark.branches.agreeing >= _MOST_SITES * mark.branches.sites for mark in marks)
 
 
-def _files_in(folder: Path) -> list[str]:
+def files_in(folder: Path) -> list[str]:
     paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
     return sorted(path.relative_to(folder).as_posix() for path in paths)
 
@@ -133,7 +139,7 @@ def _could_be_output(release: Folder, folder: Path, name: str) -> bool:
     return looks_like_pyc(header) and header[4:] == bytes(HEADER_BYTES - 4)
 
 
-def _would_lose(folder: Path, name: str, why: str = "pywm did not write that") -> UsageError:
+def would_lose(folder: Path, name: str, why: str = "pywm did not write that") -> UsageError:
     return UsageError(
         f"{folder}: holds {folder / name}, which replacing the folder would lose ({why}); "
         "empty it or choose another place with -o"

@@ -1,8 +1,8 @@
 """`pywm.embed`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Unpack
 
@@ -41,6 +41,8 @@ class Embedding:
     """Warnings and remarks for the user."""
     branches: BranchEvidence | None = None
     """The sites that were set, if a branch mark was written."""
+    constants: Mapping[str, int] = field(default_factory=dict)
+    """How many blanks were filled, by file."""
 
 
 def embed(
@@ -54,7 +56,7 @@ def embed(
     progress: Progress = quiet,
     **options: Unpack[Options],
 ) -> Embedding:
-    """Write a copy of a module, folder, wheel or zip file that carries `w`.
+    """Write a copy of a module, folder, wheel, zip file or native program that carries `w`.
 
     Without `key`, it comes from PYWM_KEY or PYWM_KEY_FILE. With `plain` there is no key, and the
     graph is that of `w` itself, which anyone can read or forge.
@@ -87,6 +89,7 @@ def embed(
         marked_bytes=marked.size,
         notes=tuple(notes),
         branches=_branch_evidence(build, marked, read_back),
+        constants={build.release.shipped_name(name): n for name, n in marked.constants.items()},
     )
 
 
@@ -104,7 +107,7 @@ def _plain_demand(w: int, options: Options) -> Demand:
 
 
 def _warnings_of_marks(build: Build, jobs: int) -> list[str]:
-    """Warn of graphs in the input. Without a ledger, nothing can tell a branch mark."""
+    """Warn of pieces in the input. Without a ledger, nothing can tell a branch mark."""
     release = build.release
     names = [name for name in release.sizes if name.lower().endswith(_MAY_HOLD_BYTECODE)]
     if not (names and build.key):

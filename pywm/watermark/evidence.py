@@ -59,20 +59,20 @@ class Evidence:
         self.found, self.key, self.threshold = found, key, threshold
         self._keys = keys
         self._search_bits = log2(max(1, candidates))
-        self.pool = Pool((piece.number for piece in found.graphs), key)
+        self.pool = Pool((piece.number for piece in found.pieces), key)
         self.bits = Bits(key)
         self.sites = FoundSites(found.sites, self.bits.id_key, threshold)
 
     @cached_property
     def opened(self) -> list[int]:
-        """Each w that the graphs give blind."""
+        """Each w that the pieces give blind."""
         return self.pool.open(limits.COMBINATIONS // self._keys)
 
     @cached_property
     def _has_loose_pieces(self) -> bool:
-        """Whether any graph is left for a w that was not read blind."""
+        """Whether any piece is left for a w that was not read blind."""
         taken = set[int]().union(*map(self.pool.matching, self.opened))
-        return any(piece.number not in taken for piece in self.found.graphs)
+        return any(piece.number not in taken for piece in self.found.pieces)
 
     def passes(self, mark: Mark) -> bool:
         return mark.evidence_bits >= self.threshold.mark_bits
@@ -95,14 +95,14 @@ class Evidence:
         return combined_bits(graphs, branches) - self._search_bits
 
     def mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """Weigh both carriers. The pieces with the numbers `left_out` do not count."""
+        """Score the pieces and the sites. The pieces with the numbers `left_out` do not count."""
         pieces = self._pieces(self.pool.matching(w) - left_out)
         graphs = self.pool.evidence_bits(w, left_out)
         pattern = self.bits.pattern(w)
         return score_mark(w, pieces, graphs, self.sites, counts, pattern, self._search_bits)
 
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """The same, but a w that the graphs give blind need not pay for the other candidates."""
+        """The same, but a w that the pieces give blind need not pay for the other candidates."""
         mark = self.mark(w, counts, left_out)
         if left_out or w not in self.opened:
             return mark
@@ -116,7 +116,7 @@ class Evidence:
         return first_commit(mark, self.found, self.sites, self.bits.pattern(mark.w))
 
     def _pieces(self, numbers: Set[int]) -> tuple[Piece, ...]:
-        return tuple(piece for piece in self.found.graphs if piece.number in numbers)
+        return tuple(piece for piece in self.found.pieces if piece.number in numbers)
 
 
 def score_mark(
@@ -128,7 +128,7 @@ def score_mark(
     pattern: int,
     search_bits: float = 0.0,
 ) -> Mark:
-    """Add the branches to what the graphs show. This takes no key, so `check` can do it too."""
+    """Add the branches to what the pieces show. This takes no key, so `check` can do it too."""
     branch_bits, count, is_chosen = score.strongest(counts, pattern)
     branches, weighed = BranchEvidence(), tuple[ScoredSite, ...]()
     if count is not None:

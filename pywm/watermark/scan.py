@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
 
@@ -17,6 +17,7 @@ from pywm.carriers.graphs.read import repair
 from pywm.carriers.protocol import Damaged, Findings, Piece, Specimen, Wanted
 from pywm.containers.releases.release import Release
 from pywm.containers.unpacking import (
+    Binary,
     Bytecode,
     Commit,
     Found,
@@ -28,7 +29,7 @@ from pywm.containers.unpacking import (
     unpack_stream,
 )
 from pywm.cpython import reader, versions
-from pywm.watermark.traits import Traits, traits_of
+from pywm.watermark.traits import TRAIT_BYTES, Traits, traits_of
 
 _BATCH_BYTES = 400_000
 _TYPICAL_MODULE_BYTES = 10_000
@@ -40,6 +41,10 @@ _TYPICAL_COMPRESSION = 3
 _FEWEST_STEPS_PER_NODE = 20
 _MOST_STEPS_PER_NODE = 400
 _LARGEST_CLAIM = 2_000
+_BY_NUITKA = (
+    "compiled to machine code by Nuitka, and only the constants of a prepared program outlast "
+    "that; look for the files that it was built from"
+)
 _MOST_GAPS = 5
 """Named for any one file."""
 
@@ -70,9 +75,18 @@ class Scan:
     damaged: list[Damaged] = field(default_factory=list, repr=False)
     """What waits for repair. A finished scan has none."""
 
+    binaries: int = 0
+    """Files of native code in which pieces or blanks were found."""
+    constants: list[Piece] = field(default_factory=list)
+    """The pieces that are strings. Equal ones in a file count once."""
+    blanks: list[str] = field(default_factory=list)
+    """The files that were prepared and never stamped."""
+    tags: set[bytes] = field(default_factory=set, repr=False)
+    """Of the prepared modules, as traits."""
+
     @property
     def pieces(self) -> list[Piece]:
-        return self.graphs
+        return [*self.graphs, *self.constants]
 
     @property
     def complete(self) -> bool:
@@ -95,6 +109,10 @@ class Scan:
         self.unreadable += part.unreadable
         self.graphs += part.graphs
         self.damaged += part.damaged
+        self.binaries += part.binaries
+        self.constants += part.constants
+        self.blanks += part.blanks
+        self.tags |= part.tags
         self.commits |= part.commits
         for location, sites in part.sites.items():
             self.sites.setdefault(location, []).extend(sites)
@@ -106,11 +124,12 @@ def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
     inputs = as_paths(paths)
     result = scan_found(_tasks(inputs), wanted, check_jobs(jobs), progress)
     result.inputs = inputs
-    if result.unreadable and not (result.modules or (wanted.sites and result.sources)):
+    has_code = result.modules or result.binaries or result.constants or result.blanks
+    if result.unreadable and not (has_code or (wanted.sites and result.sources)):
         (location, reason), *others = result.unreadable
         more = f" (and {len(others):,} more)" if others else ""
         raise InputError(f"{location}: {reason}{more}")
-    if not result.modules and not result.sources:
+    if not has_code and not result.sources:
         advice = "give a .pyc or .py file, or a folder, archive or program that holds some"
         if result.unopened:
             advice += "; if it is in a PDF or the like, save that as plain text"
@@ -123,7 +142,9 @@ def scan_found(
 ) -> Scan:
     """Scan what `unpack` found, and the files named by any strings among `tasks`."""
     result = Scan()
-    batches = batched(tasks, _guess_bytecode, _BATCH_BYTES)
+    # A binary can be read only while its archive is open, so it cannot wait for a worker.
+    ready = (_scan_binary(task, wanted) if isinstance(task, Binary) else task for task in tasks)
+    batches = batched(ready, _guess_bytecode, _BATCH_BYTES)
     for part in parallel_map(partial(_scan_batch, wanted), batches, jobs):
         result.add(part)
         progress("Searching", result.modules + result.sources, None)
@@ -142,27 +163,54 @@ def unpack_member(release: Release, name: str) -> Iterator[Found]:
             yield from unpack_stream(release.location(name), member)
 
 
-def _scan_batch(wanted: Wanted, tasks: list[str | Found]) -> Scan:
+def _scan_batch(wanted: Wanted, tasks: list[str | Found | Scan]) -> Scan:
     result = Scan()
-    for found in _opened(tasks):
-        try:
-            if isinstance(found, Unreadable):
-                result.unreadable.append(found)
-            elif isinstance(found, Unopened):
-                result.unopened += 1
-            elif isinstance(found, Source):
-                _scan_source(found, wanted, result)
-            else:
-                version, codes = reader.read_pyc(found.data)
-                result.modules += 1
-                specimen = Specimen(found.location, found.data, codes, version, is_bytecode=True)
-                _study(specimen, found.commit, wanted, result)
-        except InputError as error:
-            result.unreadable.append(Unreadable(found.location, str(error)))
+    for task in tasks:
+        if isinstance(task, Scan):
+            result.add(task)
+            continue
+        for found in _opened([task]):
+            _scan_found(found, wanted, result)
+    return result
+
+
+def _scan_found(found: Found, wanted: Wanted, result: Scan) -> None:
+    try:
+        if isinstance(found, Binary):
+            result.add(_scan_binary(found, wanted))
+        elif isinstance(found, Unreadable):
+            result.unreadable.append(found)
+        elif isinstance(found, Unopened):
+            result.unopened += 1
+        elif isinstance(found, Source):
+            _scan_source(found, wanted, result)
+        else:
+            version, codes = reader.read_pyc(found.data)
+            result.modules += 1
+            specimen = Specimen(found.location, found.data, codes, version, is_bytecode=True)
+            _study(specimen, found.commit, wanted, result)
+    except InputError as error:
+        result.unreadable.append(Unreadable(found.location, str(error)))
+
+
+def _scan_binary(binary: Binary, wanted: Wanted) -> Scan:
+    location, findings, result = binary.location, Findings(), Scan()
+    for chunk in binary.chunks:
+        for carrier in CARRIERS:
+            carrier.scan(Specimen(location, chunk, [], versions.running()), wanted, findings)
+    if findings.pieces or findings.has_blanks:
+        sha256 = binary.sha256()
+        findings.pieces = [replace(piece, sha256=sha256) for piece in findings.pieces]
+        _record(location, findings, binary.commit, result)
+        result.binaries = 1
+    elif binary.is_by_nuitka:
+        result.unreadable.append(Unreadable(location, _BY_NUITKA))
     return result
 
 
 def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
+    text = source.data.replace(b"\0", b"")  # Which makes ASCII of UTF-16.
+    _study(Specimen(source.location, text, [], versions.running()), source.commit, wanted, result)
     if not wanted.sites:
         result.sources += 1
         return
@@ -188,16 +236,27 @@ def _study(specimen: Specimen, commit: Commit | None, wanted: Wanted, result: Sc
     findings, location = Findings(), specimen.location
     for carrier in CARRIERS:
         carrier.scan(specimen, wanted, findings)
-    result.graphs += findings.pieces
+    if wanted.traits and specimen.codes and not specimen.is_vast:
+        result.traits.setdefault(location, []).append(traits_of(specimen.codes, specimen.version))
+    _record(location, findings, commit, result)
+    return findings
+
+
+def _record(location: str, findings: Findings, commit: Commit | None, result: Scan) -> None:
+    result.graphs += [piece for piece in findings.pieces if piece.form != "string"]
+    result.constants += dict.fromkeys(piece for piece in findings.pieces if piece.form == "string")
     result.damaged += findings.damaged
     result.unreadable += [Unreadable(location, gap) for gap in findings.gaps[:_MOST_GAPS]]
     if findings.sites:
         result.sites.setdefault(location, []).extend(findings.sites)
-    if wanted.traits and not specimen.is_vast:
-        result.traits.setdefault(location, []).append(traits_of(specimen.codes, specimen.version))
+    if findings.has_blanks:
+        result.blanks.append(location)
+    for tag in sorted(findings.tags):
+        trait = bytes.fromhex(tag.decode())[:TRAIT_BYTES]
+        result.tags.add(trait)
+        result.traits.setdefault(location, []).append(Traits(trait, b"", trait))
     if commit:
         result.commits[location] = commit
-    return findings
 
 
 def _repair_all(result: Scan, bits: int, jobs: int, progress: Progress) -> None:
@@ -242,7 +301,7 @@ def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:
         yield from unpack(task) if isinstance(task, str) else [task]
 
 
-def _guess_bytecode(task: str | Found) -> int:
+def _guess_bytecode(task: str | Found | Scan) -> int:
     """Guess how much there is to search, mostly by name: asking for each file's size is slow."""
     if isinstance(task, Bytecode | Source):
         return len(task.data)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
-from pywm.base.errors import InputError, UsageError
+from pywm.base.errors import InputError
 from pywm.base.text import Remark, count
 from pywm.containers.releases.bundles import read_bundle
 from pywm.containers.releases.release import Release
@@ -22,6 +22,8 @@ class Shipping:
     as_source: frozenset[str]
     included: frozenset[str]
     """Those that the options let carry a mark."""
+    dependencies: frozenset[str]
+    """The files that belong to other distributions."""
     optimize: int
     notes: tuple[str, ...]
 
@@ -41,16 +43,7 @@ class Shipping:
 def shipping_by_options(release: Release, options: Options) -> Shipping:
     bundle = read_bundle(release)
     modules = tuple(name for name in release.modules() if name not in bundle.untouched)
-    if not modules:
-        raise InputError(
-            f"{release.path}: holds no Python modules; give the folder or archive with your "
-            ".py files"
-        )
     changed = frozenset(name for name in modules if not matches(name, options["keep_source"]))
-    if not changed:
-        raise UsageError(
-            "--keep-source leaves no module to mark; narrow it, or use --as-source instead"
-        )
     # x.pyw cannot become x.pyc where that name is taken.
     twins = {name for name in modules if name.endswith(".pyw") and _has_twin(name, release)}
     stays_source = release.as_source | twins
@@ -62,15 +55,18 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
         if (matches(name, options["as_source"]) or name in stays_source) and not is_bytecode(name)
     )
     included = frozenset(name for name in modules if may_mark(name, options))
+    notes = [*bundle.notes, *_idle_globs(release, options)]
     if not options["include"]:
         included -= bundle.dependencies
+        notes += filter(None, [bundle.doubt])
     return Shipping(
         modules=modules,
         compiled=changed - as_source,
         as_source=as_source,
         included=included,
+        dependencies=bundle.dependencies,
         optimize=options["optimize"] or release.optimize,
-        notes=(*bundle.notes, *_idle_globs(release, options)),
+        notes=tuple(notes),
     )
 
 
@@ -103,8 +99,8 @@ def _has_twin(script: str, release: Release) -> bool:
 
 
 def _idle_globs(release: Release, options: Options) -> Iterator[str]:
-    modules = release.modules()
     for option in ("include", "exclude", "keep_source", "as_source"):
+        names = release.sizes if option == "exclude" else release.modules()
         for glob in cast(Sequence[str], options.get(option)):
-            if not any(matches(name, [glob]) for name in modules):
+            if not any(matches(name, [glob]) for name in names):
                 yield f"--{option.replace('_', '-')} {glob} matches no module"

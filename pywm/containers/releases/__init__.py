@@ -7,7 +7,8 @@ layouts of pex and shiv.
 from pathlib import Path
 
 from pywm.base.errors import InputError
-from pywm.containers.releases.folder import Folder, SingleModule
+from pywm.containers import native
+from pywm.containers.releases.folder import Folder, NativeFile, SingleModule
 from pywm.containers.releases.release import Release
 
 
@@ -21,6 +22,8 @@ def open_release(path: Path) -> Release:
         return SingleModule(path)
     if path.suffix == ".spec":
         raise InputError(f"{path}: only `pywm stamp` runs a spec file; use that, or the build hook")
+    if _is_compiled_program(path):
+        return NativeFile(path)
     # These load zipfile and packaging, which most runs can do without.
     if path.suffix == ".whl":
         from pywm.containers.releases.wheel import Wheel
@@ -29,3 +32,13 @@ def open_release(path: Path) -> Release:
     from pywm.containers.releases.zips import Zip
 
     return Zip(path)
+
+
+def _is_compiled_program(path: Path) -> bool:
+    """Any other executable is taken for a zip file with a launcher in front."""
+    import zipfile
+
+    with SingleModule(path).open(path.name) as file:
+        if not native.is_native(file.read(native.HEAD_BYTES)):
+            return False
+        return not zipfile.is_zipfile(path) or native.is_by_nuitka(file.read())

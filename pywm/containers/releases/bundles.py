@@ -1,7 +1,7 @@
-"""pex and shiv bundles: which part is the application, and what has to stay as it is.
+"""Releases that bundle their dependencies: which part is the application, and what has to stay.
 
-Both unpack themselves into a cache, under keys that they took from the unmarked program. A copy
-that kept those keys would run whichever copy had run first on that machine.
+pex and shiv unpack themselves into a cache, under keys that they took from the unmarked program. A
+copy that kept those keys would run whichever copy had run first on that machine.
 """
 
 import csv
@@ -29,15 +29,17 @@ class Bundle(NamedTuple):
     untouched: frozenset[str] = frozenset()
     """The bundler's own modules, and scripts that it runs by path."""
     dependencies: frozenset[str] = frozenset()
-    """The modules of other distributions than the one with the entry point."""
+    """The files of other distributions than the one with the entry point."""
     notes: Sequence[str] = ()
+    doubt: str | None = None
+    """What to say if the user has not named their own modules."""
 
 
 def read_bundle(release: Release) -> Bundle:
-    """Sort the modules of a release. Any release that is no bundle is all application."""
+    """Sort the modules of a release. Only a bundle or an installation has others' code."""
     info_name = _info_name(release)
     if not info_name:
-        return Bundle()
+        return Bundle() if release.path.suffix == ".whl" else _read_installation(release)
     info = _read_info(release, info_name)
     own = _PEX_OWN if info_name == _PEX_INFO else _SHIV_OWN
     untouched = frozenset(filter(own.match, release.modules()))
@@ -61,7 +63,28 @@ def read_bundle(release: Release) -> Bundle:
             "the entry point is in no distribution, so these get a mark only if --include names "
             f"their packages: {listed(sorted(others))}"
         )
-    return Bundle(untouched, frozenset().union(*others.values()) & modules, notes)
+    return Bundle(untouched, frozenset().union(*others.values()), notes)
+
+
+def _read_installation(release: Release) -> Bundle:
+    """Sort a folder that `pip install --target` filled, as for AWS Lambda."""
+    installed, local = {}, set()
+    for record in release.sizes:
+        if found := re.fullmatch(r"(.*/)?([^/]+)\.dist-info/RECORD", record):
+            home, name = found[1] or "", found[2]
+            installed[name] = {home + row[0] for row in _rows(release.read_module(record))}
+            # pip notes where a distribution came from, unless that was an index.
+            if record.removesuffix("RECORD") + "direct_url.json" in release.sizes:
+                local.add(name)
+    others = sorted(installed.keys() - local)
+    dependencies = frozenset[str]().union(*(installed[name] for name in others))
+    if others and not dependencies.issuperset(release.modules()):
+        doubt = f"these look like dependencies, and get no mark: {listed(others)}"
+        return Bundle(dependencies=dependencies, doubt=f"{doubt}; if one is yours, use --include")
+    if len(others) > 1:
+        doubt = f"the mark is spread over all of {listed(others)}"
+        return Bundle(doubt=f"{doubt}; name your own packages with --include")
+    return Bundle()
 
 
 def import_path(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Releases that lie on disk as plain files: a folder, or a single module."""
+"""Releases that lie on disk as plain files: a folder, or a single file."""
 
 import os
 import shutil
@@ -53,6 +53,17 @@ class SingleModule(Release):
 
     def checksums_in(self, copy: Path) -> dict[str, int]:
         return {self.output_name: _checksum(copy)}
+
+
+class NativeFile(SingleModule):
+    """An extension module or an executable."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.product = path.name.partition(".")[0]
+
+    def modules(self) -> list[str]:
+        return []
 
 
 class Folder(Release):

@@ -61,8 +61,8 @@ class Zip(Release):
             self._archive = self._open.enter_context(zipfile.ZipFile(path))
         except (*DAMAGE, OSError):
             raise InputError(
-                f"{path}: not a .py, a .pyc, a folder, a wheel or an intact zip file; "
-                "give one of those"
+                f"{path}: not a .py, a .pyc, a folder, a wheel, native code or an intact zip "
+                "file; give one of those"
             ) from None
         try:
             self._index()

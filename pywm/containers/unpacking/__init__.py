@@ -10,9 +10,18 @@ from itertools import chain
 from typing import IO
 
 from pywm.base.folders import list_files
-from pywm.containers.unpacking.found import Bytecode, Commit, Found, Source, Unopened, Unreadable
+from pywm.containers.unpacking.found import (
+    Binary,
+    Bytecode,
+    Commit,
+    Found,
+    Source,
+    Unopened,
+    Unreadable,
+)
 
 __all__ = [
+    "Binary",
     "Bytecode",
     "Commit",
     "Found",

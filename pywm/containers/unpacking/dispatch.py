@@ -1,5 +1,6 @@
 """Handing each file and member to the reader for its content."""
 
+import hashlib
 import io
 import os
 import re
@@ -9,6 +10,7 @@ from typing import IO
 
 from pywm.base import limits
 from pywm.base.errors import LimitExceeded
+from pywm.containers.native import is_by_nuitka
 from pywm.containers.unpacking import archives, formats, git, mail, payloads
 from pywm.containers.unpacking.blob import (
     HEAD_BYTES,
@@ -22,7 +24,7 @@ from pywm.containers.unpacking.blob import (
     Stream,
 )
 from pywm.containers.unpacking.documents import signs
-from pywm.containers.unpacking.found import Bytecode, Found, Source, Unopened, Unreadable
+from pywm.containers.unpacking.found import Binary, Bytecode, Found, Source, Unopened, Unreadable
 from pywm.cpython import versions
 
 _PAST_FIRST_CODE = 17
@@ -35,8 +37,6 @@ _TYPESET = re.compile(rb"%PDF-|%!PS(?!-AdobeFont)|\{\\rtf|AT&TFORM|\xf7\x02\x01\
 _SCRIPT_SUFFIXES = (".sh", ".run", ".bat", ".cmd", ".ps1", ".vbs", ".command")
 _PYARMOR = re.compile(rb"^__pyarmor__\(__name__|[Z\xda]\x0b__pyarmor__", re.MULTILINE)
 _PYARMOR_REASON = "encrypted by PyArmor; look for the files that it was built from"
-_NUITKA = (b"NUITKA_ONEFILE_PARENT", b"nuitka_module_loader")
-_NUITKA_REASON = "compiled to machine code by Nuitka; look for the files that it was built from"
 
 
 def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> Iterator[Found]:
@@ -72,17 +72,15 @@ def _search(location: str, streams: dict[str, Stream], size: int, read: Reader) 
         for found in read_all():
             if found != previous or not isinstance(found, Unreadable):  # Each layer sees a cut.
                 yield found
-            previous = found
+            previous = previous if isinstance(found, Binary) else found
     except Exhausted as error:
         yield Unreadable(location, f"{error}; if you trust it, unpack it and search the folder")
 
 
 def _read_repositories(files: list[SetAside], search: Search) -> Iterator[Found]:
-    from pywm.containers.unpacking.git.history import (
-        search_repositories,
-    )  # dulwich is slow to import.
+    from pywm.containers.unpacking.git import history  # dulwich is slow to import.
 
-    return search_repositories(files, search)
+    return history.search_repositories(files, search)
 
 
 def read_anything(blob: Blob) -> Iterator[Found]:
@@ -203,13 +201,22 @@ def _leading_text(file: FileSlice) -> bytes:
 def _read_binary(blob: Blob, file: FileSlice, *, is_script: bool) -> Generator[Found, None, bool]:
     """Search all through `file`, and tell whether it held any container."""
     gaps = yield from formats.carve(blob, file)
-    if payloads.is_program(file.read_at(0, 16)) and _is_by_nuitka(file, gaps):
-        yield Unreadable(blob.location, _NUITKA_REASON)
-    elif payloads.hides_data(file, gaps, is_script=is_script):
+    is_program = payloads.is_program(file.read_at(0, 16))
+    # Something in a program's data can look like a container, and hide the rest from `gaps`.
+    parts = [file] if is_program else [file.part(gap.start, gap.stop) for gap in gaps]
+    is_compiled = is_program and any(map(is_by_nuitka, _chunks(parts)))
+    yield Binary(blob.location, _chunks(parts), partial(_sha256, file), is_compiled)
+    if not is_compiled and payloads.hides_data(file, gaps, is_script=is_script):
         yield Unreadable(blob.location, payloads.RANDOM_DATA)
     return gaps != [range(file.size)]
 
 
-def _is_by_nuitka(file: FileSlice, gaps: list[range]) -> bool:
-    chunks = (chunk for gap in gaps for _, chunk in file.part(gap.start, gap.stop).chunks())
-    return any(name in chunk for chunk in chunks for name in _NUITKA)
+def _chunks(parts: list[FileSlice]) -> Iterator[bytes]:
+    return (chunk for part in parts for _, chunk in part.chunks())
+
+
+def _sha256(file: FileSlice) -> str:
+    digest = hashlib.sha256()
+    for start in range(0, file.size, limits.MIB):
+        digest.update(file.read_at(start, limits.MIB))
+    return digest.hexdigest()

@@ -1,5 +1,6 @@
 """What a search of files comes up with."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from pywm.base.folders import Unreadable as Unreadable
@@ -37,10 +38,23 @@ class Source(NamedTuple):
     commit: Commit | None = None
 
 
+class Binary(NamedTuple):
+    """Native code, or any other file that is no text. It may be too large to hold.
+
+    It can be read only until the next thing is asked for, since the file may then be closed.
+    """
+
+    location: str
+    chunks: Iterable[bytes]
+    sha256: Callable[[], str]
+    is_by_nuitka: bool = False
+    commit: Commit | None = None
+
+
 class Unopened(NamedTuple):
     """A PDF or the like. It could show source, but hardly any does, so it is only counted."""
 
     location: str
 
 
-Found = Bytecode | Source | Unopened | Unreadable
+Found = Binary | Bytecode | Source | Unopened | Unreadable

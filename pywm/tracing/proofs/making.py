@@ -132,9 +132,9 @@ def score_proof(proof: Proof, found: Scan, sites: FoundSites) -> Mark:
 def _score(
     proof: Proof, found: Scan, sites: FoundSites, without_ids: Set[int], without_pieces: Set[int]
 ) -> Mark:
-    numbers = {piece.number for piece in found.graphs}
+    numbers = {piece.number for piece in found.pieces}
     matching = numbers.intersection(proof.mark.pieces) - without_pieces
-    pieces = tuple(piece for piece in found.graphs if piece.number in matching)
+    pieces = tuple(piece for piece in found.pieces if piece.number in matching)
     graph_bits = match_bits(len(matching), [len(numbers)], Group(W_BITS, label=0))
 
     ids = sites.ids if proof.sites.ids is None else proof.sites.ids

@@ -18,7 +18,7 @@ from pywm.base import limits
 from pywm.base.errors import LimitExceeded
 from pywm.containers.unpacking import git
 from pywm.containers.unpacking.blob import HEAD_BYTES, FileSlice, Search, SetAside, explain
-from pywm.containers.unpacking.found import Bytecode, Commit, Found, Source, Unreadable
+from pywm.containers.unpacking.found import Binary, Bytecode, Commit, Found, Source, Unreadable
 from pywm.containers.unpacking.git.objects import ObjectStore
 
 _TreeEntry = tuple[bytes, int, bytes]
@@ -89,7 +89,7 @@ def _search_repository(
         commit = history.first_commits.get(blob_id)
         name = commit.name if commit else blob_id.decode()
         for found in search.member(f"{root}!{name}", partial(FileSlice.of, data)):
-            if isinstance(found, Bytecode | Source) and not found.commit:
+            if isinstance(found, Binary | Bytecode | Source) and not found.commit:
                 yield found._replace(commit=commit)
             else:
                 yield found

@@ -1,0 +1,175 @@
+"""Prepare, compile, stamp, run and trace real programs: `compilers [NAME...]`.
+
+It needs gcc and patchelf, and installs the compilers into environments of its own.
+"""
+
+import re
+import shutil
+import sys
+import sysconfig
+import time
+import zipfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import pywm
+from benchmarks.common import CACHE, download, table, workspace
+from pywm.carriers import constants
+from tests.helpers.support import KEY, SAMPLES, new_environment, python, run, write
+
+RECIPIENTS = [f"Customer {number}" for number in range(1000)]
+TIMED = 100
+CYTHON = "from Cython.Build import cythonize as build"
+MYPYC = "from mypyc.build import mypycify as build"
+ONEFILE = "--onefile --onefile-no-compression"
+CACHED = f"{ONEFILE} --onefile-tempdir-spec=UNPACKED --onefile-cache-mode=cached"
+
+
+def environment(folder: Path, *requirements: object) -> Path:
+    interpreter = new_environment(folder)
+    python("-m", "uv", "pip", "install", "--python", interpreter, *requirements)
+    return interpreter
+
+
+def timed(step: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    step()
+    return time.perf_counter() - start
+
+
+def plain_copy(build: Path, copy: Path) -> None:
+    if build.is_dir():
+        shutil.copytree(build, copy)
+    elif build.suffix == ".whl":
+        with zipfile.ZipFile(build) as old, zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED) as new:
+            for name in old.namelist():
+                new.writestr(name, old.read(name))
+    else:
+        shutil.copy(build, copy)
+
+
+def stamp(build: Path, work: Path) -> tuple[list[Path], list[str]]:
+    """Return 100 copies, from a ledger of 1,000 recipients, and how long they took."""
+    place = {"ledger": work / "ledger.db", "key": KEY}
+    one = timed(lambda: pywm.stamp(build, RECIPIENTS[:1], output=work / "first", **place))
+    start = time.perf_counter()
+    done = pywm.stamp(build, RECIPIENTS[:TIMED], output=work / "copies", **place)
+    many = time.perf_counter() - start
+    further = (many - one) / (TIMED - 1)
+    plain = sum(timed(partial(plain_copy, build, work / f"plain-{n}")) for n in range(10)) / 10
+    pywm.stamp(SAMPLES / "pricing.py", RECIPIENTS[TIMED:], output=work / "others", **place)
+    times = [f"{many:.1f} s", f"{further * 1000:.0f} ms", f"{further / plain:.1f}"]
+    return [copy.output for copy in done.copies], times
+
+
+def trace_alone(files: list[Path], work: Path) -> str:
+    leak = work / "leak"
+    for file in files:
+        run("strip", file, "-o", leak)
+        found = pywm.trace(leak, ledger=work / "ledger.db", key=KEY)
+        assert (found.names, found.recipients_tried) == (["Customer 42"], 1000), file
+    return f"{len(files)} of {len(files)}"
+
+
+def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
+    """Compile all of a package but its __init__ and __main__, and run its own tests."""
+    shutil.unpack_archive(download(name, sdist=True), work / "sdist")
+    (sdist,) = (work / "sdist").iterdir()
+    home = sdist / "src" if (sdist / "src" / name).exists() else sdist
+    project = shutil.copytree(home / name, work / "project" / name).parent
+    paths = [path for path in sorted(project.rglob("*.py")) if not path.name.startswith("__")]
+    modules = [path.relative_to(project).as_posix() for path in paths]
+    setup = f"""
+        from setuptools import find_packages, setup
+        {imports}
+        setup(name={name!r}, version="1.0", packages=find_packages(), ext_modules=build({modules}))
+    """
+    prepared = pywm.prepare(write(project, {"setup.py": setup}), work / "prepared").output
+    tools = environment(work / "tools", compiler, "setuptools", "auditwheel", "pytest", "pip")
+    env = {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0"}
+    build = ["wheel", "--no-build-isolation", "--no-deps", "-w", work / "dist", prepared]
+    seconds = timed(lambda: run(tools, "-m", "pip", *build, env=env))
+    run(tools, "-m", "auditwheel", "repair", "-w", work / "repaired", *work.glob("dist/*.whl"))
+
+    copies, times = stamp(next(work.glob("repaired/*.whl")), work)
+    python("-m", "installer", "--validate-record", "all", "--destdir", work / "root", copies[42])
+    run(tools, "-m", "pip", "install", copies[42])
+    shutil.rmtree(home / name)
+    tests = run(tools, "-m", "pytest", "-q", "tests", cwd=sdist).stdout.splitlines()[-1]
+    files = list(work.glob("root/**/*__mypyc*.so")) or list(work.glob("root/**/*.so"))
+    lines = sum(path.read_bytes().count(b"\n") for path in paths)
+    outcome = re.sub(r" in [\d.]+s.*", "", tests), trace_alone(files, work)
+    return [f"{name}, {lines:,} lines", f"{seconds:.0f} s", *times, *outcome]
+
+
+def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
+    """Compile the sample project, and compare what it prints."""
+    prepared = pywm.prepare(SAMPLES / "wordstats", work / "prepared").output
+    expected = python(SAMPLES / "wordstats/launch.py").stdout
+    tools = environment(work / "tools", compiler)
+    command = [tools, "-m", "nuitka", *flags.replace("UNPACKED", str(work / "unpacked")).split()]
+    command += [f"--output-dir={work / 'dist'}", "--include-package-data=wordstats", "launch.py"]
+    seconds = timed(lambda: run(*command, cwd=prepared, env={"NUITKA_CACHE_DIR": work / "cache"}))
+    is_onefile = "--onefile" in flags
+    copies, times = stamp(work / "dist" / ("launch.bin" if is_onefile else "launch.dist"), work)
+    programs = [copy if is_onefile else copy / "launch.bin" for copy in copies[41:43]]
+    assert [run(program).stdout for program in programs] == [expected] * 2
+    files = programs[1:]
+    if "UNPACKED" in flags:  # The other copy, which ran first, must not stay in the cache.
+        files.append(unpacked := work / "unpacked/launch.bin")
+        written = unpacked.stat().st_mtime_ns
+        run(programs[1])
+        assert unpacked.stat().st_mtime_ns == written, "unpacked again, so its checksum is wrong"
+    return ["wordstats", f"{seconds:.0f} s", *times, "same output", trace_alone(files, work)]
+
+
+BUILDS = {
+    "cython": partial(wheel, "sqlparse", "cython==3.3.2", CYTHON),
+    "mypyc": partial(wheel, "tomli", "mypy==2.5.0", MYPYC),
+    "nuitka-standalone": partial(nuitka, "nuitka==4.4.2", "--standalone"),
+    "nuitka-onefile": partial(nuitka, "nuitka==4.4.2", CACHED),
+    "nuitka-2.8-onefile": partial(nuitka, "nuitka==2.8.10", CACHED),
+}
+
+
+def unmarked_binaries(work: Path) -> list[object]:
+    """Search the system's libraries and those of binary wheels, and time this carrier's share."""
+    wheels = CACHE / f"binary-{sys.implementation.cache_tag}"
+    names = ["numpy", "scipy", "pandas", "pyarrow", "lxml", "mypy", "pillow", "grpcio"]
+    python("-m", "pip", "download", "--no-deps", "--only-binary", ":all:", "-d", wheels, *names)
+    for path in wheels.iterdir():
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(work, [name for name in archive.namelist() if ".so" in name])
+    system = Path("/usr/lib", sysconfig.get_config_var("MULTIARCH"))
+    libraries = [path for path in system.glob("*.so*") if not path.is_symlink()]
+    from_wheels = [path for path in work.rglob("*") if path.is_file()]
+    spent, real = 0.0, constants.scan
+
+    def measured_scan(*arguments: object) -> None:
+        nonlocal spent
+        spent += timed(lambda: real(*arguments))
+
+    constants.scan = measured_scan
+    start = time.perf_counter()
+    # A search has to hold some Python.
+    found = pywm.extract([*libraries, *from_wheels, SAMPLES / "pricing.py"], key=KEY)
+    added = spent / (time.perf_counter() - start - spent)
+    sizes = [sum(path.stat().st_size for path in paths) for paths in (libraries, from_wheels)]
+    counts = len(found.scan.constants), len(found.marks)
+    return [*(f"{size / 1e6:,.0f} MB" for size in sizes), *counts, f"{added:.0%}"]
+
+
+def main() -> None:
+    names = sys.argv[1:] or [*BUILDS, "binaries"]
+    with workspace() as work:
+        header = ["Compiler", "Program", "One build", f"{TIMED} recipients", "Each further"]
+        header += ["In plain copies", "Runs", "Files that name 1 of 1,000"]
+        table(header, ([name, *BUILDS[name](work / name)] for name in names if name in BUILDS))
+        if "binaries" in names:
+            header = ["System libraries", "From wheels", "Pieces", "Marks", "Time added"]
+            table(header, [unmarked_binaries(work / "binaries")])
+
+
+if __name__ == "__main__":
+    main()

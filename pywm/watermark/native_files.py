@@ -1,0 +1,152 @@
+"""A release's native code: which files have blanks to fill, and what to say of the others."""
+
+import bz2
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from pywm.base.errors import InputError
+from pywm.base.text import Remark, count, listed
+from pywm.carriers.constants import strings
+from pywm.containers import native
+from pywm.containers.releases.release import Release
+from pywm.watermark.options import Options, matches, may_mark
+from pywm.watermark.shipping import Shipping
+
+CYTHON_SETTING = "CPPFLAGS=-DCYTHON_COMPRESS_STRINGS=0"
+NUITKA_SETTING = "--onefile-no-compression"
+
+_SMALLEST_BYTES = 2048
+_LZSS = b"LZSS string data"
+_LZSS_BLANK = re.compile(rb"p.?y.?w.?m.?-.?b", re.DOTALL)
+"""LZSS leaves the first blank as it is, but for a byte of flags after every eighth."""
+_COMPRESSED_STRINGS = b"CYTHON_COMPRESS_STRINGS="
+_STREAM = re.compile(rb"(\x78\xda)|BZh9")
+_MOST_STRING_BYTES = 1 << 24
+
+
+@dataclass
+class NativeFiles:
+    with_blanks: dict[str, bytes] = field(default_factory=dict)
+    """Cython source too, which is no module."""
+    unmarked: list[str] = field(default_factory=list)
+    """The vendor's own that have none."""
+    filled: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def modules_with_blanks(self) -> list[str]:
+        return [name for name in self.with_blanks if not name.endswith(".pyx")]
+
+
+def sort_native_files(release: Release, shipping: Shipping, options: Options) -> NativeFiles:
+    """Refuse blanks that a compiler has put out of reach, and name all that will ship unmarked."""
+    result = NativeFiles()
+    described: dict[str, native.Native] = {}
+    for name, data in _candidates(release, options):
+        about = native.describe(data)
+        if not (about.is_extension or about.is_by_nuitka or name.endswith(".pyx")):
+            continue
+        blanks = strings.find_blanks(data)
+        if strings.has_gaps(blanks) or (not blanks and _has_compressed_blanks(data)):
+            raise InputError(
+                f"{release.location(name)}: its blanks were compressed, and cannot be filled; "
+                f"build it again from clean, with {CYTHON_SETTING} for Cython"
+            )
+        if blanks:
+            result.with_blanks[name] = data
+        elif any(strings.find_pieces(data)):
+            result.filled.append(name)
+        if not name.endswith(".pyx"):
+            described[name] = about
+
+    # Nuitka compiles the vendor's code into the program, and copies all other extensions.
+    is_standalone = any(_is_program(name, about) for name, about in described.items())
+    has_mypyc_library = any("__mypyc" in name for name in (*result.with_blanks, *result.filled))
+    third_party = []
+    for name, about in described.items():
+        if name in result.with_blanks or name in result.filled:
+            continue
+        if about.is_stub and has_mypyc_library:
+            continue
+        is_copied = is_standalone and not about.is_by_nuitka
+        if is_copied or name in shipping.dependencies or not may_mark(name, options):
+            third_party.append(name)
+        else:
+            result.unmarked.append(name)
+
+    result.notes += _warn_of_unmarked(release, shipping, result.unmarked, described)
+    if result.filled:
+        result.notes.append(
+            f"{listed(result.filled, 3)}: stamped already, and so will keep that mark and get "
+            "no other; give the build as it came from the compiler"
+        )
+    if third_party:
+        modules = count(len(third_party), "third-party native module")
+        result.notes.append(Remark(f"{modules} will ship unmarked"))
+    signed = [name for name, about in described.items() if about.is_signed]
+    if signed := [name for name in signed if name in result.with_blanks]:
+        result.notes.append(
+            f"{listed(signed)}: marking voids the signature, without which macOS will not load "
+            "a file; sign each copy after stamping"
+        )
+    return result
+
+
+def _is_program(name: str, about: native.Native) -> bool:
+    return about.is_by_nuitka and not name.endswith((".so", ".pyd"))
+
+
+def _candidates(release: Release, options: Options) -> Iterator[tuple[str, bytes]]:
+    modules = set(release.modules())
+    for name, size in release.sizes.items():
+        is_cython = name.endswith(".pyx")
+        if name in modules or not (size >= _SMALLEST_BYTES or is_cython):
+            continue
+        with release.open(name) as file:
+            head = file.read(native.HEAD_BYTES)
+            if (is_cython or native.is_native(head)) and not matches(name, options["exclude"]):
+                yield name, head + file.read()
+
+
+def _has_compressed_blanks(data: bytes) -> bool:
+    """Cython compresses a module's strings: with zlib in 3.2, and with LZSS from 3.3."""
+    if _LZSS in data:
+        return bool(_LZSS_BLANK.search(data))
+    for stream in _STREAM.finditer(data) if _COMPRESSED_STRINGS in data else ():
+        decompressor = zlib.decompressobj() if stream[1] else bz2.BZ2Decompressor()
+        with suppress(zlib.error, OSError):
+            rest = memoryview(data)[stream.start() :]
+            if strings.has_blanks(decompressor.decompress(rest, _MOST_STRING_BYTES)):
+                return True
+    return False
+
+
+def _warn_of_unmarked(
+    release: Release, shipping: Shipping, names: list[str], described: dict[str, native.Native]
+) -> Iterator[str]:
+    if not names:
+        return
+    # Python imports pkg/core.abi3.so in place of pkg/core.py.
+    sources = {_import_path(name): name for name in shipping.markable}
+    shadowed = [sources[path] for path in map(_import_path, names) if path in sources]
+    for source in shadowed:
+        if strings.has_blanks(release.read_module(source)):
+            raise InputError(
+                f"{release.location(source)}: has blanks, but the native module beside it has "
+                "none: the compiler dropped them, or built other source; build it again from clean"
+            )
+    warning = f"{count(len(names), 'native module')} will ship unmarked ({listed(names)})"
+    if shadowed:
+        warning += f", and shadow {listed(shadowed)}, whose mark can be deleted without harm"
+    warning += "; run `pywm prepare` on the source before you compile it"
+    if any(_is_program(name, described[name]) for name in names):
+        warning += f", and give Nuitka {NUITKA_SETTING} beside --onefile"
+    yield warning
+
+
+def _import_path(name: str) -> str:
+    folder, slash, file = name.rpartition("/")
+    return folder + slash + file.partition(".")[0]

@@ -1,0 +1,105 @@
+"""`pywm.prepare`: source with blanks, to be compiled once and stamped many times."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pywm.base.arguments import StrPath
+from pywm.base.errors import InputError, OutputError, UsageError
+from pywm.base.staging import staged
+from pywm.base.text import listed
+from pywm.carriers.constants.source import is_as_prepared, with_blanks
+from pywm.containers.releases.folder import Folder, SingleModule
+from pywm.containers.releases.release import Release
+from pywm.cpython import pyc
+from pywm.watermark.destinations import check_destination, destination_of, files_in, would_lose
+from pywm.watermark.native_files import CYTHON_SETTING, NUITKA_SETTING
+from pywm.watermark.options import checked, matches, may_mark
+
+_SUFFIXES = (".py", ".pyw", ".pyx")
+
+
+@dataclass(frozen=True)
+class Preparation:
+    output: Path
+    modules: tuple[str, ...]
+    """Those that have blanks."""
+    settings: Mapping[str, str]
+    """What each compiler needs, so as not to compress the blanks."""
+    notes: tuple[str, ...]
+
+
+def prepare(
+    source: StrPath, output: StrPath, *, include: Sequence[str] = (), exclude: Sequence[str] = ()
+) -> Preparation:
+    """Write the mirror of a source file or folder, with blanks in each module. This takes no key.
+
+    `embed` and `stamp` fill them in whatever Cython, mypyc, Nuitka or CPython makes of it.
+    """
+    options = checked({"include": include, "exclude": exclude})
+    release, destination = _open(Path(source), Path(output))
+    check_destination(release, destination, None)
+    _check_earlier_output(release, destination)
+
+    sources = [name for name in release.sizes if name.endswith(_SUFFIXES)]
+    notes = list(release.notes)
+    for glob in (*options["include"], *options["exclude"]):
+        if not any(matches(name, [glob]) for name in sources):
+            notes.append(f"{glob} matches no module")
+    prepared = {}
+    for name in sources:
+        if may_mark(name, options):
+            try:
+                prepared[name] = _prepared(name, release.read_module(name))
+            except InputError as error:
+                notes.append(f"{name}: has no blanks, since it is {error}; fix it, or --exclude it")
+    if not prepared:
+        raise InputError(f"{source}: holds no .py, .pyw or .pyx file to prepare", *notes)
+
+    with staged(destination) as copy:
+        release.write_copy(copy, prepared)
+        if names := release.differences(copy, prepared):
+            raise OutputError(f"{destination}: {listed(names, 3)} did not read back as written")
+    settings = {"cython": CYTHON_SETTING, "nuitka": NUITKA_SETTING}
+    return Preparation(destination, tuple(prepared), settings, tuple(notes))
+
+
+def _open(source: Path, output: Path) -> tuple[Release, Path]:
+    if source.is_dir():
+        folder = Folder(source)
+        return folder, destination_of(folder, output)
+    if not source.is_file():
+        raise InputError(f"{source}: no such file or folder; check the path")
+    if source.suffix not in _SUFFIXES:
+        raise UsageError(f"{source}: not source; give a folder, or a .py, .pyw or .pyx file")
+    is_file = output.suffix in _SUFFIXES and not output.is_dir()
+    return SingleModule(source), output if is_file else output / source.name
+
+
+def _prepared(name: str, source: bytes) -> bytes:
+    prepared = with_blanks(name, source)
+    # This Python cannot judge Cython, or the syntax of a later Python.
+    if not pyc.parse(prepared) and pyc.parse(source):
+        raise InputError("laid out in a way that leaves no place for them")
+    return prepared
+
+
+def _check_earlier_output(release: Release, destination: Path) -> None:
+    """Refuse to replace source, unless `prepare` wrote it and nobody has edited it since."""
+    if destination.is_dir():
+        files = {name: destination / name for name in files_in(destination)}
+    else:
+        files = dict.fromkeys(release.sizes if destination.exists() else (), destination)
+    is_recognised = not files
+    for name, path in files.items():
+        if name.endswith(_SUFFIXES) and path.is_file():
+            data = path.read_bytes()
+            if is_as_prepared(name, data):
+                is_recognised = True
+            elif data != release.read_module(name):
+                raise UsageError(
+                    f"{path}: not as `prepare` wrote it, and would be lost; delete it or choose "
+                    "another place with -o"
+                )
+    if not is_recognised:
+        raise would_lose(destination, min(files))

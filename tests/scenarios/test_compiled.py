@@ -1,0 +1,47 @@
+"""A program that Cython really compiles. benchmarks/compilers.py runs mypyc and Nuitka too."""
+
+import shutil
+import sysconfig
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import pywm
+from tests.helpers.support import KEY, SAMPLES, posix_only, python, run
+
+HAS_HEADERS = Path(sysconfig.get_path("include"), "Python.h").exists()
+SOURCE = SAMPLES / "pricing.py"
+
+pytestmark = [
+    posix_only,
+    pytest.mark.on_one_version,
+    pytest.mark.skipif(
+        not (find_spec("Cython") and shutil.which("gcc") and HAS_HEADERS),
+        reason="needs Cython, gcc and Python's headers",
+    ),
+]
+
+
+def cythonized(folder, flags):
+    prepared = pywm.prepare(SOURCE, folder).output
+    env = {"CFLAGS": "-O0 -g", "CPPFLAGS": flags}
+    python("-m", "Cython.Build.Cythonize", "-i", prepared.name, cwd=folder, env=env)
+    return next(folder.glob("*.so"))
+
+
+def test_a_cython_module_is_stamped_runs_and_is_traced(tmp_path, place):
+    built = cythonized(tmp_path / "build", "-DCYTHON_COMPRESS_STRINGS=0")
+    done = pywm.stamp(built, ["Ann", "Bob"], **place)
+    assert (done.strength.modules_alone, done.strength.modules) == (1, 1)
+    copy = done.copies[1].output
+    printed = python("-c", "import pricing; pricing.main()", cwd=copy.parent).stdout
+    assert printed == python(SOURCE).stdout != ""
+    assert copy.stat().st_mode == built.stat().st_mode
+    run("strip", copy, "-o", tmp_path / "renamed")
+    assert pywm.trace(tmp_path / "renamed", ledger=place["ledger"], key=KEY).names == ["Bob"]
+
+
+def test_compressed_strings_are_refused(tmp_path, place):
+    with pytest.raises(pywm.InputError, match="CYTHON_COMPRESS_STRINGS=0"):
+        pywm.stamp(cythonized(tmp_path / "build", ""), ["Ann"], **place)

@@ -28,6 +28,11 @@ def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
             findings.gaps.append(f"in {code.qualname}: {error}")
             continue
         location, function = specimen.location, code.qualname
+        if found.gave_up:
+            findings.gaps.append(
+                f"in {function}: flattened control flow with too many states to follow; "
+                "undo the flattening with a deobfuscator, and search again"
+            )
         for match in found.intact:
             findings.pieces.append(Piece(location, specimen.sha256, function, *match))
         for graph in found.damaged:

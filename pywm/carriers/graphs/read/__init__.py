@@ -30,13 +30,20 @@ class Graphs(NamedTuple):
     damaged: list[Graph]
 
 
-def examine(code: Code, version: Version, bits: int | None) -> Graphs:
+class Examined(NamedTuple):
+    intact: list[Match]
+    damaged: list[Graph]
+    gave_up: bool = False
+    """Whether more may lie behind a dispatcher that could not be followed to its end."""
+
+
+def examine(code: Code, version: Version, bits: int | None) -> Examined:
     """Look for the graphs of `bits`-bit numbers, or for the intact graphs of any numbers."""
     # This count, made at C speed, rejects all but a few real functions.
     fewest = fewest_nodes(bits) if bits else _FEWEST_PLAIN_NODES
     branches = version.count_branches(code.bytecode)
     if branches < fewest:
-        return Graphs([], [])
+        return Examined([], [])
     if branches > limits.FUNCTION_BRANCHES:
         raise LimitExceeded(
             f"a function has more than {limits.FUNCTION_BRANCHES:,} branches; leave this file out"
@@ -44,15 +51,19 @@ def examine(code: Code, version: Version, bits: int | None) -> Graphs:
     flow = build_flow(code, version)
     matches, damaged = examine_flow(flow.successors, bits)
     explained = sum(2 * match.number.bit_length() + 1 for match in matches)
+    gave_up = False
     if branches - explained >= fewest:  # The rest may be behind a dispatcher.
         known = {match.number for match in matches}
-        hidden = examine_flow(unflatten(flow, code, version, fewest), bits)
+        successors, gave_up = unflatten(flow, code, version, fewest)
+        hidden = examine_flow(successors, bits)
         matches += [match for match in hidden.intact if match.number not in known]
         damaged += hidden.damaged
     if bits:
-        return Graphs([match for match in matches if match.number.bit_length() == bits], damaged)
+        matches = [match for match in matches if match.number.bit_length() == bits]
+        return Examined(matches, damaged, gave_up)
     copies = Counter(match.number for match in matches)
-    return Graphs([m for m in matches if copies[m.number] >= copies_beyond_chance(m.number)], [])
+    matches = [m for m in matches if copies[m.number] >= copies_beyond_chance(m.number)]
+    return Examined(matches, [], gave_up)
 
 
 def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graphs:

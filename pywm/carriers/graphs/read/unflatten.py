@@ -6,6 +6,7 @@ dispatcher and is passed through. Any other is a real choice, and becomes a node
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from pywm.base import limits
 from pywm.carriers.graphs.read.normalise import busiest_branch
@@ -22,6 +23,8 @@ _HUB_ENTRIES = 16
 _FEWEST_TESTS = 6
 _MANY_STORES = 32
 _MOST_VARIABLES = 16
+_SURELY_A_DISPATCHER = 40
+"""Branches that constants decide. A hand-written tokenizer has 15; a flattened piece needs 70."""
 
 _Stack = tuple[Value, ...]
 _Variables = dict[Variable, Value]
@@ -32,26 +35,36 @@ _Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
 """What each block does, and its successors."""
 
 
-def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> list[list[int]]:
-    """Return the successor lists of the graph behind a dispatcher of at least `cases`, if any."""
+class Unflattened(NamedTuple):
+    successors: list[list[int]]
+    gave_up: bool = False
+    """Whether there is a dispatcher, and the steps ran out before all its states were followed."""
+
+
+def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> Unflattened:
+    """Return the graph behind a dispatcher of at least `cases`, if any."""
     if busiest_branch(flow.successors) < cases:
-        return []
+        return Unflattened([])
     blocks = _join_straight_lines(flow, code, version)
     variables = _state_variables(blocks)
     if not variables:
-        return []
+        return Unflattened([])
     roots = [block for block in (0, *flow.handlers) if block in blocks]
     steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
     explorer = _Explorer(blocks, variables)
     successors = explorer.explore(roots, steps // 4)
     # What the first pass learnt about the dispatcher came too late for the first few states.
-    return explorer.explore(roots, steps) if explorer.could_do_better() else successors
+    if explorer.could_do_better():
+        successors = explorer.explore(roots, steps)
+    return Unflattened(successors, explorer.gave_up())
 
 
 class _Explorer:
     def __init__(self, blocks: _Blocks, variables: set[Variable]) -> None:
         self._blocks = blocks
         self._steps = 0
+        self._decided: set[int] = set()
+        """The branches that constants have decided."""
         self._live = _liveness(blocks, variables)
         self._entries = Counter(to for _, ahead in blocks.values() for to in ahead)
         self._arrivals: dict[int, set[_Visit]] = defaultdict(set)
@@ -69,6 +82,10 @@ class _Explorer:
     def could_do_better(self) -> bool:
         shared = any(len(visits) >= _SHARED_STATES for visits in self._arrivals.values())
         return shared or self._steps <= 0
+
+    def gave_up(self) -> bool:
+        """A counter in an ordinary loop uses up the steps too, but it decides few branches."""
+        return self._steps <= 0 and len(self._decided) >= _SURELY_A_DISPATCHER
 
     def explore(self, roots: list[int], steps: int) -> list[list[int]]:
         self._steps = steps
@@ -126,6 +143,7 @@ class _Explorer:
         effect, ahead = self._blocks[block]
         test = evaluate(effect.jumps_if, stack, variables)
         if isinstance(test, Known):
+            self._decided.add(block)
             return int(bool(test.value))
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None

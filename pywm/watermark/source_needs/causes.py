@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Set
 from typing import Literal, NamedTuple
 
-from pywm.watermark.source_needs.program import TEMPLATE_FOLDERS, Clue, Program
+from pywm.watermark.source_needs.program import TEMPLATE_FOLDERS, TEST_FILES, Clue, Program
 from pywm.watermark.source_needs.scope import ANY_PY_FILE, GETSOURCE, OWN_FOLDER, PY_FILE, Scope
 
 
@@ -89,6 +89,14 @@ CAUSES = (
     Cause("Azure Functions", _NOT_FOUND, files=("function_app.py",), imports={"azure"}),
     Cause("Locust", _NOT_FOUND, files=("locustfile*.py",)),
     Cause("Odoo", _NOT_FOUND, files=("__manifest__.py",), option="--keep-source"),
+    Cause(
+        "pytest",
+        "it looks for .py files, and will collect no tests without them",
+        files=TEST_FILES,
+        when=Scope.defines_tests,
+        reach=Program.test_files,
+        is_certain=False,
+    ),
     # By use
     Cause(
         "beartype",

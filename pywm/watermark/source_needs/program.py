@@ -10,6 +10,7 @@ from pywm.watermark.options import matches
 from pywm.watermark.source_needs.scope import OWN_FOLDER
 
 TEMPLATE_FOLDERS = ("templates", "template", "*[_-]template", "skeleton", "scaffold", "boilerplate")
+TEST_FILES = ("test_*.py", "*_test.py")
 _RECORDS = {"dataclass", "NamedTuple", "TypedDict", "define", "frozen", "BaseModel", "Struct"}
 _IN_EVERY_PROJECT = {"__init__.py", "__main__.py", "setup.py", "conftest.py"}
 
@@ -52,6 +53,13 @@ class Program:
         """The module, unless the folder that looks like one of templates is a package."""
         folders = [path for path in folders_of(module) if matches(basename(path), TEMPLATE_FOLDERS)]
         return [] if all(f"{path}/__init__.py" in self._members for path in folders) else [module]
+
+    def test_files(self, module: str, clue: Clue) -> Iterable[str]:
+        """The module, and the files in which pytest finds its fixtures and its package."""
+        if matches(basename(module), TEST_FILES):  # In a path, a star can span folders.
+            yield module
+            for folder in folders_of(module):
+                yield from (join(folder, "conftest.py"), join(folder, "__init__.py"))
 
     def subclasses(self, module: str, clue: Clue) -> Iterable[str]:
         """The module, and those that build on its classes, however indirectly."""

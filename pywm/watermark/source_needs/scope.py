@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Set
 from functools import cached_property
 from types import CodeType
 
-from pywm.cpython import expressions
+from pywm.cpython import code_facts, expressions, symbols
 
 OWN_FOLDER = {"__file__", "__path__", "files"}
 GETSOURCE = {"getsource", "getsourcelines", "findsource"}
@@ -15,6 +15,7 @@ PY_FILE = "<a .py file>"
 ANY_PY_FILE = "<any .py file>"
 """Likewise, for ".py" and for a glob such as "test_*.py"."""
 _PATH_LIKE = re.compile(r"[\w./*?!\[\]-]{1,200}")
+_TEST_NAME = re.compile(r"test[_A-Z0-9]")
 
 
 class Scope:
@@ -51,6 +52,14 @@ class Scope:
                 case ast.Call(args=[ast.Constant(CodeType())]) if _called(node) == "getsourcefile":
                     return True
         return False
+
+    def defines_tests(self) -> bool:
+        """As with `def test_sum()`, here or in a class."""
+        names = list(symbols.defined_names(self.code))
+        for inner in self.code.co_consts:
+            if type(inner) is CodeType and not code_facts.is_function(inner):
+                names += symbols.defined_names(inner)
+        return any(map(_TEST_NAME.match, names))
 
     def uses_tf_function(self) -> bool:
         uses = [node for node in self._nodes if _last_name(node) == "function"]

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from pywm.watermark.embed import Embedding, embed
     from pywm.watermark.evidence import Mark
     from pywm.watermark.extract import Extraction, Verification, extract, verify
+    from pywm.watermark.flow_graphs import FlowGraph, GraphMark, flow_graphs
     from pywm.watermark.prepare import Preparation, prepare
     from pywm.watermark.scan import Scan
     from pywm.watermark.stress import StressResult, stress
@@ -54,6 +55,8 @@ __all__ = [
     "Checkpointing",
     "Embedding",
     "Extraction",
+    "FlowGraph",
+    "GraphMark",
     "InputError",
     "InvalidEncoding",
     "Key",
@@ -80,6 +83,7 @@ __all__ = [
     "create_ledger",
     "embed",
     "extract",
+    "flow_graphs",
     "generate_key",
     "merge_ledgers",
     "prepare",
@@ -99,6 +103,7 @@ _HOMES = {
     "watermark.embed": ("Embedding", "embed"),
     "watermark.evidence": ("Mark",),
     "watermark.extract": ("Extraction", "Verification", "extract", "verify"),
+    "watermark.flow_graphs": ("FlowGraph", "GraphMark", "flow_graphs"),
     "carriers.protocol": ("Piece",),
     "watermark.prepare": ("Preparation", "prepare"),
     "watermark.scan": ("Scan",),

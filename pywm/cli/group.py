@@ -59,5 +59,6 @@ for _command in (
     tool_commands.keygen,
     tool_commands.fingerprint,
     tool_commands.graph,
+    tool_commands.show,
 ):
     group.add_command(_command)

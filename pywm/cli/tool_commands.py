@@ -1,15 +1,38 @@
-"""`pywm keygen`, `pywm fingerprint` and `pywm graph`."""
+"""`pywm keygen`, `pywm fingerprint`, `pywm graph` and `pywm show`."""
+
+from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 import click
 
 import pywm
+from pywm.base.text import count, listed
 from pywm.cli import parameters
 from pywm.cli.console import result, say, write_output
 from pywm.cli.parameters import PATH, examples, load_key, number
+
+_SUFFIXES = {
+    "": "text",
+    ".txt": "text",
+    ".json": "json",
+    ".dot": "dot",
+    ".gv": "dot",
+    ".svg": "svg",
+}
+
+_format = click.option(
+    "--format",
+    "kind",
+    type=click.Choice(["text", "json", "dot", "svg"]),
+    help="Default: as the name after -o says, or text.",
+)
+_output = click.option(
+    "-o", "--output", type=PATH, metavar="FILE", help="Default: standard output."
+)
 
 
 @click.command(epilog=examples("keygen -o vendor.key"))
@@ -46,20 +69,93 @@ def fingerprint(key: str | None, key_file: Path | None) -> None:
 @click.command(epilog=examples("graph 20", "graph 45 --form f2 -o graph.svg"))
 @click.argument("w", type=number)
 @click.option("--form", type=click.Choice(["f1", "f2"]), default="f1", help="Default: f1.")
-@click.option(
-    "--format",
-    "kind",
-    type=click.Choice(["text", "json", "dot", "svg"]),
-    help="Default: as the name after -o says, or text.",
-)
-@click.option("-o", "--output", type=PATH, metavar="FILE", help="Default: standard output.")
+@_format
+@_output
 def graph(w: int, form: Literal["f1", "f2"], kind: str | None, output: Path | None) -> None:
     """Show the permutation, runs and flow-graph of the number W."""
     from pywm.report.graph import FORMATS
 
-    kind = kind or (output.suffix[1:] if output else "")
-    text = FORMATS.get(kind, FORMATS["text"])(w, form)
+    _deliver(FORMATS[_choose_format(kind, output)](w, form), output)
+
+
+@click.command(epilog=examples("show app.pyc", "show app.pyc --function Invoice.add -o add.svg"))
+@click.argument("file", type=PATH)
+@click.option(
+    "--function", metavar="NAME", help="Default: list the marked ones, or draw the first."
+)
+@_format
+@_output
+@parameters.key
+def show(
+    file: Path,
+    function: str | None,
+    kind: str | None,
+    output: Path | None,
+    key: str | None,
+    key_file: Path | None,
+) -> None:
+    """Show a function's control flow, and the graphs in it.
+
+    FILE is a .py or .pyc file. The key is optional: it tells which piece of which w a graph is.
+    """
+    from pywm.base.staging import refuse_to_replace_input
+    from pywm.carriers.pieces import GRAPH_BITS
+    from pywm.report import function as views
+
+    refuse_to_replace_input(output, "output", [file, key_file])
+    in_environment = os.environ.get("PYWM_KEY") or os.environ.get("PYWM_KEY_FILE")
+    has_key = key is not None or key_file or in_environment
+    keys = [load_key(key, key_file)] if has_key else []
+    kind = _choose_format(kind, output, keys)
+    flows = list(pywm.flow_graphs(file, key=keys[0] if keys else None))
+    if function is not None:
+        flows = _named(flows, function, file)
+    marked = [flow for flow in flows if flow.marks]
+    chosen = marked if function is None else flows
+    first = (marked or flows)[0]
+    if kind == "text":
+        text = views.as_list(marked) if function is None else views.as_text(chosen)
+    elif kind == "json":
+        text = views.as_json(chosen)
+    else:
+        text = views.as_dot(first) if kind == "dot" else views.as_svg(first)
+    _deliver(text, output, keys)
+
+    marks = [mark for flow in marked for mark in flow.marks]
+    unread = sum(mark.w is None and mark.number.bit_length() == GRAPH_BITS for mark in marks)
+    if keys and unread:
+        say(
+            f"no w for {count(unread, 'graph')}: the key is another, or this file has too few "
+            "pieces; `pywm extract` reads a whole release"
+        )
+
+
+def _named(flows: list[pywm.FlowGraph], name: str, file: Path) -> list[pywm.FlowGraph]:
+    """Return every function of that name. Lambdas share one, as do a getter and its setter."""
+    named = [flow for flow in flows if flow.function == name]
+    if not named:
+        names = list(dict.fromkeys(flow.function for flow in flows))
+        names.sort(key=lambda other: name not in other)
+        raise pywm.UsageError(f"{file}: no function {name}; choose from {listed(names, 10, ', ')}")
+    return named
+
+
+def _choose_format(kind: str | None, output: Path | None, keys: Sequence[pywm.Key] = ()) -> str:
+    from pywm.watermark.secrets import refuse_to_replace_secret
+
+    if kind or output is None:
+        return kind or "text"
+    refuse_to_replace_secret(output, keys)  # Or the advice below would be to overwrite it.
+    if output.suffix.lower() not in _SUFFIXES:
+        raise pywm.UsageError(
+            f"{output}: the formats are text, json, dot and svg; "
+            "end the name in .txt, .json, .dot or .svg, or give --format"
+        )
+    return _SUFFIXES[output.suffix.lower()]
+
+
+def _deliver(text: str, output: Path | None, keys: Sequence[pywm.Key] = ()) -> None:
     if output:
-        write_output(output, f"{text}\n".encode())
+        write_output(output, f"{text}\n".encode(), keys)
     else:
         click.echo(text)

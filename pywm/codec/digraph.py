@@ -15,28 +15,41 @@ Node = TypeVar("Node", bound=Hashable)
 
 
 def encode_graph(w: int, form: Form = "f1") -> networkx.DiGraph[int]:
-    """Return the graph of w, with t = 0 and s = N + 1."""
+    """Return the graph of w, with t = 0 and s = N + 1.
+
+    The graph has the attribute `form`, and each edge a `kind`: "path" or "back".
+    """
     import networkx  # Takes longer to import than a small program takes to mark.
 
-    return networkx.DiGraph(edges(w, form))
+    graph: networkx.DiGraph[int] = networkx.DiGraph(form=form)
+    for node, target in edges(w, form):
+        graph.add_edge(node, target, kind="path" if target < node else "back")
+    return graph
 
 
 def hamiltonian_path(graph: networkx.DiGraph[Node]) -> list[Node]:
-    """Return the one path from s to t through every node, or raise `InvalidEncoding`."""
-    ahead = [node for node in graph if len(graph[node]) == 1]
-    path: dict[Node, None] = {}
-    while len(ahead) == 1:
-        path[ahead[0]] = None
-        ahead = [node for node in graph[ahead[0]] if node not in path]
-    if not path or len(path) != len(graph):
-        raise InvalidEncoding("the graph has no unique Hamiltonian path")
-    return list(path)
+    """Return the one path from s to t through every node, or raise `InvalidEncoding`.
+
+    The walk starts at t, the only node without a successor. Back edges come from nodes that it has
+    passed, so each step has one choice, however many of them are lost.
+    """
+    if not graph.is_directed():
+        raise InvalidEncoding("the graph is undirected; give a networkx.DiGraph")
+    choices = [node for node in graph if not graph[node]]
+    passed: dict[Node, None] = {}
+    while len(choices) == 1:
+        passed[choices[0]] = None
+        choices = [node for node in graph.predecessors(choices[0]) if node not in passed]
+    if not passed or len(passed) != len(graph):
+        raise InvalidEncoding("the graph is not one path from s to t with only back edges besides")
+    return list(reversed(passed))
 
 
 def decode_graph(graph: networkx.DiGraph[Node], form: Form | None = None) -> int:
     """Return the number that `graph` encodes, or raise `InvalidEncoding`."""
-    t, *inner, _ = nodes = hamiltonian_path(graph)[::-1]
-    if graph[t] or any(len(graph[node]) != 2 for node in inner):
-        raise InvalidEncoding("every node between s and t must have exactly one back edge")
+    nodes = hamiltonian_path(graph)[::-1]
+    inner, s = nodes[1:-1], nodes[-1]
+    if graph.out_degree(s) != 1 or any(graph.out_degree(node) != 2 for node in inner):
+        raise InvalidEncoding("each node between s and t must have one back edge, and s none")
     label = {node: place for place, node in enumerate(nodes)}
     return decode_back_edges([max(label[to] for to in graph[node]) for node in inner], form)

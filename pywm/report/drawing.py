@@ -1,8 +1,9 @@
 """A graph as an SVG picture. A small one lies on a line, and a large one on a ring."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from math import cos, hypot, pi, sin
 from textwrap import wrap
+from typing import NamedTuple
 
 from pywm.codec import Form, back_edges, bitonic_runs, encode_sip
 
@@ -11,12 +12,35 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _INK = "#333333"
 _RADIUS = 11
 _MARGIN = 24
-_LINE_STEP, _RING_STEP = 46, 29
+_LINE_STEP, _RING_STEP = 42, 31
 _MOST_ON_A_LINE = 16
 _NARROWEST = 560
-_ROW, _LETTER = 20, 7.3
+_ROW, _LETTER = 20, 7.6
 
 _Point = tuple[float, float]
+
+
+class Figure(NamedTuple):
+    width: int
+    height: int
+    elements: str
+
+    def as_svg(self) -> str:
+        """Return a whole picture. Its own background keeps it legible on a dark page."""
+        return (
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {self.width} {self.height}" '
+            f'width="{self.width}" height="{self.height}" font-family="sans-serif" font-size="13">'
+            f'<rect width="100%" height="100%" fill="#fff"/>{self.elements}</svg>'
+        )
+
+
+def form_name(w: int, form: Form) -> str:
+    is_both = back_edges(w, "f1") == back_edges(w, "f2")
+    return form.upper() + (" (F1 and F2 are equal here)" if is_both else "")
+
+
+def runs_text(w: int) -> str:
+    return " | ".join(" ".join(map(str, run)) for run in bitonic_runs(encode_sip(w)))
 
 
 def run_colours(w: int) -> dict[int, str]:
@@ -25,10 +49,17 @@ def run_colours(w: int) -> dict[int, str]:
 
 
 def as_svg(w: int, form: Form, repaired: Collection[int] = (), *, captioned: bool = True) -> str:
-    """Draw the path in black and the back edges in colour. `repaired` nodes are dashed."""
+    return draw(w, form, repaired, caption(w, form) if captioned else ()).as_svg()
+
+
+def draw(w: int, form: Form, repaired: Collection[int] = (), lines: Iterable[str] = ()) -> Figure:
+    """Draw the path in black and the back edges in colour, above `lines` of SVG text.
+
+    `repaired` nodes are dashed.
+    """
     targets, colours = back_edges(w, form), run_colours(w)
     s = len(targets) + 1
-    layout = _Line(s) if s < _MOST_ON_A_LINE else _Ring(s)
+    layout = _layout(s)
     width, height = layout.width, layout.height
     parts = []
     for node in range(s, 0, -1):
@@ -47,21 +78,33 @@ def as_svg(w: int, form: Form, repaired: Collection[int] = (), *, captioned: boo
             f'<text x="{x:.1f}" y="{y + 4.5:.1f}" font-size="{size}" text-anchor="middle">'
             f"{label}</text>"
         )
-    for line in _caption(w, form, int((width - 2 * _MARGIN) / _LETTER)) if captioned else ():
-        parts.append(f'<text x="{_MARGIN}" y="{height + 4}">{line}</text>')
+    for line in lines:
+        parts.append(f'<text x="{_MARGIN}" y="{height + 8}">{line}</text>')
         height += _ROW
-    return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" '
-        f'height="{height}" font-family="sans-serif" font-size="13">'
-        f'<rect width="100%" height="100%" fill="#fff"/>{"".join(parts)}</svg>'
-    )
+    return Figure(width, height, "".join(parts))
+
+
+def caption(w: int, form: Form) -> Iterator[str]:
+    colours = run_colours(w)
+    letters = int((_layout(len(colours) + 1).width - 2 * _MARGIN) / _LETTER)
+    name = w if w.bit_length() <= 64 else f"a {w.bit_length()}-bit number"
+    yield f'<tspan font-weight="bold">The graph of {name}</tspan>, in form {form_name(w, form)}'
+    yield "Its permutation, cut into bitonic runs, which rise and then fall:"
+    word_colours = {str(node): colour for node, colour in colours.items()}
+    for row in wrap(runs_text(w), letters):
+        spans = (
+            f'<tspan fill="{word_colours.get(word, _INK)}">{word}</tspan>' for word in row.split()
+        )
+        yield f'<tspan font-weight="bold">{" ".join(spans)}</tspan>'
+    yield "Black arrows are the Hamiltonian path, from s to t."
+    yield "Back edges have the colour of the run that they start in."
 
 
 class _Line:
     def __init__(self, s: int) -> None:
         self._s = s
         self.width = max(_NARROWEST, 2 * _MARGIN + s * _LINE_STEP)
-        self.height = 3 * _MARGIN + 10 * s
+        self.height = 2 * _MARGIN + 11 * s
 
     def centre(self, node: int) -> _Point:
         return self.width / 2 + (self._s / 2 - node) * _LINE_STEP, self.height - 1.4 * _MARGIN
@@ -93,6 +136,10 @@ class _Ring:
         return _between(middle, (self.width / 2, self.height / 2), depth)
 
 
+def _layout(s: int) -> _Line | _Ring:
+    return _Line(s) if s < _MOST_ON_A_LINE else _Ring(s)
+
+
 def _between(start: _Point, end: _Point, share: float) -> _Point:
     return start[0] + (end[0] - start[0]) * share, start[1] + (end[1] - start[1]) * share
 
@@ -112,17 +159,3 @@ def _arrow(start: _Point, bend: _Point, end: _Point, colour: str, style: str) ->
 
 def _pale(colour: str) -> str:
     return "#" + bytes(255 - (255 - part) // 4 for part in bytes.fromhex(colour[1:])).hex()
-
-
-def _caption(w: int, form: Form, letters: int) -> Iterator[str]:
-    colours = run_colours(w)
-    name = w if w.bit_length() <= 64 else f"a {w.bit_length()}-bit number"
-    yield f"The graph {form.upper()} of {name}. Its permutation is"
-    for row in wrap(" ".join(map(str, encode_sip(w))), letters):
-        spans = (f'<tspan fill="{colours[int(node)]}">{node}</tspan>' for node in row.split())
-        yield f'<tspan font-weight="bold">{" ".join(spans)}</tspan>'
-    yield from wrap(
-        "Each colour is one run of the permutation, which rises and then falls. Coloured arrows "
-        "jump back within a run, or from its top. Black ones lead from s to t.",
-        letters + letters // 8,
-    )

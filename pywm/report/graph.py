@@ -4,16 +4,17 @@ import json
 from collections.abc import Callable
 
 from pywm.codec import Form, bitonic_runs, edges, encode_sip
-from pywm.report.drawing import as_svg, run_colours
+from pywm.report.drawing import as_svg, form_name, run_colours, runs_text
 
 
-def as_text(w: int, form: Form) -> str:
+def as_text(w: int, form: Form, name: str = "w") -> str:
     sip = encode_sip(w)
     back = edges(w, form)[len(sip) + 1 :]
     lines = {
-        "w": f"{w} (binary {w:b})",
+        name: f"{w} (binary {w:b})",
+        "form": form_name(w, form),
         "permutation": " ".join(map(str, sip)),
-        "bitonic runs": " | ".join(" ".join(map(str, run)) for run in bitonic_runs(sip)),
+        "bitonic runs": runs_text(w),
         f"{form.upper()} path": f"s = {len(sip) + 1} -> {len(sip)} -> ... -> 1 -> 0 = t",
         "back edges": "  ".join(f"{node}->{target}" for node, target in back),
     }
@@ -30,6 +31,7 @@ def as_json(w: int, form: Form) -> str:
 def as_dot(w: int, form: Form) -> str:
     colours = run_colours(w)
     lines = [f"digraph {form.upper()} {{", "  rankdir=LR;", "  node [shape=circle];"]
+    lines.append(f'  label="{form_name(w, form)}";')
     for node, target in edges(w, form):
         style = f' [color="{colours[node]}", constraint=false]' if target > node else ""
         lines.append(f"  {node} -> {target}{style};")

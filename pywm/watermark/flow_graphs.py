@@ -1,0 +1,170 @@
+"""`pywm.flow_graphs`: each function's control flow, and where the graphs lie in it."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import networkx
+
+from pywm.base import limits
+from pywm.base.arguments import StrPath, as_key
+from pywm.base.errors import InputError, LimitExceeded
+from pywm.base.key import Key
+from pywm.carriers.graphs.read import copies_beyond_chance
+from pywm.carriers.graphs.read.hamiltonian import Match, intact_graphs
+from pywm.carriers.graphs.read.normalise import normalise
+from pywm.carriers.pieces import Pool, split
+from pywm.codec import Form
+from pywm.cpython import locations, pyc, reader, untrusted_source, versions
+from pywm.cpython.flow_graph import Flow, build_flow
+
+# A block costs a kilobyte in networkx, so these are lower than the limits of a search.
+_MOST_CODE_BYTES = 4 * limits.MIB
+_MOST_BLOCKS = 200_000
+_LONGEST_EDGE = 32
+"""Blocks followed along one edge of a mark. Only rewritten code has more than a few."""
+
+
+@dataclass(frozen=True)
+class GraphMark:
+    number: int
+    form: Form
+    path: tuple[int, ...]
+    """The blocks s, N, ..., 1, t. At t the program goes on. s is N if nothing else leads to N."""
+    blocks: frozenset[int]
+    """The path without t, and the blocks that only lead on to one of its nodes."""
+    guard: int | None
+    """The block that ends with a jump over the graph. A live graph has none."""
+    w: int | None = None
+    piece: int | None = None
+    """Which of w's pieces `number` is, from 0. Both take the key, and enough pieces in the file."""
+
+
+@dataclass(frozen=True)
+class FlowGraph:
+    function: str
+    graph: "networkx.DiGraph[int]"
+    """Basic blocks, numbered in the order of the code. Raising an exception is not an edge."""
+    marks: tuple[GraphMark, ...]
+
+
+def flow_graphs(path: StrPath, *, key: Key | str | None = None) -> Iterator[FlowGraph]:
+    """Yield the control flow of each code object in a .py or .pyc file, with its intact graphs."""
+    try:
+        flows = _read_flows(Path(path))
+    except InputError as error:
+        raise error.at(path) from None
+    return iter(flows if key is None else _with_pieces(flows, as_key(key)))
+
+
+def _read_flows(path: Path) -> list[FlowGraph]:
+    version, codes = _read_module(path)
+    size = 0
+    for code in codes:  # Marshal can give one body to any number of functions.
+        size += sum(map(len, (code.qualname, code.bytecode, code.line_table, code.exception_table)))
+    if size > _MOST_CODE_BYTES:
+        raise _too_large(f"{_MOST_CODE_BYTES // limits.MIB} MiB of code")
+    flows, blocks = [], 0
+    for code in sorted(codes, key=lambda code: (code.qualname != "<module>", code.first_line)):
+        flow = build_flow(code, version)
+        if not flow.blocks:
+            raise InputError(f"damaged bytecode ({code.qualname} is empty); get an intact copy")
+        blocks += len(flow.blocks)
+        if blocks > _MOST_BLOCKS:
+            raise _too_large(f"{_MOST_BLOCKS:,} blocks")
+        flows.append(FlowGraph(code.qualname, _as_digraph(flow, code), _marks(flow.successors)))
+    return flows
+
+
+def _read_module(path: Path) -> reader.Module:
+    if not path.is_file():
+        raise InputError("not a file; name one .py or .pyc file")
+    if path.stat().st_size > limits.MODULE_BYTES:
+        raise _too_large(f"{limits.MODULE_BYTES // limits.MIB} MiB")
+    if pyc.is_bytecode(path.name):
+        return reader.read_pyc(path.read_bytes())
+    version = versions.running()
+    codes = untrusted_source.read_module(untrusted_source.decode(path.read_bytes()))
+    if not codes:
+        raise InputError(f"not source that Python {version.name} compiles; name a .py or .pyc file")
+    return reader.Module(version, codes)
+
+
+def _too_large(most: str) -> LimitExceeded:
+    return LimitExceeded(f"more than {most}, too much to show; try `pywm extract`")
+
+
+def _as_digraph(flow: Flow, code: reader.Code) -> "networkx.DiGraph[int]":
+    graph: networkx.DiGraph[int] = networkx.DiGraph()
+    handlers = set(flow.handlers)
+    for index, block in enumerate(flow.blocks):
+        lines = {locations.line_at(code.line_table, code.first_line, at) for at, *_ in block}
+        graph.add_node(
+            index,
+            offset=2 * block[0][0],
+            lines=sorted(filter(None, lines)),
+            last_opcode=block[-1][2].name,
+            is_handler=index in handlers,
+        )
+    for index, successors in enumerate(flow.successors):
+        graph.add_edges_from((index, successor) for successor in successors)
+    return graph
+
+
+def _marks(successors: Sequence[Sequence[int]]) -> tuple[GraphMark, ...]:
+    found = list(intact_graphs(normalise(successors)))
+    copies = Counter(match.number for match, _ in found)
+    arrivals = Counter(successor for ahead in successors for successor in ahead)
+    marks = [
+        _locate(match, branches, successors, arrivals)
+        for match, branches in found
+        if copies[match.number] >= copies_beyond_chance(match.number)
+    ]
+    return tuple(sorted(marks, key=lambda mark: mark.path))
+
+
+def _locate(
+    match: Match, branches: list[int], successors: Sequence[Sequence[int]], arrivals: Counter[int]
+) -> GraphMark:
+    """Find the blocks that normalising merged away: s, t, and those that lie on an edge."""
+    nodes = set(branches)
+    blocks = set(branches)
+    s, t = branches[0], max(successors[branches[-1]])
+    for branch in branches:
+        for successor in successors[branch]:
+            *between, end = _straight_line(successor, successors)
+            if end in nodes:
+                blocks.update(between)
+                if branch == end == branches[0]:  # N's back edge meets the way in at s.
+                    s = next((block for block in between if arrivals[block] > 1), end)
+            elif branch == branches[-1]:
+                t = successor
+    guard = None
+    for block in range(max(0, s - 2), s):  # Some versions put a no-op block after a branch.
+        if successors[block] == (block + 1, t):
+            *between, end = _straight_line(block + 1, successors)
+            if end == branches[0]:
+                guard = block
+                blocks.update(between)
+    return GraphMark(match.number, match.form, (s, *branches, t), frozenset(blocks), guard)
+
+
+def _straight_line(block: int, successors: Sequence[Sequence[int]]) -> list[int]:
+    """Return the blocks from this one to the next that branches or leaves the function."""
+    line = [block]
+    while len(successors[line[-1]]) == 1 and len(line) < _LONGEST_EDGE:
+        line += successors[line[-1]]
+    return line
+
+
+def _with_pieces(flows: list[FlowGraph], key: Key) -> list[FlowGraph]:
+    """Name only a w that authenticates: under a wrong key, nearly any number looks like a piece."""
+    pool = Pool((mark.number for flow in flows for mark in flow.marks), key)
+    pieces = {number: (w, i) for w in pool.open() for i, number in enumerate(split(w, key))}
+
+    def named(mark: GraphMark) -> GraphMark:
+        w, piece = pieces.get(mark.number, (None, None))
+        return replace(mark, w=w, piece=piece)
+
+    return [replace(flow, marks=tuple(map(named, flow.marks))) for flow in flows]

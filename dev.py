@@ -1,7 +1,8 @@
 """Run pywm from a clone, in a virtual environment that this script makes.
 
 python dev.py demo             mark a sample program, run it and read the mark back
-python dev.py test [ARGS]      run the tests, passing ARGS to pytest
+python dev.py test [ARGS]      run the quick tests, passing ARGS to pytest
+python dev.py test --all ...   run every test; some install from the package index
 python dev.py lint             run ruff and mypy
 python dev.py bench NAME ...   run benchmarks/NAME.py
 """
@@ -65,14 +66,25 @@ def demo() -> None:
             )
 
 
+def test(arguments: list[str]) -> None:
+    if "--all" in arguments:
+        arguments.remove("--all")
+        install("test-all")
+    else:
+        arguments = ["-m", "not slow and not exhaustive", *arguments]
+        install("test")
+    # The tests start Python hundreds of times, and each start would compile its imports again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    run(PYTHON, "-m", "pytest", "-n", "auto", *arguments)
+
+
 def main() -> None:
     match sys.argv[1:]:
         case ["demo"]:
             install()
             demo()
         case ["test", *arguments]:
-            install("test")
-            run(PYTHON, "-m", "pytest", "-n", "auto", *arguments)
+            test(arguments)
         case ["lint"]:
             install("lint")
             run(PYTHON, "-m", "ruff", "check", ".")

@@ -60,7 +60,7 @@ def own_tests(name: str, work: Path) -> Row:
 
     before = outcomes(cpython_suite.compile_unmarked(source, work / f"{name}-unmarked"))
     as_source = pywm.embed(source, 20, key=KEY, output=work / f"{name}-text", as_source=["*"])
-    swapped = cpython_suite.compile_swapped(source, work / f"{name}-turned")
+    swapped = cpython_suite.compile_swapped(source, work / f"{name}-swapped")
     new = set()
     # Marked source is held against the original source, with which fewer tests fail.
     for base, folder in [(before, marked), (before, swapped), (outcomes(source), as_source.output)]:

@@ -1,4 +1,4 @@
-"""Does turning every site of the standard library mislead an interrupt? Exits with 1 if so.
+"""Does swapping every site of the standard library mislead an interrupt? Exits with 1 if so.
 
 `interrupts [PYTHON...]` also has each PYTHON compile the marked source.
 """
@@ -13,7 +13,7 @@ from tests.helpers.cpython_suite import STDLIB
 from tests.helpers.support import run, write
 from tests.helpers.swapping import encoder_of
 
-COLUMNS = ["Modules", "Sites turned", "Warnings", "Functions made worse"]
+COLUMNS = ["Modules", "Sites swapped", "Warnings", "Functions made worse"]
 
 
 def swap_library(texts: Path) -> dict[str, Counter[str]]:

@@ -144,7 +144,7 @@ def density(source: Path) -> list[object]:
 
 
 def wrong_values(source: Path) -> Iterator[list[object]]:
-    """Weigh a marked package against values of w that are not its own."""
+    """Score a marked package against values of w that are not its own."""
     key = pywm.Key("leak benchmark key 0")
     marked = pywm.embed(source, 0, key=key, output=f"{source}-simulated").output
     counts = Evidence(scan_found(found_in(marked), Wanted(sites=True)), key).sites.counts()

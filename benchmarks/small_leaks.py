@@ -1,4 +1,4 @@
-"""How much source it takes to name a recipient, at the default bar and at a lower one."""
+"""How much source it takes to name a recipient, at the default threshold and at a lower one."""
 
 import random
 from collections import Counter

@@ -84,7 +84,7 @@ def test_what_could_be_seen_is_no_site(body):
     assert swapped is original
 
 
-def test_turning_flips_bits_and_keeps_ids(package):
+def test_swapping_flips_bits_and_keeps_ids(package):
     before, after = map(sites_in, swapped_code((package / "click/core.py").read_text("utf-8")))
     lost = {site.description for site in before} ^ {site.description for site in after}
     flipped = {(site.description, not site.bit) for site in before} & {s[1:3] for s in after}
@@ -305,7 +305,7 @@ def test_all_files_that_do_not_compile_are_reported_at_once(tmp_path):
     ],
     ids=["no spaces", "a very long test"],
 )
-def test_one_awkward_spelling_does_not_cost_a_module_its_mark(awkward, tmp_path):
+def test_one_awkward_variant_does_not_cost_a_module_its_mark(awkward, tmp_path):
     text = (ROOT / "tests/frozen/rules.py").read_text() + f"def awkward(o):\n{awkward}"
     source = write(tmp_path, {"rules.py": text}) / "rules.py"
     for w in range(4):

@@ -43,9 +43,9 @@ ENDLESS = f"""{HEAD}
             o.show(o.last)
         o.close(o.file)
 """
-"""3.12 mishandles this as it is written, and would not once it is turned."""
+"""3.12 mishandles this as it is written, and would not once it is swapped."""
 FAULTY = {(3, 11): NESTED, (3, 13): LOCKED, (3, 14): LOCKED}.get(sys.version_info[:2])
-"""What this Python would mishandle once it is turned."""
+"""What this Python would mishandle once it is swapped."""
 
 both_ways = pytest.mark.parametrize("as_source", [False, True], ids=["bytecode", "source"])
 

@@ -9,7 +9,7 @@ import pywm
 from pywm.carriers.branches.source_editor import Editor
 from pywm.carriers.branches.type_checkers import TypeInference
 from tests.helpers.public_types import CHECKERS, public_types
-from tests.helpers.support import KEY, ROOT, cli, installed, slow, write
+from tests.helpers.support import KEY, ROOT, cli, exhaustive, installed, write
 from tests.helpers.swapping import marked_copies, swapped_text
 
 RULES = (ROOT / "tests/frozen/rules.py").read_text("utf-8")
@@ -148,6 +148,8 @@ def test_inferred_types_stay(checker, text, at_risk, tmp_path, monkeypatch):
 @needs_checkers
 @pytest.mark.on_one_version
 @pytest.mark.parametrize("checker", CHECKERS)
-@pytest.mark.parametrize("name", ["click", slow("jinja2"), slow("mako")])  # Mako is not annotated.
+@pytest.mark.parametrize(
+    "name", ["click", exhaustive("jinja2"), exhaustive("mako")]
+)  # Mako is not annotated.
 def test_real_packages_keep_their_public_types(name, checker, tmp_path):
     assert types_changed_by_swapping(checker, installed(name, tmp_path)) == {}

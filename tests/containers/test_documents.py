@@ -65,7 +65,7 @@ def test_sites_have_the_lines_of_the_document():
     assert sorted(site.line for site in found) == sorted(expected)
 
 
-def test_what_a_diff_removes_is_weighed_apart():
+def test_what_a_diff_removes_is_scored_apart():
     before = "def f(a):\n    return a is None\n"
     found = search(pastes.diff(before, before.replace("a is None", "None is a"))).sites
     (new,), (old,) = found["saved"], found["saved!removed"]

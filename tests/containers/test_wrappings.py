@@ -24,9 +24,9 @@ from tests.helpers.support import (
     SAMPLES,
     capped,
     cli,
+    exhaustive,
     python,
     run,
-    slow,
     tar_of,
     write,
     zip_of,
@@ -419,7 +419,9 @@ BOMBS = {
 
 @needs_libarchive
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits")
-@pytest.mark.parametrize("name", [n if n in ("zstd", "sparse tar") else slow(n) for n in BOMBS])
+@pytest.mark.parametrize(
+    "name", [n if n in ("zstd", "sparse tar") else exhaustive(n) for n in BOMBS]
+)
 def test_bombs(name, made):
     path = made(*BOMBS[name])
     capped("extract", path, status=2)

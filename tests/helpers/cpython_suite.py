@@ -67,7 +67,7 @@ def run_tests(tests, subject, folder):
 
 
 def compile_swapped(source, output):
-    """Mirror a folder as bytecode with every site turned, which no single w does."""
+    """Mirror a folder as bytecode with every site swapped, which no single w does."""
     compile_unmarked(source, output)
     for path in source.rglob("*.py"):
         target = (output / path.relative_to(source)).with_suffix(".pyc")
@@ -79,8 +79,8 @@ def compile_swapped(source, output):
 def compare(name, work, key):
     """Run the tests of a module, or a test module, before and after marking it in two ways.
 
-    One has a graph in every function and a random half of the sites turned. The other has every
-    site turned. Return the number of tests, those that fail unmarked, and those that fail only
+    One has a graph in every function and a random half of the sites swapped. The other has every
+    site swapped. Return the number of tests, those that fail unmarked, and those that fail only
     when marked.
     """
     subject = name.removeprefix("test.")
@@ -90,7 +90,7 @@ def compare(name, work, key):
     assert pywm.extract(marked, key=key).values == [20]
     ran, expected = run_tests(tests, subject, compile_unmarked(source, work / "unmarked"))
     failed = set()
-    for folder in (marked, compile_swapped(source, work / "turned")):
+    for folder in (marked, compile_swapped(source, work / "swapped")):
         ran_marked, more = run_tests(tests, subject, folder)
         assert ran_marked == ran > 0
         failed |= more

@@ -98,7 +98,7 @@ class Writer:
         self.depth, self.in_loop = 0, False
 
     def function(self):
-        # Type checkers infer nothing from this signature, so source has the most to turn.
+        # Type checkers infer nothing from this signature, so source has the most to swap.
         return f"def f(log, o, p=None) -> object:\n{self.block(least=3)}\n"
 
     def fill(self, forms):
@@ -285,7 +285,7 @@ def _let_signals_in():
 
 
 def compare(seed, *, as_source=False, source=None, runs=RUNS):
-    """Turn all sites of one function, and a random half. Return how many there were to turn."""
+    """Swap all sites of one function, and a random half. Return how many there were to swap."""
     source = (source or Writer(seed).function()).encode()
     original = pyc.compile_source(source, FILENAME, 0)
     encoder = encoder_of(source, as_source=as_source, filename=FILENAME)

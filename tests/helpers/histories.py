@@ -131,7 +131,9 @@ class History:
         source = write(self.new_path("source") / "engine", files | {"engine.py": original})
         for delivery in self.stamp(source, {"keep_source": ["variants"]}, allow_marked=False)[:1]:
             leak = delivery.folder / "variants/v0.py"
-            found = self.trace(leak, self.ledgers, self.holders(delivery), "a variant accuses")
+            found = self.trace(
+                leak, self.ledgers, self.rightful_values(delivery), "a variant accuses"
+            )
             self.counts[f"variants {found.finding}"] += 1
 
     def mixed(self, theirs, ours):
@@ -176,8 +178,8 @@ class History:
         return made
 
     def leak_from(self, delivery):
-        files, holders = tree(delivery.folder), self.holders(delivery)
-        whole = self.trace(delivery.folder, self.ledgers, holders)
+        files, rightful = tree(delivery.folder), self.rightful_values(delivery)
+        whole = self.trace(delivery.folder, self.ledgers, rightful)
         if delivery.recipient in whole.names:
             self.counts["whole copies named"] += 1
         elif any(shared.w == delivery.w for shared in whole.shared):
@@ -193,9 +195,9 @@ class History:
             part = {name: self.some_functions(name, files[name]) for name in names}
             if any(part.values()):
                 leak = write(self.new_path("leak"), part)
-                before = self.trace(leak, self.ledgers, holders)
+                before = self.trace(leak, self.ledgers, rightful)
                 self.counts[f"parts {before.finding}"] += 1
-                self.trace_after_edit(leak, edited, holders, before)
+                self.trace_after_edit(leak, edited, rightful, before)
 
     def edited_ledgers(self, delivery):
         """Return copies of the ledgers, with one of `EDITS` made in each."""
@@ -210,8 +212,8 @@ class History:
                     sql(ledger, statement.format(copy=copy, **row))
         return edited
 
-    def trace_after_edit(self, leak, edited, holders, before):
-        after = self.trace(leak, edited, holders, "an edit names a stranger")
+    def trace_after_edit(self, leak, edited, rightful, before):
+        after = self.trace(leak, edited, rightful, "an edit names a stranger")
         self.counts[f"parts after an edit {after.finding}"] += 1
         earlier = {suspect.entry.w: suspect for suspect in before.suspects}
         for suspect in after.suspects:
@@ -220,13 +222,13 @@ class History:
             if w in earlier and earlier[w].passed_on_to:
                 assert suspect.passed_on_to, self.story('an edit drops "passed on to"', after)
 
-    def trace(self, leak, ledgers, holders, fault="a stranger is named"):
+    def trace(self, leak, ledgers, rightful, fault="a stranger is named"):
         found = pywm.trace(leak, ledger=list(ledgers), key=KEYS)
-        assert {suspect.entry.w for suspect in found.suspects} <= holders, self.story(fault, found)
+        assert {suspect.entry.w for suspect in found.suspects} <= rightful, self.story(fault, found)
         return found
 
-    def holders(self, delivery):
-        """Return the recipient's own values of w, and those of their recorded earlier holders."""
+    def rightful_values(self, delivery):
+        """Return the recipient's own values of w, and those of recorded earlier recipients."""
         entries = [entry for ledger in self.ledgers for entry in pywm.read_ledger(ledger)]
         copies = {copy.output_sha256: copy for entry in entries for copy in entry.copies}
         ws = {entry.w for entry in entries if entry.recipient == delivery.recipient}

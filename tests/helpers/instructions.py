@@ -75,6 +75,6 @@ def growth(source, workload, keys, profile=None):
             ignore=shutil.ignore_patterns("*.py", "__pycache__"),
         )
         (copy,) = marked_copies(source, pywm.Key(f"run-time key {number}"), [20], profile=profile)
-        write(output, {f"{name}c": data for name, data in copy.modules.items()})
+        write(output, {f"{name}c": draft.render() for name, draft in copy.drafts.items()})
         shares.append(int(_run(output, workload + COUNTER)) / before - 1)
     return shares, len(copy.site_ids)

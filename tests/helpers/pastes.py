@@ -294,7 +294,7 @@ def excerpt(module, first, length):
 
 
 def count_kept(scan, sites):
-    """Count how many of `sites` the best location has, since each is weighed on its own."""
+    """Count how many of `sites` the best location has, since each is scored on its own."""
     expected = _variants(sites)
     return max(((_variants(each) & expected).total() for each in scan.sites.values()), default=0)
 

@@ -46,9 +46,14 @@ can_freeze = pytest.mark.skipif(
 )
 
 
-def slow(value):
-    """A case of a parametrized test that `.ci/run` leaves out."""
-    return pytest.param(value, marks=pytest.mark.slow)
+def slow(*values):
+    """A case of a parametrized test that only `dev.py test --all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def exhaustive(value):
+    """A case of a parametrized test that even `.ci/run` leaves out."""
+    return pytest.param(value, marks=pytest.mark.exhaustive)
 
 
 def run(*command, status=0, env=None, **options):

@@ -1,4 +1,4 @@
-"""Turning the sites of a module directly, with no w. The benchmarks use this too."""
+"""Swapping the sites of a module directly, with no w. The benchmarks use this too."""
 
 from contextlib import closing
 from textwrap import dedent
@@ -30,7 +30,7 @@ def sites_of(module):
 
 
 def swapped_text(source):
-    """Return `source` with every site turned that may be, as `--as-source` would write it."""
+    """Return `source` with every site swapped that may be, as `--as-source` would write it."""
     encoder = encoder_of(source, as_source=True)
     variant = encoder.swap(encoder.switches)
     assert not variant.notes

@@ -19,11 +19,11 @@ from tests.helpers.support import (
     SECRET,
     TAG,
     can_freeze,
+    exhaustive,
     new_environment,
     posix_only,
     python,
     run,
-    slow,
     write,
 )
 
@@ -128,7 +128,7 @@ def test_an_in_tree_backend(project):
 
 
 @can_freeze
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_older_pyinstaller_with_a_recipient_and_a_key_among_the_datas(project, tmp_path):
     if sys.version_info >= (3, 13):
         pytest.skip("PyInstaller 6.5 ends at Python 3.12")
@@ -146,7 +146,7 @@ def test_an_older_pyinstaller_with_a_recipient_and_a_key_among_the_datas(project
 
 
 @can_freeze
-@pytest.mark.parametrize("one_file", [True, slow(False)])
+@pytest.mark.parametrize("one_file", [True, exhaustive(False)])
 def test_pyinstaller(project, one_file):
     spec = project / "wordstats.spec"
     if not one_file:

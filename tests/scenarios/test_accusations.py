@@ -1,4 +1,4 @@
-"""`trace` names nobody but the leaker and their earlier holders, and leaves no leaker out."""
+"""`trace` names nobody but the leaker and their earlier recipients, and leaves no leaker out."""
 
 import json
 import shutil
@@ -92,7 +92,7 @@ def test_returned_files_that_ship_untouched_are_shared(files, sites, vendor, tmp
     assert (vendor.trace(bobs).names, vendor.trace(alices).names) == (["Bob"], ["Alice"])
 
 
-def test_a_release_with_anothers_spelling_beside_the_original_costs_no_evidence(vendor):
+def test_a_release_with_anothers_variant_beside_the_original_costs_no_evidence(vendor):
     project = modules("m", 4, 40)
     alices = vendor.stamp(project, "Alice", **SOURCE)
     bobs = vendor.stamp(project, "Bob", **SOURCE)
@@ -103,7 +103,7 @@ def test_a_release_with_anothers_spelling_beside_the_original_costs_no_evidence(
     assert vendor.trace(only(carols, "contrib"), second).finding == "shared"
 
 
-def test_an_exact_copy_is_weighed_like_any_other_leak(vendor):
+def test_an_exact_copy_is_scored_like_any_other_leak(vendor):
     project = modules("patched", 3, 30) | modules("rest", 1, 36)
     alices = vendor.stamp(project, "Alice", **SOURCE)
     exact = vendor.done.copies[0].output

@@ -106,7 +106,7 @@ def test_as_bytecode(wheel, tmp_path):
     assert traced(tmp_path) == ["South"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_as_source(wheel, tmp_path):
     stamp(wheel, tmp_path, "--as-source", "*")
     assert install_south(tmp_path).name == wheel.name

@@ -11,7 +11,7 @@ import pywm
 from pywm.watermark.scan import contents
 from tests.helpers import leaks
 from tests.helpers.builds import OUTPUT
-from tests.helpers.support import SECRET, can_freeze, cli, make_wheel, run, slow, tree, write
+from tests.helpers.support import SECRET, can_freeze, cli, exhaustive, make_wheel, run, tree, write
 
 pytestmark = [pytest.mark.on_one_version, can_freeze]
 
@@ -86,7 +86,9 @@ def test_a_year(package, project, tmp_path):
         assert suspect["releases"] == [{"product": product, "version": version}]
 
 
-@pytest.mark.parametrize("spec", [ONE_FOLDER, slow(None)], ids=["one folder", "with the hook"])
+@pytest.mark.parametrize(
+    "spec", [ONE_FOLDER, exhaustive(None)], ids=["one folder", "with the hook"]
+)
 def test_a_spec_is_analysed_once_and_stays_unchanged(spec, project, place, monkeypatch):
     from PyInstaller.building.build_main import Analysis
 

@@ -1,4 +1,4 @@
-"""Why nobody is named, and the bar that a name has to pass."""
+"""Why nobody is named, and the threshold that a name has to pass."""
 
 import json
 import re
@@ -69,7 +69,7 @@ def test_the_other_findings(sold, marked_app):
     assert pywm.trace(sold[1], ledger=sold[0], key=KEY).finding == "named"
 
 
-def test_a_lower_bar_is_stated_everywhere_and_holds_for_one_run(place, tmp_path):
+def test_a_lower_threshold_is_stated_everywhere_and_holds_for_one_run(place, tmp_path):
     source, ledger = write(tmp_path / "tool", modules("m", 1, 32)), place["ledger"]
     report, proof, low = tmp_path / "report.html", tmp_path / "proof.json", ["--max-error", "1e-6"]
     stamp = [
@@ -102,14 +102,14 @@ def test_a_lower_bar_is_stated_everywhere_and_holds_for_one_run(place, tmp_path)
 
 
 @pytest.mark.parametrize("chance", ["0", "0.01", "-1e-6", "nan", "inf", "often"])
-def test_a_bar_that_makes_no_sense(chance, marked_app):
+def test_a_threshold_that_makes_no_sense(chance, marked_app):
     assert (
         "max-error"
         in cli("verify", marked_app, "--w", 20, f"--max-error={chance}", status=2).stderr
     )
 
 
-def test_false_matches_stay_under_the_lowest_bar(marked_package):
+def test_false_matches_stay_under_the_lowest_threshold(marked_package):
     found = pywm.verify(marked_package.output, 20, key=KEY).scan
     evidence = Evidence(found, KEY, threshold=Threshold(1e-3))
     counts, wrong = evidence.sites.counts(), range(21, 30_021)

@@ -64,7 +64,7 @@ def test_a_recipients_source_is_refused_as_input(package, place):
         pywm.stamp(alice.output, ["Carol"], **place)
 
 
-def test_a_resold_copy_names_its_last_holder_first(app, place, tmp_path):
+def test_a_resold_copy_names_its_last_recipient_first(app, place, tmp_path):
     (alice,) = pywm.stamp(app, ["Alice"], budget=1000, **place).copies
     (carol,) = pywm.stamp(alice.output, ["Carol"], allow_marked=True, **place).copies
     report = tmp_path / "report.html"

@@ -116,7 +116,7 @@ def test_a_forged_release_is_reported(after):
     assert after(f"INSERT INTO releases VALUES (9, '{forged}', x'', x'', x'', x'')").has_edits
 
 
-def test_deleting_the_release_that_shares_a_spelling_names_no_innocent(place, tmp_path):
+def test_deleting_the_release_that_shares_a_variant_names_no_innocent(place, tmp_path):
     project = modules("own", 2, 70) | modules("patched", 2, 35)
     (ann,) = pywm.stamp(write(tmp_path / "1", project), ["Ann"], as_source=["*"], **place).copies
     returned = {name: data for name, data in tree(ann.output).items() if name.startswith("patched")}

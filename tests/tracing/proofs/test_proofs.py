@@ -89,7 +89,7 @@ def test_each_carrier_is_enough_alone(case, tmp_path):
 def test_a_proof_holds_nothing_of_the_others(case):
     text = case.proof.read_text()
     others = open_mark(case.bob.w, KEY)
-    secrets = [KEY.digest(each).hex()[:16] for each in ("spelling", "permutation 34", "ledger")]
+    secrets = [KEY.digest(use).hex()[:16] for use in ("spelling", "permutation 34", "ledger")]
     for secret in [
         "Cyril",
         "example.com",

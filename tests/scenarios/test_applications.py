@@ -29,7 +29,8 @@ def test_libraries_that_read_bytecode_see_no_graph(name, tmp_path):
     expected = application.output(source)
     assert not expected.startswith("failed"), expected
     for key in KEYS[:2]:
-        assert application.output(pywm.embed(source, 20, key=key, budget=1000).output) == expected
+        done = pywm.embed(source, 20, key=key, budget=1000, output=tmp_path / key.fingerprint)
+        assert application.output(done.output) == expected
     assert application.output(pywm.embed(source, 20, key=KEY, budget=HUGE).output) != expected
 
 

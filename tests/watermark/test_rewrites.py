@@ -61,7 +61,7 @@ def test_chained_rewrites_pass_cpythons_tests(name, tmp_path):
     assert after == before
 
 
-@pytest.mark.parametrize("encoding", ["strings", "xor", "branch-free", "jumps only"])
+@pytest.mark.parametrize("variant", ["strings", "xor", "branch-free", "jumps only"])
 @pytest.mark.on_one_version
 def test_other_flatteners(variant, tmp_path):
     code = rewrites.apply(

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.helpers.support import python, write
+from tests.helpers.support import python, slow, write
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 
@@ -49,7 +49,7 @@ def run(tmp_path):
     return run
 
 
-@pytest.fixture(params=["forked", "spawned"])
+@pytest.fixture(params=["forked", slow("spawned")])
 def run_each_way(request, run):
     thread = "\n        threading.Thread(target=time.sleep, args=(99,), daemon=True).start()"
     return lambda script: run(thread * (request.param == "spawned") + script)
@@ -117,6 +117,7 @@ def test_in_a_program_that_ignores_its_children(run):
     """)
 
 
+@pytest.mark.slow
 def test_a_failed_write_ends_the_workers(run, package, tmp_path):
     run(f"""
         from pywm import OutputError, embed

@@ -118,6 +118,7 @@ def test_each_carrier_can_be_picked(package, tmp_path):
     assert done.marked_bytes < 1.005 * done.original_bytes
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_embed_says_how_strong_the_branch_mark_is(package, app, tmp_path):
     assert "bits of evidence" in cli("embed", package, "--w", 1, "-o", tmp_path / "out").stderr
@@ -130,6 +131,7 @@ def test_embed_says_how_strong_the_branch_mark_is(package, app, tmp_path):
     assert not (tmp_path / "no").exists()
 
 
+@pytest.mark.slow
 def test_graphs_cut_out(sold, tmp_path):
     ledger, copy = sold
     leak = leaks.cut_graphs(copy, tmp_path / "leak")
@@ -138,6 +140,7 @@ def test_graphs_cut_out(sold, tmp_path):
     assert names(leak, ledger) == ["Leaker"]
 
 
+@pytest.mark.slow
 def test_cutting_and_reordering_together_remove_the_mark(package, tmp_path):
     marked = mark(package / "click/_termui_impl.py", tmp_path)
     verdicts = {}
@@ -148,6 +151,7 @@ def test_cutting_and_reordering_together_remove_the_mark(package, tmp_path):
     assert list(verdicts.values()) == [(False, True), (True, False), (False, False)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info[:2] not in leaks.DECOMPILERS, reason="no decompiler")
 @pytest.mark.on_one_version
 def test_decompiled_source_names_the_recipient(sold, tmp_path):
@@ -165,6 +169,7 @@ def test_decompiled_source_names_the_recipient(sold, tmp_path):
     assert names(hidden, ledger) == ["Leaker"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [leaks.minify, leaks.tidy])
 @pytest.mark.on_one_version
 def test_marked_source_outlasts(change, sold_as_source, tmp_path):
@@ -184,6 +189,7 @@ def test_the_original_source_names_nobody(package, sold, sold_as_source):
     assert names(package, sold[0]) == names(package, sold_as_source[0]) == []
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_verify_finds_a_leak_in_its_own_folder_among_other_code(package, tmp_path):
     done = pywm.embed(package / "click/core.py", 20, key=KEY, output=tmp_path, as_source=["*"])
@@ -193,6 +199,7 @@ def test_verify_finds_a_leak_in_its_own_folder_among_other_code(package, tmp_pat
     assert found.mark.branches.place.startswith(str(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_two_colluders_without_graphs(package):
     market = collusion.Market(package, KEY, 1000, carrier="branches")
@@ -209,6 +216,7 @@ def test_the_bound_is_no_smaller_than_the_binomial_tail():
             assert exact < 20 or tail_bits(tosses, misses) > exact - 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_wrong_values_of_w_stay_under_the_bound(marked_package):
     found = pywm.verify(marked_package.output, 20, key=KEY).scan
@@ -265,6 +273,7 @@ def test_what_tools_read_in_source_is_left_alone(body):
     assert swapped_text(source) == source
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_wheel_of_source_keeps_its_tags_and_comments(package, tmp_path):
     files = {name: data.decode() for name, data in tree(package).items()}

@@ -67,6 +67,7 @@ def test_hot_code_gives_only_the_sites_that_the_evidence_lacks(tmp_path):
     assert ENOUGH_SITES <= sites < 2 * (cold_tests + HOT_TESTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["jinja2", "markdown_it"])
 @pytest.mark.on_one_version
 def test_a_real_parser_runs_under_one_percent_more_instructions(name, tmp_path):

@@ -76,6 +76,7 @@ def test_a_fault_of_the_original_is_kept_too(rules, request):
     assert bool(after.notes) == (rules == "careless" and interrupts.HANDLERS_JUMP_BACK)
 
 
+@pytest.mark.slow
 @both_ways
 def test_generated_loops_are_interrupted_as_before(as_source):
     swapped = sum(generated.compare_loop(seed, as_source=as_source) for seed in range(LOOPS))
@@ -133,6 +134,7 @@ def generated_source(tmp_path_factory):
     return [write(tmp_path_factory.mktemp("source"), files) for files in (before, after)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpreter", PYTHONS, ids=range(len(PYTHONS)))
 @pytest.mark.on_one_version
 def test_marked_source_is_no_worse_when_compiled_by(interpreter, generated_source):

@@ -9,7 +9,7 @@ import pywm
 from pywm.carriers.branches.source_editor import Editor
 from pywm.carriers.branches.type_checkers import TypeInference
 from tests.helpers.public_types import CHECKERS, public_types
-from tests.helpers.support import KEY, ROOT, cli, exhaustive, installed, write
+from tests.helpers.support import KEY, ROOT, cli, exhaustive, installed, slow, write
 from tests.helpers.swapping import marked_copies, swapped_text
 
 RULES = (ROOT / "tests/frozen/rules.py").read_text("utf-8")
@@ -56,7 +56,9 @@ needs_checkers = pytest.mark.skipif(not find_spec("basedpyright"), reason="needs
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r"], ids=["LF", "bare CR"])
-@pytest.mark.parametrize("odd", AWKWARD.values(), ids=AWKWARD)
+@pytest.mark.parametrize(
+    "odd", [slow(text) if len(text) > 1000 else text for text in AWKWARD.values()], ids=AWKWARD
+)
 def test_awkward_source_is_marked(odd, newline, place, tmp_path):
     odd, rules = (text.replace("\n", newline).encode() for text in (odd, RULES))
     assert swapped_text(odd) != odd
@@ -66,6 +68,7 @@ def test_awkward_source_is_marked(odd, newline, place, tmp_path):
     assert pywm.trace(done.copies[0].output, ledger=place["ledger"], key=KEY).names == ["Ann"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [300, 900, 2_500])
 def test_deep_source_is_marked_or_named(terms, tmp_path):
     deep = f"def deep(o):\n    return o.a is None, {' + '.join(['o.b'] * terms)}\n"
@@ -103,6 +106,7 @@ def test_a_module_kept_under_optimize_is_marked_with_its_asserts(tmp_path):
     assert pywm.verify(done.output / "rules.py", 20, key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_source", [[], ["*"]], ids=["bytecode", "source"])
 @pytest.mark.on_one_version
 def test_all_recipients_have_the_same_sites(as_source, tmp_path):
@@ -131,6 +135,7 @@ def types_changed_by_swapping(checker, folder):
     return {name: (before[name], after[name]) for name in before if before[name] != after[name]}
 
 
+@pytest.mark.slow
 @needs_checkers
 @pytest.mark.on_one_version
 @pytest.mark.parametrize(
@@ -145,6 +150,7 @@ def test_inferred_types_stay(checker, text, at_risk, tmp_path, monkeypatch):
     assert len(types_changed_by_swapping(checker, tmp_path)) == at_risk
 
 
+@pytest.mark.slow
 @needs_checkers
 @pytest.mark.on_one_version
 @pytest.mark.parametrize("checker", CHECKERS)

@@ -54,6 +54,7 @@ def test_two_marks_that_share_a_label():
     assert Pool(split(0, KEY) + split(twin, KEY), KEY).open() == [0, twin]
 
 
+@pytest.mark.slow
 def test_a_flood_of_junk_is_given_a_bounded_number_of_tries(monkeypatch):
     tries, unseal = [], pieces.unseal
     monkeypatch.setattr(pieces, "unseal", lambda *args: tries.append(1) or unseal(*args))
@@ -95,6 +96,7 @@ def test_unusable_key_file_is_refused(tmp_path, content):
         pywm.Key.from_file(tmp_path / "key")
 
 
+@pytest.mark.slow
 def test_marks_split_by_the_thousand_have_the_pieces_of_each_alone():
     many = [random.Random(seed).getrandbits(64) for seed in range(2_100)]
     together = list(split_all(many, KEY))

@@ -37,6 +37,7 @@ def test_plain_says_that_it_is_unauthenticated(app):
     assert (done.stdout, "unauthenticated" in done.stderr) == ("45\n", True)
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_stress(app):
     cli("embed", app, "--w", 20, "--budget", 0)
@@ -102,6 +103,7 @@ def test_help_loads_nothing_heavy():
     assert not names & {"networkx", "bytecode", "jinja2", "rich"}
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.on_one_version
 def test_progress_only_on_a_terminal(package, tmp_path):

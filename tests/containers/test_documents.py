@@ -46,6 +46,7 @@ def test_any_name(name):
     assert_keeps_nine_tenths(search(pastes.markdown(text), name), sites)
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_paste_names_its_recipient(package, tmp_path):
     ledger, (copy,) = leaks.sell(package, tmp_path, KEY, as_source=["*"])
@@ -161,6 +162,7 @@ COSTLY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits")
 @pytest.mark.parametrize("name", COSTLY)

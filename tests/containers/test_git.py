@@ -163,6 +163,7 @@ def test_each_revision_has_its_own_sites_and_lines(tmp_path):
         assert [(*site[:4], site.line) for site in found.sites[location]] == expected
 
 
+@pytest.mark.slow
 def test_many_larger_revisions_do_not_drown_the_marked_one(package, tmp_path):
     ledger, (copy,) = leaks.sell(package, tmp_path, KEY, as_source=["*"])
     original = (package / "click/core.py").read_bytes()
@@ -352,6 +353,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits")
 @pytest.mark.parametrize("name", BOMBS)
 def test_bombs(name, tmp_path):
@@ -359,6 +361,7 @@ def test_bombs(name, tmp_path):
     assert words in capped("extract", saved(tmp_path, make()), status=2).stderr
 
 
+@pytest.mark.slow
 def test_every_command_names_the_commit_where_the_mark_first_appears(package, place, tmp_path):
     original = package / "click/core.py"
     (copy,) = pywm.stamp(original, ["Ann"], as_source=["*"], **place).copies

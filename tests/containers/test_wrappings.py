@@ -417,6 +417,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @needs_libarchive
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits")
 @pytest.mark.parametrize(
@@ -442,6 +443,7 @@ def test_a_flood_of_signatures_uses_up_the_allowance(signature, saved):
     assert "far more" in reasons(saved(PROGRAM + signature * 300_000))[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux limits")
 @pytest.mark.parametrize("filler", [b" ", b"A", b"b'\\x00'", b"\\n", b"A" * 60 + b"\n"], ids=repr)
 def test_hostile_text_takes_little_time_and_memory(filler, saved):

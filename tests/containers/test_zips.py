@@ -41,6 +41,7 @@ def wheel(tmp_path):
     return pywm.embed(make_wheel(tmp_path, FILES), 20, key=KEY, output=tmp_path / "out").output
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("tool", ["pip", "uv"])
 def test_wheel_installs_runs_and_uninstalls(wheel, tool, tmp_path):

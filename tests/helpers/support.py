@@ -38,17 +38,21 @@ FROZEN_KEY = pywm.Key(FROZEN_SECRET)
 HUGE = 1e6
 TAG = "cp{}{}".format(*sys.version_info)
 
+
+def _has_shared_libpython():
+    return Path(*sysconfig.get_config_vars("LIBDIR", "INSTSONAME")).with_suffix(".0").exists()
+
+
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
 can_freeze = pytest.mark.skipif(
-    os.name == "posix"
-    and not Path(*sysconfig.get_config_vars("LIBDIR", "INSTSONAME")).with_suffix(".0").exists(),
-    reason="PyInstaller needs a shared libpython",
+    os.name == "posix" and not (_has_shared_libpython() and shutil.which("objdump")),
+    reason="PyInstaller needs a shared libpython, and objdump",
 )
 
 
-def slow(*values):
+def slow(value):
     """A case of a parametrized test that only `dev.py test --all` runs."""
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def exhaustive(value):

@@ -12,7 +12,7 @@ import zipfile
 import pytest
 
 import pywm
-from tests.helpers.builds import ENV, FRONT_ENDS, HATCH_HOOK, OUTPUT, build, check_wheel, configure
+from tests.helpers.builds import ENV, HATCH_HOOK, OUTPUT, build, check_wheel, configure
 from tests.helpers.support import (
     KEY,
     ROOT,
@@ -24,13 +24,14 @@ from tests.helpers.support import (
     posix_only,
     python,
     run,
+    slow,
     write,
 )
 
 pytestmark = pytest.mark.on_one_version
 
 
-@pytest.mark.parametrize("front_end", FRONT_ENDS)
+@pytest.mark.parametrize("front_end", [slow("build"), slow("pip"), "uv"])
 @pytest.mark.parametrize(
     "backend", ["setuptools.build_meta", "flit_core.buildapi", "hatchling.build", None]
 )
@@ -43,6 +44,7 @@ def test_every_backend_under_every_front_end(project, backend, front_end):
             assert "wordstats-1.0/wordstats/cli.py" in archive.getnames()
 
 
+@pytest.mark.slow
 def test_the_example_project_in_an_isolated_build(project, tmp_path):
     configure(project, "hatchling.build", 'w = "0x2a"')
     write(tmp_path, {"key": SECRET})
@@ -76,6 +78,7 @@ def test_a_mistake_fails_the_build_and_leaves_no_wheel(project, backend, setting
     assert not list(project.glob("dist/**/*.whl"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["hatchling.build", None])
 def test_editable_install_needs_no_key_and_is_unmarked(project, backend, tmp_path):
     configure(project, backend)
@@ -85,6 +88,7 @@ def test_editable_install_needs_no_key_and_is_unmarked(project, backend, tmp_pat
     assert found.stdout == f"{project / 'wordstats/__init__.py'}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["hatchling.build", None])
 @pytest.mark.parametrize("variable", ["PYWM_KEY_FILE", "PYWM_KEY"])
 def test_a_key_file_in_the_project_does_not_reach_the_sdist(project, backend, variable):
@@ -100,6 +104,7 @@ def test_a_key_file_in_the_project_does_not_reach_the_sdist(project, backend, va
     assert not list(project.glob("dist/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["flit_core.buildapi", None])
 def test_a_hook_stamps_and_records(project, backend, tmp_path):
     configure(project, backend)
@@ -112,6 +117,7 @@ def test_a_hook_stamps_and_records(project, backend, tmp_path):
     assert suspect.releases == [("wordstats", "1.0")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["hatchling.build", None])
 def test_a_hook_ships_marked_source(project, backend, package):
     configure(project, backend, 'as-source = ["wordstats/*"]')
@@ -120,6 +126,7 @@ def test_a_hook_ships_marked_source(project, backend, package):
     assert pywm.verify(project / "dist/wordstats-1.0-py3-none-any.whl", 20, key=KEY)
 
 
+@pytest.mark.slow
 def test_an_in_tree_backend(project):
     configure(project, "ours", 'backend-path = ["build_support"]')
     write(project, {"build_support/ours.py": "from hatchling.build import *"})
@@ -145,6 +152,7 @@ def test_an_older_pyinstaller_with_a_recipient_and_a_key_among_the_datas(project
     assert "holds the key" in failed.stderr
 
 
+@pytest.mark.slow
 @can_freeze
 @pytest.mark.parametrize("one_file", [True, exhaustive(False)])
 def test_pyinstaller(project, one_file):
@@ -161,6 +169,7 @@ def test_pyinstaller(project, one_file):
     assert places == {"launch", "wordstats.cli", "wordstats.measures"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_pywm_itself_installed_outside_the_checkout(source, app, tmp_path):
     copy = tmp_path / "pywm-source"
@@ -184,6 +193,7 @@ def test_pywm_itself_installed_outside_the_checkout(source, app, tmp_path):
     assert found.stdout == "20\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "tag"),
     [
@@ -208,6 +218,7 @@ def test_a_later_hatch_hook_decides_the_platform(project, setting, tag):
     assert pywm.verify(wheel, 20, key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["hatchling.build", None])
 def test_an_unmarked_build_can_be_stamped_and_holds_no_secret(project, backend, tmp_path):
     configure(project, backend, "w = 20")
@@ -229,6 +240,7 @@ def test_an_unmarked_build_can_be_stamped_and_holds_no_secret(project, backend, 
 IN_A_TERMINAL = "import pty, sys; sys.exit(bool(pty.spawn([sys.executable, *sys.argv[1:]])))"
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("backend", ["flit_core.buildapi", None])
 def test_uv_sync_warns_until_its_cache_depends_on_the_recipient(project, backend, tmp_path):

@@ -3,7 +3,7 @@
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SECRET, can_freeze, cli, python, run, write
+from tests.helpers.support import KEY, SECRET, can_freeze, cli, python, run, slow, write
 
 pytestmark = [pytest.mark.on_one_version, can_freeze]
 
@@ -30,7 +30,7 @@ def build_for_bob(way, folder, status=0, **env):
     return done.stderr, next(folder.glob("copies/*/app" if way == "stamp" else "dist/app"), None)
 
 
-@pytest.mark.parametrize("way", ["stamp", "hook"])
+@pytest.mark.parametrize("way", ["stamp", slow("hook")])
 def test_modules_that_ship_as_files_are_marked_or_named(way, tmp_path):
     modes = {"alone": "py", "twice": "pyz+py", "compiled": "pyc"}
     files = {f"{name}.py": BRANCHES.replace("x.a", f"x.{name}") for name in modes}
@@ -67,6 +67,7 @@ a = Analysis(["one/main.py"], pathex=["."])
 SECOND = 'b = Analysis(["two/main.py"], pathex=["."])\n'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["stamp", "hook"])
 def test_each_of_two_programs_is_traced_alone(way, tmp_path):
     spec = FIRST + SECOND + "marks = mark(a), mark(b)\n" + in_a_folder("a", "b")
@@ -80,6 +81,7 @@ def test_each_of_two_programs_is_traced_alone(way, tmp_path):
         assert {piece.location.rpartition("!")[2] for piece in mark.pieces} <= {"main", "shared"}
 
 
+@pytest.mark.slow
 def test_a_spec_that_filters_its_lists_after_marking(tmp_path):
     spec = FIRST + "marked = mark(a, per_module=True)\n"
     spec += "a.scripts = [row for row in a.scripts if row[0] != 'other']\n"
@@ -93,6 +95,7 @@ def test_a_spec_that_filters_its_lists_after_marking(tmp_path):
     assert {piece.location.rpartition("!")[2] for piece in mark.pieces} == {"main", "shared"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
@@ -111,6 +114,7 @@ def test_a_program_that_is_marked_in_part_is_deleted(mistake, message, tmp_path)
     assert folder is None
 
 
+@pytest.mark.slow
 def test_stamp_refuses_a_program_that_gets_no_mark(tmp_path):
     spec = FIRST + SECOND + in_a_folder("a", "b")
     write(tmp_path, TWO_PROGRAMS | {"two/main.py": "print(4)", "app.spec": spec})
@@ -120,6 +124,7 @@ def test_stamp_refuses_a_program_that_gets_no_mark(tmp_path):
     assert not list(tmp_path.glob("copies/*/app"))
 
 
+@pytest.mark.slow
 def test_an_unmarked_build_says_so(tmp_path):
     spec = FIRST + "marked = mark(a)\n" + in_a_folder("a") + "marked.confirm(app)"
     write(tmp_path, TWO_PROGRAMS | {"app.spec": spec})

@@ -20,6 +20,7 @@ from tests.helpers.support import (
     cli,
     python,
     run,
+    slow,
     sql,
     tree,
     write,
@@ -56,11 +57,12 @@ def only(files, prefix):
     return {name: data for name, data in files.items() if name.startswith(prefix)}
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 12))])
 def test_a_random_history(seed, tmp_path):
     assert History(seed, tmp_path).play()["stamps"]
 
 
+@pytest.mark.slow
 def test_a_returned_file_among_larger_modules(vendor):
     project = modules("large", 40, 70) | modules("patched", 1, 60)
     project |= only(vendor.stamp(project, "Alice", **SOURCE), "patched")
@@ -73,6 +75,7 @@ def test_a_returned_file_among_larger_modules(vendor):
     assert vendor.trace(only(bobs, "patched"), other).names in ([], ["Bob"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("files", "sites"), [(2, 35), (12, 6)])
 def test_returned_files_that_ship_untouched_are_shared(files, sites, vendor, tmp_path):
     project = modules("large", 10, 70) | modules("patched", files, sites)
@@ -92,14 +95,17 @@ def test_returned_files_that_ship_untouched_are_shared(files, sites, vendor, tmp
     assert (vendor.trace(bobs).names, vendor.trace(alices).names) == (["Bob"], ["Alice"])
 
 
-def test_a_release_with_anothers_variant_beside_the_original_costs_no_evidence(vendor):
-    project = modules("m", 4, 40)
+def test_a_release_with_anothers_variant_beside_the_original_leaves_a_quarter(vendor):
+    """Only where Bob differs from both does no release ship his variant fixed."""
+    project = modules("m", 4, 100)
     alices = vendor.stamp(project, "Alice", **SOURCE)
     bobs = vendor.stamp(project, "Bob", **SOURCE)
     second = vendor.ledger.with_name("second.db")
     both = project | {f"contrib/{name}": data for name, data in alices.items()}
     carols = vendor.stamp(both, "Carol", ledger=second, carrier="graphs", keep_source=["contrib"])
-    assert vendor.trace(bobs, second).names == ["Bob"]
+    (suspect,) = vendor.trace(bobs, second).suspects
+    assert suspect.entry.recipient == "Bob"
+    assert suspect.mark.branches.agreeing == suspect.mark.branches.sites < 160
     assert vendor.trace(only(carols, "contrib"), second).finding == "shared"
 
 
@@ -167,6 +173,7 @@ def test_deleting_the_copy_that_was_not_resold_exempts_no_release(vendor):
     assert vendor.trace(resellers, second).finding == "shared"
 
 
+@pytest.mark.slow
 def test_a_variant_that_is_partly_anothers_is_shared_under_a_new_key(vendor):
     project = modules("m", 1, 300)
     names = ["Alice", "Carol", "Dave", "Erin", "Fay"]
@@ -182,6 +189,7 @@ def test_a_variant_that_is_partly_anothers_is_shared_under_a_new_key(vendor):
     assert (found.finding, found.shared[0].holders) == ("shared", ("Bob",))
 
 
+@pytest.mark.slow
 @can_freeze
 @pytest.mark.parametrize("route", ["stamp", "mark"])
 def test_a_frozen_program_with_a_recipients_library_is_refused(route, vendor, tmp_path):
@@ -225,6 +233,7 @@ def test_a_branch_mark_stamped_into_a_second_ledger(vendor):
     assert vendor.trace(alices, second).finding == "shared"
 
 
+@pytest.mark.slow
 def test_larger_unmarked_modules_do_not_hide_a_file(vendor):
     project = modules("large", 40, 70) | modules("small", 1, 64)
     alone = only(vendor.stamp(project, "Alice", **SOURCE), "small")
@@ -259,6 +268,7 @@ def test_two_descendants_of_one_ledger_count_with_all_their_copies(vendor):
     assert (found.suspects[0].releases, found.recipients_tried) == ([("tool", "4")], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, SOURCE, {"keep_source": ["core.py"]}], ids=str)
 def test_in_an_untouched_copy_every_site_agrees(options, package, place):
     done = pywm.stamp(package, ["Ann", "Bob", "Cy"], **place, **options)

@@ -40,6 +40,7 @@ def test_what_needs_source_is_named_and_works_with_it(name, tmp_path):
     check_needs(NEED_SOURCE[name], tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_hydra_and_tyro_are_named_and_work_with_source(tmp_path, monkeypatch):
     wanted = ["hydra-core", "tyro", "--python", sys.executable]
@@ -79,6 +80,7 @@ def check_needs(application, tmp_path):
     assert (application.output(kept.output), kept.notes) == (expected, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -106,6 +108,7 @@ def test_each_copy_of_a_bundle_runs_its_own_mark(command, tmp_path):
         assert all(before.read(name) == after.read(name) for name in own)
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_no_launcher_of_a_loose_pex_keeps_the_key_to_the_unmarked_cache(tmp_path):
     bundle = make_bundle("pex", tmp_path, "--layout", "loose", "--sh-boot")
@@ -115,6 +118,7 @@ def test_no_launcher_of_a_loose_pex_keeps_the_key_to_the_unmarked_cache(tmp_path
     assert [name for name, data in tree(output).items() if cache_key in data] == []
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_pex_that_starts_with_a_script_names_what_it_leaves_unmarked(tmp_path):
     write(tmp_path, {"start.py": "import demo\ndemo.main()"})

@@ -151,6 +151,7 @@ def test_modules_with_next_to_nothing_in_them(source, tmp_path):
         assert marks_in(code).values == [20]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (cpython_suite.STDLIB / "test/test_scope.py").exists(), reason="no tests")
 @pytest.mark.parametrize(
     "name", ["textwrap", "test.test_scope", "test.test_coroutines", "test.test_with"]

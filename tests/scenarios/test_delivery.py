@@ -75,6 +75,8 @@ def shell(script, folder, status=0, **env):
 
 
 def git(folder, *words):
+    if not shutil.which("git"):
+        pytest.skip("needs git")
     return run("git", *words, cwd=folder, env=GIT_IDENTITY).stdout
 
 
@@ -149,6 +151,7 @@ def workflow_file(tmp_path):
     return write(tmp_path, {"release.yml": recipes("A release job", "yaml")[0]}) / "release.yml"
 
 
+@pytest.mark.slow
 def test_the_workflow_fits_the_schema(workflow_file):
     pytest.importorskip("check_jsonschema")
     done = python("-m", "check_jsonschema", "--builtin-schema", "github-workflows", workflow_file)
@@ -245,6 +248,7 @@ def test_a_release_for_two_pythons_and_a_new_customer(release, records, wheel, t
         assert not pywm.check(proof, other).matched
 
 
+@pytest.mark.slow
 def test_a_release_that_is_overtaken_publishes_nothing_until_it_is_run_again(
     release, records, wheel, tmp_path
 ):
@@ -287,6 +291,7 @@ def serving_files(folder):
             server.shutdown()
 
 
+@pytest.mark.slow
 def test_the_plain_case_and_a_static_index(vendor, tmp_path):
     shell(recipes("Stamping and delivering")[0], vendor)
     ledger = vendor / "ledger.db"
@@ -382,6 +387,7 @@ def service(tmp_path_factory, wheel):
     assert "Traceback" not in log.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("installer", ["pip", "uv"])
 def test_an_install_from_the_service_traces_to_its_customer(service, installer, tmp_path):
     name = f"{NEW} with {installer}"
@@ -390,6 +396,7 @@ def test_an_install_from_the_service_traces_to_its_customer(service, installer, 
     assert traced(install(installer, index, tmp_path), service.ledger) == [name]
 
 
+@pytest.mark.slow
 def test_a_wrong_or_withdrawn_token_gets_nothing(service):
     token = service.add("Leaver")
     path, _ = service.link(token)
@@ -403,6 +410,7 @@ def test_a_wrong_or_withdrawn_token_gets_nothing(service):
     assert hashes_in(service.ledger) == before
 
 
+@pytest.mark.slow
 def test_nobody_gets_another_copy_or_the_original(service, wheel):
     north, south = service.add(NORTH), service.add(SOUTH)
     norths, _ = service.link(north)
@@ -414,6 +422,7 @@ def test_nobody_gets_another_copy_or_the_original(service, wheel):
         assert service.get(path, south).status_code == 404
 
 
+@pytest.mark.slow
 def test_a_repeated_download_has_the_same_hash(service):
     token = service.add("Regular")
     first = service.downloaded_hash(token)
@@ -423,6 +432,7 @@ def test_a_repeated_download_has_the_same_hash(service):
     assert hashes_in(service.ledger)["Regular"] == [first]
 
 
+@pytest.mark.slow
 def test_twenty_at_once_lose_no_row(service):
     """Each asks twice, so that the two workers also meet over one copy."""
     tokens = {f"Crowd {number}": service.add(f"Crowd {number}") for number in range(20)}
@@ -443,6 +453,7 @@ def test_the_service_does_not_start_without_its_ledger(vendor):
 # The image
 
 
+@pytest.mark.slow
 def test_the_steps_of_an_image(vendor, pywm_url, tmp_path):
     stamping, image = recipes("An image for each customer", "dockerfile")
     write(vendor, {"stamp.Dockerfile": stamping, "Dockerfile": image})

@@ -86,6 +86,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOMBS)
 @pytest.mark.on_one_version
 def test_past_a_limit_it_refuses_quickly(name, tmp_path):
@@ -109,6 +110,7 @@ HOSTILE_SOURCE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOSTILE_SOURCE)
 def test_hostile_source_is_refused_within_bounds(name, tmp_path):
     make, message = HOSTILE_SOURCE[name]
@@ -173,6 +175,7 @@ def damaged_junk(chooser):
     return targets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("junk", "per_function"), [(valid_junk, 1), (random_junk, 1), (damaged_junk, 1000)]
 )
@@ -202,6 +205,7 @@ def rerun(package, tmp_path):
     assert tree(output) == before
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_full_disk(rerun, tmp_path):
     def cap():
@@ -269,6 +273,7 @@ def test_workers_do_not_outlive_a_killed_parent(rerun):
         assert process.communicate(timeout=30)[1] == ""  # Returns once no worker holds the pipe.
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_sigkill_while_writing_leaves_scraps_that_the_next_run_clears(rerun, app, tmp_path):
     with launch(rerun) as process:

@@ -96,6 +96,7 @@ def test_fail_writes_nothing(wheel, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_as_bytecode(wheel, tmp_path):
     stamp(wheel, tmp_path, "--needs-source", "keep")
     assert f"-{TAG}-" in install_south(tmp_path).name

@@ -10,6 +10,7 @@ from tests.helpers.support import make_wheel, new_environment, posix_only
 pytestmark = [posix_only, pytest.mark.on_one_version]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "has_empty"), [("pathspec", True), ("pluggy", False), ("h11", False)]
 )

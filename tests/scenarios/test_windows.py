@@ -67,6 +67,7 @@ def test_the_output_is_not_staged_in_an_owner_only_folder(app, monkeypatch):
     assert set(modes) == {0o777}
 
 
+@pytest.mark.slow
 def test_stamping_with_two_jobs(package, place):
     words = ["--ledger", place["ledger"], "--jobs", 2]
     done = cli(

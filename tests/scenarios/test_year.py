@@ -27,6 +27,7 @@ COLLECT(exe, a.binaries, a.datas, name="wordstats")
 """
 
 
+@pytest.mark.slow
 def test_a_year(package, project, tmp_path):
     def pywm_(*words, **options):
         return cli(*words, cwd=tmp_path, env={}, **options)
@@ -86,6 +87,7 @@ def test_a_year(package, project, tmp_path):
         assert suspect["releases"] == [{"product": product, "version": version}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spec", [ONE_FOLDER, exhaustive(None)], ids=["one folder", "with the hook"]
 )
@@ -113,6 +115,7 @@ def test_embed_never_runs_a_spec(project):
     assert "pywm stamp" in cli("embed", project / "wordstats.spec", "--w", 1, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_spec_that_fails_or_ships_the_key_leaves_nothing(project, place):
     write(project, {"broken.spec": "raise SystemExit('no licence')"})
     with pytest.raises(pywm.InputError, match="no licence"):
@@ -123,6 +126,7 @@ def test_a_spec_that_fails_or_ships_the_key_leaves_nothing(project, place):
     assert not place["ledger"].exists()
 
 
+@pytest.mark.slow
 def test_a_spec_sees_the_same_lists_for_every_copy(project, place):
     spec = """
         from PyInstaller.building.api import PYZ

@@ -214,6 +214,7 @@ def test_two_likely_sheets_need_a_choice():
     assert read(data, name_column="customer")[0] == ["Ann"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "times", "message"),
     [
@@ -333,6 +334,7 @@ def test_characters_that_a_workbook_escapes():
     assert recipients(data) == [("Acme Ltd", {"address": "1 Way\r\nOslo"})]
 
 
+@pytest.mark.slow
 def test_a_filtered_sheet_under_the_oldest_openpyxl(tmp_path):
     book = openpyxl.load_workbook(io.BytesIO(workbook(List=[["name"], ["Ann"], ["Bob"]])))
     book["List"].auto_filter.ref = "A1:A3"

@@ -33,6 +33,7 @@ def why(leak, ledger, *words):
     return json.loads(done.stdout)["finding"], done.stderr
 
 
+@pytest.mark.slow
 def test_too_little(sold):
     finding, said = why(sold[1] / "formatting.py", sold[0])
     assert finding == "too-little"
@@ -69,6 +70,7 @@ def test_the_other_findings(sold, marked_app):
     assert pywm.trace(sold[1], ledger=sold[0], key=KEY).finding == "named"
 
 
+@pytest.mark.slow
 def test_a_lower_threshold_is_stated_everywhere_and_holds_for_one_run(place, tmp_path):
     source, ledger = write(tmp_path / "tool", modules("m", 1, 32)), place["ledger"]
     report, proof, low = tmp_path / "report.html", tmp_path / "proof.json", ["--max-error", "1e-6"]
@@ -109,6 +111,7 @@ def test_a_threshold_that_makes_no_sense(chance, marked_app):
     )
 
 
+@pytest.mark.slow
 def test_false_matches_stay_under_the_lowest_threshold(marked_package):
     found = pywm.verify(marked_package.output, 20, key=KEY).scan
     evidence = Evidence(found, KEY, threshold=Threshold(1e-3))
@@ -127,6 +130,7 @@ def test_itsdangerous_as_source_among_a_thousand(seed, tmp_path):
     assert pywm.trace(copy, ledger=ledger, key=key, max_error=1e-6).names == ["Leaker"]
 
 
+@pytest.mark.slow
 def test_stamp_says_what_its_copies_withstand(package, place):
     done = cli("stamp", package, "--to", "Ann", "--ledger", place["ledger"], "-o", place["output"])
     (line,) = re.findall(r"each copy has .*", done.stderr)

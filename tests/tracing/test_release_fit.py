@@ -43,6 +43,7 @@ def releases(package, tmp_path_factory):
     return work / "ledger.db", copies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["1.0", "1.1", "2.0"])
 @pytest.mark.on_one_version
 def test_which_release_leaked(version, releases, tmp_path):
@@ -90,6 +91,7 @@ def test_graphs_do_not_change_the_release(secret, tmp_path):
         assert (suspect.releases, suspect.is_exact) == ([("tool", version)], False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steal", [shutil.copytree, leaks.cut_graphs])
 @pytest.mark.on_one_version
 def test_unmarked_code_beside_a_leak_does_not_pick_the_release(steal, releases, tmp_path):

@@ -61,6 +61,7 @@ def test_stamp_and_trace(app, place):
     assert SECRET.encode() not in place["ledger"].read_bytes()
 
 
+@pytest.mark.slow
 def test_a_copy_is_what_embed_makes_and_w_lasts_across_releases(package, place, tmp_path):
     (first,) = pywm.stamp(package, ["Ann"], **place).copies
     embedded = pywm.embed(package, first.w, key=KEY, output=tmp_path / "embedded").output
@@ -127,6 +128,7 @@ def recorded(place):
     ]
 
 
+@pytest.mark.slow
 def test_killed_runs_lose_and_double_nothing(app, place):
     command = stamp_command(app, place, [f"r{n}" for n in range(60)])
     for progress in (1, 15, 30):
@@ -160,6 +162,7 @@ def test_one_of_five_colluders_is_named_and_nobody_else(market, strategy):
         assert (guilty > 0, innocent) == (True, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", collusion.DAMAGE)
 def test_colluders_who_damage_graphs_frame_nobody(market, strategy):
     assert market.trial(strategy, 2, 0)[1] == 0
@@ -217,6 +220,7 @@ def test_the_verdict_does_not_cite_sites_that_are_no_evidence(marked_app, tmp_pa
     assert "Sample of sites" not in text
 
 
+@pytest.mark.slow
 def test_the_report_gives_an_expert_what_they_would_ask_for(package, place, tmp_path):
     people = [pywm.Recipient("Ann", {"email": "ann@example.com"}), "Bystander"]
     for version in "12":
@@ -271,6 +275,7 @@ def test_the_order_of_the_ledgers_changes_nothing(app, place, tmp_path):
     assert results[0] == results[1]
 
 
+@pytest.mark.slow
 def test_stamp_trace_and_check_count_the_same_sites(package, place, tmp_path):
     done = pywm.stamp(package, ["Ann", "Bob"], as_source=["*"], **place)
     leak = done.copies[0].output
@@ -280,6 +285,7 @@ def test_stamp_trace_and_check_count_the_same_sites(package, place, tmp_path):
     assert (checked.agreeing, checked.sites, found.shared) == (traced.sites, traced.sites, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_error", [1e-3, 2.0**-40, 2.0**-70, 2.0**-128])
 @pytest.mark.parametrize("options", [{"per_module": True}, {"as_source": ["*"]}], ids=str)
 def test_as_many_modules_are_traced_alone_as_stamp_says(max_error, options, place, tmp_path):

@@ -9,7 +9,18 @@ import pywm
 from pywm.carriers.protocol import Draft
 from pywm.containers.releases.folder import Folder
 from pywm.containers.releases.zips import Zip
-from tests.helpers.support import KEY, OTHER_KEY, cli, posix_only, python, run, tree, write, zip_of
+from tests.helpers.support import (
+    KEY,
+    OTHER_KEY,
+    cli,
+    posix_only,
+    python,
+    run,
+    slow,
+    tree,
+    write,
+    zip_of,
+)
 
 SMALL = {"app/__init__.py": "", "app/a.py": "def f(x): return x", "app/data.txt": "data"}
 
@@ -83,7 +94,7 @@ def test_pyw_files_are_marked(tmp_path):
 
 @pytest.mark.on_one_version
 @pytest.mark.parametrize("form", [{}, {"as_source": "*"}, {"as_source": "core.py"}])
-@pytest.mark.parametrize("stray", [None, "marked.pyc", "types.py"])
+@pytest.mark.parametrize("stray", [None, slow("marked.pyc"), slow("types.py")])
 def test_another_version_is_never_replaced(source, tmp_path, form, stray):
     other = shutil.copytree(source, tmp_path / "v2")
     text = (other / "core.py").read_text("utf-8")
@@ -99,6 +110,7 @@ def test_another_version_is_never_replaced(source, tmp_path, form, stray):
     assert tree(other) == before
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_build_script_can_run_again_in_any_form(source, tmp_path):
     forms = [{"as_source": "*"}] * 2 + [{}, {"as_source": "types.py"}, {"carrier": "branches"}]

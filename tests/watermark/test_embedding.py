@@ -280,6 +280,7 @@ def test_ordinary_files(tmp_path):
     assert extracted(output) == [20]
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_hundred_thousand_lines(tmp_path):
     lines = "".join(f"v{n} = {n}\n" for n in range(100_000))

@@ -32,7 +32,7 @@ CALCULATOR = SAMPLES / "calculator.py"
 CHAINS = ["all, local state", "all, stack state", "cut graphs, reorder branches"]
 """These apply all the other rewrites, so they are enough for each further version."""
 STEPS = [
-    pytest.param(name, marks=pytest.mark.on_one_version)
+    pytest.param(name, marks=[pytest.mark.on_one_version, pytest.mark.slow])
     for name in list(rewrites.REWRITES)[1:]
     if name not in CHAINS
 ]
@@ -71,6 +71,7 @@ def test_other_flatteners(variant, tmp_path):
     assert marks_in(code).values == [20]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flattener", [passes.flatten_with_local, passes.flatten_with_stack])
 @pytest.mark.on_one_version
 def test_flattening_first_and_the_rest_afterwards(flattener, tmp_path):
@@ -85,6 +86,7 @@ def test_flattening_first_and_the_rest_afterwards(flattener, tmp_path):
     assert marks_in(rewrites.apply(chain, mark(CALCULATOR, tmp_path))).values == [20]
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_stray_jumps_inside_a_dispatcher(tmp_path):
     chain = [passes.flatten_with_local, passes.split, partial(passes.add_stray_jumps, share=0.03)]
@@ -148,6 +150,7 @@ def test_live_mark_goes_where_it_surely_runs(files, expected, tmp_path):
     assert {graph.module for graph in done.graphs if graph.live} == {expected}
 
 
+@pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_fifth_of_the_files(tmp_path):
     shutil.copytree(Path(rich.__file__).parent, tmp_path / "in/rich")

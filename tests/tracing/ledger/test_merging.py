@@ -112,6 +112,7 @@ def test_a_refused_merge_changes_nothing(cause, forks, stamp, tmp_path):
     assert (one.read_bytes(), (tmp_path / "new.db").exists()) == (before, False)
 
 
+@pytest.mark.slow
 def test_a_merge_killed_at_any_step_leaves_the_ledger_as_it_was(forks):
     script = """if True:
         import os, sqlite3, sys, pywm

@@ -227,6 +227,7 @@ def test_schema_1_is_read_as_it_is(tmp_path):
     assert ledger.read_bytes() == (FROZEN / "ledger.db").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_migration_killed_at_any_step_loses_nothing(tmp_path):
     script = """if True:
         import os, sqlite3, sys, pywm

@@ -101,6 +101,7 @@ def test_other_edits_and_deletions_are_reported(script, after):
     assert "Bob" not in found.names
 
 
+@pytest.mark.slow
 def test_the_copy_of_an_edited_recipient_is_not_called_unmarked(stamped, tmp_path):
     ledger = shutil.copy(stamped[0], tmp_path / "ledger.db")
     leak = leaks.cut_graphs(stamped[1], tmp_path / "leak")

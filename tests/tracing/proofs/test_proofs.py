@@ -155,6 +155,7 @@ def test_damaged_proofs_only_ever_raise_an_input_error(case):
         parse(data.replace(b'"recipient"', b'"recipient": "Bob", "recipient"'))
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("kind", ["long", "wide", "most sites"])
 def test_a_huge_proof_stays_within_bounds(kind, case, tmp_path):

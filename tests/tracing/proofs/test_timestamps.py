@@ -43,6 +43,7 @@ def test_an_authority_that_no_root_verified_is_called_so(case, authority, ledger
     assert "A checkpoint fixes" in page and "vendor's word" in page and "honest record" in page
 
 
+@pytest.mark.slow
 def test_the_timestamp_counts_only_under_its_own_root(case, authority, tmp_path):
     def check(*words, **options):
         return cli("check", case.proof, case.ann.output, "--json", *words, env={}, **options)

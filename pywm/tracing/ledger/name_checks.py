@@ -1,10 +1,13 @@
 """A list of recipients held against the ledger, to catch slips before they become evidence."""
 
 import re
+import shlex
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from difflib import get_close_matches
+from pathlib import Path
+from typing import NamedTuple
 
 from pywm.base.errors import InputError
 from pywm.base.text import Remark, count, listed
@@ -15,6 +18,29 @@ _LEGAL_FORM = re.compile(
     r"\b(ltd|limited|inc|incorporated|corp|corporation|co|llc|plc|gmbh|ag|sa|bv)\W*$"
 )
 _LIKENESS = 0.85
+_ID_TITLE = re.compile(
+    r"(\b|_)(id|no|nr|ref|account|vat|phone)\W*$|(?-i:I[Dd]$)|number|nummer|#", re.I
+)
+_EMAIL_OR_CODE = re.compile(r"\S+@\S+|[a-z]+[-_]?\d{3,}")
+_UNSHARED = 0.75
+"""A column tells recipients apart if this share of its values occurs only once."""
+
+
+class Successor(NamedTuple):
+    """A new name with the identifying details of a recipient who is not on the list."""
+
+    old: str
+    new: str
+    columns: list[str]
+
+    def __str__(self) -> str:
+        return f'"{self.new}" is new, but has the same {listed(self.columns)} as "{self.old}"'
+
+    def advice(self, ledger: Path) -> str:
+        rename = shlex.join(
+            ["pywm", "ledger", "rename", self.old, self.new, "--ledger", str(ledger)]
+        )
+        return f"{self}; if they are one, run `{rename}` first, and if not, stamp with --force"
 
 
 class CheckedNames:
@@ -31,11 +57,22 @@ class CheckedNames:
             entry = by_name.get(person.name)
             self.people.append(self._recognise(person, entry) if entry else person)
         self.new = [name for name, _ in self.people if name not in self.known]
+        self.successors: list[Successor] = []
         if self.new:
+            self.successors = self._find_successors(entries)
             self.notes.append(
                 Remark(f"{count(len(self.new), 'new recipient')}: {listed(self.new)}")
             )
             self.notes += _near_misses(self.new, by_name)
+
+    def _find_successors(self, entries: Sequence[Entry]) -> list[Successor]:
+        before = _identifiers([Recipient(entry.recipient, entry.details) for entry in entries])
+        columns = defaultdict(list)
+        for (title, value), new in _identifiers(self.people).items():
+            old = before.get((title, value))
+            if old and old not in self.known and new not in self.known:
+                columns[old, new].append(title)
+        return [Successor(old, new, titles) for (old, new), titles in columns.items()]
 
     def _recognise(self, person: Recipient, entry: Entry) -> Recipient:
         name = entry.recipient
@@ -56,6 +93,27 @@ class CheckedNames:
                 "one recipient with one mark, so give someone else another name"
             )
         return Recipient(name, person.details or last)
+
+
+def _identifiers(people: Iterable[Recipient]) -> dict[tuple[str, str], str]:
+    """Return the name behind each title and value that identifies one of `people`.
+
+    Among a few customers even a country or a price is unique, so it has to look the part too.
+    """
+    columns: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, details in people:
+        for title, value in details.items():
+            if re.search("[1-9@]", value):  # Not a filler, such as 0 or n/a.
+                columns[title][name] = value.strip().casefold()
+    identifiers = {}
+    for title, values in columns.items():
+        counts = Counter(values.values())
+        unique = {name: value for name, value in values.items() if counts[value] == 1}
+        if len(unique) >= _UNSHARED * len(values):
+            for name, value in unique.items():
+                if _ID_TITLE.search(title) or _EMAIL_OR_CODE.fullmatch(value):
+                    identifiers[title.casefold(), value] = name
+    return identifiers
 
 
 def _near_misses(new: Iterable[str], old: Iterable[str]) -> Iterator[str]:

@@ -19,6 +19,7 @@ from pywm.base.errors import OutputError, UsageError
 from pywm.base.folders import sha256
 from pywm.base.staging import staged
 from pywm.base.text import say, tell
+from pywm.carriers.constants.strings import find_pieces
 from pywm.containers.pyinstaller import analysis as toc
 from pywm.containers.pyinstaller.read_back import check_programs, programs_in
 from pywm.containers.pyinstaller.spec import CLAIMS
@@ -139,8 +140,9 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
             return Marked(marker, marker.key)
         data = toc.data_files(analysis.datas)
         modules = [*analysis.pure, *toc.modules_outside_archive(analysis, data)]
+        modules += toc.extensions(analysis.binaries)
         own = toc.own_modules([analysis], modules, lambda name: toc.is_in_packages(name, packages))
-        tell(toc.notes_on_data(own, data))
+        tell([*toc.notes_on_data(own, data), *toc.notes_on_extensions(own, modules)])
         _ship_as_source(toc.shipped_as_source(own, data), settings)
         shutil.rmtree(work, ignore_errors=True)
         source, output = work / "source", work / "marked"
@@ -156,6 +158,7 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
         # PyInstaller reuses its last build unless a path changes.
         folder = output.rename(work / sha256(output)[:16])
         analysis.datas = toc.with_marked_data(analysis.datas, own, folder)
+        analysis.binaries = toc.with_marked(analysis.binaries, own, folder)
         analysis.pure = toc.with_marked(analysis.pure, own, folder)
         analysis.scripts = toc.with_marked(analysis.scripts, own, folder)
         # PyInstaller keeps the unmarked code by the id of a list, which any new list can inherit.
@@ -167,7 +170,7 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
 def _check_each_program(target: Any, w: int) -> None:
     # One process may build for several recipients in turn.
     marks = [(made, modules) for made, modules in _marks.values() if made.w == w]
-    check_programs(target, [module for _, modules in marks for module in modules])
+    check_programs(target, [module for _, modules in marks for module in modules], find_pieces)
     if len(programs := programs_in(target)) > 1:
         for program in programs:
             if not any(made.is_found_in(program) for made, _ in marks):

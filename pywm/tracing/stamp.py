@@ -12,6 +12,7 @@ from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.limits import MIB
 from pywm.base.staging import staged
+from pywm.carriers.constants.strings import find_pieces
 from pywm.carriers.pieces import GRAPH_BITS, pieces_needed
 from pywm.carriers.protocol import Demand
 from pywm.containers.releases import open_release
@@ -119,7 +120,7 @@ def _open(source: Path, options: Options) -> Release:
         return open_release(source)
     from pywm.containers.pyinstaller.spec import Spec
 
-    return Spec(source, lambda name: matches(name, options["include"]))
+    return Spec(source, lambda name: matches(name, options["include"]), find_pieces)
 
 
 class StampRun:

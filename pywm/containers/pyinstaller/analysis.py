@@ -1,14 +1,14 @@
 """The vendor's own modules in a PyInstaller `Analysis`, and putting marked ones in their place."""
 
+import itertools
 import site
 import sysconfig
 from collections.abc import Callable, Container, Iterable, Mapping
-from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pywm.base.errors import UsageError
-from pywm.base.text import Remark, listed
+from pywm.base.text import Remark, count, listed
 
 TocRow = tuple[str, str, str]
 """A row of a PyInstaller table of contents: name, path and type."""
@@ -17,7 +17,8 @@ TocRow = tuple[str, str, str]
 class MarkedModule(NamedTuple):
     name: str
     """As PyInstaller knows it."""
-    is_script: bool
+    kind: str
+    """The type of its row."""
     file: Path
     """Where it lies in a program that ships it as a file."""
     original: Path
@@ -34,8 +35,9 @@ def own_modules(
     own: dict[TocRow, str] = {}
     paths: dict[str, str] = {}
     for module, path, kind in modules:
-        if path and path.endswith((".py", ".pyc")):  # A namespace package has no file.
-            name = _file_name(module, Path(path))
+        is_native = kind == "EXTENSION"  # Its row is named after its file.
+        if is_native or (path and path.endswith((".py", ".pyc"))):  # A namespace has no file.
+            name = Path(module).as_posix() if is_native else _file_name(module, Path(path))
             if is_claimed(name) or not _is_installed(Path(path)):
                 if not Path(path).samefile(other := paths.setdefault(name, path)):
                     raise UsageError(
@@ -55,8 +57,8 @@ def own_modules(
 
 def _script_name(module: str, taken: Container[str]) -> str:
     """The first script surely runs, which its name tells the planner. Others may be namesakes."""
-    numbered = (f"{module}-script-{number}.py" for number in count(2))
-    names = chain(["__main__.py", f"{module}-script.py"], numbered)
+    numbered = (f"{module}-script-{number}.py" for number in itertools.count(2))
+    names = itertools.chain(["__main__.py", f"{module}-script.py"], numbered)
     return next(name for name in names if name not in taken)
 
 
@@ -68,6 +70,21 @@ def modules_outside_archive(analysis: Any, data: Container[str]) -> list[TocRow]
         if name in data or f"{name}c" in data:
             found.append((module, path, kind))
     return found
+
+
+def extensions(contents: Iterable[TocRow]) -> list[TocRow]:
+    """Return the native modules, less those of the standard library."""
+    return [
+        (name, path, kind)
+        for name, path, kind in contents
+        if kind == "EXTENSION" and Path(path).parent.name not in ("lib-dynload", "DLLs")
+    ]
+
+
+def notes_on_extensions(own: Container[TocRow], contents: Iterable[TocRow]) -> list[str]:
+    others = {row for row in extensions(contents) if row not in own}
+    modules = count(len(others), "third-party native module")
+    return [Remark(f"{modules} will ship unmarked")] if others else []
 
 
 def shipped_as_source(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> frozenset[str]:
@@ -105,12 +122,12 @@ def other_modules(contents: Iterable[TocRow], own: Container[TocRow]) -> list[Pa
 
 
 def is_in_packages(name: str, packages: Container[str]) -> bool:
-    return name.partition("/")[0].removesuffix(".py") in packages
+    return name.partition("/")[0].partition(".")[0] in packages
 
 
 def marked_modules(own: Mapping[TocRow, str], folder: Path) -> list[MarkedModule]:
     return [
-        MarkedModule(module, kind.startswith("PYSOURCE"), Path(name), Path(path), marked)
+        MarkedModule(module, kind, Path(name), Path(path), marked)
         for (module, path, kind), name in own.items()
         if (marked := _marked_file(folder, name))
     ]
@@ -154,7 +171,8 @@ def data_files(contents: Iterable[TocRow]) -> dict[str, Path]:
 
 def _marked_file(folder: Path, name: str) -> Path | None:
     source = folder / name
-    return next((path for path in (source.with_suffix(".pyc"), source) if path.exists()), None)
+    compiled = source.with_suffix(".pyc") if source.suffix == ".py" else source
+    return next((path for path in (compiled, source) if path.exists()), None)
 
 
 def _is_installed(path: Path) -> bool:

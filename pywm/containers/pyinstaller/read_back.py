@@ -1,7 +1,7 @@
 """Comparing what PyInstaller built with the marked modules that it was given."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
 from types import CodeType
@@ -16,18 +16,25 @@ from pywm.cpython.versions import HEADER_BYTES
 _SCRIPT, _PYZ = "s", "z"
 """Types of entry in an executable's archive."""
 
+FindPieces = Callable[[bytes], Iterable[object]]
+"""Reads the mark in a native module, whose other bytes change if PyInstaller strips or signs it."""
+
 
 class Entry(NamedTuple):
     kind: Literal["script", "module", "file"]
     name: str
 
 
-def check_programs(target: Any, marked: Iterable[MarkedModule]) -> None:
+def check_programs(target: Any, marked: Iterable[MarkedModule], find_pieces: FindPieces) -> None:
     """Refuse a finished EXE, COLLECT or BUNDLE, unless each program in it is marked throughout.
 
     A module may be missing, since specs filter their lists. It may have several marked versions,
     one for each Analysis.
     """
+
+    def is_among(content: CodeType | bytes, files: Iterable[Path]) -> bool:
+        return any(_is_made_from(content, file, find_pieces) for file in files)
+
     versions, originals = defaultdict(list), defaultdict(list)
     for module in marked:
         for entry in _entries_of(module):
@@ -36,13 +43,18 @@ def check_programs(target: Any, marked: Iterable[MarkedModule]) -> None:
     beside = list(_files_beside(target, versions))
     for program in programs_in(target):
         held = [*_contents(program, versions), *beside]
-        wrong = {entry.name for entry, content in held if not _is_among(content, versions[entry])}
+        wrong = {entry.name for entry, content in held if not is_among(content, versions[entry])}
+        if native := sorted(name for name in wrong if name.endswith((".so", ".pyd"))):
+            raise OutputError(
+                f"{program.name}: holds {listed(native)} without the mark; let the spec take "
+                "these only from the binaries of a marked Analysis, and keep UPX off them"
+            )
         if wrong:
             raise OutputError(
                 f"{program.name}: holds {listed(sorted(wrong))} without the mark; let the spec "
                 "take these only from a marked Analysis, and give that its datas as an argument"
             )
-        if all(_is_among(content, originals[entry]) for entry, content in held):
+        if all(is_among(content, originals[entry]) for entry, content in held):
             raise OutputError(
                 f"{program.name}: holds no marked module; mark its Analysis, and include some "
                 "of its modules"
@@ -62,7 +74,9 @@ def programs_in(target: Any) -> list[Path]:
 
 
 def _entries_of(module: MarkedModule) -> list[Entry]:
-    if module.is_script:
+    if module.kind == "EXTENSION":
+        return [Entry("file", module.file.as_posix())]
+    if module.kind.startswith("PYSOURCE"):
         return [Entry("script", module.name)]
     files = (module.file.with_suffix(suffix).as_posix() for suffix in (".py", ".pyc"))
     return [Entry("module", module.name), *(Entry("file", name) for name in files)]
@@ -94,14 +108,12 @@ def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[tuple[Entry,
             yield entry, file.read_bytes()
 
 
-def _is_among(content: CodeType | bytes, files: Iterable[Path]) -> bool:
-    return any(_is_made_from(content, file) for file in files)
-
-
-def _is_made_from(content: CodeType | bytes, file: Path) -> bool:
+def _is_made_from(content: CodeType | bytes, file: Path, find_pieces: FindPieces) -> bool:
     data = file.read_bytes()
     if isinstance(content, bytes):
-        return content == data
+        if file.suffix in (".py", ".pyc"):
+            return content == data
+        return list(find_pieces(content)) == list(find_pieces(data))
     if file.suffix == ".pyc":
         return _instructions(content) == _instructions(pyc.load(data))
     compiled = (pyc.compile_source(data, file.name, optimize) for optimize in range(3))

@@ -19,7 +19,7 @@ from typing import IO, Any
 
 from pywm.base.errors import InputError, PywmError, UsageError
 from pywm.containers.pyinstaller import analysis
-from pywm.containers.pyinstaller.read_back import check_programs
+from pywm.containers.pyinstaller.read_back import FindPieces, check_programs
 from pywm.containers.releases.release import Release
 
 CLAIMS = "pywm_packages"
@@ -29,10 +29,13 @@ CLAIMS = "pywm_packages"
 class Spec(Release):
     keeps_bytes = False
 
-    def __init__(self, path: Path, is_claimed: Callable[[str], bool]) -> None:
+    def __init__(
+        self, path: Path, is_claimed: Callable[[str], bool], find_pieces: FindPieces
+    ) -> None:
         super().__init__(path)
         if not path.is_file():
             raise InputError(f"{path}: no such file or folder; check the path")
+        self._find_pieces = find_pieces
         self._scratch = tempfile.TemporaryDirectory(prefix="pywm-", ignore_cleanup_errors=True)
         self._in_use = threading.Lock()  # PyInstaller keeps its state in globals.
         self._analyses: list[Any] = []
@@ -64,6 +67,7 @@ class Spec(Release):
         shipped = _rows_of(targets)
         data = analysis.data_files(shipped)
         modules = [(name, path, kind) for name, path, kind in shipped if "PYMODULE" in kind]
+        modules += analysis.extensions(shipped)
         for result in self._analyses:
             modules += analysis.modules_outside_archive(result, data)
         own = analysis.own_modules(
@@ -80,6 +84,7 @@ class Spec(Release):
         self.optimize = analysis.optimize_level(self._analyses[0])
         self.as_source = analysis.shipped_as_source(self._own, data)
         self.notes += analysis.notes_on_data(self._own, data)
+        self.notes += analysis.notes_on_extensions(self._own, shipped)
         self._files = data | {name: Path(path) for (_, path, _), name in self._own.items()}
         self.sizes = {name: path.stat().st_size for name, path in self._files.items()}
 
@@ -87,7 +92,7 @@ class Spec(Release):
         self._scratch.cleanup()
 
     def modules(self) -> list[str]:
-        return sorted(set(self._own.values()))
+        return sorted({name for (_, _, kind), name in self._own.items() if kind != "EXTENSION"})
 
     def other_modules(self) -> Iterable[Path]:
         return self._others
@@ -105,6 +110,7 @@ class Spec(Release):
                 path = marked / self.shipped_name(name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(data)
+            expected = analysis.marked_modules(self._own, marked)
             recorded = iter(self._analyses)
 
             def analyse(*_: Any, **__: Any) -> Any:
@@ -120,7 +126,7 @@ class Spec(Release):
                     swapped.append(argument)
                 real(target, *swapped, **keywords)
                 if _is_finished(target):
-                    check_programs(target, analysis.marked_modules(self._own, marked))
+                    check_programs(target, expected, self._find_pieces)
 
             shutil.move(self._run(Path(work), analyse, assemble), copy)
 

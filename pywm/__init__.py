@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pywm.base.key import Key, generate_key
     from pywm.carriers.branches.score import BranchEvidence
     from pywm.carriers.protocol import Piece
+    from pywm.report.function import show
     from pywm.tracing.check import Check, check
     from pywm.tracing.ledger.merging import Merged
     from pywm.tracing.recipients import Recipient, read_recipients
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
     from pywm.watermark.scan import Scan
     from pywm.watermark.stress import StressResult, stress
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "BranchEvidence",
@@ -90,6 +91,7 @@ __all__ = [
     "read_ledger",
     "read_recipients",
     "rename_recipient",
+    "show",
     "stamp",
     "stress",
     "trace",
@@ -108,6 +110,7 @@ _HOMES = {
     "watermark.prepare": ("Preparation", "prepare"),
     "watermark.scan": ("Scan",),
     "watermark.stress": ("StressResult", "stress"),
+    "report.function": ("show",),
     "tracing.check": ("Check", "check"),
     "tracing.ledger.merging": ("Merged",),
     "tracing.recipients": ("Recipient", "read_recipients"),

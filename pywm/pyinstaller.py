@@ -18,7 +18,7 @@ import pywm
 from pywm.base.errors import OutputError, UsageError
 from pywm.base.folders import sha256
 from pywm.base.staging import staged
-from pywm.base.text import say, tell
+from pywm.base.text import Detail, say, tell
 from pywm.carriers.constants.strings import find_pieces
 from pywm.containers.pyinstaller import analysis as toc
 from pywm.containers.pyinstaller.read_back import check_programs, programs_in
@@ -66,8 +66,7 @@ class _Stamped:
             with staged(output) as unpublished:
                 write_copy(self._run.build, self._copy, unpublished)
         self.w = self._copy.payload.w
-        tell(self._run.notes)
-        say(str(self._run.strength))
+        tell([*self._run.notes, Detail(self._run.strength)])
 
     def is_found_in(self, program: Path) -> bool:
         return is_found_in(program, self._run.build, self._copy)

@@ -1,9 +1,12 @@
 """Text as people save it, and as the command line and the build hooks show it."""
 
 import codecs
+import os
 import sys
 from collections.abc import Iterable, Sequence
 
+VERBOSE = "PYWM_VERBOSE"
+"""The variable behind -v, by which build hooks can be asked for details too."""
 PLAIN_MARK_WARNING = "a plain mark is unauthenticated: anyone can read or forge it"
 
 _BYTE_ORDER_MARKS = (
@@ -36,7 +39,11 @@ def printable(text: object) -> str:
 
 
 class Remark(str):
-    """A note for the user that is no warning."""
+    """A note that is no warning. The notes of a result are public, and have to stay strings."""
+
+
+class Detail(Remark):
+    """A note that is printed only on request."""
 
 
 def say(message: str) -> None:
@@ -50,7 +57,8 @@ def warn(message: str) -> None:
 
 def tell(notes: Iterable[str]) -> None:
     for note in notes:
-        say(note if isinstance(note, Remark) else f"warning: {note}")
+        if not isinstance(note, Detail) or os.environ.get(VERBOSE) == "1":
+            say(note if isinstance(note, Remark) else f"warning: {note}")
 
 
 def listed(names: Sequence[str], most: int = 10, separator: str = "; ") -> str:
@@ -59,6 +67,6 @@ def listed(names: Sequence[str], most: int = 10, separator: str = "; ") -> str:
     return separator.join(names[:most]) + more
 
 
-def count(number: int, noun: str) -> str:
+def count(number: int, noun: str, plural: str = "") -> str:
     """Return "1 file" or "2,000 files"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{number:,} {noun if number == 1 else plural or f'{noun}s'}"

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 import click
 
 from pywm.base.text import printable
-from pywm.base.text import say as say
 
 if TYPE_CHECKING:
     from pathlib import Path

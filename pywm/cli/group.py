@@ -1,12 +1,13 @@
 """The `pywm` command: its subcommands, and how their errors become exit codes."""
 
+import os
 from typing import Any
 
 import click
 
 import pywm
+from pywm.base.text import VERBOSE, say
 from pywm.cli import ledger_commands, mark_commands, search_commands, tool_commands, trace_command
-from pywm.cli.console import say
 from pywm.cli.parameters import examples
 
 
@@ -31,6 +32,8 @@ class _Pywm(click.Group):
     cls=_Pywm,
     epilog=examples(
         "keygen -o vendor.key",
+        "embed app.py --w 20 --key-file vendor.key",
+        "extract app.pyc --key-file vendor.key",
         "stamp app.whl --to Ann --ledger ledger.db -o copies --key-file vendor.key",
         "trace leak.zip --ledger ledger.db --key-file vendor.key",
     ),
@@ -62,3 +65,16 @@ for _command in (
     tool_commands.show,
 ):
     group.add_command(_command)
+
+
+def _show_details(context: click.Context, _parameter: object, is_wanted: bool) -> None:
+    if is_wanted and os.environ.get(VERBOSE) != "1":
+        os.environ[VERBOSE] = "1"
+        context.call_on_close(lambda: os.environ.pop(VERBOSE))
+
+
+_verbose = click.option(
+    "-v", "--verbose", is_flag=True, expose_value=False, callback=_show_details, help="Say more."
+)
+for _command in (group, *group.commands.values(), *ledger_commands.ledger.commands.values()):
+    _verbose(_command)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 import click
 
 import pywm
-from pywm.base.text import PLAIN_MARK_WARNING, count, say, tell, warn
+from pywm.base.text import PLAIN_MARK_WARNING, Detail, count, say, tell, warn
 from pywm.base.threshold import Threshold
 from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result
@@ -40,15 +41,16 @@ def embed(
     tell(done.notes)
     if plain:
         warn(PLAIN_MARK_WARNING)
-    for line in _summary(done, Threshold(options["max_error"])):
-        say(line)
+    tell(map(Detail, _details(done, Threshold(options["max_error"]))))
+    python = "; the copy needs Python {}.{}".format(*sys.version_info) if done.graphs else ""
+    say(f"marked {source} and read the mark back{python}")
     if as_json:
         print_json(asdict(done))
     else:
         result(done.output)
 
 
-def _summary(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
+def _details(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
     growth = done.marked_bytes - done.original_bytes
     if done.graphs:
         modules = count(len({graph.module for graph in done.graphs}), "module")
@@ -113,13 +115,17 @@ def stamp(
     loaded = load_key(key, key_file)
     _warn_of_unused_settings(source, options)
     with progress_bar() as progress:
-        done = pywm.stamp(source, people, key=loaded, progress=progress, **options)
-    tell(done.notes)
-    say(str(done.strength))
+        done = pywm.stamp(source, people, key=loaded, progress=progress, tell=tell, **options)
     if options["dry_run"]:
+        say(str(done.strength))
         _show_dry_run(done, as_json)
         return
-    say(f"made copies for {count(len(done.copies), 'recipient')}, recorded in {options['ledger']}")
+    assert done.strength
+    tell([Detail(done.strength)])
+    made = count(len(done.copies), "copy", "copies")
+    if done.strength.python:
+        made += f" for Python {done.strength.python}"
+    say(f"made {made}, recorded in {options['ledger']}; {done.strength.summary}")
     if as_json:
         print_json([asdict(copy) for copy in done.copies])
     else:

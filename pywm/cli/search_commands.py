@@ -32,7 +32,7 @@ def extract(
     as_json: bool,
     **report: Any,
 ) -> None:
-    """Print each w that the graphs in the files give."""
+    """Print each w that the graphs or strings in the files give."""
     reporting = Reporting(**report)
     reporting.check(*inputs, key_file)
     loaded = None if plain else load_key(key, key_file)
@@ -55,8 +55,9 @@ def extract(
             say(f"found a mark: {search_output.strength(mark)}")
     if not found:
         say(f"no mark: {search_output.coverage(found.scan)}")
+        search_output.tell_of_unopened(found.scan)
         if found.scan.sources:
-            say("source holds no graphs; `pywm verify` and `pywm trace` weigh its branches")
+            say("source holds no graphs; `pywm verify` and `pywm trace` score its branches")
     reporting.write(found, [loaded] if loaded else [], ["extract", *inputs, *["--plain"] * plain])
     sys.exit(0 if found else 1)
 
@@ -77,7 +78,7 @@ def verify(
     as_json: bool,
     **report: Any,
 ) -> None:
-    """Test a claimed w by both carriers, in bytecode and in source."""
+    """Test a claimed w by all carriers, in bytecode and in source."""
     reporting = Reporting(**report)
     reporting.check(*inputs, key_file)
     loaded = load_key(key, key_file)
@@ -152,6 +153,7 @@ def _show_verdict(found: pywm.Verification | pywm.Check, as_json: object) -> Non
         result(search_output.verdict(found))
     if not found:
         say(search_output.coverage(found.scan))
+        search_output.tell_of_unopened(found.scan)
     elif found.first_commit:
         from pywm.report import wording
 

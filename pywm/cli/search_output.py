@@ -41,6 +41,12 @@ def coverage(scan: pywm.Scan) -> str:
     return text if scan.complete else f"{text}, so the search was incomplete"
 
 
+def tell_of_unopened(scan: pywm.Scan) -> None:
+    if scan.unopened:
+        documents = count(scan.unopened, "PDF or other document", "PDFs or other documents")
+        say(f"did not open {documents}; if one may show source, save it as plain text")
+
+
 def strength(mark: pywm.Mark) -> str:
     parts = []
     if mark.pieces:

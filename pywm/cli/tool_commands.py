@@ -10,9 +10,9 @@ from typing import Literal
 import click
 
 import pywm
-from pywm.base.text import count, listed
+from pywm.base.text import count, say
 from pywm.cli import parameters
-from pywm.cli.console import result, say, write_output
+from pywm.cli.console import result, write_output
 from pywm.cli.parameters import PATH, examples, load_key, number
 
 _SUFFIXES = {
@@ -107,37 +107,16 @@ def show(
     has_key = key is not None or key_file or in_environment
     keys = [load_key(key, key_file)] if has_key else []
     kind = _choose_format(kind, output, keys)
-    flows = list(pywm.flow_graphs(file, key=keys[0] if keys else None))
-    if function is not None:
-        flows = _named(flows, function, file)
-    marked = [flow for flow in flows if flow.marks]
-    chosen = marked if function is None else flows
-    first = (marked or flows)[0]
-    if kind == "text":
-        text = views.as_list(marked) if function is None else views.as_text(chosen)
-    elif kind == "json":
-        text = views.as_json(chosen)
-    else:
-        text = views.as_dot(first) if kind == "dot" else views.as_svg(first)
-    _deliver(text, output, keys)
+    flows = views.functions_in(file, function, keys[0] if keys else None)
+    _deliver(views.render(flows, kind, is_chosen=function is not None), output, keys)
 
-    marks = [mark for flow in marked for mark in flow.marks]
+    marks = [mark for flow in flows for mark in flow.marks]
     unread = sum(mark.w is None and mark.number.bit_length() == GRAPH_BITS for mark in marks)
     if keys and unread:
         say(
             f"no w for {count(unread, 'graph')}: the key is another, or this file has too few "
             "pieces; `pywm extract` reads a whole release"
         )
-
-
-def _named(flows: list[pywm.FlowGraph], name: str, file: Path) -> list[pywm.FlowGraph]:
-    """Return every function of that name. Lambdas share one, as do a getter and its setter."""
-    named = [flow for flow in flows if flow.function == name]
-    if not named:
-        names = list(dict.fromkeys(flow.function for flow in flows))
-        names.sort(key=lambda other: name not in other)
-        raise pywm.UsageError(f"{file}: no function {name}; choose from {listed(names, 10, ', ')}")
-    return named
 
 
 def _choose_format(kind: str | None, output: Path | None, keys: Sequence[pywm.Key] = ()) -> str:

@@ -12,7 +12,7 @@ import click
 import pywm
 from pywm.base.staging import refuse_to_replace_input
 from pywm.base.text import count, say, tell
-from pywm.base.threshold import DEFAULT_MAX_ERROR
+from pywm.base.threshold import DEFAULT_MAX_ERROR, HIGHEST_MAX_ERROR, Threshold
 from pywm.cli import parameters, search_output
 from pywm.cli.console import print_json, progress_bar, result
 from pywm.cli.parameters import examples, load_key
@@ -100,7 +100,9 @@ def _explain(found: pywm.Tracing) -> None:
     if not found:
         say(f"no match among {tried}: {search_output.coverage(found.scan)}")
         say(wording.why_nobody(found, with_names=True))
-        if found.finding == "too-little" and found.max_error == DEFAULT_MAX_ERROR:
+        search_output.tell_of_unopened(found.scan)
+        could_help = found.nearest_bits >= Threshold(HIGHEST_MAX_ERROR).mark_bits
+        if found.finding == "too-little" and found.max_error == DEFAULT_MAX_ERROR and could_help:
             say("with --max-error it takes fewer, at a higher risk of a false name")
     for evidence in found.shared:
         say(wording.shared(evidence, with_names=True))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pywm
 from pywm.base.errors import PywmError, UsageError
-from pywm.base.text import PLAIN_MARK_WARNING, printable, say, tell, warn
+from pywm.base.text import PLAIN_MARK_WARNING, Detail, printable, say, tell, warn
 from pywm.base.threshold import Threshold
 from pywm.hooks.settings import Settings, as_w
 from pywm.watermark.secrets import refuse_secrets_at
@@ -65,8 +65,7 @@ class Stamper:
             **settings.options,
         )
         (copy,) = done.copies
-        tell(done.notes)
-        say(str(done.strength))
+        tell([*done.notes, Detail(done.strength)])
         say_marked(copy.output)
         say(f"recorded the copy for {copy.recipient} in {self.ledger}")
         return copy.output

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from html import escape
 
-from pywm.base.errors import LimitExceeded
-from pywm.base.text import count, printable
+from pywm.base.arguments import StrPath
+from pywm.base.errors import LimitExceeded, UsageError
+from pywm.base.key import Key
+from pywm.base.text import count, listed, printable
 from pywm.codec import bitonic_runs, edges, encode_sip
 from pywm.report import drawing, graph
-from pywm.watermark.flow_graphs import FlowGraph, GraphMark
+from pywm.watermark.flow_graphs import FlowGraph, GraphMark, flow_graphs
 
 _NO_GRAPH = "no intact graph; `pywm verify` also reads damaged graphs and the branch mark"
 _MOST_BOXES = 2_000
@@ -18,6 +20,43 @@ _BOX_WIDTH, _BOX_HEIGHT, _STEP = 176, 28, 46
 _LANE, _GAP = 10, 26
 _GREY, _PALE_GREY = "#66707d", "#eef1f4"
 _GOLD, _PALE_GOLD = "#a87400", "#fff1c7"
+
+
+def show(
+    path: StrPath,
+    *,
+    function: str | None = None,
+    format: str = "text",
+    key: Key | str | None = None,
+) -> str:
+    """Return what `pywm show` prints. The key is optional, and never taken from the environment."""
+    return render(functions_in(path, function, key), format, is_chosen=function is not None)
+
+
+def functions_in(path: StrPath, name: str | None, key: Key | str | None) -> list[FlowGraph]:
+    """Return all, or those of one name. Lambdas share theirs, as do a getter and its setter."""
+    flows = list(flow_graphs(path, key=key))
+    named = [flow for flow in flows if name in (None, flow.function)]
+    if name is not None and not named:
+        names = list(dict.fromkeys(flow.function for flow in flows))
+        names.sort(key=lambda other: name not in other)
+        raise UsageError(f"{path}: no function {name}; choose from {listed(names, 10, ', ')}")
+    return named
+
+
+def render(flows: Sequence[FlowGraph], kind: str, *, is_chosen: bool) -> str:
+    """Unless the user has chosen a function, list the marked ones or draw the first."""
+    marked = [flow for flow in flows if flow.marks]
+    match kind:
+        case "text":
+            return as_text(flows) if is_chosen else as_list(marked)
+        case "json":
+            return as_json(flows if is_chosen else marked)
+        case "dot":
+            return as_dot((marked or flows)[0])
+        case "svg":
+            return as_svg((marked or flows)[0])
+    raise UsageError("format must be text, json, dot or svg")
 
 
 def as_list(marked: Sequence[FlowGraph]) -> str:

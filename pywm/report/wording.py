@@ -99,6 +99,11 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
         )
     if found.finding == "unrelated":
         return "These files are not the code of any release in the ledger."
+    if known and not (known.has_branch_mark or found.scan.modules or found.scan.binaries):
+        return (
+            f"These files are source of {titles}, which has no branch mark, so they cannot name "
+            f"anybody; {_recipients(known.holders, with_names)} got that release."
+        )
     if known and found.finding == "unmarked":
         return (
             f"These files are {titles} with nobody's mark, so the original or a cleaned copy; "

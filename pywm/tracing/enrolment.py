@@ -44,6 +44,7 @@ class Enrolment:
         if self.ledger.edited_names.intersection(["", *self.names.new]):
             store.refuse_edits(self.ledger)
         self.notes += [*self.ledger.warnings, *self.names.notes]
+        self.notes += [successor.warning(path) for successor in self.names.successors]
         self.people = {self._w_of(person.name): person for person in self.names.people}
         self.recipients = len(self.ledger.entries) + len(self.names.new)
         """How many the ledger will hold."""
@@ -164,14 +165,14 @@ def earlier_recipients(
             f"{found.pieces[0].location}: holds pieces that this key does not read; if it is a "
             "copy made under an earlier key, trace with both ledgers"
         )
-    notes += _note_on_compiled_input(build, names)
+    notes += _note_on_compiled_input(build, found, names)
     if found.unreadable:
         gaps = [f"{location} ({reason})" for location, reason in found.unreadable]
         notes.append(Remark(f"not searched for earlier marks: {listed(gaps, 3)}"))
     return tuple(earlier), notes
 
 
-def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:
+def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> Iterator[str]:
     compiled = sorted(filter(is_bytecode, build.shipping.markable))
     if compiled and build.options["carrier"] != "graphs":
         whose = f"the branch mark of {listed(earlier)}" if earlier else "any earlier branch mark"
@@ -179,7 +180,9 @@ def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:
             f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "
             f"keep {whose} and get none for these recipients; stamp the source to have that"
         )
-        yield note if earlier else Remark(note)
+        if found.graphs and not earlier:
+            note += ", and if a build hook marked them, build again with PYWM_UNMARKED=1"
+        yield note if earlier or found.graphs else Remark(note)
 
 
 def _location(mark: Mark) -> str | None:

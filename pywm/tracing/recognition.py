@@ -29,6 +29,8 @@ class Recognised:
     """How many of the sites that carry their mark are in the leak."""
     lacks_graphs: bool
     """Whether the leak holds so much of one that, left as it shipped, it would have graphs."""
+    has_branch_mark: bool = True
+    """Whether any of them has one. If not, no amount of its source names anybody."""
 
 
 def conclude(
@@ -98,7 +100,8 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
     # Of one release in two forms, the source has fewer sites than the bytecode.
     sites = max(counts) if found.modules else min(filter(None, counts), default=0)
     lacks_graphs = any(_would_have_graphs(found, seen, release) for release in releases)
-    return Recognised(tuple(titles), tuple(recipients), sites, lacks_graphs)
+    has_branch_mark = any(release.set_ids for release in releases)
+    return Recognised(tuple(titles), tuple(recipients), sites, lacks_graphs, has_branch_mark)
 
 
 def _would_have_graphs(found: Scan, seen: set[int], release: RecordedRelease) -> bool:

@@ -67,23 +67,20 @@ def stamp(
     force: bool = False,
     jobs: int = 1,
     progress: Progress = quiet,
+    tell: Callable[[Sequence[str]], object] | None = None,
     **options: Unpack[Options],
 ) -> Stamping:
     """Write one marked copy for each recipient below `output`, and record each in `ledger`.
 
     `source` is what `embed` takes, or a PyInstaller spec file, which is run.
     `allow_marked` accepts an input that carries a recipient's mark. `force` replaces copies that
-    carry another mark, or are for another Python, and accepts a new name with the identifying
-    details of an absent recipient. `dry_run` makes every check and writes nothing.
+    carry another mark, or are for another Python. `dry_run` makes every check and writes nothing.
+    `tell` is called with the notes before any copy is made.
     """
     key, settings, jobs = as_key(key), checked(options), check_jobs(jobs)
     if Path(ledger).resolve().is_relative_to(Path(source).resolve()):
         raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
     enrolment = Enrolment(recipients, Path(ledger), key)
-    successors = enrolment.names.successors
-    doubts = [str(name) if force else name.advice(Path(ledger)) for name in successors]
-    if doubts and not (force or dry_run):  # Once enrolled, the new name is taken for good.
-        raise UsageError("nothing was written, since a customer would get a second mark:", *doubts)
     with closing(_open(Path(source), settings)) as release:
         run = StampRun(
             release, enrolment, settings, allow_marked=allow_marked, jobs=jobs, progress=progress
@@ -96,7 +93,9 @@ def stamp(
             if not force:
                 enrolment.check_replaceable(path, name, run.build.threshold)
         title = product or release.product, version or release.version
-        notes = (*run.notes, *doubts, *run.recorder.title_warnings(*title))
+        notes = (*run.notes, *run.recorder.title_warnings(*title))
+        if tell:
+            tell(notes)
 
         def deliver(marked: MarkedCopy) -> Stamped:
             name = enrolment.people[marked.payload.w].name

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass
 from math import log2
 
-from pywm.base.text import Remark, count
+from pywm.base.text import Detail, count
 from pywm.carriers.branches.bits import Bits, slot
 from pywm.carriers.pieces import BLIND_BITS, PIECE_COUNT, match_bits, seal
 from pywm.carriers.protocol import Sites
@@ -45,26 +45,28 @@ class Strength:
     constants: int = 0
     """Pieces as strings. `graphs_needed` holds for them too."""
 
+    @property
+    def summary(self) -> str:
+        return f"{self.modules_alone:,} of {count(self.modules, 'module')} can be traced alone"
+
     def __str__(self) -> str:
-        carriers = [
-            _describe("graph", self.graphs, self.graphs_needed),
-            _describe("branch site", self.sites, self.sites_needed),
-        ]
-        if self.constants:
-            carriers.append(_describe("string", self.constants, self.graphs_needed))
-        alone = f"{self.modules_alone:,} of {count(self.modules, 'module')} can be traced alone"
-        lines = "a leak of source cannot be traced"
+        amounts = {"graph": self.graphs, "string": self.constants, "branch site": self.sites}
+        carried = [count(amount, noun) for noun, amount in amounts.items() if amount]
+        needs = []
+        if self.graphs_needed and (self.graphs or self.constants):
+            needs.append(f"any {self.graphs_needed} {'pieces' if self.constants else 'graphs'}")
+        if self.sites >= self.sites_needed:
+            needs.append(f"any {self.sites_needed} sites")
+        parts = [f"each copy has {' and '.join(carried)}, all with its recipient's mark"]
+        if needs:
+            parts.append(f"{' or '.join(needs)} are enough to name them")
+        parts.append(self.summary)
         if self.lines_needed:
-            lines = f"a leak of source needs about {self.lines_needed:,} lines"
-        python = f"Python {self.python} only" if self.python else "any Python that the source does"
-        return f"each copy has {' and '.join(carriers)}; {alone}; {lines}; it runs on {python}"
-
-
-def _describe(noun: str, has: int, needed: int | None) -> str:
-    if not has:
-        return f"no {noun}s"
-    use = f"{needed} name a recipient" if needed else "not enough for this --max-error"
-    return f"{count(has, noun)} ({use})"
+            parts.append(f"a leak of source needs about {self.lines_needed:,} lines")
+        elif not self.constants:
+            parts.append("a leak of source cannot be traced")
+        python = f"Python {self.python} only" if self.python else "any Python that the input does"
+        return "; ".join([*parts, f"it runs on {python}"])
 
 
 class _CountedSites:
@@ -162,7 +164,7 @@ def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[st
             "cannot be traced; mark more modules"
         )
     elif marked.sites and has < needs:
-        yield Remark(
+        yield Detail(
             f"the program is too small for the branch mark ({has} sites; it takes {needs}), "
             "so a decompiled copy cannot be traced"
         )

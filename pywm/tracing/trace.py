@@ -47,6 +47,8 @@ class Tracing:
     """Whether rows of a ledger were edited or deleted without the key. The notes say which."""
     proof: Path | None = None
     """Where a proof was written."""
+    nearest_bits: float = 0.0
+    """The strongest evidence for any recipient, named or not."""
 
     @property
     def names(self) -> list[str]:
@@ -121,6 +123,7 @@ def trace(
         notes=tuple(notes),
         has_edits=any(group.has_edits for group in joined.values()),
         proof=written,
+        nearest_bits=identified.nearest_bits,
     )
 
 

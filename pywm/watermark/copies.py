@@ -10,7 +10,8 @@ from typing import NamedTuple
 from pywm.base.arguments import Progress, quiet
 from pywm.base.errors import InputError, OutputError
 from pywm.base.parallel import batched, parallel_map
-from pywm.base.text import Remark, count, listed
+from pywm.base.text import Detail, count, listed
+from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
 from pywm.carriers.branches.bits import Bits, bit_of, slot
 from pywm.carriers.pieces import split
 from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Wanted, Writer
@@ -118,7 +119,7 @@ def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
         mark = (
             "a mark in every module" if build.options["per_module"] else "the smallest default mark"
         )
-        yield Remark(f"this program is small, so {mark} adds more than --budget {budget:g}%")
+        yield Detail(f"this program is small, so {mark} adds more than --budget {budget:g}%")
 
 
 def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> None:
@@ -130,11 +131,12 @@ def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> Non
         if build.release.programs and not program.sites:
             continue  # Nothing in it is marked, which reading it back will say by name.
         if not program.pieces and program.site_count < needed:
+            advice = "mark more modules, or let some be compiled and carry graphs"
+            if program.site_count >= Threshold(HIGHEST_MAX_ERROR).sites_needed(recipients):
+                advice += ", or accept a higher risk with --max-error"
             raise InputError(
                 f"{build.release.path}: too small to be traced by its branches alone, with "
-                f"{count(program.site_count, 'site')} where {needed} are needed; mark more "
-                "modules, let some be compiled and carry graphs, or accept a higher risk with "
-                "--max-error"
+                f"{count(program.site_count, 'site')} where {needed} are needed; {advice}"
             )
 
 

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+import pywm
 from tests.helpers.support import FROZEN, FROZEN_SECRET, ROOT, SAMPLES, cli, tree, write
 
 pytestmark = pytest.mark.on_one_version
@@ -82,3 +83,11 @@ def test_the_readmes_picture_of_a_function_is_current(tmp_path):
     cli("embed", SAMPLES / "lending/lending/desk.py", "--plain", "--w", 20, "-o", marked, env={})
     drawn = cli("show", marked, "--function", "Desk.pay", "--format", "svg", env={}).stdout
     assert drawn == (ROOT / "docs/function.svg").read_text()
+
+
+def test_the_command_is_a_function_too():
+    assert (
+        pywm.show(KEYED, format="dot") + "\n"
+        == cli("show", KEYED, "--format", "dot", env={}).stdout
+    )
+    assert pywm.show(KEYED, key=FROZEN_SECRET).count(" of w = 20") == 11

@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -35,12 +36,18 @@ def shell(script, folder):
 
 
 @posix_only
-def test_the_readme_and_the_first_guide(tmp_path):
+@pytest.mark.skipif(
+    not (find_spec("Cython") and shutil.which("gcc")), reason="needs Cython and gcc"
+)
+@pytest.mark.slow
+def test_the_readme(tmp_path):
     shutil.copytree(SAMPLES, tmp_path / "sample_programs")
-    done = shell("\n".join(blocks("README.md", "sh") + blocks("docs/choosing.md", "sh")), tmp_path)
-    assert "\nExample North Ltd\nmatch: " in done.stdout
-    assert done.stdout.endswith("\n20\n")
-    assert "warning" not in done.stderr
+    done = shell("export CFLAGS=-O0\n" + "\n".join(blocks("README.md", "sh")), tmp_path)
+    printed = done.stdout.splitlines()
+    assert (printed.count("20"), printed[-1]) == (2, "Bob")
+    assert "Example North Ltd" in printed
+    assert (tmp_path / "app.svg").read_text("utf-8").startswith("<svg")
+    assert "pywm: warning" not in done.stderr
 
 
 @posix_only

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pywm.base.errors import InputError
-from pywm.base.text import Remark, count, listed
+from pywm.base.text import Detail, Remark, count, listed
 from pywm.tracing.ledger.records import Entry
 from pywm.tracing.recipients import Recipient
 
@@ -33,14 +33,13 @@ class Successor(NamedTuple):
     new: str
     columns: list[str]
 
-    def __str__(self) -> str:
-        return f'"{self.new}" is new, but has the same {listed(self.columns)} as "{self.old}"'
-
-    def advice(self, ledger: Path) -> str:
-        rename = shlex.join(
-            ["pywm", "ledger", "rename", self.old, self.new, "--ledger", str(ledger)]
+    def warning(self, ledger: Path) -> str:
+        rename = ["pywm", "ledger", "rename", self.old, self.new, "--ledger", str(ledger)]
+        return (
+            f'"{self.new}" is new, but has the same {listed(self.columns)} as "{self.old}"; if '
+            f"they are one customer, run `{shlex.join(rename)}` before the new name gets a copy, "
+            "which makes them two for good (--dry-run shows this in time)"
         )
-        return f"{self}; if they are one, run `{rename}` first, and if not, stamp with --force"
 
 
 class CheckedNames:
@@ -60,9 +59,8 @@ class CheckedNames:
         self.successors: list[Successor] = []
         if self.new:
             self.successors = self._find_successors(entries)
-            self.notes.append(
-                Remark(f"{count(len(self.new), 'new recipient')}: {listed(self.new)}")
-            )
+            note = f"{count(len(self.new), 'new recipient')}: {listed(self.new)}"
+            self.notes.append(Remark(note) if entries else Detail(note))
             self.notes += _near_misses(self.new, by_name)
 
     def _find_successors(self, entries: Sequence[Entry]) -> list[Successor]:

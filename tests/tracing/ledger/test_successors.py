@@ -1,5 +1,7 @@
 """A customer who comes back under another name stays one recipient."""
 
+import re
+
 import pytest
 
 import pywm
@@ -23,18 +25,20 @@ def stamp(tmp_path):
 def test_the_advice_comes_in_time(stamp, tmp_path):
     (first,) = stamp({"Acme Ltd": ACME}).copies
     advice = "same id.*email.*`pywm ledger rename 'Acme Ltd' Zenith --ledger "
-    with pytest.raises(pywm.UsageError, match=advice) as refusal:
-        stamp({"Zenith": ACME})
-    assert stamp({"Zenith": ACME}, dry_run=True).notes[-1] in str(refusal.value)
+    assert re.search(advice, "\n".join(stamp({"Zenith": ACME}, dry_run=True).notes))
     pywm.rename_recipient("Acme Ltd", "Zenith", ledger=tmp_path / "ledger.db")
     assert stamp({"Zenith": ACME}).copies[0].w == first.w
 
 
-def test_force_makes_them_two(stamp):
+def test_a_real_run_warns_before_it_makes_the_copy(stamp, tmp_path):
     stamp({"Acme": ACME})
-    done = stamp({"Zenith": ACME}, force=True)
-    assert done.new == ("Zenith",)
-    assert done.notes[-1].endswith('as "Acme"')
+    told = {}
+    done = stamp(
+        {"Zenith": ACME},
+        tell=lambda notes: told.update(notes=notes, made=list(tmp_path.glob("copies/zenith*"))),
+    )
+    assert (done.new, told["made"]) == (("Zenith",), [])
+    assert any('as "Acme"' in note for note in told["notes"])
 
 
 PLANS = {name: {"plan id": plan} for name, plan in [("Ann", "1"), ("Bob", "1"), ("Acme", "2")]}
@@ -52,4 +56,6 @@ PLANS = {name: {"plan id": plan} for name, plan in [("Ann", "1"), ("Bob", "1"), 
 )
 def test_another_customer_is_just_new(stamp, before, after):
     stamp(before)
-    assert stamp(after).new == ("Zenith",)
+    done = stamp(after)
+    assert done.new == ("Zenith",)
+    assert not any("has the same" in note for note in done.notes)

@@ -14,7 +14,7 @@ import pytest
 import pywm
 from pywm.base import limits
 from pywm.carriers.protocol import Wanted
-from pywm.containers.unpacking import Commit, Source, Unreadable
+from pywm.containers.unpacking import Binary, Commit, Source, Unreadable
 from pywm.watermark.scan import contents, scan_found
 from tests.helpers import leaks
 from tests.helpers.repositories import (
@@ -118,6 +118,7 @@ def test_each_revision_once_with_its_first_commit_and_no_warning(form, hash_name
     ids = make_repository(tmp_path / "repo", COMMITS, f"--object-format={hash_name}")
     found = list(contents(FORMS[form](tmp_path / "repo")))
     assert [each for each in found if isinstance(each, Unreadable)] == []
+    found = [item for item in found if not isinstance(item, Binary)]
     assert sorted(each.data for each in found) == REVISIONS
     found.sort(key=lambda each: each.data)
     assert found[0].commit == Commit(ids[1], "2023-11-14T23:13:20Z", "src/app/core.py", 1)

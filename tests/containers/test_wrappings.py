@@ -330,7 +330,8 @@ def test_pyarmor_and_nuitka(module, saved):
     compiled = module[:16] + marshal.dumps(compile(source, "", "exec"))
     assert "PyArmor" in reasons(saved(source, "app.py"))[0]
     assert "PyArmor" in reasons(saved(compiled))[0]
-    assert "Nuitka" in reasons(saved(PROGRAM + b"nuitka_module_loader\0"))[0]
+    with pytest.raises(pywm.InputError, match="Nuitka"):
+        pywm.extract(saved(PROGRAM + b"nuitka_module_loader\0"), key=KEY)
 
 
 @pytest.mark.parametrize("stub", [b"", b"#!/bin/sh\nexit\n", PROGRAM], ids=len)

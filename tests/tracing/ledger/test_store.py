@@ -267,7 +267,7 @@ def test_a_copy_under_another_key_gets_a_warning(app, place, tmp_path):
     (alice,) = pywm.stamp(app, ["Alice"], budget=1000, **place).copies
     other = place | {"ledger": tmp_path / "other.db", "key": OTHER_KEY}
     done = pywm.stamp(alice.output, ["Carol"], **other)
-    assert any("graphs that this key does not read" in note for note in done.notes)
+    assert any("pieces that this key does not read" in note for note in done.notes)
     ledgers = [place["ledger"], other["ledger"]]
     found = pywm.trace(done.copies[0].output, ledger=ledgers, key=[KEY, OTHER_KEY])
     # No ledger records that Carol's copy was made from Alice's, so Alice's mark is shared.

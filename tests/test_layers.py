@@ -25,7 +25,7 @@ MAY_IMPORT = {
     "backend": FRONT | {"hooks"},
     "pyinstaller": FRONT | {"hooks"},
     "cli": FRONT | {"hooks", "report"},
-    "__init__": FRONT,
+    "__init__": FRONT | {"report"},
     "__main__": {"cli"},
 }
 FILES = sorted(path.relative_to(ROOT / "pywm") for path in (ROOT / "pywm").rglob("*.py"))

@@ -26,6 +26,7 @@ def assert_keeps_nine_tenths(scan, sites):
     assert scan.complete, scan.unreadable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", pastes.FORMS)
 @pytest.mark.on_one_version
 def test_a_whole_module(form):

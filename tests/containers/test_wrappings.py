@@ -173,6 +173,7 @@ def test_opened_alone_nested_and_before_a_zip(tools, command, made, saved, modul
         assert Bytecode(f"{both}!last.pyc", module) in unpack(str(both))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tools", "command"), OPENED)
 def test_a_cut_copy_is_never_called_complete(tools, command, made, saved):
     data = made(tools, command).read_bytes()

@@ -78,6 +78,7 @@ def source_of(*modules):
     return {f"{module.__name__}.py": Path(module.__file__).read_bytes() for module in modules}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secret", [f"the key with number {number}" for number in range(8)])
 def test_graphs_do_not_change_the_release(secret, tmp_path):
     """The second release only adds a module and raises the version, where a live graph may lie."""

@@ -23,6 +23,7 @@ from tests.helpers.support import (
     marks_in,
     python,
     run_code,
+    slow,
     tree,
     write,
 )
@@ -38,7 +39,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("name", STEPS + CHAINS)
+@pytest.mark.parametrize("name", [*STEPS, *map(slow, CHAINS[:2]), CHAINS[2]])
 def test_each_rewrite_keeps_programs_working_and_only_cutting_loses_the_graphs(name, tmp_path):
     for program in PROGRAMS:
         marked = mark(program, tmp_path)

@@ -99,11 +99,11 @@ def test_each_copy_keeps_its_details(app, place, tmp_path):
 
 
 def test_a_mistyped_ledger_replaces_nothing(app, tmp_path):
-    first = stamp(app, "--to", "Acme Ltd", work=tmp_path).stderr
+    first = stamp(app, "--to", "Acme Ltd", "--verbose", work=tmp_path).stderr
     assert "ledger.db is a new ledger" in first
     assert "1 new recipient: Acme Ltd" in first
     before = tree(tmp_path / "copies")
-    assert "new" not in stamp(app, "--to", "Acme Ltd", work=tmp_path).stderr
+    assert "new" not in stamp(app, "--to", "Acme Ltd", "--verbose", work=tmp_path).stderr
     assert (
         "--force"
         in stamp(app, "--to", "Acme Ltd", work=tmp_path, ledger="legder.db", status=2).stderr

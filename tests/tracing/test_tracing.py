@@ -73,6 +73,7 @@ def test_a_copy_is_what_embed_makes_and_w_lasts_across_releases(package, place, 
 
 
 @posix_only
+@pytest.mark.skipif(not shutil.which("sha256sum"), reason="needs sha256sum")
 def test_folder_hash_is_as_documented(package):
     script = "find . -type f | cut -c3- | LC_ALL=C sort | xargs sha256sum | sha256sum"
     assert run("sh", "-c", script, cwd=package).stdout.split()[0] == sha256(package)

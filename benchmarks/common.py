@@ -1,5 +1,6 @@
 """Real packages to measure on, and tables to print."""
 
+import os
 import platform
 import shutil
 import subprocess
@@ -12,6 +13,8 @@ from pathlib import Path
 from pywm.base.parallel import cores
 
 CACHE = Path(__file__).parent / ".work"
+KEYS = int(os.environ.get("PYWM_BENCH_KEYS", 20))
+"""How many keys a benchmark of resilience tries."""
 
 # Pinned, so that figures can be compared. Django 5.2 is the last to run on Python 3.11.
 VERSIONS = {
@@ -39,6 +42,8 @@ VERSIONS = {
     "requests": "2.34.2",
     "rich": "15.0.0",
     "sqlalchemy": "2.1.10",
+    "sqlparse": "0.6.1",
+    "tomli": "2.5.0",
     "urllib3": "2.8.1",
 }
 

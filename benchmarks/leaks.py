@@ -17,7 +17,7 @@ from pathlib import Path
 from statistics import mean, median
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import KEYS, package, table, workspace
 from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.score import strongest
 from pywm.carriers.protocol import Wanted
@@ -28,7 +28,6 @@ from pywm.watermark.scan import scan_found
 from tests.helpers import collusion, leaks
 from tests.helpers.cpython_suite import compile_unmarked
 
-KEYS = 20
 WRONG_VALUES = 1_000_000
 SMALL, MIDDLING = ("itsdangerous", "requests"), ("click", "jinja2")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import mean
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import KEYS, package, table, workspace
 from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers.pieces import split
 from pywm.carriers.protocol import Wanted
@@ -24,7 +24,6 @@ from pywm.watermark.stress import rewrite_and_scan
 from tests.helpers import attacks
 
 PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
-KEYS = 20
 W = 0xC0FFEE
 LEAKS_PER_KEY = 50
 REPAIR_TRIALS = 100

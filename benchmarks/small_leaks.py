@@ -8,14 +8,13 @@ from itertools import product
 from pathlib import Path
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import KEYS, package, table, workspace
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.watermark.evidence import Evidence
 from tests.helpers import leaks
 from tests.helpers.support import write
 
 PACKAGES = ("requests", "click", "jinja2")
-KEYS = 20
 LEAKS_PER_KEY = 3
 LINES = (300, 1000, 3000)
 BARS = (DEFAULT_MAX_ERROR, 1e-6)

@@ -1,6 +1,7 @@
 """Imports point one way, as docs/architecture.md says."""
 
 import ast
+from itertools import permutations
 
 import networkx
 import pytest
@@ -28,6 +29,7 @@ MAY_IMPORT = {
     "__init__": FRONT | {"report"},
     "__main__": {"cli"},
 }
+CARRIERS = [path.parent.name for path in ROOT.glob("pywm/carriers/*/__init__.py")]
 FILES = sorted(path.relative_to(ROOT / "pywm") for path in (ROOT / "pywm").rglob("*.py"))
 
 
@@ -87,8 +89,7 @@ def test_only_the_cpython_layer_touches(module):
 @pytest.mark.parametrize(
     ("folder", "stranger"),
     [
-        ("carriers/graphs", "carriers.branches"),
-        ("carriers/branches", "carriers.graphs"),
+        *((f"carriers/{one}", f"carriers.{other}") for one, other in permutations(CARRIERS, 2)),
         ("carriers/graphs/read", "carriers.graphs.write"),
         ("carriers/graphs/write", "carriers.graphs.read"),
     ],

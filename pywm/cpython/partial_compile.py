@@ -14,8 +14,9 @@ from types import CodeType
 _DEFINITION = re.compile(r"[ \t]*+(?:async +)?def[ \t]")
 _CLASS = re.compile(r"[ \t]*+class +(\w+) ?[(\[:]")
 _STRING_OR_COMMENT = re.compile(r"""\"\"\"|'''|"(?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?|#.*""")
+# Atomic, since Python 3.11.2 mishandles a lookahead in a possessive group.
 _REST_OF_STRING = {
-    quotes: re.compile(rf"(?:\\.|(?!{quotes}).)*+{quotes}") for quotes in ('"""', "'''")
+    quotes: re.compile(rf"(?>(?:\\.|(?!{quotes}).)*){quotes}") for quotes in ('"""', "'''")
 }
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 _PASSES = 8

@@ -15,6 +15,7 @@ SOURCE = SAMPLES / "pricing.py"
 
 pytestmark = [
     posix_only,
+    pytest.mark.slow,
     pytest.mark.on_one_version,
     pytest.mark.skipif(
         not (find_spec("Cython") and shutil.which("gcc") and HAS_HEADERS),

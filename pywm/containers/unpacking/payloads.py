@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from pywm.base.errors import InputError
 from pywm.containers.unpacking.blob import Blob, FileSlice
-from pywm.containers.unpacking.found import Found, Unreadable
+from pywm.containers.unpacking.found import Binary, Found, Unreadable
 from pywm.cpython import reader
 
 _RUNS_DATA = re.compile(rb"\bmarshal\b|\b(?:exec|eval)\s*\(")
@@ -33,7 +33,7 @@ _BASE64_MASK = bytes(b" x"[bool(re.match(_BASE64, bytes([value])))] for value in
 _DENSE_LINES = re.compile(rb"(?:\S{%d,}+(?:\s+[+\\](?=\s))?\s*+)++\S*" % _LINE)
 _LINE_BREAKS = re.compile(rb"""\\[rn]|["'](?: ?[+,\\])?\s++(?:\+ )?b?["']|\s+""")
 _BYTES_LITERALS = re.compile(rb"""(?:b(?:'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+")[\s\\]*+)++""")
-_BYTES_LITERAL = re.compile(rb"""b(['"])((?:(?!\1)[^\\]|\\.)*+)\1""")
+_BYTES_LITERAL = re.compile(rb"""b('(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")""")
 
 RANDOM_DATA = (
     "holds packed or encrypted data that pywm cannot open; "
@@ -97,7 +97,7 @@ def _account_for(blob: Blob, payload: _Payload, *, runs_data: bool) -> Iterator[
     """Search a payload, and name it if that does not show what it is."""
     is_explained = is_media(payload.data) or _is_filler(payload.data)
     for found in _search_payload(blob, payload):
-        is_explained = True
+        is_explained |= not isinstance(found, Binary)  # Which any bytes are.
         yield found
     if not is_explained and (runs_data or _looks_encoded(payload.data)):
         yield Unreadable(f"{blob.location}!{payload.name}", _ENCODED)
@@ -131,7 +131,7 @@ def _bytes_literals(text: bytes) -> Iterator[_Payload]:
         if len(literals[0]) >= SMALLEST and b"\\x" in literals[0]:
             escaped = bytearray()
             for literal in _BYTES_LITERAL.finditer(literals[0]):
-                escaped += literal[2]
+                escaped += literal[1][1:-1]
             with warnings.catch_warnings(action="ignore"):  # About unknown escapes.
                 data = escaped.decode("unicode_escape", "replace").encode("latin-1", "replace")
             yield _Payload(f"data at {literals.start()}", data)

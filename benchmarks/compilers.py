@@ -1,8 +1,9 @@
 """Prepare, compile, stamp, run and trace real programs: `compilers [NAME...]`.
 
-It needs gcc and patchelf, and installs the compilers into environments of its own.
+It needs gcc, and installs the compilers into environments of its own.
 """
 
+import os
 import re
 import shutil
 import sys
@@ -28,8 +29,12 @@ CACHED = f"{ONEFILE} --onefile-tempdir-spec=UNPACKED --onefile-cache-mode=cached
 
 def environment(folder: Path, *requirements: object) -> Path:
     interpreter = new_environment(folder)
-    python("-m", "uv", "pip", "install", "--python", interpreter, *requirements)
+    python("-m", "uv", "pip", "install", "--python", interpreter, "patchelf", *requirements)
     return interpreter
+
+
+def path_with(interpreter: Path) -> dict[str, str]:
+    return {"PATH": f"{interpreter.parent}{os.pathsep}{os.environ['PATH']}"}
 
 
 def timed(step: Callable[[], object]) -> float:
@@ -87,10 +92,11 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
     """
     prepared = pywm.prepare(write(project, {"setup.py": setup}), work / "prepared").output
     tools = environment(work / "tools", compiler, "setuptools", "auditwheel", "pytest", "pip")
-    env = {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0"}
+    env = {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0", **path_with(tools)}
     build = ["wheel", "--no-build-isolation", "--no-deps", "-w", work / "dist", prepared]
     seconds = timed(lambda: run(tools, "-m", "pip", *build, env=env))
-    run(tools, "-m", "auditwheel", "repair", "-w", work / "repaired", *work.glob("dist/*.whl"))
+    repair = ["repair", "-w", work / "repaired", *work.glob("dist/*.whl")]
+    run(tools, "-m", "auditwheel", *repair, env=env)
 
     copies, times = stamp(next(work.glob("repaired/*.whl")), work)
     python("-m", "installer", "--validate-record", "all", "--destdir", work / "root", copies[42])
@@ -110,7 +116,8 @@ def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
     tools = environment(work / "tools", compiler)
     command = [tools, "-m", "nuitka", *flags.replace("UNPACKED", str(work / "unpacked")).split()]
     command += [f"--output-dir={work / 'dist'}", "--include-package-data=wordstats", "launch.py"]
-    seconds = timed(lambda: run(*command, cwd=prepared, env={"NUITKA_CACHE_DIR": work / "cache"}))
+    env = {"NUITKA_CACHE_DIR": work / "cache", **path_with(tools)}
+    seconds = timed(lambda: run(*command, cwd=prepared, env=env))
     is_onefile = "--onefile" in flags
     copies, times = stamp(work / "dist" / ("launch.bin" if is_onefile else "launch.dist"), work)
     programs = [copy if is_onefile else copy / "launch.bin" for copy in copies[41:43]]

@@ -13,6 +13,7 @@ pytest.importorskip("Cython")
 HAS_HEADERS = Path(sysconfig.get_path("include"), "Python.h").exists()
 pytestmark = [
     pytest.mark.on_one_version,
+    pytest.mark.slow,
     can_freeze,
     pytest.mark.skipif(not (shutil.which("gcc") and HAS_HEADERS), reason="needs gcc and headers"),
 ]

@@ -53,6 +53,7 @@ def test_the_readme(tmp_path):
 @posix_only
 @pytest.mark.skipif(sys.version_info >= (3, 14), reason="the walk-through says so")
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+@pytest.mark.slow
 def test_the_walk_through_ends_with_a_check_in_a_fresh_environment(tmp_path):
     (tmp_path / "pywm").symlink_to(ROOT)
     (work := tmp_path / "work").mkdir()

@@ -43,7 +43,6 @@ VERSIONS = {
     "rich": "15.0.0",
     "sqlalchemy": "2.1.10",
     "sqlparse": "0.6.1",
-    "tomli": "2.5.0",
     "urllib3": "2.8.1",
 }
 

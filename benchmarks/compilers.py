@@ -23,6 +23,8 @@ RECIPIENTS = [f"Customer {number}" for number in range(1000)]
 TIMED = 100
 CYTHON = "from Cython.Build import cythonize as build"
 MYPYC = "from mypyc.build import mypycify as build"
+NOT_COMPILED = ("__init__", "__main__", "legacy")
+"""mypyc refuses a nested class in the last, which is a module of charset-normalizer."""
 ONEFILE = "--onefile --onefile-no-compression"
 CACHED = f"{ONEFILE} --onefile-tempdir-spec=UNPACKED --onefile-cache-mode=cached"
 
@@ -78,12 +80,12 @@ def trace_alone(files: list[Path], work: Path) -> str:
 
 
 def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
-    """Compile all of a package but its __init__ and __main__, and run its own tests."""
-    shutil.unpack_archive(download(name, sdist=True), work / "sdist")
+    """Compile a package, and run its own tests."""
+    shutil.unpack_archive(download(name.replace("_", "-"), sdist=True), work / "sdist")
     (sdist,) = (work / "sdist").iterdir()
     home = sdist / "src" if (sdist / "src" / name).exists() else sdist
     project = shutil.copytree(home / name, work / "project" / name).parent
-    paths = [path for path in sorted(project.rglob("*.py")) if not path.name.startswith("__")]
+    paths = [path for path in sorted(project.rglob("*.py")) if path.stem not in NOT_COMPILED]
     modules = [path.relative_to(project).as_posix() for path in paths]
     setup = f"""
         from setuptools import find_packages, setup
@@ -133,7 +135,7 @@ def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
 
 BUILDS = {
     "cython": partial(wheel, "sqlparse", "cython==3.3.2", CYTHON),
-    "mypyc": partial(wheel, "tomli", "mypy==2.5.0", MYPYC),
+    "mypyc": partial(wheel, "charset_normalizer", "mypy==2.5.0", MYPYC),
     "nuitka-standalone": partial(nuitka, "nuitka==4.4.2", "--standalone"),
     "nuitka-onefile": partial(nuitka, "nuitka==4.4.2", CACHED),
     "nuitka-2.8-onefile": partial(nuitka, "nuitka==2.8.10", CACHED),

@@ -152,7 +152,9 @@ class StampRun:
         self.recorder = Recorder(build, enrolment, found, made_from)
 
         # The first group is marked now, so that a dry run meets the faults of a real one.
-        size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, build.original_size))
+        # All copies share the bytes of a native file, so only modules count.
+        modules = sum(len(data) for name, data in build.unmarked.items() if name in build.surveyed)
+        size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, modules))
         self._first = self._mark(list(enrolment.people)[:size])
         sample = self._first[0]
         digests = self.recorder.digests_of(sample)

@@ -197,7 +197,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
             continue
         shipped = build.release.shipped_name(name)
         wanted = Wanted(build.demand.nodes // 2, wants_pieces, wants_sites)
-        found = scan_found([_as_found(shipped, files[name])], wanted)
+        found = scan_found([_as_found(shipped, files[name], draft)], wanted)
         pieces -= {piece.number for piece in found.pieces}
         for site in found.sites.get(shipped, ()):
             assert build.key
@@ -210,9 +210,10 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
     return sample
 
 
-def _as_found(name: str, data: bytes) -> Found:
+def _as_found(name: str, data: bytes, draft: Draft) -> Found:
     if native.is_native(data[: native.HEAD_BYTES]):
-        return Binary(name, [data], sha256=str)  # Nothing will ask where a piece was.
+        changed = [data[offset : offset + len(patch)] for offset, patch in draft.patches]
+        return Binary(name, changed, sha256=str)  # Nothing will ask for its digest.
     return Bytecode(name, data) if pyc.is_bytecode(name) else Source(name, data)
 
 

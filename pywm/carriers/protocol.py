@@ -123,6 +123,8 @@ class Draft:
     """None if no branch mark was tried here."""
     notes: Sequence[str] = ()
     """What could not be marked, and why."""
+    compiled_text: bytes | None = None
+    """Source that the compiler has accepted. A file that ends up as just that is known to load."""
 
     def render(self) -> bytes:
         if not self.patches:

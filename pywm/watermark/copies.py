@@ -145,8 +145,12 @@ def write_copy(build: Build, marked: MarkedCopy, copy: Path) -> Scan:
     release = build.release
     files = {name: draft.render() for name, draft in marked.drafts.items()}
     for name, data in files.items():
-        is_changed_module = name in build.surveyed and data != build.unmarked[name]
-        if is_changed_module and not _loads(release.shipped_name(name), data):
+        known_to_load = build.unmarked[name], marked.drafts[name].compiled_text
+        if (
+            name in build.surveyed
+            and data not in known_to_load
+            and not _loads(release.shipped_name(name), data)
+        ):
             raise _broken(build, f"{release.shipped_name(name)} would not load")
     members = bundles.with_metadata(release, files)
     release.write_copy(copy, members)

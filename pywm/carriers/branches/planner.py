@@ -48,12 +48,12 @@ class BranchWriter:
 
     def _variant(self, encoder: Encoder, pattern: int) -> Draft:
         encoded = encoder.encode(pattern)
+        sites = Sites(encoded.set_ids, encoded.fixed)
+        notes = [f"{self.name}: {note}" for note in encoded.notes]
         if self.as_source:
-            data = encoded.text
-        else:
-            data = self.bytecode if encoded.code is encoder.module else pyc.dump(encoded.code)
-        notes = tuple(f"{self.name}: {note}" for note in encoded.notes)
-        return Draft(data, sites=Sites(encoded.set_ids, encoded.fixed), notes=notes)
+            return Draft(encoded.text, sites=sites, notes=notes, compiled_text=encoded.text)
+        data = self.bytecode if encoded.code is encoder.module else pyc.dump(encoded.code)
+        return Draft(data, sites=sites, notes=notes)
 
 
 def plan_branches(program: Program) -> dict[str, BranchWriter]:

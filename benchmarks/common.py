@@ -42,7 +42,6 @@ VERSIONS = {
     "requests": "2.34.2",
     "rich": "15.0.0",
     "sqlalchemy": "2.1.10",
-    "sqlparse": "0.6.1",
     "urllib3": "2.8.1",
 }
 

@@ -86,6 +86,8 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
     home = sdist / "src" if (sdist / "src" / name).exists() else sdist
     project = shutil.copytree(home / name, work / "project" / name).parent
     paths = [path for path in sorted(project.rglob("*.py")) if path.stem not in NOT_COMPILED]
+    if imports == CYTHON:  # Some modules come in two forms.
+        paths = [pyx if (pyx := path.with_suffix(".pyx")).exists() else path for path in paths]
     modules = [path.relative_to(project).as_posix() for path in paths]
     setup = f"""
         from setuptools import find_packages, setup
@@ -94,7 +96,8 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
     """
     prepared = pywm.prepare(write(project, {"setup.py": setup}), work / "prepared").output
     tools = environment(work / "tools", compiler, "setuptools", "auditwheel", "pytest", "pip")
-    env = {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0", **path_with(tools)}
+    env = {"CFLAGS": "-O1"}
+    env |= {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0", **path_with(tools)}
     build = ["wheel", "--no-build-isolation", "--no-deps", "-w", work / "dist", prepared]
     seconds = timed(lambda: run(tools, "-m", "pip", *build, env=env))
     repair = ["repair", "-w", work / "repaired", *work.glob("dist/*.whl")]
@@ -134,7 +137,7 @@ def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
 
 
 BUILDS = {
-    "cython": partial(wheel, "sqlparse", "cython==3.3.2", CYTHON),
+    "cython": partial(wheel, "charset_normalizer", "cython==3.3.2", CYTHON),
     "mypyc": partial(wheel, "charset_normalizer", "mypy==2.5.0", MYPYC),
     "nuitka-standalone": partial(nuitka, "nuitka==4.4.2", "--standalone"),
     "nuitka-onefile": partial(nuitka, "nuitka==4.4.2", CACHED),

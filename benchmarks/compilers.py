@@ -73,7 +73,10 @@ def stamp(build: Path, work: Path) -> tuple[list[Path], list[str]]:
 def trace_alone(files: list[Path], work: Path) -> str:
     leak = work / "leak"
     for file in files:
-        run("strip", file, "-o", leak)
+        if b"NUITKA_ONEFILE_PARENT" in file.read_bytes():  # Stripping can cut off its payload.
+            shutil.copyfile(file, leak)
+        else:
+            run("strip", file, "-o", leak)
         found = pywm.trace(leak, ledger=work / "ledger.db", key=KEY)
         assert (found.names, found.recipients_tried) == (["Customer 42"], 1000), file
     return f"{len(files)} of {len(files)}"

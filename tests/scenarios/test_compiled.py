@@ -1,5 +1,6 @@
 """A program that Cython really compiles. benchmarks/compilers.py runs mypyc and Nuitka too."""
 
+import re
 import shutil
 import sysconfig
 from importlib.util import find_spec
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SAMPLES, posix_only, python, run
+from tests.helpers.support import KEY, SAMPLES, posix_only, python, run, write
 
 HAS_HEADERS = Path(sysconfig.get_path("include"), "Python.h").exists()
 SOURCE = SAMPLES / "pricing.py"
@@ -46,3 +47,20 @@ def test_a_cython_module_is_stamped_runs_and_is_traced(tmp_path, place):
 def test_compressed_strings_are_refused(tmp_path, place):
     with pytest.raises(pywm.InputError, match="CYTHON_COMPRESS_STRINGS=0"):
         pywm.stamp(cythonized(tmp_path / "build", ""), ["Ann"], **place)
+
+
+def test_cython_takes_blanks_wherever_they_go(tmp_path):
+    layouts = {
+        "empty.py": "",
+        "documented.py": '"""Doc."""',
+        "first.py": "# A comment.\n\nx = 1\n",
+        "imports.py": '"""Doc."""\nfrom __future__ import annotations\nfrom os import path  # Why.\n',
+        "raises.py": "raise ImportError\n",
+        "typed.pyx": "# cython: cdivision=True\n\ncimport cython\ncdef int f() except? -1: return 1\n",
+        "external.pyx": 'from libc.math cimport sin\ncdef extern from "math.h":\n    double cos(double)\n',
+    }
+    prepared = pywm.prepare(write(tmp_path / "in", layouts), tmp_path / "out").output
+    python("-m", "cython", *layouts, cwd=prepared)
+    for name in layouts:
+        code = (prepared / name).with_suffix(".c").read_bytes()
+        assert b"pywm-blank-" in re.sub(rb"(?s)/\*.*?\*/", b"", code), name  # Not just quoted.

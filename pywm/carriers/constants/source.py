@@ -16,7 +16,8 @@ def with_blanks(name: str, source: bytes) -> bytes:
     if strings.has_blanks(source):
         return source
     # Of all that was tried, only this call has no effect and is kept by every compiler.
-    statement = f'"{strings.blanks_for(name, source)}".__sizeof__()'
+    # Without the brackets, Cython would take the start of a first statement for a docstring.
+    statement = f'("{strings.blanks_for(name, source)}").__sizeof__()'
     lines = source.splitlines(keepends=True)
     try:
         encoding, _ = tokenize.detect_encoding(iter(lines).__next__)
@@ -37,7 +38,7 @@ def with_blanks(name: str, source: bytes) -> bytes:
 
 def is_as_prepared(name: str, data: bytes) -> bool:
     """Tell whether `data` is what `with_blanks` made of some source, and was not edited since."""
-    statement = re.search(rb'"pywm-blank-[^"]*"\.__sizeof__\(\)', data)
+    statement = re.search(rb'\("pywm-blank-[^"]*"\)\.__sizeof__\(\)', data)
     if not statement:
         return False
     # Its tag is a digest of the source, so only the right way to take it out gives it back.

@@ -4,6 +4,7 @@ It needs gcc, and installs the compilers into environments of its own.
 """
 
 import os
+import py_compile
 import re
 import shutil
 import sys
@@ -159,6 +160,8 @@ def unmarked_binaries(work: Path) -> list[object]:
     system = Path("/usr/lib", sysconfig.get_config_var("MULTIARCH"))
     libraries = [path for path in system.glob("*.so*") if not path.is_symlink()]
     from_wheels = [path for path in work.rglob("*") if path.is_file()]
+    # A search has to hold some Python.
+    module = py_compile.compile(str(SAMPLES / "pricing.py"), str(work / "pricing.pyc"))
     spent, real = 0.0, constants.scan
 
     def measured_scan(*arguments: object) -> None:
@@ -167,8 +170,7 @@ def unmarked_binaries(work: Path) -> list[object]:
 
     constants.scan = measured_scan
     start = time.perf_counter()
-    # A search has to hold some Python.
-    found = pywm.extract([*libraries, *from_wheels, SAMPLES / "pricing.py"], key=KEY)
+    found = pywm.extract([*libraries, *from_wheels, module], key=KEY)
     added = spent / (time.perf_counter() - start - spent)
     sizes = [sum(path.stat().st_size for path in paths) for paths in (libraries, from_wheels)]
     counts = len(found.scan.constants), len(found.marks)

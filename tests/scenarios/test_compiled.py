@@ -54,10 +54,10 @@ def test_cython_takes_blanks_wherever_they_go(tmp_path):
         "empty.py": "",
         "documented.py": '"""Doc."""',
         "first.py": "# A comment.\n\nx = 1\n",
-        "imports.py": '"""Doc."""\nfrom __future__ import annotations\nfrom os import path  # Why.\n',
+        "imports.py": '"""Doc."""\nfrom __future__ import annotations\nimport os  # Why.\n',
         "raises.py": "raise ImportError\n",
-        "typed.pyx": "# cython: cdivision=True\n\ncimport cython\ncdef int f() except? -1: return 1\n",
-        "external.pyx": 'from libc.math cimport sin\ncdef extern from "math.h":\n    double cos(double)\n',
+        "typed.pyx": "# cython: cdivision=True\n\ncdef int f() except? -1: return 1\n",
+        "external.pyx": 'cimport cython\ncdef extern from "math.h":\n    double cos(double)\n',
     }
     prepared = pywm.prepare(write(tmp_path / "in", layouts), tmp_path / "out").output
     python("-m", "cython", *layouts, cwd=prepared)

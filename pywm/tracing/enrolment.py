@@ -8,10 +8,12 @@ from pywm.base.arguments import quiet
 from pywm.base.errors import InputError, UsageError
 from pywm.base.folders import sha256
 from pywm.base.key import Key
+from pywm.base.limits import MIB
 from pywm.base.text import Remark, count, listed
 from pywm.base.threshold import Threshold
 from pywm.carriers.protocol import Wanted
-from pywm.containers.unpacking import Bytecode, Found, unpack, unpack_stream
+from pywm.containers.releases.release import Release
+from pywm.containers.unpacking import Binary, Bytecode, Found, unpack, unpack_stream
 from pywm.cpython import versions
 from pywm.cpython.pyc import is_bytecode
 from pywm.tracing.joined_ledgers import JoinedLedgers
@@ -23,6 +25,8 @@ from pywm.tracing.recipients import Recipient, checked
 from pywm.watermark.build import Build
 from pywm.watermark.evidence import Evidence, Mark
 from pywm.watermark.scan import Scan, contents, scan, scan_found, unpack_member
+
+_OVERLAP_BYTES = 100
 
 
 class Enrolment:
@@ -123,10 +127,21 @@ def scan_input(build: Build, libraries: Iterable[Path], jobs: int) -> Scan:
             # PyInstaller's standard library takes long to search, and is nobody's copy.
             elif name != "base_library.zip":
                 yield from unpack_member(release, name)
+            # A string counts even in a comment, or in a file that a leak may wrap otherwise.
+            if name not in release.compiled:
+                yield Binary(release.location(name), _chunks(release, name), sha256=str)
         for path in (*release.other_modules(), *libraries):
             yield from unpack(str(path))
 
     return scan_found(everything(), Wanted(sites=True), jobs)
+
+
+def _chunks(release: Release, name: str) -> Iterator[bytes]:
+    """Yield a member in parts that overlap, so that no string is cut."""
+    with release.open(name) as member:
+        chunk = b""
+        while more := member.read(MIB):
+            yield (chunk := chunk[-_OVERLAP_BYTES:] + more)
 
 
 def earlier_recipients(

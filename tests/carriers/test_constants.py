@@ -294,3 +294,19 @@ class TestNativeFiles:
         assert copy.output.name == wheel.name
         python("-m", "installer", "--validate-record", "all", "-d", tmp_path / "root", copy.output)
         assert self.trace(tmp_path / "root", place).names == ["Ann"]
+
+
+@pytest.mark.on_one_version
+@pytest.mark.parametrize("name", ["kept.py", "notes.txt"])
+def test_strings_that_a_release_ships_anywhere_count_against_nobody(place, tmp_path, name):
+    prepared = pywm.prepare(SAMPLES / "pricing.py", tmp_path / "prepared").output
+    (anns,) = pywm.stamp(prepared, ["Ann"], as_source="*", **place).copies
+    line = b"# " + b" ".join(re.findall(rb"0[1-9a-z]{35}", anns.output.read_bytes()))
+    release = write(tmp_path / "release", {"a.py": "x = 1", name: line})
+    with pytest.raises(pywm.InputError, match='carries the mark of "Ann"'):
+        pywm.stamp(release, ["Bob"], keep_source="kept.py", **place)
+    other = place | {"ledger": tmp_path / "other.db", "key": OTHER_KEY}
+    pywm.stamp(release, ["Bob"], keep_source="kept.py", **other)
+    leak = write(tmp_path / "leak", {"pasted.py": line})
+    ledgers = [place["ledger"], other["ledger"]]
+    assert pywm.trace(leak, ledger=ledgers, key=[KEY, OTHER_KEY]).finding == "shared"

@@ -29,6 +29,9 @@ MODULE_UNITS = 4_000_000
 MODULE_SITES = 20_000
 """Sites read in one module. A mark has fewer bits than this."""
 
+FILE_STRINGS = 100_000
+"""Pieces read as strings in one file. A library of a thousand modules has a fifth of this."""
+
 OBJECT_NESTING = 400
 """Containers inside containers in a .pyc file. A nested function takes two levels."""
 

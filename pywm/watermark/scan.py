@@ -74,7 +74,6 @@ class Scan:
     """PDFs and other typeset documents. They leave a search complete."""
     damaged: list[Damaged] = field(default_factory=list, repr=False)
     """What waits for repair. A finished scan has none."""
-
     binaries: int = 0
     """Files of native code in which pieces or blanks were found."""
     constants: list[Piece] = field(default_factory=list)

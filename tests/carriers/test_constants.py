@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import pywm
+from pywm.base import limits
 from pywm.carriers.constants import source, strings
 from pywm.carriers.pieces import MAX_W, split
 from pywm.codec import encode_sip
@@ -310,3 +311,11 @@ def test_strings_that_a_release_ships_anywhere_count_against_nobody(place, tmp_p
     leak = write(tmp_path / "leak", {"pasted.py": line})
     ledgers = [place["ledger"], other["ledger"]]
     assert pywm.trace(leak, ledger=ledgers, key=[KEY, OTHER_KEY]).finding == "shared"
+
+
+def test_a_flood_of_strings_is_cut_short_and_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_STRINGS", 50)
+    flood = b"".join(strings.encode(1 << 34 | number) for number in range(1, 100))
+    found = pywm.extract(write(tmp_path, {"a.so": ELF + flood + bytes(2 << 20) + flood}), key=KEY)
+    assert len(found.scan.constants) == 50
+    assert ["first 50 strings" in reason for _, reason in found.scan.unreadable] == [True]

@@ -6,7 +6,9 @@ the pieces that overwrite them, and `checksums` mends what covers them in an exe
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 
+from pywm.base import limits
 from pywm.carriers.constants import strings
 from pywm.carriers.constants.checksums import find_checksums
 from pywm.carriers.protocol import (
@@ -49,9 +51,17 @@ def plan(program: Program) -> Mapping[str, Writer]:
 def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
     if not (wanted.pieces and wanted.graph_bits):
         return
-    for number, tag in strings.find_pieces(specimen.data):
+    # A large file comes in parts, which share their findings and so this limit.
+    room = limits.FILE_STRINGS - len(findings.pieces) - len(findings.tags)
+    if room <= 0:
+        return
+    for number, tag in islice(strings.find_pieces(specimen.data), room):
         findings.pieces.append(Piece(specimen.location, specimen.sha256, "", number, "string"))
         findings.tags.update([tag] if tag else [])
-    for blank in strings.find_blanks(specimen.data):
+    for blank in strings.find_blanks(specimen.data)[:room]:
         findings.tags.add(blank.tag)
         findings.has_blanks = True
+    if len(findings.pieces) + len(findings.tags) >= limits.FILE_STRINGS:
+        findings.gaps.append(
+            f"only its first {limits.FILE_STRINGS:,} strings were read; split it and search again"
+        )

@@ -38,11 +38,12 @@ def encode(number: int) -> bytes:
 
 
 def decode(string: bytes) -> int | None:
-    """The characters before `z` are the places of the one bits."""
-    number = 0
-    for character in string.partition(b"z")[0]:
-        number |= 1 << (GRAPH_BITS - 1 - _ALPHABET.index(character))
-    return number if encode(number) == string else None
+    """Before `z` come the places of the one bits, ascending, and then the others, descending."""
+    ones, _, zeros = string.partition(b"z")
+    is_bitonic = ones == bytes(sorted(ones)) and zeros == bytes(sorted(zeros, reverse=True))
+    if len(set(string)) < len(_ALPHABET) or not is_bitonic:
+        return None
+    return sum(1 << (GRAPH_BITS - 1 - _ALPHABET.index(character)) for character in ones)
 
 
 def find_pieces(data: bytes) -> Iterator[tuple[int, bytes | None]]:
@@ -51,11 +52,9 @@ def find_pieces(data: bytes) -> Iterator[tuple[int, bytes | None]]:
     Compilers store strings end to end, so what lies around one says nothing.
     """
     for match in _STRING.finditer(data):
-        string = match[0]
-        if len(set(string)) == len(string) and string not in _LOOKALIKES:
+        if match[0] not in _LOOKALIKES and (number := decode(match[0])):
             tag = _TAG.match(data, match.end())
-            if number := decode(string):
-                yield number, tag[1] if tag else None
+            yield number, tag[1] if tag else None
 
 
 def blanks_for(name: str, source: bytes) -> str:

@@ -138,9 +138,9 @@ def _warn_of_unmarked(
                 f"{release.location(source)}: has blanks, but the native module beside it has "
                 "none: the compiler dropped them, or built other source; build it again from clean"
             )
-    warning = f"{count(len(names), 'native module')} will ship unmarked ({listed(names)})"
+    warning = f"{count(len(names), 'native module')} will ship unmarked ({listed(names, 5)})"
     if shadowed:
-        warning += f", and shadow {listed(shadowed)}, whose mark can be deleted without harm"
+        warning += f", and shadow {listed(shadowed, 3)}, whose mark can be deleted without harm"
     warning += "; run `pywm prepare` on the source before you compile it"
     if any(_is_program(name, described[name]) for name in names):
         warning += f", and give Nuitka {NUITKA_SETTING} beside --onefile"

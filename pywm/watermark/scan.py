@@ -130,6 +130,7 @@ def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
         raise InputError(f"{location}: {reason}{more}")
     if not has_code and not result.sources:
         advice = "give a .pyc or .py file, or a folder, archive or program that holds some"
+        advice += " (native code has a mark only if it was prepared and stamped)"
         if result.unopened:
             advice += "; if it is in a PDF or the like, save that as plain text"
         raise InputError(f"{', '.join(inputs)}: no Python found; {advice}")

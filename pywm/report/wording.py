@@ -49,7 +49,7 @@ def _release(suspect: Suspect) -> str:
         return f"The input is the recorded copy of {' and '.join(names)}, byte for byte."
     if suspect.is_ambiguous:
         return f"pywm cannot tell the release: the files fit {' and '.join(names)} equally well."
-    return f"The files fit {' and '.join(names)}."
+    return f"The files fit the release {' and '.join(names)}."
 
 
 def _naming(suspect: Suspect) -> Iterator[str]:

@@ -64,3 +64,9 @@ def test_cython_takes_blanks_wherever_they_go(tmp_path):
     for name in layouts:
         code = (prepared / name).with_suffix(".c").read_bytes()
         assert b"pywm-blank-" in re.sub(rb"(?s)/\*.*?\*/", b"", code), name  # Not just quoted.
+
+
+def test_shipping_the_generated_c_is_warned_of(tmp_path):
+    built = cythonized(tmp_path / "build", "-DCYTHON_COMPRESS_STRINGS=0")
+    notes = pywm.embed(built.parent, 20, key=KEY).notes
+    assert any(note.startswith("pricing.c: Cython's C quotes your source") for note in notes)

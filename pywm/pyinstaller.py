@@ -77,7 +77,8 @@ class _Stamped:
         tell(self._run.recorder.title_warnings(*title))
         self._run.recorder.record(self._copy, program, *title)
         name = self._enrolment.people[self.w].name
-        say(f"recorded the copy for {name} in {self._enrolment.ledger.path}")
+        ledger = self._enrolment.ledger.path
+        say(f"recorded the copy for {name} in {ledger}; {self._run.strength.summary}")
 
 
 _marks: dict[Any, tuple[_Embedded | _Stamped, list[toc.MarkedModule]]] = {}

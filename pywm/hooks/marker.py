@@ -64,10 +64,11 @@ class Stamper:
             jobs=settings.jobs,
             **settings.options,
         )
+        assert done.strength
         (copy,) = done.copies
         tell([*done.notes, Detail(done.strength)])
         say_marked(copy.output)
-        say(f"recorded the copy for {copy.recipient} in {self.ledger}")
+        say(f"recorded the copy for {copy.recipient} in {self.ledger}; {done.strength.summary}")
         return copy.output
 
 

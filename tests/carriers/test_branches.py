@@ -121,10 +121,12 @@ def test_each_carrier_can_be_picked(package, tmp_path):
 @pytest.mark.slow
 @pytest.mark.on_one_version
 def test_embed_says_how_strong_the_branch_mark_is(package, app, tmp_path):
-    assert "bits of evidence" in cli("embed", package, "--w", 1, "-o", tmp_path / "out").stderr
-    small = cli("embed", app, "--w", 1).stderr
+    assert (
+        "bits of evidence" in cli("embed", "-v", package, "--w", 1, "-o", tmp_path / "out").stderr
+    )
+    small = cli("embed", "-v", app, "--w", 1).stderr
     assert ("too small" in small, "warning" in small, small.count("bytes")) == (True, False, 1)
-    assert "branch" not in cli("embed", app.with_suffix(".pyc"), "--w", 2).stderr
+    assert "branch" not in cli("embed", "-v", app.with_suffix(".pyc"), "--w", 2).stderr
     for option in (["--carrier", "branches"], ["--as-source", "*"]):
         refusal = cli("embed", app, "--w", 1, "-o", tmp_path / "no", *option, status=2).stderr
         assert "too small to be traced" in refusal
@@ -164,7 +166,7 @@ def test_decompiled_source_names_the_recipient(sold, tmp_path):
     assert (suspect["recipient"], suspect["pieces"], found["broken"] > 0) == ("Leaker", [], True)
     assert suspect["branches"]["evidence_bits"] > 100
     assert "Of two alternatives, the one that uses" in report.read_text("utf-8")
-    assert "weigh its branches" in cli("extract", stolen, status=1).stderr
+    assert "score its branches" in cli("extract", stolen, status=1).stderr
     hidden = leaks.hide(stolen, cpython_suite.STDLIB / "asyncio", tmp_path / "hidden")
     assert names(hidden, ledger) == ["Leaker"]
 

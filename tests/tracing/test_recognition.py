@@ -88,7 +88,7 @@ def test_a_lower_threshold_is_stated_everywhere_and_holds_for_one_run(place, tmp
     ]
     assert "--max-error" in cli(*stamp, status=2).stderr
     done = cli(*stamp, *low, "--json")
-    assert "the bar is lowered" in done.stderr
+    assert "the threshold is lowered" in done.stderr
     (copy,) = json.loads(done.stdout)
     for words in (
         ["trace", copy["output"], "--ledger", ledger, "--proof", proof],
@@ -100,7 +100,7 @@ def test_a_lower_threshold_is_stated_everywhere_and_holds_for_one_run(place, tmp
         done = cli(*words, *low, "--json", "--report", report)
         assert json.loads(done.stdout)["max_error"] == 1e-6
         for text in (done.stderr, report.read_text("utf-8")):
-            assert "the bar is lowered" in text and "1 in 1,000,000" in text
+            assert "the threshold is lowered" in text and "1 in 1,000,000" in text
 
 
 @pytest.mark.parametrize("chance", ["0", "0.01", "-1e-6", "nan", "inf", "often"])
@@ -132,7 +132,8 @@ def test_itsdangerous_as_source_among_a_thousand(seed, tmp_path):
 
 @pytest.mark.slow
 def test_stamp_says_what_its_copies_withstand(package, place):
-    done = cli("stamp", package, "--to", "Ann", "--ledger", place["ledger"], "-o", place["output"])
+    options = ["--ledger", place["ledger"], "-o", place["output"], "-v"]
+    done = cli("stamp", package, "--to", "Ann", *options)
     (line,) = re.findall(r"each copy has .*", done.stderr)
     claimed = int(re.search(r"(\d+) of \d+ modules can be traced alone", line)[1])
     assert re.search(

@@ -9,4 +9,4 @@ from pywm.carriers import branches, constants, graphs
 from pywm.carriers.protocol import Carrier
 
 CARRIERS: tuple[Carrier, ...] = (branches, graphs, constants)
-"""In the order in which they write. Branches compile a module anew, so they have to come first."""
+"""In the order in which they write. Branches and graphs make a file anew, so others come after."""

@@ -189,7 +189,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
     """Search one carrier's files as one would a leak, until they have given enough."""
     written = MarkedCopy(marked.payload, {name: marked.drafts[name] for name in files})
     pieces, site_ids = set(written.pieces), written.site_ids
-    # Each is met once so few are left.
+    # Stop once no more than these remain unread.
     spare_pieces = max(0, len(pieces) - build.demand.needed)
     spare_sites = max(len(site_ids) - _SAMPLED_SITES, len(site_ids) // 2)
     sample = Scan()

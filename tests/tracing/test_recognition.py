@@ -137,7 +137,7 @@ def test_stamp_says_what_its_copies_withstand(package, place):
     (line,) = re.findall(r"each copy has .*", done.stderr)
     claimed = int(re.search(r"(\d+) of \d+ modules can be traced alone", line)[1])
     assert re.search(
-        r"graphs .*branch sites .*about [\d,]+ lines; it runs on Python 3\.\d+ only", line
+        r"graphs .*branch sites, .*about [\d,]+ lines; it runs on Python 3\.\d+ only", line
     )
     files = place["output"].rglob("*.pyc")
     assert (

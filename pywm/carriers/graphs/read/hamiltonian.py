@@ -1,4 +1,8 @@
-"""The paper's decoder: finding intact graphs by walking their Hamiltonian paths."""
+"""Finding intact graphs by walking their Hamiltonian paths.
+
+The bits are read straight off the back edges, and checked by encoding them again. The paper's own
+decoder, by way of the permutation, is `codec.decode_back_edges`.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache

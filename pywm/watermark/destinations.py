@@ -86,6 +86,10 @@ def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: i
     modules = {splitext(name)[0] for name in (*release.modules(), *build.unmarked)}
     own = {name for name in names if splitext(name)[0] in modules}
     compiled = [name for name in names if is_bytecode(name)]
+    # Source where this build has bytecode may have been put there by hand.
+    for name in sorted(own & release.compiled - set(compiled)):
+        if (folder / name).read_bytes() != release.read_module(name):
+            own -= set(compiled)
     # Graphs in a stray .pyc file say nothing of the source around it, nor does one stamped module.
     if not own.isdisjoint(compiled) and _files_with_pieces(build, folder, compiled, jobs):
         return

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Unpack
 
@@ -17,6 +18,7 @@ from pywm.carriers.graphs.read import copies_beyond_chance
 from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
 from pywm.carriers.protocol import Demand, Placement, Wanted
 from pywm.containers.releases import open_release
+from pywm.containers.unpacking import Source
 from pywm.watermark.build import Build, plan_build
 from pywm.watermark.copies import MarkedCopy, mark_copies, notes_on, refuse_untraceable, write_copy
 from pywm.watermark.destinations import check_destination, check_earlier_output, destination_of
@@ -110,10 +112,15 @@ def _warnings_of_marks(build: Build, jobs: int) -> list[str]:
     """Warn of pieces in the input. Without a ledger, nothing can tell a branch mark."""
     release = build.release
     names = [name for name in release.sizes if name.lower().endswith(_MAY_HOLD_BYTECODE)]
-    if not (names and build.key):
+    if not build.key:
         return []
-    members = (found for name in names for found in unpack_member(release, name))
-    evidence = Evidence(scan_found(members, Wanted(), jobs), build.key)
+    # Source can hold strings, which compiling it has kept.
+    sources = [name for name in build.surveyed if name not in names]
+    members = chain(
+        (found for name in names for found in unpack_member(release, name)),
+        (Source(release.location(name), build.surveyed[name].data) for name in sources),
+    )
+    evidence = Evidence(scan_found(members, Wanted(), jobs if names else 1), build.key)
     marks = map(evidence.blind_mark, evidence.opened)
     return [
         f"{mark.pieces[0].location}: already carries the mark {mark.w}, and so will the output"

@@ -1,7 +1,9 @@
 """A release's native code: which files have blanks to fill, and what to say of the others."""
 
 import bz2
+import io
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -47,9 +49,11 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
     described: dict[str, native.Native] = {}
     for name, data in _candidates(release, options):
         about = native.describe(data)
-        if not (about.is_extension or about.is_by_nuitka or name.endswith(".pyx")):
-            continue
         blanks = strings.find_blanks(data)
+        # A stripped program shows only by its blanks, and a zip file behind it has checksums.
+        has_own_blanks = bool(blanks) and not zipfile.is_zipfile(io.BytesIO(data))
+        if not (about.is_extension or about.is_by_nuitka or has_own_blanks):
+            continue
         if strings.has_gaps(blanks) or (not blanks and _has_compressed_blanks(data)):
             raise InputError(
                 f"{release.location(name)}: its blanks were compressed, and cannot be filled; "

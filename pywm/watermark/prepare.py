@@ -1,5 +1,6 @@
 """`pywm.prepare`: source with blanks, to be compiled once and stamped many times."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,6 +59,10 @@ def prepare(
 
     with staged(destination) as copy:
         release.write_copy(copy, prepared)
+        # Only the prepared files are new, so that a build makes again whatever came from them.
+        for name in release.sizes.keys() - prepared.keys():
+            status = os.stat(release.location(name))
+            os.utime(copy / name, ns=(status.st_atime_ns, status.st_mtime_ns))
         if names := release.differences(copy, prepared):
             raise OutputError(f"{destination}: {listed(names, 3)} did not read back as written")
     settings = {"cython": CYTHON_SETTING, "nuitka": NUITKA_SETTING}
@@ -79,27 +84,34 @@ def _open(source: Path, output: Path) -> tuple[Release, Path]:
 def _prepared(name: str, source: bytes) -> bytes:
     prepared = with_blanks(name, source)
     # This Python cannot judge Cython, or the syntax of a later Python.
-    if not pyc.parse(prepared) and pyc.parse(source):
+    before = pyc.parse(source) if prepared != source else None
+    if before and not ((after := pyc.parse(prepared)) and len(after.body) == len(before.body) + 1):
         raise InputError("laid out in a way that leaves no place for them")
     return prepared
 
 
 def _check_earlier_output(release: Release, destination: Path) -> None:
-    """Refuse to replace source, unless `prepare` wrote it and nobody has edited it since."""
+    """Refuse to replace files, unless `prepare` wrote them and nobody has edited them since."""
     if destination.is_dir():
         files = {name: destination / name for name in files_in(destination)}
     else:
         files = dict.fromkeys(release.sizes if destination.exists() else (), destination)
-    is_recognised = not files
+    changed, times = [], []
     for name, path in files.items():
-        if name.endswith(_SUFFIXES) and path.is_file():
-            data = path.read_bytes()
-            if is_as_prepared(name, data):
-                is_recognised = True
-            elif data != release.read_module(name):
-                raise UsageError(
-                    f"{path}: not as `prepare` wrote it, and would be lost; delete it or choose "
-                    "another place with -o"
-                )
-    if not is_recognised:
+        if name not in release.sizes:  # A link or a cache, which `check_destination` has allowed.
+            continue
+        data = path.read_bytes()
+        if name.endswith(_SUFFIXES) and is_as_prepared(name, data):
+            times.append(path.stat().st_mtime_ns)
+            continue
+        with release.open(name) as member:
+            changed += [path] if data != member.read() else []
+    for path in changed:
+        # Any other file came with its date in the input, and so is older unless it was edited.
+        if path.suffix in _SUFFIXES or not times or path.stat().st_mtime_ns > max(times):
+            raise UsageError(
+                f"{path}: not as `prepare` wrote it, and would be lost; delete it or choose "
+                "another place with -o"
+            )
+    if files and not times:
         raise would_lose(destination, min(files))

@@ -1,17 +1,20 @@
 """How each module ships: compiled, as marked source, or untouched."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 from pywm.base.errors import InputError
-from pywm.base.text import Remark, count
+from pywm.base.text import Remark, count, listed
 from pywm.containers.releases.bundles import read_bundle
 from pywm.containers.releases.release import Release
 from pywm.cpython.pyc import is_bytecode
 from pywm.watermark.options import Options, matches, may_mark
 from pywm.watermark.source_needs import Signs, find_needs
+
+_IMPORTABLE_ARCHIVES = (".zip", ".whl", ".egg", ".pyz")
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
         if (matches(name, options["as_source"]) or name in stays_source) and not is_bytecode(name)
     )
     included = frozenset(name for name in modules if may_mark(name, options))
-    notes = [*bundle.notes, *_idle_globs(release, options)]
+    notes = [*bundle.notes, *_idle_globs(release, options), *_note_on_archives(release)]
     if not options["include"]:
         included -= bundle.dependencies
         notes += filter(None, [bundle.doubt])
@@ -96,6 +99,26 @@ def with_needed_source(
 
 def _has_twin(script: str, release: Release) -> bool:
     return any(script.removesuffix(".pyw") + end in release.sizes for end in (".py", ".pyc"))
+
+
+def _note_on_archives(release: Release) -> Iterator[str]:
+    names = [name for name in release.sizes if name.endswith(_IMPORTABLE_ARCHIVES)]
+    # PyInstaller's holds the standard library, and those of a pex have a note of their own.
+    names = [name for name in names if not name.startswith(("base_library.zip", ".deps/"))]
+    if with_code := [name for name in names if _holds_code(release, name)]:
+        yield Remark(
+            f"{listed(with_code, 3)}: code inside an archive gets no mark; unpack it first"
+        )
+
+
+def _holds_code(release: Release, name: str) -> bool:
+    import zipfile  # Most runs can do without it.
+
+    from pywm.containers.zip_members import DAMAGE
+
+    with release.open(name) as member, suppress(*DAMAGE), zipfile.ZipFile(member) as archive:
+        return any(inner.endswith((".py", ".pyc", ".so", ".pyd")) for inner in archive.namelist())
+    return False
 
 
 def _idle_globs(release: Release, options: Options) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Blanks change nothing that a program can see, and are filled in whatever holds them."""
 
 import ast
+import os
 import random
 import re
 import struct
@@ -105,6 +106,7 @@ def lines_of(module):
         b"from os import (\n    path,  # type: ignore\n)  # noqa\n",
         b"import os \\\n  , sys\n",
         b"import os;\n",
+        b"x = str \\\n\nprint(x)\n",
         b"\xef\xbb\xbfimport os as \xc3\xa9 # \xc3\xa9\r\nx = 1\r\n",
         b"#!/usr/bin/python\n# coding: latin-1\nimport os as \xe9 # \xe9\n",
         b"\n# coding: cp1251\nx = '\xe6'\n",
@@ -140,7 +142,10 @@ def test_blanks_move_nothing_in_real_modules():
 
 def test_prepare_mirrors_a_folder(tmp_path):
     files = {"a.py": "", "b.pyw": "x = 1", "c.pyx": "cimport cython\n\ncdef int x\n", "d.txt": "d"}
-    project = write(tmp_path / "project", files | {"bad.py": "x = (", "tests/t.py": ""})
+    project = write(
+        tmp_path / "project",
+        files | {"bad.py": "x = (", "hex.py": "# coding: hex", "tests/t.py": ""},
+    )
     done = cli("prepare", project, "-o", tmp_path / "out", "--exclude", "tests", env={})
     assert "CYTHON_COMPRESS_STRINGS=0" in done.stderr
     assert "warning: bad.py: has no blanks" in done.stderr
@@ -159,6 +164,31 @@ def test_prepare_replaces_only_its_own_untouched_output(tmp_path):
     for folder in (output, other):
         with pytest.raises(pywm.UsageError, match="would be lost"):
             pywm.prepare(project, folder)
+
+
+def test_prepare_keeps_edited_data_and_leaves_earlier_builds_out_of_date(tmp_path):
+    files = {"a.py": "x = 1", "build/lib/a.py.o": "old", "setup.cfg": "version = 1"}
+    project = write(tmp_path / "project", files)
+    for path in project.rglob("*.*"):
+        os.utime(path, (1e9, 1e9))
+    output = pywm.prepare(project, tmp_path / "out").output
+    assert (output / "build/lib/a.py.o").stat().st_mtime == 1e9 < (output / "a.py").stat().st_mtime
+    os.utime(write(project, {"setup.cfg": "version = 2"}) / "setup.cfg", (1e9, 1e9))
+    pywm.prepare(project, output)
+    os.utime(write(output, {"setup.cfg": "version = 3"}) / "setup.cfg", (4e9, 4e9))
+    with pytest.raises(pywm.UsageError, match=r"setup\.cfg.*would be lost"):
+        pywm.prepare(project, output)
+
+
+def test_embed_warns_of_source_that_is_stamped_already(tmp_path):
+    prepared = pywm.prepare(SAMPLES / "pricing.py", tmp_path).output
+    marked = pywm.embed(prepared, 20, key=KEY, as_source="*").output
+    assert any("already carries the mark 20" in n for n in pywm.embed(marked, 9, key=KEY).notes)
+
+
+def test_a_stripped_program_is_filled(tmp_path):
+    program = write(tmp_path, {"app": ELF + constant()}) / "app"
+    assert pywm.extract(pywm.embed(program, 20, key=KEY).output, key=KEY).values == [20]
 
 
 @pytest.mark.parametrize(

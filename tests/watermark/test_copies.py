@@ -113,12 +113,27 @@ def test_another_version_is_never_replaced(source, tmp_path, form, stray):
 @pytest.mark.slow
 @pytest.mark.on_one_version
 def test_a_build_script_can_run_again_in_any_form(source, tmp_path):
-    forms = [{"as_source": "*"}] * 2 + [{}, {"as_source": "types.py"}, {"carrier": "branches"}]
+    forms = [{"as_source": "*"}] * 2 + [{}, {"as_source": "core.py"}, {"carrier": "branches"}]
     for build, form in enumerate([*forms, {"carrier": "branches"}, {"as_source": "*"}]):
         with (source / "types.py").open("a") as file:
             file.write(f"BUILD = {build}\n")
         pywm.embed(source, 2**100 + build, key=KEY, output=tmp_path / "out", **form)
     assert (tmp_path / "out/types.py").read_text("utf-8").endswith("BUILD = 6\n")
+
+
+def test_source_that_was_put_into_an_output_is_not_lost(tmp_path):
+    source = write(tmp_path / "in", SMALL)
+    output = pywm.embed(source, 20, key=KEY).output
+    (output / "app/a.pyc").unlink()
+    write(output, {"app/a.py": "precious = True"})
+    with pytest.raises(pywm.UsageError, match="would lose"):
+        pywm.embed(source, 20, key=KEY)
+
+
+def test_code_in_a_nested_archive_is_named(tmp_path):
+    archives = {"lib.zip": zip_of({"core.py": ""}), "data.zip": zip_of({"a.txt": ""}), "x.zip": ""}
+    notes = pywm.embed(write(tmp_path / "in", SMALL | archives), 20, key=KEY).notes
+    assert [note.partition(":")[0] for note in notes if "archive" in note] == ["lib.zip"]
 
 
 def test_an_output_of_another_key_is_not_replaced(tmp_path):

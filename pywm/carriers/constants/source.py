@@ -23,7 +23,7 @@ def with_blanks(name: str, source: bytes) -> bytes:
         encoding, _ = tokenize.detect_encoding(iter(lines).__next__)
         text = [line.decode(encoding).rstrip("\r\n") + "\n" for line in lines]
         place = _find_place(text)
-    except (SyntaxError, tokenize.TokenError, UnicodeError) as error:
+    except (SyntaxError, tokenize.TokenError, LookupError, UnicodeError) as error:
         raise InputError(f"not valid source ({error.args[0]})") from None
     if place is None:
         return _appended(source, lines, statement.encode())
@@ -66,7 +66,9 @@ def _find_place(lines: list[str]) -> tuple[int, int, str] | None:
         if words[0] in ("import", "from") and "cimport" not in words:
             end_row, end_column = tokens[words.index(";") - 1 if ";" in words else -1].end
             return end_row - 1, end_column, "; {}"
-        if row and not lines[row - 1].strip():
+        # After a backslash, an empty line is the end of the statement before.
+        is_continued = row > 1 and lines[row - 2].endswith("\\\n")
+        if row and not lines[row - 1].strip() and not is_continued:
             return row - 1, 0, "{}"
         if words[0] in ("raise", "assert"):
             return row, first.start[1], "{}; "

@@ -130,7 +130,7 @@ def migrate(database: Database) -> None:
         # Copies of an old ledger that migrate apart must still get one id.
         first_w = database.value("SELECT w FROM recipients ORDER BY rowid")
         name = hashlib.sha256(first_w.encode()).hexdigest()[:32] if first_w else new_ledger_id()
-        database.execute("UPDATE ledger SET id = ?", [name])
+        database.execute("UPDATE ledger SET id = ? WHERE id = ''", [name])
 
 
 @contextmanager

@@ -34,7 +34,7 @@ class Delivery(NamedTuple):
     recipient: str
     w: int
     folder: Path
-    is_traceable: bool
+    stamping: pywm.Stamping
 
 
 class History:
@@ -172,8 +172,7 @@ class History:
             return []
         self.log.append(f"{source} to {names} in {output}, {ledger.name}, {options}")
         self.counts["stamps"] += 1
-        is_traceable = done.strength.is_traceable
-        made = [Delivery(copy.recipient, copy.w, copy.output, is_traceable) for copy in done.copies]
+        made = [Delivery(copy.recipient, copy.w, copy.output, done) for copy in done.copies]
         self.deliveries += made
         return made
 
@@ -185,7 +184,10 @@ class History:
         elif any(shared.w == delivery.w for shared in whole.shared):
             self.counts["whole copies shared"] += 1
         else:
-            assert not delivery.is_traceable, self.story("a leaker is missed", whole)
+            strength, notes = delivery.stamping.strength, delivery.stamping.notes
+            # Other ledgers add recipients to try, which can take more sites than a copy has.
+            is_outgrown = strength.sites < whole.sites_needed and "each doubling" in " ".join(notes)
+            assert is_outgrown or not strength.is_traceable, self.story("a leaker is missed", whole)
             self.counts["whole copies that stamp warned of"] += 1
 
         returned = [name for name in files if name.rpartition(".")[0] in self.returned]

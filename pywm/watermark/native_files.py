@@ -3,7 +3,6 @@
 import bz2
 import io
 import re
-import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -51,7 +50,7 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
         about = native.describe(data)
         blanks = strings.find_blanks(data)
         # A stripped program shows only by its blanks, and a zip file behind it has checksums.
-        has_own_blanks = bool(blanks) and not zipfile.is_zipfile(io.BytesIO(data))
+        has_own_blanks = bool(blanks) and not _ends_in_zip(data)
         if not (about.is_extension or about.is_by_nuitka or has_own_blanks):
             continue
         if strings.has_gaps(blanks) or (not blanks and _has_compressed_blanks(data)):
@@ -102,6 +101,12 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
             "a file; sign each copy after stamping"
         )
     return result
+
+
+def _ends_in_zip(data: bytes) -> bool:
+    import zipfile  # Most runs can do without it.
+
+    return zipfile.is_zipfile(io.BytesIO(data))
 
 
 def _is_program(name: str, about: native.Native) -> bool:

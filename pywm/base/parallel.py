@@ -96,6 +96,8 @@ def _map_in_pool(
             while running:
                 yield running.popleft().result()
         except BrokenProcessPool:
+            if sys.version_info < (3, 11, 5):  # python/cpython#94777: it would send for ever.
+                pool._call_queue._reader.close()  # type: ignore[attr-defined]
             raise PywmError(
                 "a worker process died, perhaps for lack of memory; try again with --jobs 1"
             ) from None

@@ -14,6 +14,8 @@ SUPPORTED = {magic: name for name, (magic, _) in VERSIONS.items()}
 HEADER_BYTES = 16
 EQUALITIES = (2, 3)
 """What `Version.comparison` gives for `==` and `!=`."""
+CASE_ENDS_ON_LAST_LINE = sys.version_info < (3, 11, 4)
+"""Whether the jump out of a `case` has the line of its last statement, even if that did not run."""
 
 _EXITS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
 _GOTOS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterable, Iterator, Set
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
+from pywm.cpython import versions
+
 FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef
 
 _DEEPEST = 24
@@ -63,7 +65,13 @@ def find_choices(function: FunctionNode, variables: Set[str]) -> list[Choice]:
     finder.block(function.body, {arg.arg for arg in parameters_of(function)}, 0)
     # Query translators decompile functions that are one expression, and know only common shapes.
     has_docstring = ast.get_docstring(function, clean=False) is not None
-    if isinstance(function.body[-1], ast.Return) and len(function.body) == 1 + has_docstring:
+    is_expression = (
+        type(function.body[-1]) is ast.Return and len(function.body) == 1 + has_docstring
+    )
+    would_misplace_line = versions.CASE_ENDS_ON_LAST_LINE and any(
+        type(node) is ast.Match for node in statements_in(function)
+    )
+    if is_expression or would_misplace_line:
         return [choice for choice in finder.choices if isinstance(choice, Operands)]
     return finder.choices
 

@@ -129,7 +129,7 @@ def scan_input(build: Build, libraries: Iterable[Path], jobs: int) -> Scan:
                 yield from unpack_member(release, name)
             # A string counts even in a comment, or in a file that a leak may wrap otherwise.
             if name not in release.compiled:
-                yield Binary(release.location(name), _chunks(release, name), sha256=str)
+                yield Binary(release.location(name), _chunks(release, name))
         for path in (*release.other_modules(), *libraries):
             yield from unpack(str(path))
 

@@ -217,7 +217,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
 def _as_found(name: str, data: bytes, draft: Draft) -> Found:
     if native.is_native(data[: native.HEAD_BYTES]):
         changed = [data[offset : offset + len(patch)] for offset, patch in draft.patches]
-        return Binary(name, changed, sha256=str)  # Nothing will ask for its digest.
+        return Binary(name, changed)
     return Bytecode(name, data) if pyc.is_bytecode(name) else Source(name, data)
 
 

@@ -32,9 +32,12 @@ _MOST_STRING_BYTES = 1 << 24
 class NativeFiles:
     with_blanks: dict[str, bytes] = field(default_factory=dict)
     """Cython source too, which is no module."""
-    unmarked: list[str] = field(default_factory=list)
-    """The vendor's own that have none."""
     filled: list[str] = field(default_factory=list)
+    unmarked: list[str] = field(default_factory=list)
+    """The vendor's own that have neither blanks nor pieces."""
+    third_party: list[str] = field(default_factory=list)
+    described: dict[str, native.Native] = field(default_factory=dict)
+    """All of them but Cython source."""
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -43,15 +46,14 @@ class NativeFiles:
 
 
 def sort_native_files(release: Release, shipping: Shipping, options: Options) -> NativeFiles:
-    """Refuse blanks that a compiler has put out of reach, and name all that will ship unmarked."""
+    """Sort them by what they hold, and refuse blanks that a compiler has put out of reach."""
     result = NativeFiles()
-    described: dict[str, native.Native] = {}
     for name, data in _candidates(release, options):
-        about = native.describe(data)
-        blanks = strings.find_blanks(data)
+        about, blanks = native.describe(data), strings.find_blanks(data)
+        is_cython = name.endswith(".pyx")
         # A stripped program shows only by its blanks, and a zip file behind it has checksums.
         has_own_blanks = bool(blanks) and not _ends_in_zip(data)
-        if not (about.is_extension or about.is_by_nuitka or has_own_blanks):
+        if not (about.is_extension or about.is_by_nuitka or has_own_blanks or is_cython):
             continue
         if strings.has_gaps(blanks) or (not blanks and _has_compressed_blanks(data)):
             raise InputError(
@@ -62,45 +64,48 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
             result.with_blanks[name] = data
         elif any(strings.find_pieces(data)):
             result.filled.append(name)
-        if not name.endswith(".pyx"):
-            described[name] = about
+        if not is_cython:
+            result.described[name] = about
 
     # Nuitka compiles the vendor's code into the program, and copies all other extensions.
-    is_standalone = any(_is_program(name, about) for name, about in described.items())
+    is_standalone = any(_is_program(name, about) for name, about in result.described.items())
     has_mypyc_library = any("__mypyc" in name for name in (*result.with_blanks, *result.filled))
-    third_party = []
-    for name, about in described.items():
+    for name, about in result.described.items():
         if name in result.with_blanks or name in result.filled:
             continue
         if about.is_stub and has_mypyc_library:
             continue
         is_copied = is_standalone and not about.is_by_nuitka
         if is_copied or name in shipping.dependencies or not may_mark(name, options):
-            third_party.append(name)
+            result.third_party.append(name)
         else:
             result.unmarked.append(name)
+    result.notes += _notes(release, shipping, result)
+    return result
 
-    result.notes += _warn_of_unmarked(release, shipping, result.unmarked, described)
-    if result.filled:
-        result.notes.append(
-            f"{listed(result.filled, 3)}: stamped already, and so will keep that mark and get "
+
+def _notes(release: Release, shipping: Shipping, files: NativeFiles) -> Iterator[str]:
+    """Name all that will ship unmarked, and what marking will undo."""
+    if files.unmarked:
+        yield _warning_of_unmarked(release, shipping, files)
+    if files.filled:
+        yield (
+            f"{listed(files.filled, 3)}: stamped already, and so will keep that mark and get "
             "no other; give the build as it came from the compiler"
         )
-    if result.modules_with_blanks and (generated := list(_written_by_cython(release))):
-        result.notes.append(
+    if files.modules_with_blanks and (generated := list(_written_by_cython(release))):
+        yield (
             f"{listed(generated, 3)}: Cython's C quotes your source, unmarked; leave it out of "
             "the build, as with include-package-data = false for setuptools"
         )
-    if third_party:
-        modules = count(len(third_party), "third-party native module")
-        result.notes.append(Remark(f"{modules} will ship unmarked"))
-    signed = [name for name, about in described.items() if about.is_signed]
-    if signed := [name for name in signed if name in result.with_blanks]:
-        result.notes.append(
+    if files.third_party:
+        modules = count(len(files.third_party), "third-party native module")
+        yield Remark(f"{modules} will ship unmarked")
+    if signed := [name for name in files.modules_with_blanks if files.described[name].is_signed]:
+        yield (
             f"{listed(signed)}: marking voids the signature, without which macOS will not load "
             "a file; sign each copy after stamping"
         )
-    return result
 
 
 def _ends_in_zip(data: bytes) -> bool:
@@ -146,11 +151,8 @@ def _has_compressed_blanks(data: bytes) -> bool:
     return False
 
 
-def _warn_of_unmarked(
-    release: Release, shipping: Shipping, names: list[str], described: dict[str, native.Native]
-) -> Iterator[str]:
-    if not names:
-        return
+def _warning_of_unmarked(release: Release, shipping: Shipping, files: NativeFiles) -> str:
+    names = files.unmarked
     # Python imports pkg/core.abi3.so in place of pkg/core.py.
     sources = {_import_path(name): name for name in shipping.markable}
     shadowed = [sources[path] for path in map(_import_path, names) if path in sources]
@@ -164,9 +166,9 @@ def _warn_of_unmarked(
     if shadowed:
         warning += f", and shadow {listed(shadowed, 3)}, whose mark can be deleted without harm"
     warning += "; run `pywm prepare` on the source before you compile it"
-    if any(_is_program(name, described[name]) for name in names):
+    if any(_is_program(name, files.described[name]) for name in names):
         warning += f", and give Nuitka {NUITKA_SETTING} beside --onefile"
-    yield warning
+    return warning
 
 
 def _import_path(name: str) -> str:

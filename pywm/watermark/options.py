@@ -1,7 +1,7 @@
 """The options of `embed` and `stamp`, declared once for the API, the commands and `[tool.pywm]`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal, NamedTuple, TypedDict, cast, get_args
 
@@ -94,6 +94,13 @@ def _check(name: str, value: object) -> object:
 def may_mark(name: str, options: Options) -> bool:
     is_included = not options["include"] or matches(name, options["include"])
     return is_included and not matches(name, options["exclude"])
+
+
+def idle_globs(option: str, options: Options, names: Collection[str]) -> Iterator[str]:
+    """Warn of each glob of `option` that matches none of `names`, since it may be a typo."""
+    for glob in cast(Sequence[str], options.get(option)):
+        if not any(matches(name, [glob]) for name in names):
+            yield f"--{option.replace('_', '-')} {glob} matches no module"
 
 
 def matches(name: str, globs: Sequence[str]) -> bool:

@@ -15,7 +15,7 @@ from pywm.containers.releases.release import Release
 from pywm.cpython import pyc
 from pywm.watermark.destinations import check_destination, destination_of, files_in, would_lose
 from pywm.watermark.native_files import CYTHON_SETTING, NUITKA_SETTING
-from pywm.watermark.options import checked, matches, may_mark
+from pywm.watermark.options import checked, idle_globs, may_mark
 
 _SUFFIXES = (".py", ".pyw", ".pyx")
 
@@ -44,9 +44,8 @@ def prepare(
 
     sources = [name for name in release.sizes if name.endswith(_SUFFIXES)]
     notes = list(release.notes)
-    for glob in (*options["include"], *options["exclude"]):
-        if not any(matches(name, [glob]) for name in sources):
-            notes.append(f"{glob} matches no module")
+    for option in ("include", "exclude"):
+        notes += idle_globs(option, options, sources)
     prepared = {}
     for name in sources:
         if may_mark(name, options):

@@ -199,7 +199,7 @@ def _scan_binary(binary: Binary, wanted: Wanted) -> Scan:
         for carrier in CARRIERS:
             carrier.scan(Specimen(location, chunk, [], versions.running()), wanted, findings)
     if findings.pieces or findings.has_blanks:
-        sha256 = binary.sha256()
+        sha256 = binary.sha256() if binary.sha256 else ""
         findings.pieces = [replace(piece, sha256=sha256) for piece in findings.pieces]
         _record(location, findings, binary.commit, result)
         result.binaries = 1

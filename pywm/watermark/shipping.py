@@ -1,17 +1,16 @@
 """How each module ships: compiled, as marked source, or untouched."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 from pywm.base.errors import InputError
 from pywm.base.text import Remark, count, listed
 from pywm.containers.releases.bundles import read_bundle
 from pywm.containers.releases.release import Release
 from pywm.cpython.pyc import is_bytecode
-from pywm.watermark.options import Options, matches, may_mark
+from pywm.watermark.options import Options, idle_globs, matches, may_mark
 from pywm.watermark.source_needs import Signs, find_needs
 
 _IMPORTABLE_ARCHIVES = (".zip", ".whl", ".egg", ".pyz")
@@ -124,6 +123,4 @@ def _holds_code(release: Release, name: str) -> bool:
 def _idle_globs(release: Release, options: Options) -> Iterator[str]:
     for option in ("include", "exclude", "keep_source", "as_source"):
         names = release.sizes if option == "exclude" else release.modules()
-        for glob in cast(Sequence[str], options.get(option)):
-            if not any(matches(name, [glob]) for name in names):
-                yield f"--{option.replace('_', '-')} {glob} matches no module"
+        yield from idle_globs(option, options, names)

@@ -186,6 +186,15 @@ def test_embed_warns_of_source_that_is_stamped_already(tmp_path):
     assert any("already carries the mark 20" in n for n in pywm.embed(marked, 9, key=KEY).notes)
 
 
+def test_embed_warns_of_cython_source_that_is_stamped_already(tmp_path):
+    project = write(tmp_path / "project", {"a.py": "x = 1", "b.pyx": "cdef int x"})
+    prepared = pywm.prepare(project, tmp_path / "prepared", include=["*.pyx", "typo"])
+    assert prepared.notes == ("--include typo matches no module",)
+    marked = pywm.embed(prepared.output, 20, key=KEY, keep_source="*").output
+    notes = pywm.embed(marked, 9, key=KEY).notes
+    assert any(note.startswith("b.pyx: stamped already") for note in notes)
+
+
 def test_a_stripped_program_is_filled(tmp_path):
     program = write(tmp_path, {"app": ELF + constant()}) / "app"
     assert pywm.extract(pywm.embed(program, 20, key=KEY).output, key=KEY).values == [20]

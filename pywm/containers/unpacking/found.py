@@ -46,7 +46,8 @@ class Binary(NamedTuple):
 
     location: str
     chunks: Iterable[bytes]
-    sha256: Callable[[], str]
+    sha256: Callable[[], str] | None = None
+    """Gives the digest of the whole file, if what is found in it will be reported."""
     is_by_nuitka: bool = False
     commit: Commit | None = None
 

@@ -53,7 +53,7 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
 
     rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrites.REWRITES}
     for title, second in [("the same key", key), ("another key", other)]:
-        twice = pywm.embed(output, 7, key=second, output=f"{output}-twice").output
+        twice = pywm.embed(output, 7, key=second, output=f"{output}, {title}").output
         found = scan_found(modules_of(twice), Wanted(sites=True))
         recovered, *rest = outcome(found, [7, W] if second is key else [W])
         rows[f"second mark, {title}"] = recovered and 7 in open_marks(found, second).values, *rest
@@ -81,7 +81,8 @@ def partial_leaks(source: Path, bits: int) -> list[str]:
     w, recovered = (1 << bits) - 1, []
     for seed in range(KEYS):
         key = pywm.Key(f"resilience key {seed}")
-        done = pywm.embed(source, w, key=key, output=f"{source}-leak-{bits}", carrier="graphs")
+        output = f"{source}-leak-{bits}-{seed}"
+        done = pywm.embed(source, w, key=key, output=output, carrier="graphs")
         everything = pywm.extract(done.output, key=key).scan
         files = [module.location for module in modules_of(done.output)]
         chooser = random.Random(seed)

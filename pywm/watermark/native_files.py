@@ -95,8 +95,8 @@ def _notes(release: Release, shipping: Shipping, files: NativeFiles) -> Iterator
         )
     if files.modules_with_blanks and (generated := list(_written_by_cython(release))):
         yield (
-            f"{listed(generated, 3)}: Cython's C quotes your source, unmarked; leave it out of "
-            "the build, as with include-package-data = false for setuptools"
+            f"{listed(generated, 3)}: Cython's C quotes your source, unmarked; keep it out of "
+            'the package, as with cythonize(..., build_dir="build")'
         )
     if files.third_party:
         modules = count(len(files.third_party), "third-party native module")

@@ -70,3 +70,23 @@ def test_shipping_the_generated_c_is_warned_of(tmp_path):
     built = cythonized(tmp_path / "build", "-DCYTHON_COMPRESS_STRINGS=0")
     notes = pywm.embed(built.parent, 20, key=KEY).notes
     assert any(note.startswith("pricing.c: Cython's C quotes your source") for note in notes)
+
+
+def test_the_guides_setup_script_makes_a_wheel_without_c_that_runs_and_is_traced(tmp_path, place):
+    guide = (SAMPLES.parent / "docs/compiled.md").read_text("utf-8")
+    files = {
+        "setup.py": re.search(r"(?s)    from Cython.*?\n\n", guide)[0],
+        "pyproject.toml": '[project]\nname = "app"\nversion = "1"',
+        "src/app/__init__.py": "",
+        "src/app/pricing.py": SOURCE.read_bytes(),
+    }
+    prepared = pywm.prepare(write(tmp_path / "project", files), tmp_path / "prepared").output
+    env = {"CFLAGS": "-O0", "CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0"}
+    python("-m", "build", "--wheel", "--no-isolation", prepared, env=env)
+    done = pywm.stamp(next(prepared.glob("dist/*.whl")), ["Ann", "Bob"], **place)
+    shutil.unpack_archive(done.copies[1].output, site := tmp_path / "site", "zip")
+    assert not list(site.rglob("*.c"))
+    (module,) = site.rglob("*.so")
+    printed = python("-c", "from app import pricing; pricing.main()", cwd=site).stdout
+    assert printed == python(SOURCE).stdout != ""
+    assert pywm.trace(module, ledger=place["ledger"], key=KEY).names == ["Bob"]

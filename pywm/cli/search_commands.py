@@ -56,10 +56,23 @@ def extract(
     if not found:
         say(f"no mark: {search_output.coverage(found.scan)}")
         search_output.tell_of_unopened(found.scan)
-        if found.scan.sources:
-            say("source holds no graphs; `pywm verify` and `pywm trace` score its branches")
+        _suggest_what_to_try(found)
     reporting.write(found, [loaded] if loaded else [], ["extract", *inputs, *["--plain"] * plain])
     sys.exit(0 if found else 1)
+
+
+def _suggest_what_to_try(found: pywm.Extraction) -> None:
+    scan = found.scan
+    if found.authenticated and scan.pieces:
+        pieces = count(len(scan.pieces), "piece")
+        say(f"no w for {pieces}: the key is another, or these files hold too few")
+    elif found.authenticated and scan.modules:
+        say("if the mark was embedded with --plain, extract it with --plain too")
+    if scan.sources:
+        say(
+            "source holds no graphs; give the .pyc that `embed` wrote, or let `pywm verify` or "
+            "`pywm trace` score its branches"
+        )
 
 
 @click.command(epilog=examples("verify decompiled/ --w 20 --key-file vendor.key"))

@@ -114,8 +114,8 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
         raise UsageError(f"PYWM_W: {error}") from None
     if w is None:
         raise UsageError(
-            "no w to embed; set PYWM_TO and PYWM_LEDGER, PYWM_W, or `w` in [tool.pywm]; "
-            "to build a wheel for `pywm stamp`, set PYWM_UNMARKED=1"
+            "no w to embed; set PYWM_W, or `w` in [tool.pywm]. For one recipient, set PYWM_TO and "
+            "PYWM_LEDGER. To build a wheel for `pywm stamp`, set PYWM_UNMARKED=1"
         )
     if settings.plain:
         warn(PLAIN_MARK_WARNING)

@@ -216,7 +216,8 @@ def _quoted(text: str) -> str:
 
 
 def _titles(releases: Iterable[ProductVersion]) -> list[str]:
-    return [f"{product} {version}".strip() for product, version in releases]
+    """Without a version, a name such as app would read as part of the sentence."""
+    return [f"{name} {version}" if version else _quoted(name) for name, version in releases]
 
 
 def _recipients(names: Sequence[str], with_names: bool) -> str:

@@ -1,6 +1,7 @@
 """A run that went well says little, and one that fell short says so, with advice that helps."""
 
 import json
+import py_compile
 
 import pytest
 
@@ -28,6 +29,18 @@ def test_the_rest_is_said_on_request_and_stays_in_json(app):
     assert note not in quiet.stderr
     for command in (["embed", "-v"], ["-v", "embed"]):
         assert note in cli(*command, app, "--w", 20).stderr
+
+
+def test_extract_says_what_to_try_when_it_finds_no_mark(app):
+    def advice(path, *words):
+        return cli("extract", path, *words, status=1).stderr.splitlines()[-1]
+
+    assert "give the .pyc that `embed` wrote" in advice(app)
+    other = pywm.embed(app, 20, key="a key of somebody else").output
+    assert "no w for 11 pieces: the key is another" in advice(other)
+    plain = pywm.embed(app, 20, plain=True).output
+    assert "extract it with --plain too" in advice(plain)
+    assert "--plain" not in advice(py_compile.compile(app), "--plain")
 
 
 def test_documents_that_were_not_opened_are_counted_if_nobody_is_named(app, place, tmp_path):

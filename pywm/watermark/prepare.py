@@ -16,6 +16,7 @@ from pywm.cpython import pyc
 from pywm.watermark.destinations import check_destination, destination_of, files_in, would_lose
 from pywm.watermark.native_files import CYTHON_SETTING, NUITKA_SETTING
 from pywm.watermark.options import checked, idle_globs, may_mark
+from pywm.watermark.shipping import note_on_capitals
 
 _SUFFIXES = (".py", ".pyw", ".pyx")
 
@@ -43,7 +44,7 @@ def prepare(
     _check_earlier_output(release, destination)
 
     sources = [name for name in release.sizes if name.endswith(_SUFFIXES)]
-    notes = list(release.notes)
+    notes = [*release.notes, *note_on_capitals(release, options)]
     for option in ("include", "exclude"):
         notes += idle_globs(option, options, sources)
     prepared = {}

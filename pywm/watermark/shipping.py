@@ -8,7 +8,7 @@ from functools import cached_property
 from pywm.base.errors import InputError
 from pywm.base.text import Remark, count, listed
 from pywm.containers.releases.bundles import read_bundle
-from pywm.containers.releases.release import Release
+from pywm.containers.releases.release import SOURCE_SUFFIXES, Release
 from pywm.cpython.pyc import is_bytecode
 from pywm.watermark.options import Options, idle_globs, matches, may_mark
 from pywm.watermark.source_needs import Signs, find_needs
@@ -58,6 +58,7 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
     )
     included = frozenset(name for name in modules if may_mark(name, options))
     notes = [*bundle.notes, *_idle_globs(release, options), *_note_on_archives(release)]
+    notes += note_on_capitals(release, options)
     if not options["include"]:
         included -= bundle.dependencies
         notes += filter(None, [bundle.doubt])
@@ -94,6 +95,20 @@ def with_needed_source(
             as_source -= kept
         notes.append(Remark(f"kept the source of {count(len(kept), 'module')} ({need.cause})"))
     return replace(shipping, compiled=compiled, as_source=as_source, notes=tuple(notes))
+
+
+def note_on_capitals(release: Release, options: Options) -> Iterator[str]:
+    """X.PY is a module on Windows and data elsewhere, so it is left as it is."""
+    names = [
+        name
+        for name in release.sizes.keys() - release.modules()
+        if name.lower().endswith(SOURCE_SUFFIXES) and may_mark(name, options)
+    ]
+    if names:
+        yield (
+            f"{listed(sorted(names), 3)}: gets no mark, since the ending has capitals; "
+            "write it in lower case, or --exclude the file"
+        )
 
 
 def _has_twin(script: str, release: Release) -> bool:

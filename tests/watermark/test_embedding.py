@@ -45,6 +45,17 @@ def test_plain(app, w):
     assert python(output).stdout == python(app).stdout
 
 
+def test_an_ending_in_capitals_is_named(tmp_path):
+    def named(notes):
+        return [note.partition(":")[0] for note in notes if "capitals" in note]
+
+    folder = write(tmp_path / "in", {"a.py": "x = 1", "B.PY": "x = 2"})
+    assert named(pywm.embed(folder, 20, key=KEY).notes) == ["B.PY"]
+    assert named(pywm.prepare(folder, tmp_path / "prepared").notes) == ["B.PY"]
+    assert not named(pywm.embed(folder, 20, key=KEY, exclude=["B.PY"]).notes)
+    assert not named(pywm.embed(folder / "B.PY", 20, key=KEY).notes)  # Alone, it is a script.
+
+
 def test_nested_loops_are_no_plain_mark(tmp_path):
     write(tmp_path, {"m.py": "for a in ():\n for b in ():\n  for c in (): pass\n" * 3})
     assert not pywm.extract(py_compile.compile(str(tmp_path / "m.py")), plain=True)

@@ -60,6 +60,11 @@ for n in range(ROUNDS):
 }
 
 
+def each_further(many: list[float], one: list[float], extra: int) -> list[float]:
+    """Return, for each round, what one of the `extra` recipients added."""
+    return [(for_many - for_one) / extra for for_many, for_one in zip(many, one, strict=True)]
+
+
 def middling_package(name: str, work: Path) -> list[str]:
     """Time a package so small that all of it gets the branch mark, the slowest case."""
     source, scratch = package(name, work), work / "scratch"
@@ -75,8 +80,7 @@ def middling_package(name: str, work: Path) -> list[str]:
     }
     took = race(commands, scratch, ROUNDS, processor_seconds)
     base, many = took.pop("compileall"), took.pop("many")
-    pairs = zip(many, took["one"], strict=True)
-    took["further"] = [(for_many - for_one) / FURTHER_RECIPIENTS for for_many, for_one in pairs]
+    took["further"] = each_further(many, took["one"], FURTHER_RECIPIENTS)
     lines = sum(path.read_bytes().count(b"\n") for path in source.rglob("*.py"))
     ratios = [ratio(times, base) for times in took.values()]
     return [name, f"{lines:,}", f"{mean(base):.2f} s", *ratios]
@@ -167,8 +171,8 @@ def further_recipient(source: Path, work: Path, extra: int) -> str:
         "one": [*stamp, "--to=0"],
         "many": [*stamp, *(f"--to={n}" for n in range(1 + extra))],
     }
-    took = {name: mean(times) for name, times in race(commands, scratch, 2).items()}
-    return f"{(took['many'] - took['one']) / extra / took['embed']:.2f}x"
+    took = race(commands, scratch, ROUNDS)
+    return ratio(each_further(took["many"], took["one"], extra), took["embed"])
 
 
 def instructions(folder: Path, script: str, work: Path) -> int:
@@ -256,7 +260,7 @@ def main() -> None:
             ["Two cores against one", "embed", "extract"],
             [["django", *second_core(sources["django"], work)]],
         )
-        inputs = [("click wheel", download("click"), 20), ("django folder", sources["django"], 4)]
+        inputs = [("click wheel", download("click"), 20), ("django folder", sources["django"], 10)]
         table(
             ["Each further recipient", "Share of an embed"],
             ([name, further_recipient(source, work, extra)] for name, source, extra in inputs),

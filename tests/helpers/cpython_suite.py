@@ -18,7 +18,8 @@ STDLIB = Path(sysconfig.get_path("stdlib"))
 HUGE_BUDGET = 1e6
 
 RUNNER = """
-import importlib, io, json, sys, unittest
+import importlib, io, json, signal, sys, unittest
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 tests, subject, output = sys.argv[1:]
 del sys.argv[1:]
 assert importlib.import_module(subject).__file__.endswith(".pyc"), "not testing the bytecode"

@@ -107,12 +107,13 @@ def application_rows(work: Path) -> Iterator[list[str]]:
         expected, keep = application.output(source), modules_to_keep(source)
         assert not expected.startswith("failed"), expected
         works = named = works_if_kept = 0
-        for key in KEYS:
-            done = pywm.embed(source, 20, key=key)
+        for trial, key in enumerate(KEYS):
+            output = f"{source}-{trial}"
+            done = pywm.embed(source, 20, key=key, output=output)
             works += application.output(done.output) == expected
             named += any("-source '" in note for note in done.notes)
             if keep:
-                kept = pywm.embed(source, 20, key=key, keep_source=keep, output=f"{source}-kept")
+                kept = pywm.embed(source, 20, key=key, keep_source=keep, output=f"{output}-kept")
                 works_if_kept += application.output(kept.output) == expected
         assert len(KEYS) in (works, named), name
         yield [name, f"{works}/6", f"{named}/6", f"{works_if_kept}/6" if keep else ""]

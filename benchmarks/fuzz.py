@@ -78,7 +78,7 @@ def fuzz_flow(data: bytes) -> None:
         version, table = VERSIONS[data[0] % len(VERSIONS)], data[1:13]
         code = reader.Code("f", data[13 : len(data) - 1 + len(data) % 2], CONSTANTS, table)
         flow = build_flow(code, version)
-        for successors in (flow.successors, unflatten(flow, code, version, 0)):
+        for successors in (flow.successors, unflatten(flow, code, version, 1).successors):
             for graph in examine_flow(successors, 35).damaged:
                 repair(graph, 35, 300)
 

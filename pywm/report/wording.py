@@ -217,7 +217,8 @@ def _quoted(text: str) -> str:
 
 def _titles(releases: Iterable[ProductVersion]) -> list[str]:
     """Without a version, a name such as app would read as part of the sentence."""
-    return [f"{name} {version}" if version else _quoted(name) for name, version in releases]
+    # Straight quotes, since every `trace` prints this, and Windows pipes are not UTF-8.
+    return [f"{name} {version}" if version else f'"{name}"' for name, version in releases]
 
 
 def _recipients(names: Sequence[str], with_names: bool) -> str:

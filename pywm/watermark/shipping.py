@@ -102,7 +102,9 @@ def note_on_capitals(release: Release, options: Options) -> Iterator[str]:
     names = [
         name
         for name in release.sizes.keys() - release.modules()
-        if name.lower().endswith(SOURCE_SUFFIXES) and may_mark(name, options)
+        if name.lower().endswith(SOURCE_SUFFIXES)
+        and not name.endswith(SOURCE_SUFFIXES)
+        and may_mark(name, options)
     ]
     if names:
         yield (

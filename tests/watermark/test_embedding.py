@@ -17,6 +17,7 @@ from tests.helpers.support import (
     SECRET,
     cli,
     installed,
+    make_wheel,
     posix_only,
     python,
     tree,
@@ -54,6 +55,8 @@ def test_an_ending_in_capitals_is_named(tmp_path):
     assert named(pywm.prepare(folder, tmp_path / "prepared").notes) == ["B.PY"]
     assert not named(pywm.embed(folder, 20, key=KEY, exclude=["B.PY"]).notes)
     assert not named(pywm.embed(folder / "B.PY", 20, key=KEY).notes)  # Alone, it is a script.
+    wheel = make_wheel(tmp_path, {"a.py": "x = 1", "demo-1.0.data/scripts/run.py": "x = 2"})
+    assert not named(pywm.embed(wheel, 20, key=KEY).notes)
 
 
 def test_nested_loops_are_no_plain_mark(tmp_path):

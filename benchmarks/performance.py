@@ -22,6 +22,7 @@ from benchmarks.timing import (
     ENVIRONMENT,
     KEY,
     PYWM,
+    Times,
     embed,
     extract,
     megabytes,
@@ -60,7 +61,7 @@ for n in range(ROUNDS):
 }
 
 
-def each_further(many: list[float], one: list[float], extra: int) -> list[float]:
+def each_further(many: Times, one: Times, extra: int) -> Times:
     """Return, for each round, what one of the `extra` recipients added."""
     return [(for_many - for_one) / extra for for_many, for_one in zip(many, one, strict=True)]
 

@@ -16,6 +16,7 @@ from pywm.base.threshold import Threshold
 from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result
 from pywm.cli.parameters import PATH, examples, load_key
+from pywm.cli.slips import ask_about_slips
 
 
 @click.command(
@@ -114,6 +115,8 @@ def stamp(
     )
     loaded = load_key(key, key_file)
     _warn_of_unused_settings(source, options)
+    if not options["dry_run"]:
+        ask_about_slips(people, options["ledger"], loaded)
     with progress_bar() as progress:
         done = pywm.stamp(source, people, key=loaded, progress=progress, tell=tell, **options)
     if options["dry_run"]:

@@ -1,10 +1,12 @@
 """A list of recipients held against the ledger, to catch slips before they become evidence."""
 
+import os
 import re
 import shlex
+import subprocess
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
@@ -26,19 +28,27 @@ _UNSHARED = 0.75
 """A column tells recipients apart if this share of its values occurs only once."""
 
 
-class Successor(NamedTuple):
-    """A new name with the identifying details of a recipient who is not on the list."""
+class Slip(NamedTuple):
+    """A new name that probably stands for a recipient whom the ledger has already."""
 
     old: str
     new: str
-    columns: list[str]
+    likeness: str
+    """What the two have in common, in words that fit between them, such as "nearly"."""
+
+    def __str__(self) -> str:
+        return f'"{self.new}" is new, but {self.likeness} "{self.old}"'
+
+    def rename_command(self, ledger: Path) -> str:
+        """Return the command that makes the two one. It fails once the new name is recorded."""
+        join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        return join(["pywm", "ledger", "rename", self.old, self.new, "--ledger", str(ledger)])
 
     def warning(self, ledger: Path) -> str:
-        rename = ["pywm", "ledger", "rename", self.old, self.new, "--ledger", str(ledger)]
         return (
-            f'"{self.new}" is new, but has the same {listed(self.columns)} as "{self.old}"; if '
-            f"they are one customer, run `{shlex.join(rename)}` before the new name gets a copy, "
-            "which makes them two for good (--dry-run shows this in time)"
+            f'{self}; they count as two recipients. If they are one, stamp for "{self.old}" and '
+            f"send only that copy. Only after a dry run can `{self.rename_command(ledger)}` still "
+            "give them the new name"
         )
 
 
@@ -56,21 +66,34 @@ class CheckedNames:
             entry = by_name.get(person.name)
             self.people.append(self._recognise(person, entry) if entry else person)
         self.new = [name for name, _ in self.people if name not in self.known]
-        self.successors: list[Successor] = []
+        self.successors: list[Slip] = []
+        """At most one for each new name."""
         if self.new:
-            self.successors = self._find_successors(entries)
             note = f"{count(len(self.new), 'new recipient')}: {listed(self.new)}"
             self.notes.append(Remark(note) if entries else Detail(note))
-            self.notes += _near_misses(self.new, by_name)
+            slips = [*_near_misses(self.new, by_name), *self._shared_identifiers(entries)]
+            self.successors = list({slip.new: slip for slip in slips}.values())
 
-    def _find_successors(self, entries: Sequence[Entry]) -> list[Successor]:
+    def _shared_identifiers(self, entries: Sequence[Entry]) -> Iterator[Slip]:
+        """Yield each new name that is, or comes with, the id or e-mail address of a recipient."""
         before = _identifiers([Recipient(entry.recipient, entry.details) for entry in entries])
+        new_names = {name.casefold(): name for name in self.new}
+        for (title, value), owner in before.items():
+            if value in new_names:
+                yield Slip(owner, new_names[value], f"is the {title} of")
+
+        old_names = {entry.recipient.casefold(): entry.recipient for entry in entries}
         columns = defaultdict(list)
         for (title, value), new in _identifiers(self.people).items():
+            if new in self.known:
+                continue
+            if value in old_names:
+                yield Slip(old_names[value], new, f"its {title} is the name of the recipient")
             old = before.get((title, value))
-            if old and old not in self.known and new not in self.known:
+            if old and old not in self.known:
                 columns[old, new].append(title)
-        return [Successor(old, new, titles) for (old, new), titles in columns.items()]
+        for (old, new), titles in columns.items():
+            yield Slip(old, new, f"has the same {listed(titles)} as")
 
     def _recognise(self, person: Recipient, entry: Entry) -> Recipient:
         name = entry.recipient
@@ -114,19 +137,20 @@ def _identifiers(people: Iterable[Recipient]) -> dict[tuple[str, str], str]:
     return identifiers
 
 
-def _near_misses(new: Iterable[str], old: Iterable[str]) -> Iterator[str]:
+def _near_misses(new: Iterable[str], by_name: Mapping[str, Entry]) -> Iterator[Slip]:
+    """Yield each new name that is spelled nearly like a recipient's present or former name."""
     buckets: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
-    for name in old:
+    for name in by_name:
         for bucket in _buckets(core := _core(name)):
             buckets[bucket][core] = name
     for name in new:
         core = _core(name)
         rivals = dict(pair for bucket in _buckets(core) for pair in buckets[bucket].items())
         for close in get_close_matches(core, rivals, 1, _LIKENESS):
-            yield (
-                f'"{name}" is new, but nearly "{rivals[close]}"; they count as two recipients. '
-                "If they are one, use the old spelling, or `pywm ledger rename` it first"
-            )
+            spelling = rivals[close]
+            old = by_name[spelling].recipient
+            former = "" if spelling == old else f' "{spelling}", a former name of'
+            yield Slip(old, name, f"nearly{former}")
 
 
 def _core(name: str) -> str:

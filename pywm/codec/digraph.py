@@ -17,6 +17,7 @@ Node = TypeVar("Node", bound=Hashable)
 def encode_graph(w: int, form: Form = "f1") -> networkx.DiGraph[int]:
     """Return the graph of w, with t = 0 and s = N + 1.
 
+    For an n-bit number, N is 2n + 1 in the forms "f1" and "f2", and n + 1 in the form "half".
     The graph has the attribute `form`, and each edge a `kind`: "path" or "back".
     """
     import networkx  # Takes longer to import than a small program takes to mark.
@@ -46,7 +47,11 @@ def hamiltonian_path(graph: networkx.DiGraph[Node]) -> list[Node]:
 
 
 def decode_graph(graph: networkx.DiGraph[Node], form: Form | None = None) -> int:
-    """Return the number that `graph` encodes, or raise `InvalidEncoding`."""
+    """Return the number that `graph` encodes, or raise `InvalidEncoding`.
+
+    With no `form`, the graph may be F1 or F2. A half graph has to be asked for by name, since some
+    half graphs are also the full graph of another number.
+    """
     nodes = hamiltonian_path(graph)[::-1]
     inner, s = nodes[1:-1], nodes[-1]
     if graph.out_degree(s) != 1 or any(graph.out_degree(node) != 2 for node in inner):

@@ -1,7 +1,10 @@
-"""The flow-graphs F1 and F2, with nodes labelled by their place on the Hamiltonian path.
+"""The flow-graphs F1, F2 and half, with nodes labelled by their place on the Hamiltonian path.
 
 For a permutation of 1..N the path is s = N+1, N, ..., 1, t = 0. Each of the nodes 1..N has one
 back edge besides, so a graph is fully described by the list of those edges' targets.
+
+For an n-bit number, N is 2n + 1 in F1 and F2. The half graph keeps only the top n + 1 nodes of F1,
+so its node i is node n + i of F1. docs/paper.md proves that those nodes encode the whole number.
 """
 
 from collections.abc import Sequence
@@ -11,14 +14,22 @@ from typing import Literal
 from pywm.base.errors import InvalidEncoding, UsageError
 from pywm.codec.permutation import bitonic_runs, decode_sip, encode_sip
 
-Form = Literal["f1", "f2"]
+Form = Literal["f1", "f2", "half"]
 FORMS: tuple[Form, Form] = ("f1", "f2")
+"""The paper's two forms, whose graphs are called full. A decoder tries both unless told one."""
+
+
+def node_count(bits: int, form: Form) -> int:
+    """Return N, the number of nodes between s and t in the graph of a number of `bits` bits."""
+    return bits + 1 if form == "half" else 2 * bits + 1
 
 
 def back_edges(w: int, form: Form = "f1") -> list[int]:
     """Return the back edges of w's graph: item i is the target of node i + 1."""
+    if form == "half":
+        return _half_back_edges(w)
     if form not in FORMS:
-        raise UsageError(f"there is no form {form!r}; use 'f1' or 'f2'")
+        raise UsageError(f"there is no form {form!r}; use 'f1', 'f2' or 'half'")
     sip = encode_sip(w)
     previous_top = s = len(sip) + 1
     targets = [s] * len(sip)
@@ -35,6 +46,24 @@ def back_edges(w: int, form: Form = "f1") -> list[int]:
     return targets
 
 
+def _half_back_edges(w: int) -> list[int]:
+    """Link the one bits in a chain and the zero bits in another. Node i is bit i from the left."""
+    if w < 1:
+        raise UsageError("only numbers from 1 up have a graph")
+    bits = f"{w:b}0"
+    top, s = len(bits), len(bits) + 1
+    targets = [s] * top
+    following = {"0": top, "1": top}
+    for node in range(top - 1, 0, -1):
+        targets[node - 1], following[bits[node - 1]] = following[bits[node - 1]], node
+    # The first zero is the permutation's fixed point, which is the top of a later run.
+    fixed_point = bits.index("0") + 1
+    targets[fixed_point - 1] = s
+    if fixed_point == top:  # Then the last one bit is the top of the first run.
+        targets[top - 2] = s
+    return targets
+
+
 def edges(w: int, form: Form = "f1") -> list[tuple[int, int]]:
     """Return every edge of w's graph: the path from s down to t, then the back edges."""
     targets = back_edges(w, form)
@@ -43,14 +72,24 @@ def edges(w: int, form: Form = "f1") -> list[tuple[int, int]]:
 
 
 def decode_back_edges(targets: Sequence[int], form: Form | None = None) -> int:
-    """Return the number whose graph has these back edges, in `form` or else in either form."""
+    """Return the number whose graph has these back edges, in `form` or else in F1 or F2."""
     s = len(targets) + 1
-    if s < 4 or not all(node < target <= s for node, target in enumerate(targets, start=1)):
+    is_too_short = len(targets) < node_count(1, form or "f1")
+    if is_too_short or not all(node < to <= s for node, to in enumerate(targets, start=1)):
         raise InvalidEncoding("the back edges do not all point up the path")
-    w = decode_sip(_permutation(targets))
+    w = _half_number(targets) if form == "half" else decode_sip(_permutation(targets))
     if all(back_edges(w, each) != list(targets) for each in ([form] if form else FORMS)):
         raise InvalidEncoding(f"the graph is not the {form or 'f1 or f2'} graph of any number")
     return w
+
+
+def _half_number(targets: Sequence[int]) -> int:
+    """Read a half graph. From node 1, its back edges climb through exactly the one bits."""
+    bits, node = ["0"] * (len(targets) - 1), 1
+    while node <= len(bits):
+        bits[node - 1] = "1"
+        node = targets[node - 1]
+    return int("".join(bits), 2)
 
 
 def _permutation(targets: Sequence[int]) -> list[int]:

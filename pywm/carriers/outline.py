@@ -12,8 +12,9 @@ from typing import NamedTuple
 from pywm.base.arguments import StrPath
 from pywm.base.errors import InputError
 from pywm.cpython import code_facts, reader, versions
+from pywm.cpython.assemble import can_splice
 from pywm.cpython.plain_functions import Exposure, exposure
-from pywm.cpython.pyc import CodePath
+from pywm.cpython.pyc import CodePath, is_bytecode
 
 _TINY_BYTES = 80
 _CALLED_RARELY = {"__init_subclass__", "__repr__", "__set_name__", "__reduce__", "__dir__"}
@@ -59,6 +60,8 @@ class Outline(NamedTuple):
     certain_imports: Collection[str]
     is_script: bool
     exposure: Exposure
+    can_host: bool
+    """False if another tool has left the module in a state that graphs cannot be spliced into."""
 
     def candidates(self) -> list[Candidate]:
         return [Candidate(path, qualname, Heat(heat)) for path, qualname, heat in self.functions]
@@ -77,7 +80,11 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
             functions.append((path, code.co_qualname, int(_heat(code))))
     imports = code_facts.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
-    return Outline(name, size, branches, functions, looped, imports, is_script, exposure(module))
+    # What this interpreter has just compiled from source needs no trial.
+    can_host = not is_bytecode(name) or all(can_splice(code) for _, code in codes)
+    return Outline(
+        name, size, branches, functions, looped, imports, is_script, exposure(module), can_host
+    )
 
 
 def _heat(code: CodeType) -> Heat:

@@ -9,7 +9,7 @@ from typing import Literal
 
 from bytecode import ConcreteInstr
 
-from pywm.cpython import flow_graph, locations, versions
+from pywm.cpython import code_facts, flow_graph, locations, versions
 from pywm.cpython.listing import ExactListing
 
 Condition = Literal["TRUE", "FALSE", "NONE", "NOT_NONE"]
@@ -167,3 +167,9 @@ def splice(
     # Code from other tools may have a line table that CPython itself would not have written.
     positions[start:start] = [where] * growth
     return result if list(islice(result.co_positions(), len(positions))) == positions else None
+
+
+def can_splice(code: CodeType) -> bool:
+    """Tell whether `splice` accepts instructions at the entry of `code`."""
+    entry, constants = code_facts.entry_offset(code), Constants(code.co_consts)
+    return splice(code, (entry, entry), op("NOP"), constants, stack=0, traced=True) is not None

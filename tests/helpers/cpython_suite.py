@@ -13,6 +13,7 @@ from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.write import Encoder
 from pywm.cpython import pyc
 from tests.helpers.support import KEY
+from tests.helpers.verifier import check_hosts
 
 STDLIB = Path(sysconfig.get_path("stdlib"))
 HUGE_BUDGET = 1e6
@@ -87,7 +88,9 @@ def compare(name, work, key):
     subject = name.removeprefix("test.")
     tests = f"test.test_{name}" if subject == name else subject
     source = copy_from_stdlib(name, work / "source")
-    marked = pywm.embed(source, 20, key=key, output=work / "marked", budget=HUGE_BUDGET).output
+    done = pywm.embed(source, 20, key=key, output=work / "marked", budget=HUGE_BUDGET)
+    check_hosts(done)
+    marked = done.output
     assert pywm.extract(marked, key=key).values == [20]
     ran, expected = run_tests(tests, subject, compile_unmarked(source, work / "unmarked"))
     failed = set()

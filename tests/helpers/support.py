@@ -24,6 +24,7 @@ from pywm.containers.unpacking import Bytecode
 from pywm.cpython import pyc
 from pywm.watermark.extract import open_marks
 from pywm.watermark.scan import scan_found
+from tests.helpers.verifier import check_hosts
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "sample_programs"
@@ -109,10 +110,11 @@ def tree(folder):
 
 
 def mark(source, folder, w=20, key=KEY, **options):
-    """Return the marked code of a module, given as text or as a path."""
+    """Return the marked code of a module, given as text or as a path. Its hosts are verified."""
     if isinstance(source, str):
         source = write(folder, {"app.py": source}) / "app.py"
     done = pywm.embed(source, w, key=key, output=folder / "app.pyc", **options)
+    check_hosts(done)
     return pyc.load(done.output.read_bytes())
 
 

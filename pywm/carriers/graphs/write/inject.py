@@ -9,11 +9,13 @@ from posixpath import splitext
 from types import CodeType
 from typing import NamedTuple
 
+from pywm.base.errors import InputError
 from pywm.base.key import Key
+from pywm.base.text import listed
 from pywm.carriers.graphs.write import guarded, live
 from pywm.carriers.graphs.write.layout import Layout
 from pywm.carriers.graphs.write.planner import BODY, ModulePlan, plan
-from pywm.carriers.protocol import Demand, Draft, Payload, Placement, Program
+from pywm.carriers.protocol import Demand, Draft, Payload, Placement, Program, Writer
 from pywm.codec import FORMS, Form, back_edges
 from pywm.cpython import code_facts, pyc
 from pywm.cpython.assemble import Constants, op, splice
@@ -21,6 +23,10 @@ from pywm.cpython.flow_graph import Instruction
 from pywm.cpython.pyc import CodePath
 
 _PHRASES = 24
+_CANNOT_HOST = (
+    "cannot take graphs, because the line table is not as CPython writes it; "
+    "give pywm the source, or bytecode that no other tool has changed"
+)
 
 
 class Slot(NamedTuple):
@@ -51,18 +57,22 @@ class GraphWriter:
         module = f"{splitext(self.name)[0]}.pyc"
         written = []
         for draft, payload in zip(drafts, payloads, strict=True):
-            data, slots = with_slots(draft.data)
+            data, slots, notes = with_slots(draft.data)
             pieces, patches, graphs = [], [], []
             for slot in slots:
                 number = payload.pieces[slot.serial % len(payload.pieces)]
                 pieces.append(number)
                 patches.append((slot.offset, slot.layout.render(_back_edges(number, slot.form))))
                 graphs.append(Placement(module, slot.host, slot.form, slot.live))
-            written.append(replace(draft, data=data, patches=patches, pieces=pieces, graphs=graphs))
+            draft = replace(draft, data=data, patches=patches, pieces=pieces, graphs=graphs)
+            written.append(replace(draft, notes=[*draft.notes, *notes]) if notes else draft)
         return written
 
-    def _with_slots(self, data: bytes) -> tuple[bytes, list[Slot]]:
-        """Return the module with room for its graphs, whose jumps each copy then fills in."""
+    def _with_slots(self, data: bytes) -> tuple[bytes, list[Slot], list[str]]:
+        """Make room for the module's graphs, whose jumps each copy then fills in.
+
+        Return the new module, its slots, and a note if some of the graphs found no place.
+        """
         module, plan = pyc.load(data), self.plan
         if data != self.bytecode:
             plan = _moved(plan, pyc.load(self.bytecode), module)
@@ -79,19 +89,36 @@ class GraphWriter:
                 for slot in injector.slots[path]:
                     slots.append(slot._replace(offset=offset + slot.offset))
                 offset += len(code.co_code)
-        return data, slots
+        return data, slots, [f"{self.name}: {_CANNOT_HOST}"] if injector.unplaced else []
 
 
-def plan_graphs(program: Program) -> dict[str, GraphWriter]:
-    hosts = program.compiled & program.files.keys()
-    if program.carrier == "branches" or not hosts:
+class _UnfitModule(NamedTuple):
+    """The writer of a module that cannot take graphs. It only tells the user so."""
+
+    name: str
+
+    def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
+        note = f"{self.name}: {_CANNOT_HOST}"
+        return [replace(draft, notes=[*draft.notes, note]) for draft in drafts]
+
+
+def plan_graphs(program: Program) -> dict[str, Writer]:
+    """Return a writer for each module that is to get graphs, or that ought to and cannot."""
+    if program.carrier == "branches":
         return {}
+    compiled = program.compiled & program.files.keys()
+    hosts = {name for name in compiled if program.outlines[name].can_host}
+    writers: dict[str, Writer] = {name: _UnfitModule(name) for name in compiled - hosts}
+    if writers and writers.keys() == program.files.keys():
+        raise InputError(f"{listed(sorted(writers), 3)}: {_CANNOT_HOST}")
+    if not hosts:
+        return writers
     key, demand = program.key or Key("plain"), program.demand
     outlines = [outline for name, outline in program.outlines.items() if name in hosts]
     others = [outline for name, outline in program.outlines.items() if name not in hosts]
     size = sum(program.outlines[name].size for name in program.compiled)
     plans = plan(outlines, size, demand, key, program.calls, others, program.executables)
-    return {
+    return writers | {
         name: GraphWriter(name, program.files[name], module_plan, demand, program.form, key)
         for name, module_plan in plans.items()
     }
@@ -125,8 +152,8 @@ class _Injector:
         """By host, with offsets that count from the host's first instruction."""
         self._plan, self._demand, self._form, self._seed = plan, demand, form, seed
         self._dialect = dialect
-        self._homeless: list[int] = []
-        """Graphs of functions that could not be rewritten. The module body takes them."""
+        self.unplaced: list[int] = []
+        """Graphs that their host refused. The module's body is changed last, and takes them."""
         codes = [code for _, code in pyc.walk(module)]
         chooser = random.Random(seed)
         chooser.shuffle(codes)
@@ -138,12 +165,15 @@ class _Injector:
         serials = self._plan.guarded.get(path, [])
         if path == BODY:
             if self._plan.live:
-                code = self._add_live(code) or code
-            serials = serials + self._homeless
+                if marked := self._add_live(code):
+                    code = marked
+                else:
+                    self.unplaced += self._plan.live
+            serials, self.unplaced = serials + self.unplaced, []
         if serials:
             if marked := self._add_guarded(path, code, serials):
                 return marked
-            self._homeless += serials
+            self.unplaced += serials
         return code
 
     def _chooser(self, code: CodeType, purpose: str) -> random.Random:

@@ -129,6 +129,28 @@ def test_streamlit_needs_its_scripts_but_not_their_helpers():
     assert named(files) == {"home.py", "pages/about.py"}
 
 
+@pytest.mark.parametrize(
+    ("entry", "beside"),
+    [
+        ("bl_info = {'name': 'Tool'}\ndef register(): pass", {}),
+        ("from .ui import register, unregister", {"tool/blender_manifest.toml": ""}),
+        ("def classFactory(iface): pass", {}),
+        ("from aqt import mw", {}),
+        ("from .nodes import NODE_CLASS_MAPPINGS", {"tool/nodes.py": "NODE_CLASS_MAPPINGS = {}"}),
+    ],
+    ids=["Blender add-on", "Blender extension", "QGIS", "Anki", "ComfyUI"],
+)
+def test_an_add_on_needs_only_the_file_that_it_is_found_by(entry, beside):
+    files = {"tool/__init__.py": entry, "tool/ui/__init__.py": "import bpy\ndef register(): pass"}
+    files["__init__.py"] = "def register(): pass"
+    assert named(files | beside) == {"tool/__init__.py"}
+
+
+def test_bl_info_makes_an_add_on_of_a_single_file_but_not_of_a_part():
+    files = dict.fromkeys(["single.py", "tool/__init__.py"], "bl_info = {'name': 'Tool'}")
+    assert named(files | {"tool/about.py": "from . import bl_info"}) == set(files)
+
+
 def test_templates_ship_untouched_unless_they_are_a_package():
     files = {"a/templates/x.py": REVISION, "b/templates/__init__.py": "", "b/templates/y.py": ""}
     (need,) = needs(files)

@@ -51,6 +51,7 @@ _NO_CONFIG = "it finds its configs by __init__.py or by a frame's path, and will
 _NO_HELP = "it reads the docstrings and comments of fields from source, so --help will lose them"
 _NO_LINE = "it reads the calling line, and will find none"
 
+_PACKAGE = ("__init__.py",)
 _LISTS = {"glob", "rglob", "iglob", "listdir", "scandir", "iterdir", "walk"}
 _LOADS = {"spec_from_file_location", "SourceFileLoader", "run_path", "load_source"}
 _OPENS = {"executable", "open", "read_text", "Popen", "from_pyfile"}
@@ -88,6 +89,11 @@ CAUSES = (
     Cause("Ansible", _NOT_FOUND, imports={"ansible"}, top_level={"AnsibleModule"}),
     Cause("Azure Functions", _NOT_FOUND, files=("function_app.py",), imports={"azure"}),
     Cause("Locust", _NOT_FOUND, files=("locustfile*.py",)),
+    Cause("Blender", _NOT_FOUND, top_level={"bl_info"}, reach=Program.outermost),
+    Cause("Blender", _NOT_FOUND, files=_PACKAGE, top_level={"register"}, reach=Program.extension),
+    Cause("QGIS", _NOT_FOUND, files=_PACKAGE, top_level={"classFactory"}),
+    Cause("Anki", _NOT_FOUND, files=_PACKAGE, imports={"aqt"}, reach=Program.outermost),
+    Cause("ComfyUI", _NOT_FOUND, top_level={"NODE_CLASS_MAPPINGS"}, reach=Program.outermost),
     Cause("Odoo", _NOT_FOUND, files=("__manifest__.py",), option="--keep-source"),
     Cause(
         "pytest",

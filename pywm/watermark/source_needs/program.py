@@ -49,6 +49,20 @@ class Program:
     def itself(self, module: str, clue: Clue) -> Iterable[str]:
         return [module]
 
+    def outermost(self, module: str, clue: Clue) -> Iterable[str]:
+        """The module, unless it is only a part of a package that shows the same cause.
+
+        This serves causes without `uses`, which leave one clue in a module.
+        """
+        (cause,) = (index for index, clues in self._signs[module].clues.items() if clues[0] is clue)
+        around = {join(folder, "__init__.py") for folder in folders_of(module)} - {module}
+        is_part = any(cause in self._signs[name].clues for name in around & self._signs.keys())
+        return [] if is_part else [module]
+
+    def extension(self, module: str, clue: Clue) -> Iterable[str]:
+        """The module, if the manifest of a Blender extension lies beside it."""
+        return [module] if join(dirname(module), "blender_manifest.toml") in self._members else []
+
     def template_files(self, module: str, clue: Clue) -> Iterable[str]:
         """The module, unless the folder that looks like one of templates is a package."""
         folders = [path for path in folders_of(module) if matches(basename(path), TEMPLATE_FOLDERS)]

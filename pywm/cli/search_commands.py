@@ -141,6 +141,8 @@ def check(
         "left_out_sites": len(found.proof.left_out_sites),
         "left_out_pieces": len(found.proof.left_out_pieces),
         "control": asdict(found.control),
+        "control_marked": found.control_marked,
+        "control_expected": found.control_expected,
         "basis": basis,
     }
     _show_verdict(found, details if as_json else None)

@@ -91,11 +91,14 @@ class _Section:
         return places
 
     @property
+    def graphs(self) -> list[Piece]:
+        return [piece for piece in self.mark.pieces if piece.form != "string"]
+
+    @property
     def drawn(self) -> list[Piece]:
         """The best graph and the worst, where each number stands for its least damaged graph."""
         best: dict[int, Piece] = {}
-        graphs = [piece for piece in self.mark.pieces if piece.form != "string"]
-        for piece in sorted(graphs, key=lambda piece: (len(piece.repaired), piece.strays)):
+        for piece in sorted(self.graphs, key=lambda piece: (len(piece.repaired), piece.strays)):
             best.setdefault(piece.number, piece)
         ordered = list(best.values())
         return ordered[:1] + ordered[1:][-1:]

@@ -1,10 +1,12 @@
 """Findings as plain sentences, for the command line and the report."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from pywm.base.text import count, listed
 from pywm.carriers.branches.score import Example
+from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
 from pywm.tracing.check import Check
 from pywm.tracing.ledger.records import Checkpoint
@@ -84,29 +86,33 @@ def shared(evidence: Shared, *, with_names: bool) -> str:
 
 
 def why_nobody(found: Tracing, *, with_names: bool) -> str:
+    """Say why a search names nobody. This claims nothing about files that were not read."""
     known = found.recognised
+    these = "These files" if found.scan.complete else "The files that could be read"
     titles = " or ".join(_titles(known.releases)) if known else ""
     if found.finding == "shared":
-        return "These files hold only evidence that somebody else's copy would show too."
+        return f"{these} hold only evidence that somebody else's copy would show too."
     if found.finding == "unknown-mark":
         return "These files carry a valid mark, but no trusted row of the ledger has it."
     if found.finding == "unmarked" and found.scan.blanks:
         what = f"a build of {titles}" if titles else "a build"
-        return f"These files are {what} that was prepared and never stamped, and so nobody's copy."
+        return f"{these} are {what} that was prepared and never stamped, and so nobody's copy."
     if found.has_edits:
         return (
             "No trusted row matches, but some were edited or deleted; restore them and trace again."
         )
     if found.finding == "unrelated":
         return "These files are not the code of any release in the ledger."
+    if not known and not found.scan.complete:
+        return f"{these} name nobody, but the rest may be the code of a release."
     if known and not (known.has_branch_mark or found.scan.modules or found.scan.binaries):
         return (
-            f"These files are source of {titles}, which has no branch mark, so they cannot name "
+            f"{these} are source of {titles}, which has no branch mark, so they cannot name "
             f"anybody; {_recipients(known.holders, with_names)} got that release."
         )
     if known and found.finding == "unmarked":
         return (
-            f"These files are {titles} with nobody's mark, so the original or a cleaned copy; "
+            f"{these} are {titles} with nobody's mark, so the original or a cleaned copy; "
             f"{_recipients(known.holders, with_names)} got that release."
         )
     descriptions = {site.description for file in found.scan.sites.values() for site in file}
@@ -143,7 +149,11 @@ def basis(checked: Check) -> Iterator[str]:
         chance = f"a chance of at most 2^-{bits}" if bits >= LEAST_BITS else "as by chance"
         yield (
             f"As a control, over all sites in {place}, and not only the vendor's choice: "
-            f"{control.agreeing:,} of {control.sites:,} agree, {chance}."
+            f"{control.agreeing:,} of {control.sites:,} agree, {chance}. "
+            f"By the proof, {checked.control_marked:,} of them carry the mark, and any other "
+            "agrees half the time. So an untouched copy should give about "
+            f"{checked.control_expected:,}, and code without this mark about "
+            f"{control.sites // 2:,}."
         )
 
 
@@ -194,6 +204,12 @@ def _resale(suspect: Suspect, named: Collection[str], with_names: bool) -> Itera
         )
 
 
+def pieces(found: Sequence[Piece]) -> str:
+    """Count pieces by their kind, as in "40 graphs and 280 strings"."""
+    kinds = Counter("string" if piece.form == "string" else "graph" for piece in found)
+    return " and ".join(count(kinds[kind], kind) for kind in sorted(kinds))
+
+
 def site(example: Example) -> str:
     """Say which variant of one site was found."""
     if example.kind == "operands":
@@ -212,13 +228,13 @@ def _alternative(opening: str) -> str:
 
 
 def _quoted(text: str) -> str:
-    return f"\u201c{text}\u201d"
+    """Use straight quotes: the command line prints these sentences, and a pipe may not be UTF-8."""
+    return f'"{text}"'
 
 
 def _titles(releases: Iterable[ProductVersion]) -> list[str]:
     """Without a version, a name such as app would read as part of the sentence."""
-    # Straight quotes, since every `trace` prints this, and Windows pipes are not UTF-8.
-    return [f"{name} {version}" if version else f'"{name}"' for name, version in releases]
+    return [f"{name} {version}" if version else _quoted(name) for name, version in releases]
 
 
 def _recipients(names: Sequence[str], with_names: bool) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pywm.base.arguments import Paths, Progress, StrPath, quiet
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
+from pywm.carriers.branches.bits import slot
 from pywm.carriers.branches.count import FoundSites
 from pywm.carriers.branches.score import BranchEvidence
 from pywm.carriers.protocol import Wanted
@@ -34,6 +35,16 @@ class Check:
     first_commit: Commit | None = None
     control: BranchEvidence = field(default_factory=BranchEvidence)
     """The result over all sites in the files, since the vendor chose those that count."""
+    control_marked: int = 0
+    """How many of the control's sites carry the mark, according to the proof."""
+
+    @property
+    def control_expected(self) -> int:
+        """About how many of the control's sites agree in an untouched copy.
+
+        All the marked sites agree, and so do half of the others, by chance.
+        """
+        return (self.control.sites + self.control_marked) // 2
 
     @property
     def recipient(self) -> str:
@@ -78,9 +89,23 @@ def check(
     sites = FoundSites(found.sites, opened.mark.site_key, threshold)
     mark = score_proof(opened, found, sites)
     unselected = replace(opened, sites=OpenSites(None), left_out_sites=frozenset())
-    control = score_proof(unselected, found, sites).branches
+    control = score_proof(unselected, found, sites)
+    marked_ids = sites.ids if opened.sites.ids is None else sites.ids & opened.sites.ids
+    marked = len(set(map(slot, marked_ids)) & {slot(site.id) for site in control.weighed})
     commit = None
     if mark.evidence_bits >= threshold.mark_bits:
         commit = first_commit(mark, found, sites, int.from_bytes(opened.mark.pattern))
     digest, copies = (cited.digest, cited.size) if cited else (None, 0)
-    return Check(mark, found, opened, digest, copies, time, authority, max_error, commit, control)
+    return Check(
+        mark=mark,
+        scan=found,
+        proof=opened,
+        checkpoint=digest,
+        copies=copies,
+        timestamp=time,
+        authority=authority,
+        max_error=max_error,
+        first_commit=commit,
+        control=control.branches,
+        control_marked=marked,
+    )

@@ -54,7 +54,8 @@ def conclude(
     # So little code may be the vendor's, though there is nothing in it to know it by.
     facts = sum(len(module.telling) for modules in found.traits.values() for module in modules)
     is_tiny = facts < _FEWEST_TRAITS * TRAIT_BYTES
-    return "too-little" if is_tiny else "unrelated", None
+    # The same goes for whatever could not be read.
+    return "too-little" if is_tiny or not found.complete else "unrelated", None
 
 
 def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:

@@ -6,7 +6,8 @@ import py_compile
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, cli, write
+from pywm.carriers.constants import strings
+from tests.helpers.support import KEY, cli, write, zip_of
 
 pytestmark = pytest.mark.on_one_version
 
@@ -69,3 +70,36 @@ def test_a_refusal_names_max_error_only_if_that_can_help(tmp_path):
     with pytest.raises(pywm.InputError, match="too small") as refusal:
         pywm.embed(write(tmp_path / "in", {"a.py": "x = 1"}), 20, key=KEY, as_source="*")
     assert "--max-error" not in str(refusal.value)
+
+
+def test_an_incomplete_search_never_calls_a_leak_unrelated(app, package, place, tmp_path):
+    pywm.stamp(app, ["Ann"], **place)
+    leak = write(tmp_path / "leak", {"other.py": (package / "click/types.py").read_bytes()})
+    command = ["trace", leak, "--ledger", place["ledger"], "--json"]
+    assert "not the code of any release" in cli(*command, status=1).stderr
+    write(leak, {"more.rar": b"Rar!\x1a\x07\0"})
+    done = cli(*command, "--report", tmp_path / "report.html", status=1)
+    assert json.loads(done.stdout)["finding"] == "too-little"
+    for text in (done.stderr, (tmp_path / "report.html").read_text("utf-8")):
+        assert "not the code of any release" not in text
+        assert "the rest may be the code of a release" in text
+
+
+def test_the_report_counts_graphs_and_strings_apart(app, tmp_path):
+    library = b"\x7fELF\2\1\1" + bytes(4000) + b"\0PyInit_core\0"
+    library += strings.blanks_for("core.py", b"x = 1").encode()
+    source = write(tmp_path / "in", {"app.py": app.read_bytes(), "core.so": library})
+    done = pywm.embed(source, 20, key=KEY)
+    graphs, texts = len(done.graphs), sum(done.constants.values())
+    cli("extract", done.output, "--report", tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert f"{graphs} graphs and {texts} strings" in page
+    assert f"Sample of graphs (2 of {graphs})" in page
+    assert f"Sample of strings (5 of {texts})" in page
+
+
+def test_a_conda_package_is_refused_by_name(place, tmp_path):
+    members = dict.fromkeys(["metadata.json", "info-a-1-0.tar.zst", "pkg-a-1-0.tar.zst"], b"")
+    source = write(tmp_path, {"a-1-0.conda": zip_of(members)}) / "a-1-0.conda"
+    with pytest.raises(pywm.InputError, match=r"a conda package.*stamp the wheel first"):
+        pywm.stamp(source, ["Ann"], **place)

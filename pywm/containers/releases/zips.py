@@ -24,6 +24,7 @@ Digests = dict[str, tuple[bytes, int]]
 
 _EARLIEST_TIME, _LATEST_TIME = 315532800, 4354819198  # A zip file knows 1980 to 2107.
 _UTF_8 = 0x800
+_CONDA_PAYLOAD = re.compile(r"pkg-[^/]+\.tar\.zst")
 _UNSAFE_NAME = re.compile(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.([/\\]|$)")
 
 
@@ -82,6 +83,11 @@ class Zip(Release):
                 raise InputError(
                     f"{self.location(info.filename)}: in the archive twice; rebuild the archive"
                 )
+        if "metadata.json" in self.infos and any(map(_CONDA_PAYLOAD.fullmatch, self.infos)):
+            raise InputError(
+                f"{self.path}: a conda package, which pywm can search but cannot mark; stamp the "
+                "wheel first, and build a package from each copy of it"
+            )
         sizes = {name: info.file_size for name, info in self.infos.items()}
         self.sizes = without_stale_bytecode(sizes)
         if sum(sizes.values()) > limits.unpacked_bytes(self.path.stat().st_size):

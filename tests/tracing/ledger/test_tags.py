@@ -1,5 +1,6 @@
 """An edit made without the key is reported, and no verdict rests on it."""
 
+import html
 import shutil
 import sqlite3
 from contextlib import closing
@@ -175,8 +176,9 @@ def test_a_rename_shows_the_name_at_stamping(stamped, tmp_path):
     cli("ledger", "rename", "Ann", "Innocent", "--ledger", ledger, env={})
     done = cli("trace", stamped[1], "--ledger", ledger, "--report", report)
     assert (done.stdout, "edited" in done.stderr) == ("Innocent\n", False)
-    for text in (done.stderr, report.read_text("utf-8")):
-        assert "Stamped as \u201cAnn\u201d" in text
+    for text in (done.stderr, html.unescape(report.read_text("utf-8"))):
+        assert 'Stamped as "Ann"' in text
+    assert done.stderr.isascii()
 
 
 @pytest.mark.parametrize("old", ["ledger.db", "ledger-2.db"])

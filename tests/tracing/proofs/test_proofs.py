@@ -309,12 +309,35 @@ def test_the_control_shows_up_sites_that_were_picked_to_fit(victim, case, tmp_pa
     checked = pywm.check(proof, files)
     assert checked.matched and checked.control.evidence_bits < 20
     assert checked.control == honest.control
+    assert checked.control.agreeing < 0.8 * checked.control_expected
     assert pywm.check(case.proof, case.ann.output).control.evidence_bits > 100
     found, texts = said_by_check(proof, files, tmp_path)
     assert found["control"]["agreeing"] == checked.control.agreeing
     for text in texts:
         assert "assumes an honest record" in text
         assert f"{checked.control.agreeing} of {checked.control.sites} agree" in text
+
+
+@pytest.mark.on_one_version
+def test_check_says_how_many_sites_the_control_should_find(package, place, tmp_path):
+    source = write(tmp_path, {"core.py": (package / "click/core.py").read_bytes()}) / "core.py"
+    (copy,) = pywm.stamp(source, ["Ann"], **place).copies
+    proof = tmp_path / "proof.json"
+    pywm.trace(copy.output, ledger=place["ledger"], key=KEY, proof=proof)
+    found, texts = said_by_check(proof, copy.output, tmp_path)
+    control, expected = found["control"], found["control_expected"]
+    unmarked = control["sites"] - found["control_marked"]
+    assert unmarked > 25
+    assert abs(control["agreeing"] - expected) < 3 * unmarked**0.5  # Six standard deviations.
+    for text in texts:
+        assert f"an untouched copy should give about {expected}," in text
+
+
+@pytest.mark.on_one_version
+def test_check_prints_only_ascii(case, authority):
+    done = cli("check", case.proof, case.ann.output, "--tsa-root", authority.root, env={})
+    assert 'the recipient "Ann"' in done.stderr
+    assert (done.stdout + done.stderr).isascii()
 
 
 def test_a_proof_matches_the_recipient_and_not_the_release(case, ledger, tmp_path):

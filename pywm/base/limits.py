@@ -5,6 +5,9 @@ MIB = 1 << 20
 MODULE_BYTES = 64 * MIB
 """One .pyc file, or one source file to be marked."""
 
+PREPARED_BYTES = 4 * MIB
+"""One source file that `prepare` gives blanks. Its syntax tree takes hundreds of times as much."""
+
 SOURCE_BYTES = 4 * MIB
 """One source file in a search."""
 

@@ -49,6 +49,15 @@ def destination_of(release: Release, output: StrPath | None) -> Path:
 
 def check_destination(release: Release, destination: Path, key: Key | None) -> None:
     """Refuse to write over the input, or over a file that pywm cannot have written."""
+    check_place(release, destination, key)
+    if isinstance(release, Folder) and destination.is_dir():
+        for name in files_in(destination):
+            if not _could_be_output(release, destination, name):
+                raise would_lose(destination, name)
+
+
+def check_place(release: Release, destination: Path, key: Key | None) -> None:
+    """Refuse a destination that overlaps the input, has the wrong ending, or holds a secret."""
     target = destination.resolve()
     for path in (release.path, *release.linked):
         source = path.resolve()
@@ -68,10 +77,6 @@ def check_destination(release: Release, destination: Path, key: Key | None) -> N
     refuse_to_replace_secret(destination, [key] if key else [])
     if destination.exists() and not (destination.is_file() or destination.is_dir()):
         raise UsageError(f"{destination}: not a regular file; choose another place with -o")
-    if isinstance(release, Folder) and destination.is_dir():
-        for name in files_in(destination):
-            if not _could_be_output(release, destination, name):
-                raise would_lose(destination, name)
 
 
 def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: int) -> None:

@@ -8,6 +8,9 @@ MODULE_BYTES = 64 * MIB
 PREPARED_BYTES = 4 * MIB
 """One source file that `prepare` gives blanks. Its syntax tree takes hundreds of times as much."""
 
+NATIVE_BYTES = 2048 * MIB
+"""One native file in a release to be marked. Each is read into memory once, one at a time."""
+
 SOURCE_BYTES = 4 * MIB
 """One source file in a search."""
 

@@ -1,16 +1,15 @@
 """A release's native code: which files have blanks to fill, and what to say of the others."""
 
-import bz2
 import io
-import re
-import zlib
-from collections.abc import Iterator
-from contextlib import suppress
+import shutil
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pywm.base.errors import InputError
+from pywm.base import limits
+from pywm.base.errors import InputError, LimitExceeded
 from pywm.base.text import Remark, count, listed
 from pywm.carriers.constants import strings
+from pywm.carriers.constants.signatures import find_signatures
 from pywm.containers import native
 from pywm.containers.releases.release import Release
 from pywm.watermark.options import Options, matches, may_mark
@@ -20,24 +19,34 @@ CYTHON_SETTING = "CPPFLAGS=-DCYTHON_COMPRESS_STRINGS=0"
 NUITKA_SETTING = "--onefile-no-compression"
 
 _SMALLEST_BYTES = 2048
-_LZSS = b"LZSS string data"
-_LZSS_BLANK = re.compile(rb"p.?y.?w.?m.?-.?b", re.DOTALL)
-"""LZSS leaves the first blank as it is, but for a byte of flags after every eighth."""
-_COMPRESSED_STRINGS = b"CYTHON_COMPRESS_STRINGS="
-_STREAM = re.compile(rb"(\x78\xda)|BZh9")
-_MOST_STRING_BYTES = 1 << 24
+_VOIDS_AUTHENTICODE = (
+    "marking voids the Authenticode signature, so Windows will not trust the publisher; stamp the "
+    "unsigned build, and then sign each copy with signtool"
+)
+_VOIDS_CERTIFICATE = (
+    "marking voids the signature made with a certificate, so macOS will not load the file; sign "
+    "each copy after stamping, with codesign --force"
+)
+_VOIDS_ONEFILE = (
+    "marking voids the signatures made with a certificate, and codesign cannot renew the one "
+    "inside a onefile; build it without --macos-sign-identity, and sign each copy after stamping"
+)
 
 
 @dataclass
 class NativeFiles:
+    """The native files of a release, sorted by what they hold. Cython source counts as one too."""
+
     with_blanks: dict[str, bytes] = field(default_factory=dict)
-    """Cython source too, which is no module."""
     filled: list[str] = field(default_factory=list)
+    """The files that hold pieces, and no blanks."""
     unmarked: list[str] = field(default_factory=list)
-    """The vendor's own that have neither blanks nor pieces."""
+    """The vendor's own files that have neither blanks nor pieces."""
     third_party: list[str] = field(default_factory=list)
     described: dict[str, native.Native] = field(default_factory=dict)
-    """All of them but Cython source."""
+    """What kind of file each is. This leaves out Cython source."""
+    voided: dict[str, list[str]] = field(default_factory=dict)
+    """The files whose signature with a certificate marking will void, by the warning to give."""
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -46,26 +55,10 @@ class NativeFiles:
 
 
 def sort_native_files(release: Release, shipping: Shipping, options: Options) -> NativeFiles:
-    """Sort them by what they hold, and refuse blanks that a compiler has put out of reach."""
+    """Sort a release's native files by what they hold, and refuse blanks that are out of reach."""
     result = NativeFiles()
-    for name, data in _candidates(release, options):
-        about, blanks = native.describe(data), strings.find_blanks(data)
-        is_cython = name.endswith(".pyx")
-        # A stripped program shows only by its blanks, and a zip file behind it has checksums.
-        has_own_blanks = bool(blanks) and not _ends_in_zip(data)
-        if not (about.is_extension or about.is_by_nuitka or has_own_blanks or is_cython):
-            continue
-        if strings.has_gaps(blanks) or (not blanks and _has_compressed_blanks(data)):
-            raise InputError(
-                f"{release.location(name)}: its blanks were compressed, and cannot be filled; "
-                f"build it again from clean, with {CYTHON_SETTING} for Cython"
-            )
-        if blanks:
-            result.with_blanks[name] = data
-        elif any(strings.find_pieces(data)):
-            result.filled.append(name)
-        if not is_cython:
-            result.described[name] = about
+    for name in _candidates(release, options):
+        _sort_file(release, name, result)
 
     # Nuitka compiles the vendor's code into the program, and copies all other extensions.
     is_standalone = any(_is_program(name, about) for name, about in result.described.items())
@@ -75,13 +68,61 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
             continue
         if about.is_stub and has_mypyc_library:
             continue
-        is_copied = is_standalone and not about.is_by_nuitka
+        is_copied = about.is_cython_utility or (is_standalone and not about.is_by_nuitka)
         if is_copied or name in shipping.dependencies or not may_mark(name, options):
             result.third_party.append(name)
         else:
             result.unmarked.append(name)
     result.notes += _notes(release, shipping, result)
     return result
+
+
+def _sort_file(release: Release, name: str, result: NativeFiles) -> None:
+    """Read one file and add it to `result`. Only this function holds a whole native file."""
+    # These load the readers of archives, which a release without native code can do without.
+    from pywm.containers.unpacking.embedded import outside_archives
+    from pywm.watermark.compressed_blanks import has_compressed_blanks
+
+    data, is_source = _read(release, name), name.endswith(".pyx")
+    # What lies in an archive is left whole, since the archive has checksums of its own.
+    parts = outside_archives(data)
+    blanks = [blank for part in parts for blank in strings.find_blanks(data, part)]
+    about = native.describe(data, parts)
+    # A stripped program shows only by its blanks that it was compiled from Python.
+    if not (about.is_extension or about.is_by_nuitka or blanks or is_source):
+        return
+    if strings.has_gaps(blanks) or has_compressed_blanks(data):
+        raise InputError(
+            f"{release.location(name)}: its blanks were compressed, and cannot be filled; "
+            f"build it again from clean, with {CYTHON_SETTING} for Cython"
+        )
+    if blanks:
+        result.with_blanks[name] = data
+        if warning := _warning_of_certificate(data, blanks):
+            result.voided.setdefault(warning, []).append(name)
+    elif any(strings.find_pieces(data)):
+        result.filled.append(name)
+    if not is_source:
+        result.described[name] = about
+
+
+def _read(release: Release, name: str) -> bytes:
+    content = io.BytesIO()  # A zip file's own `read` would hold the content twice.
+    with release.open(name) as file:
+        shutil.copyfileobj(file, content)
+    return content.getvalue()
+
+
+def _warning_of_certificate(data: bytes, blanks: Sequence[strings.Blank]) -> str | None:
+    """Return what to say if filling `blanks` voids a signature that only its owner can renew."""
+    if native.has_authenticode(data):
+        return _VOIDS_AUTHENTICODE
+    voided = [each.code for each in find_signatures(data) if each.has_certificate]
+    # In a onefile, a blank lies under the signature of its program and under that of the whole.
+    layers = max(sum(blank.offset in code for code in voided) for blank in blanks)
+    if layers > 1:
+        return _VOIDS_ONEFILE
+    return _VOIDS_CERTIFICATE if layers else None
 
 
 def _notes(release: Release, shipping: Shipping, files: NativeFiles) -> Iterator[str]:
@@ -101,33 +142,32 @@ def _notes(release: Release, shipping: Shipping, files: NativeFiles) -> Iterator
     if files.third_party:
         modules = count(len(files.third_party), "third-party native module")
         yield Remark(f"{modules} will ship unmarked")
-    if signed := [name for name in files.modules_with_blanks if files.described[name].is_signed]:
-        yield (
-            f"{listed(signed)}: marking voids the signature, without which macOS will not load "
-            "a file; sign each copy after stamping"
-        )
-
-
-def _ends_in_zip(data: bytes) -> bool:
-    import zipfile  # Most runs can do without it.
-
-    return zipfile.is_zipfile(io.BytesIO(data))
+    for warning, names in files.voided.items():
+        yield f"{listed(names)}: {warning}"
 
 
 def _is_program(name: str, about: native.Native) -> bool:
     return about.is_by_nuitka and not name.endswith((".so", ".pyd"))
 
 
-def _candidates(release: Release, options: Options) -> Iterator[tuple[str, bytes]]:
-    modules = set(release.modules())
+def _candidates(release: Release, options: Options) -> list[str]:
+    """Return the native files and Cython source. Refuse one that is too large, unread."""
+    modules, names = set(release.modules()), []
     for name, size in release.sizes.items():
-        is_cython = name.endswith(".pyx")
-        if name in modules or not (size >= _SMALLEST_BYTES or is_cython):
+        is_source = name.endswith(".pyx")
+        if name in modules or not (size >= _SMALLEST_BYTES or is_source):
             continue
         with release.open(name) as file:
-            head = file.read(native.HEAD_BYTES)
-            if (is_cython or native.is_native(head)) and not matches(name, options["exclude"]):
-                yield name, head + file.read()
+            is_native = native.is_native(file.read(native.HEAD_BYTES))
+        if not (is_source or is_native) or matches(name, options["exclude"]):
+            continue
+        if size > limits.NATIVE_BYTES:
+            raise LimitExceeded(
+                f"{release.location(name)}: larger than {limits.NATIVE_BYTES // limits.MIB:,} MiB; "
+                "strip it or split it, or ship it unmarked with --exclude"
+            )
+        names.append(name)
+    return names
 
 
 def _written_by_cython(release: Release) -> Iterator[str]:
@@ -136,19 +176,6 @@ def _written_by_cython(release: Release) -> Iterator[str]:
             with release.open(name) as file:
                 if b"Generated by Cython" in file.read(native.HEAD_BYTES):
                     yield name
-
-
-def _has_compressed_blanks(data: bytes) -> bool:
-    """Cython compresses a module's strings: with zlib in 3.2, and with LZSS from 3.3."""
-    if _LZSS in data:
-        return bool(_LZSS_BLANK.search(data))
-    for stream in _STREAM.finditer(data) if _COMPRESSED_STRINGS in data else ():
-        decompressor = zlib.decompressobj() if stream[1] else bz2.BZ2Decompressor()
-        with suppress(zlib.error, OSError):
-            rest = memoryview(data)[stream.start() :]
-            if strings.has_blanks(decompressor.decompress(rest, _MOST_STRING_BYTES)):
-                return True
-    return False
 
 
 def _warning_of_unmarked(release: Release, shipping: Shipping, files: NativeFiles) -> str:

@@ -4,7 +4,6 @@ import ast
 import os
 import random
 import re
-import struct
 import sysconfig
 import zlib
 from pathlib import Path
@@ -16,6 +15,7 @@ from pywm.base import limits
 from pywm.carriers.constants import source, strings
 from pywm.carriers.pieces import MAX_W, split
 from pywm.codec import encode_sip
+from tests.helpers.native import ELF, constant, extension
 from tests.helpers.support import (
     FROZEN,
     FROZEN_KEY,
@@ -30,17 +30,6 @@ from tests.helpers.support import (
     write,
     zip_of,
 )
-
-ELF = b"\x7fELF\2\1\1" + bytes(4000)
-
-
-def constant(text="x = 1"):
-    return strings.blanks_for("core.py", text.encode()).encode()
-
-
-def extension(body):
-    """As much of an extension module as pywm looks at. test_compiled.py builds real ones."""
-    return ELF + b"\0PyInit_core\0" + body + bytes(100)
 
 
 def numbers_by_the_specification(data):
@@ -298,34 +287,6 @@ class TestNativeFiles:
         build = write(tmp_path, {"app": ELF + b"NUITKA_ONEFILE_PARENT"}) / "app"
         with pytest.raises(pywm.InputError, match=r"pywm prepare.*--onefile-no-compression"):
             pywm.embed(build, 20, key=KEY)
-
-    @pytest.mark.parametrize("is_signed", [False, True])
-    @pytest.mark.parametrize("system", ["Mach-O", "PE"])
-    def test_a_signed_file_gets_advice(self, tmp_path, system, is_signed):
-        if system == "PE":
-            head = bytearray(b"MZ" + bytes(4000))
-            struct.pack_into("<I", head, 0x3C, 128)
-            struct.pack_into("<4s20xH", head, 128, b"PE", 0x20B)
-            struct.pack_into("<II", head, 128 + 168, 3000, 8 * is_signed)
-        else:
-            commands = struct.pack("<II8xII", 0x1B, 16, 0x1D if is_signed else 0x26, 16)
-            head = struct.pack("<I12xI12x", 0xFEEDFACF, 2) + commands + bytes(4000)
-        build = write(tmp_path, {"core": bytes(head) + b"PyInit_core" + constant()}) / "core"
-        notes = pywm.embed(build, 20, key=KEY).notes
-        assert any("sign each copy after stamping" in note for note in notes) == is_signed
-
-    def test_nested_checksums_are_mended(self, tmp_path):
-        """Laid out as by Nuitka 2.8. benchmarks/compilers.py runs the real thing."""
-
-        def onefile(text):
-            blob = b".bytecode\0" + text
-            program = ELF + struct.pack("<II", zlib.crc32(blob), len(blob)) + blob
-            header = struct.pack("<QI", len(program), zlib.crc32(program))
-            return ELF + b"NUITKA_ONEFILE_PARENT\0app.bin\0\1" + header + program
-
-        build = write(tmp_path, {"app": onefile(constant())}) / "app"
-        marked = pywm.embed(build, 20, key=KEY).output.read_bytes()
-        assert marked == onefile(marked[-len(constant()) :]) != build.read_bytes()
 
     def test_a_wheel_of_native_code_alone_keeps_its_name(self, place, tmp_path):
         files = {"core.so": extension(constant()).decode()}

@@ -1,7 +1,8 @@
 """The constants carrier: each piece of w becomes a string, which outlasts compiling to native code.
 
 `source` puts blanks into a module before it is compiled. `strings` has their format and that of
-the pieces that overwrite them, and `checksums` mends what covers them in an executable.
+the pieces that overwrite them, and `checksums` mends what covers them in an executable, such as
+the page hashes that `signatures` finds in a file for macOS.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ from itertools import islice
 
 from pywm.base import limits
 from pywm.carriers.constants import strings
-from pywm.carriers.constants.checksums import find_checksums
+from pywm.carriers.constants.checksums import Change, find_checksums, with_checksums
 from pywm.carriers.protocol import (
     Draft,
     Findings,
@@ -24,28 +25,48 @@ from pywm.carriers.protocol import (
 
 
 class BlankFiller:
+    """Fills some blanks of one file, and mends the checksums that cover them.
+
+    It keeps only the parts of `data` that it needs, so a large file can stay on disk.
+    """
+
+    def __init__(self, data: bytes, blanks: Sequence[strings.Blank]) -> None:
+        self._blanks = blanks
+        self._checksums = find_checksums(
+            data, (Change(blank.offset, blank.text, blank.text) for blank in blanks)
+        )
+
+    def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
+        return [self.fill(*pair) for pair in zip(drafts, payloads, strict=True)]
+
+    def fill(self, draft: Draft, payload: Payload) -> Draft:
+        pieces = [payload.pieces[blank.serial % len(payload.pieces)] for blank in self._blanks]
+        filled = (
+            Change(blank.offset, blank.text, strings.encode(piece))
+            for blank, piece in zip(self._blanks, pieces, strict=True)
+        )
+        patches = [(offset, new) for offset, _, new in with_checksums(filled, self._checksums)]
+        return replace(draft, patches=[*draft.patches, *patches], pieces=[*draft.pieces, *pieces])
+
+
+class _ModuleFiller:
+    """Fills the blanks of a module, which other carriers move for some recipients."""
+
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
         written, data = [], None
         for draft, payload in zip(drafts, payloads, strict=True):
-            if draft.data is not data:  # Other carriers move the blanks, for some recipients.
+            if draft.data is not data:
                 data = draft.data
-                blanks = strings.find_blanks(data)
-                checksums = find_checksums(data, [blank.offset for blank in blanks])
-            pieces = [payload.pieces[blank.serial % len(payload.pieces)] for blank in blanks]
-            patches = list(draft.patches)
-            for blank, piece in zip(blanks, pieces, strict=True):
-                patches.append((blank.offset, strings.encode(piece)))
-            for checksum in checksums:
-                patched = replace(draft, patches=patches).render()
-                patches.append((checksum.offset, checksum.of(patched)))
-            written.append(replace(draft, patches=patches, pieces=[*draft.pieces, *pieces]))
+                filler = BlankFiller(data, strings.find_blanks(data))
+            written.append(filler.fill(draft, payload))
         return written
 
 
 def plan(program: Program) -> Mapping[str, Writer]:
     if program.key is None:
         return {}
-    return {name: BlankFiller() for name, data in program.files.items() if strings.has_blanks(data)}
+    files = program.files
+    return {name: _ModuleFiller() for name in files if strings.has_blanks(files[name])}
 
 
 def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:

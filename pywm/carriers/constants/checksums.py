@@ -1,65 +1,224 @@
-"""The checksums in a program that cover its constants, and so change with them.
+"""The checksums and page hashes in a program that cover its blanks, and so change with them.
 
-Each is taken for one only if it is right before the change, so no version has to be told apart.
+Each is mended only if it was right before the change. So no version of a compiler has to be told
+apart, and bytes that merely look like a checksum stay as they are.
+
+`find_checksums` reads the whole file once. After that, each checksum works out its new value from
+the changes alone, so that no copy of a large file has to be in memory.
 """
 
+import hashlib
 import re
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, insort
+from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
+from pywm.base.limits import MIB
+from pywm.carriers.constants.signatures import CodeDirectory, find_signatures
+
 _NUITKA_CONSTANTS = re.compile(rb"\.bytecode\0")
-"""How they begin. Before version 4, their CRC-32 and their size stand in front."""
+"""The start of Nuitka's constants. Before version 4, their CRC-32 and size stand in front."""
 _NUITKA_ONEFILE = b"NUITKA_ONEFILE_PARENT"
-_EXECUTABLE = re.compile(rb"\x7fELF[\x01\x02]\x01\x01|MZ[\x90x]\0|\xcf\xfa\xed\xfe")
-_TABLE_ENTRY = re.compile(rb"[\0-\x07]\0\0\0(?=.{4}(.{4})\0{4}[^\0])", re.DOTALL)
-"""Flags, CRC-32, size and name of a file in a onefile program, from version 4."""
+_EXECUTABLE = re.compile(
+    rb"\x7fELF[\x01\x02]\x01\x01|MZ[\x90x]\0|\xcf\xfa\xed\xfe|\xca\xfe\xba[\xbe\xbf]"
+)
+_TABLE_HEADER = re.compile(rb"\0\0\0\0(?=(?!\0{4}).{4}\0{4}[\0-\x07]\0{3}.{8}\0{4})", re.DOTALL)
+"""From the upper half of the size of a onefile's table: the size of its files, and an entry."""
+_TABLE_ENTRY = struct.Struct("<IIQ")
+"""The flags, CRC-32 and size of one file. Its name follows, and the target if it is a link."""
+_IS_LINK = 2
+_NAME = re.compile(rb"[^\0]++\0")
+_WINDOWS_NAME = re.compile(rb"(?:[^\0].|\0[^\0])++\0\0", re.DOTALL)
+_ZEROS = memoryview(bytes(1 << 16))
+_ALL_ONES = 0xFFFF_FFFF
 
 
-class Checksum(NamedTuple):
+class Change(NamedTuple):
+    """Some bytes of a file that are replaced with as many others."""
+
     offset: int
+    old: bytes
+    new: bytes
+
+
+class Crc(NamedTuple):
+    """A CRC-32 that is stored at `offset` as `stored`, and covers `span`."""
+
+    offset: int
+    stored: bytes
     span: range
-    is_pe: bool = False
-    """Whether it is that of a Windows header, and no CRC-32."""
 
-    def of(self, data: bytes | bytearray) -> bytes:
+    def is_right(self, data: bytes) -> bool:
         covered = memoryview(data)[self.span.start : self.span.stop]
-        if not self.is_pe:
-            return struct.pack("<I", zlib.crc32(covered))
-        # The ones' complement sum of all 16-bit words but its own two, plus the size.
-        own = int.from_bytes(data[self.offset : self.offset + 4], "little")
-        words = (int.from_bytes(covered, "little") - own) % 0xFFFF or 0xFFFF
-        return struct.pack("<I", words + len(covered))
+        return zlib.crc32(covered) == _number(self.stored)
+
+    def after(self, changes: Sequence[Change]) -> bytes:
+        """A CRC is linear, so it changes by the CRC of the bits that flipped, padded with zeros."""
+        crc = _ALL_ONES  # zlib inverts this, and so starts from zero.
+        stops = [*(change.offset for change in changes[1:]), self.span.stop]
+        for (offset, old, new), stop in zip(changes, stops, strict=True):
+            crc = zlib.crc32(bytes(a ^ b for a, b in zip(old, new, strict=True)), crc)
+            for at in range(offset + len(old), stop, len(_ZEROS)):
+                crc = zlib.crc32(_ZEROS[: stop - at], crc)
+        return struct.pack("<I", _number(self.stored) ^ crc ^ _ALL_ONES)
 
 
-def find_checksums(data: bytes, offsets: Sequence[int]) -> list[Checksum]:
-    """Return those that cover any of `offsets`, each before any that covers it in turn."""
+class WindowsChecksum(NamedTuple):
+    """The checksum in a Windows header: the sum of the other 16-bit words, plus the file's size."""
+
+    offset: int
+    stored: bytes
+    span: range
+
+    def is_right(self, data: bytes) -> bool:
+        words = sum(_number(data[at : at + MIB]) % 0xFFFF for at in self.span[::MIB])
+        return self._of(words - _number(self.stored)) == self.stored
+
+    def after(self, changes: Sequence[Change]) -> bytes:
+        words = _number(self.stored) - len(self.span)
+        for offset, old, new in changes:
+            words += (_number(new) - _number(old)) << 8 * (offset % 2)
+        return self._of(words)
+
+    def _of(self, words: int) -> bytes:
+        # The sum is in ones' complement, which is the remainder by 0xFFFF, but never zero.
+        return struct.pack("<I", (words % 0xFFFF or 0xFFFF) + len(self.span))
+
+
+class PageHash(NamedTuple):
+    """The hash of one page in the ad hoc signature of a Mach-O file."""
+
+    offset: int
+    stored: bytes
+    span: range
+    algorithm: str
+    page: bytes
+
+    def is_right(self, data: bytes) -> bool:
+        return self.after([]) == self.stored
+
+    def after(self, changes: Sequence[Change]) -> bytes:
+        page = bytearray(self.page)
+        for offset, _, new in changes:
+            page[offset - self.span.start : offset - self.span.start + len(new)] = new
+        return hashlib.new(self.algorithm, page, usedforsecurity=False).digest()[: len(self.stored)]
+
+
+Checksum = Crc | WindowsChecksum | PageHash
+
+
+def find_checksums(data: bytes, changes: Iterable[Change]) -> list[Checksum]:
+    """Return the checksums that `changes` would spoil, each before any that covers it in turn."""
+    spoiled = sorted(changes)
     found = []
-    for checksum in _candidates(data):
-        if checksum.span.stop > len(data) or not any(at in checksum.span for at in offsets):
-            continue
-        if checksum.of(data) == data[checksum.offset : checksum.offset + 4]:
-            found.append(checksum)
-    return sorted(found, key=lambda checksum: len(checksum.span))
+    for _, checksums in sorted(_candidates(data), key=itemgetter(0)):
+        for checksum in checksums:
+            offset, stored, span = checksum.offset, checksum.stored, checksum.span
+            if span.stop > len(data) or not _within(span, spoiled):
+                continue
+            is_taken = _within(range(offset, offset + len(stored)), spoiled)
+            if not is_taken and checksum.is_right(data):
+                found.append(checksum)
+                insort(spoiled, Change(offset, stored, stored))
+    return found
 
 
-def _candidates(data: bytes) -> Iterator[Checksum]:
+def with_checksums(changes: Iterable[Change], checksums: Iterable[Checksum]) -> list[Change]:
+    """Return `changes` and those that mend `checksums` after them, in the order of the file."""
+    result = sorted(changes)
+    for checksum in checksums:
+        mended = checksum.after(_within(checksum.span, result))
+        insort(result, Change(checksum.offset, checksum.stored, mended))
+    return result
+
+
+def _within(span: range, changes: Sequence[Change]) -> list[Change]:
+    """Return the parts of the sorted `changes` that lie in `span`. One can cross a page's edge."""
+    first, stop = (
+        bisect_left(changes, at, key=attrgetter("offset")) for at in (span.start, span.stop)
+    )
+    parts = []
+    for offset, old, new in changes[max(0, first - 1) : stop]:
+        part = slice(max(0, span.start - offset), span.stop - offset)
+        if old[part]:
+            parts.append(Change(offset + part.start, old[part], new[part]))
+    return parts
+
+
+def _candidates(data: bytes) -> Iterator[tuple[int, Iterable[Checksum]]]:
+    """Yield what may be checksums, in groups, each with the size of the whole that it protects.
+
+    Such wholes nest: constants in a signed program, in a file of a onefile, in the signed onefile.
+    So the smaller ones have to be mended first.
+    """
+    for field, start, size in (*_crcs_of_constants(data), *_crcs_of_onefile(data)):
+        yield size, [Crc(field, data[field : field + 4], range(start, start + size))]
+    for signature in find_signatures(data):
+        if not signature.has_certificate:  # Only the developer's key can mend that kind.
+            for directory in signature.directories:
+                yield len(directory.code), _page_hashes(data, directory)
+    if data.startswith(b"MZ"):
+        field = _number(data[0x3C:0x40]) + 88
+        yield len(data), [WindowsChecksum(field, data[field : field + 4], range(len(data)))]
+
+
+def _page_hashes(data: bytes, directory: CodeDirectory) -> Iterator[PageHash]:
+    for field, page in directory.pages():
+        if stored := data[field : field + directory.hash_bytes]:
+            yield PageHash(field, stored, page, directory.algorithm, data[page.start : page.stop])
+
+
+class _Field(NamedTuple):
+    """Where a CRC-32 may be stored, and the start and size of what it would cover."""
+
+    offset: int
+    start: int
+    size: int
+
+
+def _crcs_of_constants(data: bytes) -> Iterator[_Field]:
     for match in _NUITKA_CONSTANTS.finditer(data, 8):
         start = match.start()
-        yield Checksum(start - 8, range(start, start + _number(data[start - 4 : start])))
+        yield _Field(start - 8, start, _number(data[start - 4 : start]))
 
-    # In cached mode a onefile program unpacks a file again unless its CRC-32 is the stored one.
-    if _NUITKA_ONEFILE in data:
-        starts = [match.start() for match in _EXECUTABLE.finditer(data, 12)]
-        table = list(_TABLE_ENTRY.finditer(data, 0, starts[0])) if starts else []
-        for start in starts:
-            yield Checksum(start - 4, range(start, start + _number(data[start - 12 : start - 4])))
-            for entry in table:
-                yield Checksum(entry.end(), range(start, start + _number(entry[1])))
 
-    if data.startswith(b"MZ"):
-        yield Checksum(_number(data[0x3C:0x40]) + 88, range(len(data)), is_pe=True)
+def _crcs_of_onefile(data: bytes) -> Iterator[_Field]:
+    """In cached mode, a onefile program unpacks a file again unless its CRC-32 is the stored one.
+
+    Before Nuitka 4, the size and the CRC stand in front of each file. Later they are in a table.
+    """
+    if _NUITKA_ONEFILE not in data:
+        return
+    for match in _EXECUTABLE.finditer(data, 12):
+        start = match.start()
+        yield _Field(start - 4, start, _number(data[start - 12 : start - 4]))
+    at = 4
+    while header := _TABLE_HEADER.search(data, at):
+        yield from _read_table(data, header.start() - 4)
+        at = header.start() + 1  # A false match can overlap the true one.
+
+
+def _read_table(data: bytes, header: int) -> list[_Field]:
+    """Return the entries of a onefile's table, or none unless they add up to its header's sizes."""
+    table_bytes, file_bytes = struct.unpack_from("<QQ", data, header)
+    at = header + 16
+    start = end_of_table = at + table_bytes
+    if end_of_table + file_bytes > len(data):
+        return []
+    name = _WINDOWS_NAME if data.startswith(b"MZ") else _NAME
+    fields = []
+    while at + _TABLE_ENTRY.size < end_of_table:
+        flags, _, size = _TABLE_ENTRY.unpack_from(data, at)
+        fields.append(_Field(at + 4, start, size))
+        at, start = at + _TABLE_ENTRY.size, start + size
+        for _ in range(2 if flags & _IS_LINK else 1):
+            if start > len(data) or not (match := name.match(data, at, end_of_table)):
+                return []
+            at = match.end()
+    return fields if (at, start) == (end_of_table, end_of_table + file_bytes) else []
 
 
 def _number(field: bytes) -> int:

@@ -1,6 +1,7 @@
 """Pieces as strings, and the blanks that they overwrite. docs/format.md is the specification."""
 
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
@@ -23,6 +24,7 @@ _TAG = re.compile(rb"/([0-9a-f]{22})")
 
 class Blank(NamedTuple):
     offset: int
+    text: bytes
     tag: bytes
     """Of the module that it was made for."""
     serial: int
@@ -72,10 +74,10 @@ def has_blanks(data: bytes) -> bool:
     return bool(_BLANK.search(data))
 
 
-def find_blanks(data: bytes) -> list[Blank]:
+def find_blanks(data: bytes, part: range = range(sys.maxsize)) -> list[Blank]:
     return [
-        Blank(match.start(), match[1], int(match[1], 16) + int(match[2]))
-        for match in _BLANK.finditer(data)
+        Blank(match.start(), match[0], match[1], int(match[1], 16) + int(match[2]))
+        for match in _BLANK.finditer(data, part.start, part.stop)
     ]
 
 

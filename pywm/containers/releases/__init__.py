@@ -6,6 +6,7 @@ layouts of pex and shiv.
 
 from pathlib import Path
 
+from pywm.base import limits
 from pywm.base.errors import InputError
 from pywm.containers import native
 from pywm.containers.releases.folder import Folder, NativeFile, SingleModule
@@ -35,10 +36,21 @@ def open_release(path: Path) -> Release:
 
 
 def _is_compiled_program(path: Path) -> bool:
-    """Any other executable is taken for a zip file with a launcher in front."""
+    """Tell an extension module or a program from a zip file with a launcher in front.
+
+    Either can hold a zip file, so only the code outside that counts.
+    """
     import zipfile
 
     with SingleModule(path).open(path.name) as file:
         if not native.is_native(file.read(native.HEAD_BYTES)):
             return False
-        return not zipfile.is_zipfile(path) or native.is_by_nuitka(file.read())
+        if not zipfile.is_zipfile(path):
+            return True
+    if path.stat().st_size > limits.NATIVE_BYTES:
+        return False
+    from pywm.containers.unpacking.embedded import outside_archives
+
+    data = path.read_bytes()
+    launcher = native.describe(data, outside_archives(data))
+    return launcher.is_extension or launcher.is_by_nuitka

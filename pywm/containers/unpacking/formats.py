@@ -1,7 +1,7 @@
 """The containers that pywm knows, and finding them inside other files. A new one is a new entry."""
 
 import re
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, pairwise
@@ -138,6 +138,8 @@ _INNER = (
 )
 """What is looked for all through a file. Each entry costs a pass, so each begins with a literal."""
 
+_STORING = (Format(GZIP.signature, GZIP.read, GZIP.decodes), _7Z)
+
 _FIRST_ONLY = (
     Format(ZLIB.signature, ZLIB.read, ZLIB.decodes),
     Format(rb"PK\x03\x04", _cut_zip),
@@ -186,7 +188,25 @@ def _carve_streams(
     return max(at, span.stop)
 
 
-def _sightings(blob: Blob, file: FileSlice, span: range) -> Iterator[tuple[int, Format]]:
+def storing_streams(blob: Blob, file: FileSlice, span: range) -> Iterator[range]:
+    """Yield where each intact gzip stream or 7z archive lies that begins in `span`.
+
+    Like a zip file, these can store data uncompressed, under a checksum.
+    """
+    at = span.start
+    for start, container in _sightings(blob, file, span, _STORING):
+        if start >= at and container in _STORING:
+            inner = Blob(blob.location, file.part(start, file.size), blob.search)
+            faults = list(blob.search.contained(blob.location, container.read(inner)))
+            # A 7z header has a checksum of its own, so it counts even if it cannot be opened here.
+            if not faults or container is _7Z:
+                at = start + inner.tell()
+                yield range(start, at)
+
+
+def _sightings(
+    blob: Blob, file: FileSlice, span: range, containers: Sequence[Format] = _INNER
+) -> Iterator[tuple[int, Format]]:
     """Yield where containers begin in `span`, in order."""
     for base, chunk in file.part(span.start, span.stop).chunks():
         if base == 0:
@@ -194,7 +214,7 @@ def _sightings(blob: Blob, file: FileSlice, span: range) -> Iterator[tuple[int, 
         if b"\0" not in chunk or chunk == bytes(len(chunk)):
             continue  # Text or padding, which is most of what is large.
         matches = []
-        for container in _INNER:
+        for container in containers:
             for match in container.pattern.finditer(chunk):
                 if match.start() < limits.MIB:  # The next chunk has the overlap again.
                     start = span.start + base + match.start() - container.offset

@@ -1,0 +1,136 @@
+"""Which native files are filled, which are refused or left whole, and what that may cost."""
+
+import bz2
+import gzip
+import random
+import sys
+import time
+import zipfile
+import zlib
+
+import pytest
+
+import pywm
+from pywm.base import limits
+from pywm.watermark.compressed_blanks import has_compressed_blanks
+from tests.helpers.native import ELF, constant, extension
+from tests.helpers.support import KEY, write, zip_of
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+pytestmark = pytest.mark.on_one_version
+
+BLANKS = constant()
+USES_LIBRARY = b"'CYTHON_COMPRESS_STRINGS=%d'.\0"
+USES_LZSS = b"LZSS string data decompression failed\0"
+PROGRAM = {"app.py": "x = 1"}
+
+
+def lzss(data):
+    return pytest.importorskip("Cython.LZSS").lzss_compress(data)
+
+
+COMPRESSIONS = {
+    "lzss": lambda data: USES_LZSS + lzss(data),
+    "zlib": lambda data: USES_LIBRARY + b"x\xda, by chance" + zlib.compress(data, 9),
+    "bzip2": lambda data: USES_LIBRARY + bz2.compress(data, 9),
+    "zstd": lambda data: USES_LIBRARY + zstd.compress(data, 19),
+}
+
+
+@pytest.mark.parametrize("method", COMPRESSIONS)
+def test_compressed_blanks_are_refused_and_other_compressed_strings_are_not(tmp_path, method):
+    def release(strings):
+        module = extension(COMPRESSIONS[method](b"--num-batches" + strings + b"zip"))
+        return write(tmp_path / "app", PROGRAM | {"core.so": module})
+
+    with pytest.raises(pywm.InputError, match=r"core\.so: its blanks were compressed"):
+        pywm.embed(release(BLANKS), 20, key=KEY)
+    notes = pywm.embed(release(b"a pywm-blank is no blank"), 20, key=KEY).notes
+    assert any("will ship unmarked (core.so)" in note for note in notes)
+
+
+def test_lzss_blanks_are_found_whatever_they_borrow_from_other_strings():
+    chooser = random.Random(0)
+    for number in range(200):
+        starts = (chooser.randrange(len(BLANKS)) for _ in range(chooser.randrange(60)))
+        others = b"".join(BLANKS[start : start + chooser.randrange(20)] for start in starts)
+        assert has_compressed_blanks(USES_LZSS + lzss(others + constant(str(number)))), number
+        assert not has_compressed_blanks(USES_LZSS + lzss(others)), number
+
+
+def test_a_cython_module_without_blanks_takes_linear_time():
+    """Each of these false starts of a zlib stream could cost a copy of the rest of the file."""
+    data = USES_LIBRARY + (b"x\xda" + b"\xff" * 4000) * 10_000
+    start = time.process_time()
+    assert not has_compressed_blanks(data)
+    assert has_compressed_blanks(data + zlib.compress(BLANKS, 9))
+    assert time.process_time() - start < 5
+
+
+@pytest.mark.parametrize(
+    ("body", "is_cythons"),
+    [
+        (b"PyInit__cyutility\0", True),
+        (b"_unellipsify\0memoryview_cwrapper\0", True),
+        (b"\0memoryview_cwrapper\0%.200s does not export expected C %.8s", False),
+        (b"\0View.MemoryView.memoryview_cwrapper\0", False),
+    ],
+)
+def test_cythons_shared_module_is_not_told_to_be_prepared(tmp_path, body, is_cythons):
+    release = write(tmp_path / "app", PROGRAM | {"shared.so": extension(body)})
+    notes = pywm.embed(release, 20, key=KEY).notes
+    assert any("pywm prepare" in note for note in notes) != is_cythons
+    assert ("1 third-party native module will ship unmarked" in notes) == is_cythons
+
+
+def stored_zip(module):
+    return zip_of({"core.so": module}, zipfile.ZIP_STORED)
+
+
+MODULE = extension(b"nuitka_module_loader" + BLANKS)
+ARCHIVES = {
+    "zip": stored_zip(MODULE),
+    "zip and more": stored_zip(MODULE) + bytes(70_000),
+    "two zips": stored_zip(MODULE) + b"between" + stored_zip(MODULE),
+    "gzip": gzip.compress(MODULE, 0),
+}
+
+
+@pytest.mark.parametrize("archive", ARCHIVES)
+def test_a_launcher_with_a_stored_archive_is_left_whole(tmp_path, archive):
+    launcher = ELF + ARCHIVES[archive]
+    done = pywm.embed(write(tmp_path / "app", PROGRAM | {"run": launcher}), 20, key=KEY)
+    assert (done.output / "run").read_bytes() == launcher
+    assert not [note for note in done.notes if "pywm prepare" in note]
+
+
+def test_a_launcher_that_is_the_input_gets_a_new_zip_file_with_right_checksums(tmp_path):
+    output = pywm.embed(write(tmp_path, {"run": ELF + ARCHIVES["zip"]}) / "run", 20, key=KEY).output
+    assert output.read_bytes().startswith(ELF)
+    with zipfile.ZipFile(output) as archive:
+        assert b"pywm-blank" not in archive.read("core.so")  # Reading checks the CRC.
+
+
+@pytest.mark.parametrize("archive", ["zip and more", "gzip"])
+def test_a_launcher_whose_archive_cannot_be_written_again_is_refused(tmp_path, archive):
+    launcher = write(tmp_path, {"run": ELF + ARCHIVES[archive]}) / "run"
+    with pytest.raises(pywm.InputError, match="holds no Python modules"):
+        pywm.embed(launcher, 20, key=KEY)
+
+
+def test_a_file_past_the_limit_is_refused_unread_and_ships_if_excluded(tmp_path, monkeypatch):
+    release = write(tmp_path / "app", PROGRAM | {"core.so": extension(BLANKS)})
+    with (release / "core.so").open("r+b") as file:
+        file.truncate(limits.NATIVE_BYTES + 1)
+    start = time.process_time()
+    with pytest.raises(pywm.InputError, match=r"core\.so: larger than 2,048 MiB.*--exclude"):
+        pywm.embed(release, 20, key=KEY)
+    assert time.process_time() - start < 1
+    monkeypatch.setattr(limits, "NATIVE_BYTES", 4000)
+    write(release, {"core.so": extension(BLANKS)})
+    output = pywm.embed(release, 20, key=KEY, exclude="core.so").output
+    assert (output / "core.so").read_bytes() == extension(BLANKS)

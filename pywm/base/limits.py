@@ -5,7 +5,7 @@ MIB = 1 << 20
 MODULE_BYTES = 64 * MIB
 """One .pyc file, or one source file to be marked."""
 
-PREPARED_BYTES = 4 * MIB
+PREPARED_BYTES = 2 * MIB
 """One source file that `prepare` gives blanks. Its syntax tree takes hundreds of times as much."""
 
 NATIVE_BYTES = 2048 * MIB

@@ -3,6 +3,7 @@
 import ast
 import os
 import shutil
+import tracemalloc
 import zipfile
 
 import pytest
@@ -10,9 +11,8 @@ import pytest
 import pywm
 from pywm.base import limits
 from pywm.base.text import Detail
+from pywm.carriers.constants.source import with_blanks
 from tests.helpers.support import cli, posix_only, python, tree, write
-
-pytestmark = pytest.mark.on_one_version
 
 CODE = "import os\ndef f(): return os.sep\n"
 PACKAGE = {"acme/__init__.py": "", "acme/core.py": CODE}
@@ -91,6 +91,7 @@ def test_other_tools_can_still_read_their_files_and_verbose_names_them(tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.on_one_version
 @pytest.mark.parametrize("build_base", ["build", "out"])
 def test_an_earlier_build_does_not_ship_in_place_of_edited_code(tmp_path, build_base):
     files = {
@@ -167,10 +168,27 @@ class TestPreparingAgain:
             pywm.prepare(write(project, {"acme/data.txt": "two"}), out)
 
 
+def test_an_ending_in_capitals_is_refused_with_the_cause(tmp_path):
+    with pytest.raises(pywm.UsageError, match="write it in lower case"):
+        pywm.prepare(write(tmp_path, {"APP.PY": CODE}) / "APP.PY", tmp_path / "out")
+
+
 def test_a_module_past_the_limit_is_named_and_left_as_it_is(tmp_path):
     large = b"x = 1\n" * (limits.PREPARED_BYTES // 6 + 1)
     changed, (note,) = changed_by_prepare(tmp_path, PACKAGE | {"large.py": large})
     assert changed == set(PACKAGE)
-    assert note.startswith("large.py: has no blanks, since it is larger than 4 MiB")
-    with pytest.raises(pywm.LimitExceeded, match=r"large\.py: larger than 4 MiB"):
+    assert note.startswith("large.py: has no blanks, since it is larger than 2 MiB")
+    with pytest.raises(pywm.LimitExceeded, match=r"large\.py: larger than 2 MiB"):
         pywm.prepare(tmp_path / "project/large.py", tmp_path / "alone")
+
+
+@pytest.mark.parametrize("layout", ["x = [{}]\n", "x = [\n{}\n]\n\nimport os\n"])
+def test_a_very_long_line_takes_memory_in_proportion_to_its_length(layout):
+    text = layout.format("1," * 10_000).encode()
+    tracemalloc.start()
+    try:
+        prepared = with_blanks("m.py", text)
+        assert tracemalloc.get_traced_memory()[1] < 50 * len(text)
+    finally:
+        tracemalloc.stop()
+    assert prepared.startswith(text + b'("pywm-blank-')

@@ -3,6 +3,7 @@
 import re
 import tokenize
 from collections.abc import Iterator
+from itertools import takewhile
 from tokenize import TokenInfo
 
 from pywm.base.errors import InputError
@@ -10,6 +11,8 @@ from pywm.carriers.constants import strings
 
 _CLAUSES = {"elif", "else", "except", "finally", "ELIF", "ELSE"}
 _NO_CODE = {tokenize.COMMENT, tokenize.NL, tokenize.ENDMARKER}
+_LONGEST_LINE = 5_000
+"""The tokenizer of early 3.12 copies the whole line for each token in it."""
 
 
 def with_blanks(name: str, source: bytes) -> bytes:
@@ -79,7 +82,7 @@ def _top_level_lines(lines: list[str]) -> Iterator[list[TokenInfo]]:
     """Yield the tokens of each logical line that is not indented. Cython has no `ast` to ask."""
     tokens: list[TokenInfo] = []
     depth = 0
-    for token in tokenize.generate_tokens(iter(lines).__next__):
+    for token in _tokens(lines):
         if token.type in (tokenize.INDENT, tokenize.DEDENT):
             depth += 1 if token.type == tokenize.INDENT else -1
         elif token.type == tokenize.NEWLINE:
@@ -88,6 +91,17 @@ def _top_level_lines(lines: list[str]) -> Iterator[list[TokenInfo]]:
             tokens = []
         elif token.type not in _NO_CODE:
             tokens.append(token)
+
+
+def _tokens(lines: list[str]) -> Iterator[TokenInfo]:
+    """Yield the tokens before the first very long line, without their copies of the line."""
+    short = list(takewhile(lambda line: len(line) <= _LONGEST_LINE, lines))
+    try:
+        for token in tokenize.generate_tokens(iter(short).__next__):
+            yield token._replace(line="")
+    except tokenize.TokenError:
+        if len(short) == len(lines):  # Otherwise the cut may have fallen inside a statement.
+            raise
 
 
 def _appended(source: bytes, lines: list[bytes], statement: bytes) -> bytes:

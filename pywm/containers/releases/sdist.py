@@ -53,10 +53,12 @@ class Sdist(Release):
         try:
             self._decompress()
             self._archive = tarfile.TarFile(fileobj=self._file)
+            end = 0
             for entry in self._archive:
                 self._add(entry)
+                end = self._archive.offset
             # tarfile takes a damaged header for the end, where only zeros may follow.
-            self._file.seek(self._archive.offset)
+            self._file.seek(end)
             if self._file.read(limits.MIB).strip(b"\0"):
                 raise tarfile.ReadError("a bad header")
         except (*_DAMAGE, *_DAMAGE_IN_HEADERS) as error:

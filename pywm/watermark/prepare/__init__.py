@@ -96,12 +96,14 @@ def _open(source: Path) -> Release:
         return Project(source)
     if not source.is_file():
         raise InputError(f"{source}: no such file or folder; check the path")
-    if source.name.endswith(_SDIST_SUFFIXES):
+    if source.name.lower().endswith(_SDIST_SUFFIXES):
         return Sdist(source)
-    if source.suffix not in SUFFIXES:
+    if source.suffix.lower() not in SUFFIXES:
         raise UsageError(
             f"{source}: not source; give an sdist (.tar.gz), a folder, or a .py, .pyw or .pyx file"
         )
+    if source.suffix not in SUFFIXES:
+        raise UsageError(f"{source}: the ending has capitals; write it in lower case")
     return SingleModule(source)
 
 
@@ -109,7 +111,7 @@ def _destination(release: Release, output: Path) -> Path:
     if isinstance(release, Project):
         return destination_of(release, output)
     suffixes = _SDIST_SUFFIXES if isinstance(release, Sdist) else SUFFIXES
-    is_file = output.name.endswith(suffixes) and not output.is_dir()
+    is_file = output.name.lower().endswith(suffixes) and not output.is_dir()
     return output if is_file else output / release.path.name
 
 

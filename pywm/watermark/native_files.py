@@ -12,11 +12,9 @@ from pywm.carriers.constants import strings
 from pywm.carriers.constants.signatures import find_signatures
 from pywm.containers import native
 from pywm.containers.releases.release import Release
+from pywm.watermark.compiler_settings import CYTHON_ADVICE, SETTINGS
 from pywm.watermark.options import Options, matches, may_mark
 from pywm.watermark.shipping import Shipping
-
-CYTHON_SETTING = "CPPFLAGS=-DCYTHON_COMPRESS_STRINGS=0"
-NUITKA_SETTING = "--onefile-no-compression"
 
 _SMALLEST_BYTES = 2048
 _VOIDS_AUTHENTICODE = (
@@ -94,7 +92,8 @@ def _sort_file(release: Release, name: str, result: NativeFiles) -> None:
     if strings.has_gaps(blanks) or has_compressed_blanks(data):
         raise InputError(
             f"{release.location(name)}: its blanks were compressed, and cannot be filled; "
-            f"build it again from clean, with {CYTHON_SETTING} for Cython"
+            "build it again from clean, and turn Cython's compression off",
+            *CYTHON_ADVICE,
         )
     if blanks:
         result.with_blanks[name] = data
@@ -192,9 +191,17 @@ def _warning_of_unmarked(release: Release, shipping: Shipping, files: NativeFile
     warning = f"{count(len(names), 'native module')} will ship unmarked ({listed(names, 5)})"
     if shadowed:
         warning += f", and shadow {listed(shadowed, 3)}, whose mark can be deleted without harm"
-    warning += "; run `pywm prepare` on the source before you compile it"
+    if files.with_blanks or any(
+        map(strings.has_blanks, map(release.read_module, sources.values()))
+    ):
+        warning += (
+            "; other modules were prepared, so see what `pywm prepare -v` left without blanks and "
+            "name it with --include there, or --exclude here what was not written in Python"
+        )
+    else:
+        warning += "; run `pywm prepare` on the source before you compile it"
     if any(_is_program(name, files.described[name]) for name in names):
-        warning += f", and give Nuitka {NUITKA_SETTING} beside --onefile"
+        warning += f", and give Nuitka {SETTINGS['nuitka']} beside --onefile"
     return warning
 
 

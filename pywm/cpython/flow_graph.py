@@ -1,5 +1,6 @@
 """Building control-flow graphs from instructions and exception tables, for any version."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -96,3 +97,31 @@ def build_flow(code: Code, version: Version) -> Flow:
             ahead += (block_at[target],)
         successors.append(ahead)
     return Flow(blocks, successors, [block_at[at] for at in handlers if at in block_at])
+
+
+def jump_graph(code: Code, version: Version) -> list[tuple[int, ...]]:
+    """Return, for each instruction that jumps or leaves, those that can be the next to do so.
+
+    This has the same branches as `build_flow`, connected in the same way. It is several times as
+    fast, because a regex passes over all the other instructions.
+    """
+    bytecode, opcodes, up_to_jump = code.bytecode, version.by_number, version.up_to_jump.match
+    ends, jumps, end = [], [], 0
+    while end < len(bytecode):
+        found = up_to_jump(bytecode, end)
+        if not found:  # The code is damaged, and `build_flow` makes the best of it or says how.
+            return build_flow(code, version).successors
+        end = found.end()
+        ends.append(end)
+        jumps.append(found.groups())
+    successors = []
+    for index, (prefixes, jump) in enumerate(jumps):
+        ahead: tuple[int, ...] = ()
+        if jump and (op := opcodes[jump[0]]).direction:
+            if op.falls_through and index + 1 < len(jumps):
+                ahead = (index + 1,)
+            arg = int.from_bytes(prefixes[1::2][-3:] + jump[1:2]) if prefixes else jump[1]
+            if 0 <= (target := ends[index] + 2 * op.direction * arg) < end:
+                ahead += (bisect_right(ends, target),)
+        successors.append(ahead)
+    return successors

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Iterable
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -103,11 +104,28 @@ class Version:
 
     @cached_property
     def _instruction_stream(self) -> re.Pattern[bytes]:
-        by_caches: dict[int, bytes] = {}
-        for op in self.by_name.values():
-            by_caches[op.caches] = by_caches.get(op.caches, b"") + b"\\x%02x" % op.number
-        choices = (b"[%s].{%d}" % (ops, 1 + 2 * caches) for caches, ops in by_caches.items())
-        return re.compile(b"(?:%s)++" % b"|".join(choices), re.DOTALL)
+        return re.compile(_one_of(self.by_name.values()) + b"++", re.DOTALL)
+
+    @cached_property
+    def up_to_jump(self) -> re.Pattern[bytes]:
+        """A regex for instructions up to the next one that jumps or leaves, or up to the end.
+
+        Group 1 is the EXTENDED_ARG prefixes of that last instruction, and group 2 is its rest.
+        """
+        prefix = self.by_name["EXTENDED_ARG"]
+        jumps = {op for op in self.by_name.values() if op.direction or not op.falls_through}
+        prefixes, others = _one_of([prefix]) + b"*+", {*self.by_name.values()} - jumps - {prefix}
+        parts = prefixes, _one_of(others), prefixes, _one_of(jumps)
+        return re.compile(rb"(?:%s%s)*+(%s)(%s|\Z)" % parts, re.DOTALL)
+
+
+def _one_of(opcodes: Iterable[Opcode]) -> bytes:
+    """Return a regex for any of these instructions, with its argument and inline caches."""
+    by_caches: dict[int, bytes] = {}
+    for op in opcodes:
+        by_caches[op.caches] = by_caches.get(op.caches, b"") + b"\\x%02x" % op.number
+    choices = (b"[%s].{%d}" % (ops, 1 + 2 * caches) for caches, ops in sorted(by_caches.items()))
+    return b"(?:%s)" % b"|".join(choices)
 
 
 @cache

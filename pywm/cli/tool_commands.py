@@ -68,10 +68,10 @@ def fingerprint(key: str | None, key_file: Path | None) -> None:
 
 @click.command(epilog=examples("graph 20", "graph 45 --form f2 -o graph.svg"))
 @click.argument("w", type=number)
-@click.option("--form", type=click.Choice(["f1", "f2"]), default="f1", help="Default: f1.")
+@click.option("--form", type=click.Choice(["f1", "f2", "half"]), default="f1", help="Default: f1.")
 @_format
 @_output
-def graph(w: int, form: Literal["f1", "f2"], kind: str | None, output: Path | None) -> None:
+def graph(w: int, form: Literal["f1", "f2", "half"], kind: str | None, output: Path | None) -> None:
     """Show the permutation, runs and flow-graph of the number W."""
     from pywm.report.graph import FORMATS
 
@@ -109,6 +109,8 @@ def show(
     kind = _choose_format(kind, output, keys)
     flows = views.functions_in(file, function, keys[0] if keys else None)
     _deliver(views.render(flows, kind, is_chosen=function is not None), output, keys)
+    if function is None and kind in ("dot", "svg"):
+        say(views.say_what_is_drawn(flows))
 
     marks = [mark for flow in flows for mark in flow.marks]
     unread = sum(mark.w is None and mark.number.bit_length() == GRAPH_BITS for mark in marks)

@@ -35,7 +35,7 @@ class Figure(NamedTuple):
 
 
 def form_name(w: int, form: Form) -> str:
-    is_both = back_edges(w, "f1") == back_edges(w, "f2")
+    is_both = form != "half" and back_edges(w, "f1") == back_edges(w, "f2")
     return form.upper() + (" (F1 and F2 are equal here)" if is_both else "")
 
 
@@ -43,9 +43,21 @@ def runs_text(w: int) -> str:
     return " | ".join(" ".join(map(str, run)) for run in bitonic_runs(encode_sip(w)))
 
 
-def run_colours(w: int) -> dict[int, str]:
-    runs = bitonic_runs(encode_sip(w))
-    return {node: _COLOURS[index % len(_COLOURS)] for index, run in enumerate(runs) for node in run}
+def half_text(w: int) -> str:
+    """Say how the nodes of a half graph relate to the permutation."""
+    n = w.bit_length()
+    return f"1 to {n + 1} stand for the permutation's {n + 1} to {2 * n + 1}"
+
+
+def run_colours(w: int, form: Form = "f1") -> dict[int, str]:
+    """Return the colour of each node, which is that of its run in the permutation."""
+    runs, left_out = bitonic_runs(encode_sip(w)), w.bit_length() if form == "half" else 0
+    return {
+        entry - left_out: _COLOURS[index % len(_COLOURS)]
+        for index, run in enumerate(runs)
+        for entry in run
+        if entry > left_out
+    }
 
 
 def as_svg(w: int, form: Form, repaired: Collection[int] = (), *, captioned: bool = True) -> str:
@@ -57,7 +69,7 @@ def draw(w: int, form: Form, repaired: Collection[int] = (), lines: Iterable[str
 
     `repaired` nodes are dashed.
     """
-    targets, colours = back_edges(w, form), run_colours(w)
+    targets, colours = back_edges(w, form), run_colours(w, form)
     s = len(targets) + 1
     layout = _layout(s)
     width, height = layout.width, layout.height
@@ -86,7 +98,7 @@ def draw(w: int, form: Form, repaired: Collection[int] = (), lines: Iterable[str
 
 def caption(w: int, form: Form) -> Iterator[str]:
     colours = run_colours(w)
-    letters = int((_layout(len(colours) + 1).width - 2 * _MARGIN) / _LETTER)
+    letters = int((_layout(len(back_edges(w, form)) + 1).width - 2 * _MARGIN) / _LETTER)
     name = w if w.bit_length() <= 64 else f"a {w.bit_length()}-bit number"
     yield f'<tspan font-weight="bold">The graph of {name}</tspan>, in form {form_name(w, form)}'
     yield "Its permutation, cut into bitonic runs, which rise and then fall:"
@@ -96,6 +108,8 @@ def caption(w: int, form: Form) -> Iterator[str]:
             f'<tspan fill="{word_colours.get(word, _INK)}">{word}</tspan>' for word in row.split()
         )
         yield f'<tspan font-weight="bold">{" ".join(spans)}</tspan>'
+    if form == "half":
+        yield f"The nodes {half_text(w)}."
     yield "Black arrows are the Hamiltonian path, from s to t."
     yield "Back edges have the colour of the run that they start in."
 

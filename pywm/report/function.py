@@ -53,10 +53,25 @@ def render(flows: Sequence[FlowGraph], kind: str, *, is_chosen: bool) -> str:
         case "json":
             return as_json(flows if is_chosen else marked)
         case "dot":
-            return as_dot((marked or flows)[0])
+            return as_dot(_drawn(flows))
         case "svg":
-            return as_svg((marked or flows)[0])
+            return as_svg(_drawn(flows))
     raise UsageError("format must be text, json, dot or svg")
+
+
+def _drawn(flows: Sequence[FlowGraph]) -> FlowGraph:
+    """Return the one function that a picture shows: the first with a graph, or else the first."""
+    return next((flow for flow in flows if flow.marks), flows[0])
+
+
+def say_what_is_drawn(flows: Sequence[FlowGraph]) -> str:
+    """Tell a user who chose no function which one the picture shows, and why."""
+    marked = sum(bool(flow.marks) for flow in flows)
+    if marked > 1:
+        reason = f"the first of {marked:,} functions with graphs"
+    else:
+        reason = "the only function with graphs" if marked else "since no function has a graph"
+    return f"drew {printable(_drawn(flows).function)}, {reason}; choose another with --function"
 
 
 def as_list(marked: Sequence[FlowGraph]) -> str:
@@ -76,7 +91,7 @@ def as_text(flows: Sequence[FlowGraph]) -> str:
             arrow = f"-> {', '.join(map(str, successors))}" if successors else ""
             rows.append(f"{box:5}  {label:26} {arrow}".rstrip())
         paragraphs.append("\n".join(rows))
-        for index, mark in enumerate(flow.marks, start=1):
+        for index, mark in enumerate(flow.marks):
             rows = [f"{f'graph {index}':14}{_piece(mark)}".rstrip()]
             rows.append(graph.as_text(mark.number, mark.form, "number"))
             rows.append(f"{'path blocks':14}{' '.join(map(str, mark.path))}")
@@ -114,7 +129,7 @@ def as_dot(flow: FlowGraph) -> str:
 
 
 def _dot_cluster(mark: GraphMark) -> list[str]:
-    colours = drawing.run_colours(mark.number)
+    colours = drawing.run_colours(mark.number, mark.form)
     s, block = len(mark.path) - 1, mark.path[::-1]
     title = f"{drawing.form_name(mark.number, mark.form)} of {mark.number}"
     label = "\\n".join(filter(None, [title, drawing.runs_text(mark.number), _piece(mark)]))
@@ -172,7 +187,7 @@ def as_svg(flow: FlowGraph) -> str:
 def _boxes(flow: FlowGraph) -> dict[int, tuple[str, list[int]]]:
     """Return each block's label and successors, with every graph folded into its block s."""
     folded = {block: mark.path[0] for mark in flow.marks for block in mark.blocks}
-    labels = {mark.path[0]: f"graph {index}" for index, mark in enumerate(flow.marks, start=1)}
+    labels = {mark.path[0]: f"graph {index}" for index, mark in enumerate(flow.marks)}
     guards = {mark.guard for mark in flow.marks}
     exits = {mark.path[-1] for mark in flow.marks}
     boxes: dict[int, tuple[str, list[int]]] = {}

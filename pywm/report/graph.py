@@ -3,19 +3,20 @@
 import json
 from collections.abc import Callable
 
-from pywm.codec import Form, bitonic_runs, edges, encode_sip
-from pywm.report.drawing import as_svg, form_name, run_colours, runs_text
+from pywm.codec import Form, back_edges, bitonic_runs, edges, encode_sip
+from pywm.report.drawing import as_svg, form_name, half_text, run_colours, runs_text
 
 
 def as_text(w: int, form: Form, name: str = "w") -> str:
-    sip = encode_sip(w)
-    back = edges(w, form)[len(sip) + 1 :]
+    sip, top = encode_sip(w), len(back_edges(w, form))
+    back = edges(w, form)[top + 1 :]
     lines = {
         name: f"{w} (binary {w:b})",
         "form": form_name(w, form),
         "permutation": " ".join(map(str, sip)),
         "bitonic runs": runs_text(w),
-        f"{form.upper()} path": f"s = {len(sip) + 1} -> {len(sip)} -> ... -> 1 -> 0 = t",
+        **({"nodes": half_text(w)} if form == "half" else {}),
+        f"{form.upper()} path": f"s = {top + 1} -> {top} -> ... -> 1 -> 0 = t",
         "back edges": "  ".join(f"{node}->{target}" for node, target in back),
     }
     return "\n".join(f"{title:14}{text}" for title, text in lines.items())
@@ -29,7 +30,7 @@ def as_json(w: int, form: Form) -> str:
 
 
 def as_dot(w: int, form: Form) -> str:
-    colours = run_colours(w)
+    colours = run_colours(w, form)
     lines = [f"digraph {form.upper()} {{", "  rankdir=LR;", "  node [shape=circle];"]
     lines.append(f'  label="{form_name(w, form)}";')
     for node, target in edges(w, form):

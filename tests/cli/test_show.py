@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 import pywm
+from pywm import codec
 from tests.helpers.support import FROZEN, FROZEN_SECRET, ROOT, SAMPLES, cli, tree, write
 
 pytestmark = pytest.mark.on_one_version
@@ -40,6 +41,31 @@ def test_every_format_shows_the_function_and_its_graphs():
     for text in (show("text"), show("dot"), drawn):
         for fact in (runs, mark["number"], mark["form"].upper(), "piece 5 of w = 20", ", guard"):
             assert str(fact) in text
+
+
+def test_a_picture_says_which_function_it_shows():
+    drawn = cli("show", KEYED, "--format", "svg", env={})
+    assert "drew <module>, the first of 2 functions with graphs" in drawn.stderr
+    unmarked = cli("show", SAMPLES / "invoice.py", "--format", "dot", env={})
+    assert "drew <module>, since no function has a graph" in unmarked.stderr
+    assert not cli("show", KEYED, "--format", "svg", "--function", "greet", env={}).stderr
+
+
+def test_graphs_are_numbered_from_0_like_pieces():
+    text = pywm.show(KEYED, function="<module>", key=FROZEN_SECRET)
+    titles = [line.split()[:4] for line in text.splitlines() if line.startswith("graph")]
+    assert titles == [["graph", str(index), "piece", str(index)] for index in range(5)]
+
+
+@pytest.mark.parametrize(("w", "nodes"), [(20, 8), (25354418075, 38)])
+def test_a_half_graph_in_every_format(w, nodes):
+    def graph(kind):
+        return cli("graph", w, "--form", "half", "--format", kind).stdout
+
+    assert [tuple(edge) for edge in json.loads(graph("json"))["edges"]] == codec.edges(w, "half")
+    assert len(ElementTree.fromstring(graph("svg")).findall(".//{*}circle")) == nodes
+    assert graph("dot").count("->") == 2 * nodes - 3
+    assert f"s = {nodes - 1} -> {nodes - 2} ->" in graph("text")
 
 
 def test_an_unmarked_file():

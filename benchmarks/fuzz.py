@@ -36,7 +36,7 @@ with atheris.instrument_imports(include=["pywm"]):
     from pywm.containers.unpacking import Source, Unreadable
     from pywm.containers.unpacking.dispatch import search_file
     from pywm.cpython import reader, versions
-    from pywm.cpython.flow_graph import build_flow
+    from pywm.cpython.flow_graph import build_flow, jump_graph
     from pywm.report import wording
     from pywm.tracing.proofs import proof_file
     from pywm.tracing.proofs.checkpoints import canonical
@@ -78,7 +78,7 @@ def fuzz_flow(data: bytes) -> None:
         version, table = VERSIONS[data[0] % len(VERSIONS)], data[1:13]
         code = reader.Code("f", data[13 : len(data) - 1 + len(data) % 2], CONSTANTS, table)
         flow = build_flow(code, version)
-        for successors in (flow.successors, unflatten(flow, code, version, 1).successors):
+        for successors in (jump_graph(code, version), unflatten(flow, code, version).successors):
             for graph in examine_flow(successors, 35).damaged:
                 repair(graph, 35, 300)
 

@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from pywm.base import limits
 from pywm.carriers.pieces import GRAPH_BITS
+from pywm.codec.flowgraph import Form, node_count
 
 if TYPE_CHECKING:  # Searching does without the modules that plan, and `extract` without sites.
     from pywm.base.key import Key
     from pywm.carriers.branches.read import Site
     from pywm.carriers.outline import CallCounts, Outline
-    from pywm.codec import Form
     from pywm.cpython.reader import Code
     from pywm.cpython.versions import Version
 
@@ -44,19 +44,28 @@ class Demand:
     """What has to be embedded, and how much room it may take."""
 
     nodes: int
-    """Of one graph."""
+    """The number of branch nodes in each full graph."""
     needed: int
     """Pieces in one whole mark."""
     budget: float
+    """The percentage of the bytecode that graphs may add. See `is_capped`."""
     per_module: bool = False
     live: bool = True
     at_least: int = 0
     bundle: int = 1
     """How many graphs a host gets each time that it is chosen."""
+    top_up: int = 0
+    """How many different pieces each module should hold, so that it names its recipient alone."""
+    is_capped: bool = False
+    """True if the user gave the budget. Otherwise the graphs that top modules up come on top."""
 
     @property
     def lean(self) -> bool:
         return self.budget == 0
+
+    def nodes_in(self, form: Form | None) -> int:
+        """Return the number of branch nodes in a graph of this form. None is either full form."""
+        return node_count(self.nodes // 2, form or "f1")
 
 
 class Program(NamedTuple):

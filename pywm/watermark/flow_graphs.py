@@ -3,19 +3,20 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import networkx
 
 from pywm.base import limits
 from pywm.base.arguments import StrPath, as_key
-from pywm.base.errors import InputError, LimitExceeded
+from pywm.base.errors import InputError, InvalidEncoding, LimitExceeded
 from pywm.base.key import Key
-from pywm.carriers.graphs.read import copies_beyond_chance
+from pywm.carriers.graphs.read import beyond_chance
 from pywm.carriers.graphs.read.hamiltonian import Match, intact_graphs
 from pywm.carriers.graphs.read.normalise import normalise
 from pywm.carriers.pieces import Pool, split
-from pywm.codec import Form
+from pywm.codec import Form, decode_graph
 from pywm.cpython import locations, pyc, reader, untrusted_source, versions
 from pywm.cpython.flow_graph import Flow, build_flow
 
@@ -73,7 +74,9 @@ def _read_flows(path: Path) -> list[FlowGraph]:
         blocks += len(flow.blocks)
         if blocks > _MOST_BLOCKS:
             raise _too_large(f"{_MOST_BLOCKS:,} blocks")
-        flows.append(FlowGraph(code.qualname, _as_digraph(flow, code), _marks(flow.successors)))
+        graph = _as_digraph(flow, code)
+        marks = tuple(_decoded(mark, graph) for mark in _marks(flow.successors))
+        flows.append(FlowGraph(code.qualname, graph, marks))
     return flows
 
 
@@ -112,16 +115,33 @@ def _as_digraph(flow: Flow, code: reader.Code) -> "networkx.DiGraph[int]":
     return graph
 
 
-def _marks(successors: Sequence[Sequence[int]]) -> tuple[GraphMark, ...]:
+def _marks(successors: Sequence[Sequence[int]]) -> list[GraphMark]:
+    """Find the graphs with the reader that every search uses."""
     found = list(intact_graphs(normalise(successors)))
-    copies = Counter(match.number for match, _ in found)
+    counted = set(beyond_chance([match for match, _ in found]))
     arrivals = Counter(successor for ahead in successors for successor in ahead)
     marks = [
         _locate(match, branches, successors, arrivals)
         for match, branches in found
-        if copies[match.number] >= copies_beyond_chance(match.number)
+        if match in counted
     ]
-    return tuple(sorted(marks, key=lambda mark: mark.path))
+    return sorted(marks, key=lambda mark: mark.path)
+
+
+def _decoded(mark: GraphMark, flow: "networkx.DiGraph[int]") -> GraphMark:
+    """Give a mark the number that the paper's decoders read from its blocks.
+
+    They need the graph exactly as it was embedded. Where a rewrite has added branches to it, or has
+    merged s into N, the number stays the one that the reader found by normalising.
+    """
+    graph: networkx.DiGraph[int] = networkx.DiGraph(flow.out_edges(mark.blocks))
+    for block in mark.blocks.difference(mark.path):  # These only lie on an edge.
+        graph.add_edges_from(list(product(graph.predecessors(block), graph.successors(block))))
+        graph.remove_node(block)
+    try:
+        return replace(mark, number=decode_graph(graph, "half" if mark.form == "half" else None))
+    except InvalidEncoding:
+        return mark
 
 
 def _locate(

@@ -15,7 +15,7 @@ from pywm.watermark.evidence import Evidence
 from pywm.watermark.scan import Scan, contents, scan, scan_found
 
 _ENOUGH_SITES = 1_000
-"""Rewriting is slow, so a large program gives only a sample of its modules without graphs."""
+"""Rewriting is slow, so a large program gives only a sample of its modules without full graphs."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class StressResult:
     rewrite: str
     w: int
     pieces: int
-    """How many of the mark's graphs were found after the rewrite."""
+    """How many of the mark's graphs were found after the rewrite, in the modules rewritten."""
     pieces_before: int
     recovered: bool
     """Whether a blind extraction still gives w."""
@@ -45,13 +45,18 @@ def stress(
     before = Evidence(found, key)
     if not before.opened:
         return []
-    results = []
-    scans = parallel_map(partial(rewrite_and_scan, _sample(found)), rewrites.REWRITES, jobs)
+    results, sample = [], _sample(found)
+    rewritten_locations = {module.location for module in sample}
+    graphs_before = {
+        w: sum(piece.location in rewritten_locations for piece in before.blind_mark(w).pieces)
+        for w in before.opened
+    }
+    scans = parallel_map(partial(rewrite_and_scan, sample), rewrites.REWRITES, jobs)
     for done, (name, rewritten) in enumerate(zip(rewrites.REWRITES, scans, strict=True), start=1):
         after = Evidence(rewritten, key)
         for w in before.opened:
             mark = after.mark(w, after.sites.counts())
-            pieces = len(mark.pieces), len(before.blind_mark(w).pieces)
+            pieces = len(mark.pieces), graphs_before[w]
             outcome = mark.branches.evidence_bits, after.passes(mark)
             results.append(StressResult(name, w, *pieces, w in after.opened, *outcome))
         progress("Rewriting", done, len(rewrites.REWRITES))
@@ -74,8 +79,11 @@ def rewrite_and_scan(modules: list[Bytecode], name: str, seed: int = 0) -> Scan:
 
 
 def _sample(found: Scan) -> list[Bytecode]:
-    """Return the modules with graphs, and then their neighbours with the most sites."""
-    chosen = {piece.location for piece in found.graphs}
+    """Return the modules with full graphs, some with half graphs, and those with the most sites."""
+    chosen = {piece.location for piece in found.graphs if piece.form != "half"}
+    # One module for each number, so that the sample holds every piece of every mark.
+    halves = {piece.number: piece.location for piece in found.graphs if piece.form == "half"}
+    chosen.update(halves.values())
     sizes = {location: len(sites) for location, sites in found.sites.items()}
     total = sum(sizes.get(location, 0) for location in chosen)
     for location in sorted(sizes.keys() - chosen, key=lambda name: (-sizes[name], name)):

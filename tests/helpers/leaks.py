@@ -48,7 +48,7 @@ def each_module(folder, pattern, output, suffix, change):
 
 def without_graphs(module):
     def cut(_, code):
-        has_room = versions.running().count_branches(code.co_code) > 70
+        has_room = versions.running().count_branches(code.co_code) > 35
         return rewrites.apply(rewrites.REWRITES["cut graphs"], code) if has_room else code
 
     return pyc.transform(module, cut)

@@ -1,4 +1,4 @@
-"""The graph carrier: each piece of w becomes the flow-graph F1 or F2, inside a function.
+"""The graph carrier: each piece of w becomes a flow-graph, in a function or a module's body.
 
 `write.planner` picks the functions, and `write.inject` puts the graphs in. `read` finds them again,
 by their shape alone. docs/format.md is the specification.

@@ -6,23 +6,35 @@ hands back, for `repair` to work on with as much effort as the caller can spare.
 
 from collections import Counter
 from collections.abc import Sequence
+from math import ceil
 from typing import NamedTuple
 
 from pywm.base import limits
 from pywm.base.errors import LimitExceeded
-from pywm.carriers.graphs.read.hamiltonian import Match, intact_graphs
-from pywm.carriers.graphs.read.normalise import Graph, normalise
+from pywm.carriers.graphs.read.hamiltonian import Match, expected_steps, intact_graphs, read_steps
+from pywm.carriers.graphs.read.normalise import Graph, busiest_branch, normalise
 from pywm.carriers.graphs.read.repair import could_hold_graph, fewest_nodes, repair
 from pywm.carriers.graphs.read.unflatten import unflatten
-from pywm.cpython.flow_graph import build_flow
+from pywm.codec.flowgraph import Form, node_count
+from pywm.cpython.flow_graph import build_flow, jump_graph
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 
-__all__ = ["Graph", "Match", "copies_beyond_chance", "examine", "examine_flow", "repair"]
+__all__ = [
+    "Graph",
+    "Match",
+    "copies_beyond_chance",
+    "examine",
+    "examine_flow",
+    "is_readable",
+    "repair",
+]
 
 _CHANCE_BITS = 8
 """Graphs of shorter numbers can be the top of a damaged longer one."""
 _FEWEST_PLAIN_NODES = 9
+_FEWEST_HALF_NODES = 36
+"""The nodes that a plain number's half graphs need between them. A piece's graph has as many."""
 
 
 class Graphs(NamedTuple):
@@ -40,7 +52,7 @@ class Examined(NamedTuple):
 def examine(code: Code, version: Version, bits: int | None) -> Examined:
     """Look for the graphs of `bits`-bit numbers, or for the intact graphs of any numbers."""
     # This count, made at C speed, rejects all but a few real functions.
-    fewest = fewest_nodes(bits) if bits else _FEWEST_PLAIN_NODES
+    fewest = node_count(bits, "half") if bits else _FEWEST_PLAIN_NODES
     branches = version.count_branches(code.bytecode)
     if branches < fewest:
         return Examined([], [])
@@ -48,22 +60,21 @@ def examine(code: Code, version: Version, bits: int | None) -> Examined:
         raise LimitExceeded(
             f"a function has more than {limits.FUNCTION_BRANCHES:,} branches; leave this file out"
         )
-    flow = build_flow(code, version)
-    matches, damaged = examine_flow(flow.successors, bits)
-    explained = sum(2 * match.number.bit_length() + 1 for match in matches)
+    jumps = jump_graph(code, version)
+    matches, damaged = examine_flow(jumps, bits)
+    explained = sum(node_count(match.number.bit_length(), match.form) for match in matches)
     gave_up = False
-    if branches - explained >= fewest:  # The rest may be behind a dispatcher.
+    # The rest may be behind a dispatcher, to which each of their nodes would lead.
+    if branches - explained >= fewest and busiest_branch(jumps) >= fewest:
         known = {match.number for match in matches}
-        successors, gave_up = unflatten(flow, code, version, fewest)
+        successors, gave_up = unflatten(build_flow(code, version), code, version)
         hidden = examine_flow(successors, bits)
         matches += [match for match in hidden.intact if match.number not in known]
         damaged += hidden.damaged
     if bits:
         matches = [match for match in matches if match.number.bit_length() == bits]
         return Examined(matches, damaged, gave_up)
-    copies = Counter(match.number for match in matches)
-    matches = [m for m in matches if copies[m.number] >= copies_beyond_chance(m.number)]
-    return Examined(matches, [], gave_up)
+    return Examined(beyond_chance(matches), [], gave_up)
 
 
 def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graphs:
@@ -71,7 +82,8 @@ def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graph
     matches, taken = [], set()
     for match, nodes in intact_graphs(graph):
         matches.append(match)
-        if match.number.bit_length() >= _CHANCE_BITS:
+        # What is taken here does not go to repair, whose allowance is for damaged full graphs.
+        if match.number.bit_length() >= ((bits or 0) if match.form == "half" else _CHANCE_BITS):
             taken.update(nodes)
     if not bits or len(graph) - len(taken) < fewest_nodes(bits):
         return Graphs(matches, [])
@@ -80,6 +92,23 @@ def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graph
     return Graphs(matches, [rest] if could_hold_graph(rest, bits) else [])
 
 
-def copies_beyond_chance(number: int) -> int:
-    """Return how often one code object has to hold a graph. Three nested loops encode 1."""
+def beyond_chance(matches: Sequence[Match]) -> list[Match]:
+    """Return those of one code object's graphs that its own loops cannot be mistaken for."""
+    copies = Counter(match.number for match in matches)
+    return [m for m in matches if copies[m.number] >= copies_beyond_chance(m.number, m.form)]
+
+
+def copies_beyond_chance(number: int, form: Form = "f1") -> int:
+    """Return how often one code object has to hold a graph before it counts as a plain mark.
+
+    Three nested loops are the full graph of 1, and n + 1 of them the half graph of 2^n - 1.
+    """
+    if form == "half":
+        return ceil(_FEWEST_HALF_NODES / node_count(number.bit_length(), form))
     return max(1, 16 >> number.bit_length())
+
+
+def is_readable(number: int, form: Form) -> bool:
+    """Tell whether the graph of `number` reads as that number. A few half graphs do not."""
+    match = read_steps(expected_steps(number, form))
+    return match is not None and match.number == number

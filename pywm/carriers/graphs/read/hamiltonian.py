@@ -4,14 +4,18 @@ The bits are read straight off the back edges, and checked by encoding them agai
 decoder, by way of the permutation, is `codec.decode_back_edges`.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 from pywm.carriers.graphs.read.normalise import Graph
 from pywm.codec import FORMS, Form, back_edges
 
 _LONGEST_PATH = 2 * 256 + 1
+_SHORTEST_HALF = 4
+"""Half graphs with fewer nodes are ordinary loops, or the full graph of 1."""
 
 
 class Match(NamedTuple):
@@ -35,11 +39,24 @@ def expected_steps(number: int, form: Form) -> list[int]:
 
 def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
     """Yield each graph with its nodes. A path starts at N, which loops to itself through s."""
+    arrivals = Counter(chain.from_iterable(graph.values()))
     for start, successors in graph.items():
         if start in successors:
             path, steps = _walk(graph, start)
-            if match := _read(steps):
+            match = read_steps(steps)
+            if match and not (match.form == "half" and _has_lower_half(path, steps, arrivals)):
                 yield match, path
+
+
+def _has_lower_half(path: list[int], steps: list[int], arrivals: Counter[int]) -> bool:
+    """Tell whether what reads as a half graph is only the top of a longer, damaged graph.
+
+    A half graph is entered at N alone. The rest of a longer graph has back edges to at least two
+    other nodes, while a stray jump enters at just one.
+    """
+    targets = set(steps)  # Below N, a node has its path edge and at most one back edge coming in.
+    entered = [step for step in range(1, len(path)) if arrivals[path[step]] > 1 + (step in targets)]
+    return len(entered) > 1
 
 
 def _walk(graph: Graph, node: int) -> tuple[list[int], list[int]]:
@@ -60,16 +77,19 @@ def _walk(graph: Graph, node: int) -> tuple[list[int], list[int]]:
     return list(place)[: len(steps)], steps
 
 
-def _read(steps: list[int]) -> Match | None:
-    bits, is_odd = divmod(len(steps), 2)
-    if not bits or not is_odd:
-        return None
-    # From node n + 1, the back edges climb through exactly the one bits.
-    number, step = 0, bits
-    while step:
-        number |= 1 << step - 1
-        step = steps[step]
-    for form in FORMS:
+def read_steps(steps: list[int]) -> Match | None:
+    """Return the graph whose back edges are `steps`. Where two forms fit, the full one wins."""
+    readings: list[tuple[int, Form]] = []
+    if len(steps) >= 3 and len(steps) % 2:
+        readings += [(len(steps) // 2, form) for form in FORMS]
+    if len(steps) >= _SHORTEST_HALF:
+        readings.append((len(steps) - 1, "half"))
+    for bits, form in readings:
+        # From node n + 1, the back edges climb through exactly the one bits.
+        number, step = 0, bits
+        while step:
+            number |= 1 << step - 1
+            step = steps[step]
         if expected_steps(number, form) == steps:
             return Match(number, form)
     return None

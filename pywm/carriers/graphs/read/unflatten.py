@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pywm.base import limits
-from pywm.carriers.graphs.read.normalise import busiest_branch
 from pywm.cpython import effects
 from pywm.cpython.effects import Effect, Either, Known, Read, Value, Variable, evaluate, reads
 from pywm.cpython.flow_graph import Flow
@@ -23,8 +22,8 @@ _HUB_ENTRIES = 16
 _FEWEST_TESTS = 6
 _MANY_STORES = 32
 _MOST_VARIABLES = 16
-_SURELY_A_DISPATCHER = 40
-"""Branches that constants decide. A hand-written tokenizer has 15; a flattened piece needs 70."""
+_SURELY_A_DISPATCHER = 30
+"""Branches that constants decide. A hand-written tokenizer has 15; a flattened piece needs 36."""
 
 _Stack = tuple[Value, ...]
 _Variables = dict[Variable, Value]
@@ -41,10 +40,8 @@ class Unflattened(NamedTuple):
     """Whether there is a dispatcher, and the steps ran out before all its states were followed."""
 
 
-def unflatten(flow: Flow, code: Code, version: Version, cases: int) -> Unflattened:
-    """Return the graph behind a dispatcher of at least `cases`, if any."""
-    if busiest_branch(flow.successors) < cases:
-        return Unflattened([])
+def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
+    """Return the graph behind the function's dispatcher, if it has one."""
     blocks = _join_straight_lines(flow, code, version)
     variables = _state_variables(blocks)
     if not variables:

@@ -140,7 +140,12 @@ class Vocabulary:
 
 def most_units(nodes: int, *, lean: bool) -> int:
     """Return an upper bound on the size of a graph with its guard."""
-    return _GUARD_UNITS + nodes * (_SMALLEST_NODE + (0 if lean else _SPARE_UNITS))
+    if not lean:
+        return _GUARD_UNITS + nodes * (_SMALLEST_NODE + _SPARE_UNITS)
+    layout = Layout()
+    for _ in range(nodes):
+        layout.add_node(op("LOAD_FAST", 0), "NONE")
+    return _GUARD_UNITS + layout.units
 
 
 def graph(

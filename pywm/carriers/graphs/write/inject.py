@@ -49,7 +49,7 @@ class GraphWriter:
     plan: ModulePlan
     demand: Demand
     form: Form | None
-    """None lets each host choose."""
+    """None lets each host choose between F1 and F2, and tops the module up with half graphs."""
     key: Key
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
@@ -117,7 +117,9 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
     outlines = [outline for name, outline in program.outlines.items() if name in hosts]
     others = [outline for name, outline in program.outlines.items() if name not in hosts]
     size = sum(program.outlines[name].size for name in program.compiled)
-    plans = plan(outlines, size, demand, key, program.calls, others, program.executables)
+    plans = plan(
+        outlines, size, demand, program.form, key, program.calls, others, program.executables
+    )
     return writers | {
         name: GraphWriter(name, program.files[name], module_plan, demand, program.form, key)
         for name, module_plan in plans.items()
@@ -134,6 +136,16 @@ def _moved(plan: ModulePlan, old: CodeType, new: CodeType) -> ModulePlan:
 def _opening(code: CodeType) -> list[Instruction]:
     """Return enough of a host to tell what it looks like."""
     return list(islice(code_facts.decode(code), 200))
+
+
+def _phrases(module: CodeType, seed: bytes) -> list[guarded.Phrase]:
+    """Return conditions that the module tests, for the nodes of its graphs to repeat."""
+    codes = [code for _, code in pyc.walk(module)]
+    chooser = random.Random(seed)
+    chooser.shuffle(codes)
+    found = guarded.collect_phrases(codes, _PHRASES)
+    # Only some, so that even in a small module other keys use other ones.
+    return chooser.sample(found, (len(found) + 1) // 2)
 
 
 class _Injector:
@@ -154,12 +166,7 @@ class _Injector:
         self._dialect = dialect
         self.unplaced: list[int] = []
         """Graphs that their host refused. The module's body is changed last, and takes them."""
-        codes = [code for _, code in pyc.walk(module)]
-        chooser = random.Random(seed)
-        chooser.shuffle(codes)
-        found = [] if demand.lean else guarded.collect_phrases(codes, _PHRASES)
-        # Only some, so that even in a small module other keys use other ones.
-        self._phrases = chooser.sample(found, (len(found) + 1) // 2)
+        self._phrases = _phrases(module, seed) if plan.guarded and not demand.lean else []
 
     def change(self, path: CodePath, code: CodeType) -> CodeType:
         serials = self._plan.guarded.get(path, [])
@@ -169,7 +176,7 @@ class _Injector:
                     code = marked
                 else:
                     self.unplaced += self._plan.live
-            serials, self.unplaced = serials + self.unplaced, []
+            serials, self.unplaced = serials + self.unplaced + self._plan.top_up, []
         if serials:
             if marked := self._add_guarded(path, code, serials):
                 return marked
@@ -180,14 +187,19 @@ class _Injector:
         name = f"{purpose} {code.co_qualname}"
         return random.Random(self._seed + name.encode(errors="surrogatepass"))
 
+    def _form_of(self, serial: int) -> Form | None:
+        """Return the form of a graph, or None if its host may choose a full one."""
+        return self._form or ("half" if serial in self._plan.top_up else None)
+
     def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
         chooser = self._chooser(code, "guarded")
         constants = Constants(code.co_consts)
         opening = _opening(code)
         vocabulary = guarded.Vocabulary(code, opening, chooser)
-        nodes, lean = self._demand.nodes, self._demand.lean
         parts: list[bytes | Layout] = []
-        for _ in serials:
+        for serial in serials:
+            nodes = self._demand.nodes_in(self._form_of(serial))
+            lean = self._demand.lean or serial in self._plan.top_up
             layout = guarded.graph(
                 nodes, vocabulary, self._phrases, chooser, dialect=self._dialect, lean=lean
             )
@@ -208,7 +220,8 @@ class _Injector:
         else:  # No constant will depend on the graphs, but their subscript can still raise.
             start = end = code_facts.entry_offset(code)
             value = None
-        parts = live.compute(value, len(serials), self._demand.nodes, constants, chooser)
+        nodes = self._demand.nodes_in(self._form)
+        parts = live.compute(value, len(serials), nodes, constants, chooser)
         if not loads:
             parts.append(op("POP_TOP"))
         return self._splice(
@@ -232,8 +245,8 @@ class _Injector:
         new, slots = b"", list[Slot]()
         for part in parts:
             if isinstance(part, Layout):
-                form = self._form or FORMS[(closest + len(slots)) % 2]
                 offset, serial = 2 * span[0] + len(new), serials[len(slots)]
+                form = self._form_of(serial) or FORMS[(closest + len(slots)) % 2]
                 slots.append(Slot(offset, part, serial, form, code.co_qualname, is_live))
                 new += part.blank()
             else:

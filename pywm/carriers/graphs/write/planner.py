@@ -12,6 +12,7 @@ from pywm.base.key import Key
 from pywm.carriers.graphs.write import guarded, live
 from pywm.carriers.outline import CallCounts, Candidate, Heat, Outline
 from pywm.carriers.protocol import Demand
+from pywm.codec import Form
 from pywm.cpython.plain_functions import plain_functions
 from pywm.cpython.pyc import CodePath
 
@@ -27,6 +28,8 @@ _LIVE_SHARE = 0.25
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
 _BODY_GRAPHS = 2
+_WORTH_TRACING_BYTES = 1000
+"""A module that defines no function or class is topped up only if it is larger than this."""
 
 
 @dataclass
@@ -35,12 +38,18 @@ class ModulePlan:
 
     live: list[int] = field(default_factory=list)
     guarded: dict[CodePath, list[int]] = field(default_factory=dict)
+    top_up: list[int] = field(default_factory=list)
+    """Guarded graphs that the module needs besides, to name its recipient alone.
+
+    They go into its body, where their guards run once and not at each call of a function.
+    """
 
 
 def plan(
     outlines: Sequence[Outline],
     total_size: int,
     demand: Demand,
+    form: Form | None,
     key: Key,
     calls: CallCounts | None = None,
     bystanders: Sequence[Outline] = (),
@@ -48,6 +57,7 @@ def plan(
 ) -> dict[str, ModulePlan]:
     """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
 
+    `form` is that of all graphs. With None, half graphs top modules up, and the rest are full.
     `bystanders` are its other modules. They get no graphs, but can put functions in doubt.
     `programs` are sets of modules that can leak apart, so each gets a whole mark.
     """
@@ -63,7 +73,8 @@ def plan(
     ]
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.budget / 100
-    guarded_cost = demand.bundle * _bytes_for(guarded.most_units(demand.nodes, lean=demand.lean))
+    nodes = demand.nodes_in(form)
+    guarded_cost = demand.bundle * _bytes_for(guarded.most_units(nodes, lean=demand.lean))
     parts = [[module for module in modules if module.outline.name in names] for names in programs]
     parts = [part for part in parts if part]
     # Only within one module are the pieces sure to differ.
@@ -71,7 +82,7 @@ def plan(
 
     if demand.live and not demand.lean:
         # The thresholds are constants, of five bytes each.
-        cost = demand.needed * _bytes_for(live.most_units(demand.nodes)) + 5 * demand.nodes
+        cost = demand.needed * _bytes_for(live.most_units(nodes)) + 5 * nodes
         marks = int(max(1, min(_MOST_LIVE_MARKS, room * _LIVE_SHARE // cost)))
         for module in {*heads, *_surest_to_run(modules)[:marks]}:
             module.live = demand.needed
@@ -81,13 +92,24 @@ def plan(
         module.guarded.update(islice(cycle(module.calm_hosts()), whole_mark))
 
     placed = sum(module.guarded.total() for module in modules)
-    affordable = int(min(room / guarded_cost, demand.budget * _GRAPHS_PER_PERCENT)) - placed
-    for module, host in islice(_best_places(modules), max(0, affordable)):
+    room -= placed * guarded_cost
+    minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
+
+    # Topping up is paid for only under a cap, where it comes right after the smallest mark.
+    top_up_units = guarded.most_units(demand.nodes_in(form or "half"), lean=True)
+    top_up_cost = _bytes_for(top_up_units) if demand.is_capped else 0
+    owed = guarded_cost * max(0, minimum - sum(module.graphs for module in modules))
+    room -= _top_up(modules, demand.top_up, top_up_cost, max(0, room - owed))
+
+    most = int(demand.budget * _GRAPHS_PER_PERCENT) - placed
+    for module, host in islice(_best_places(modules), max(0, most)):
+        room -= guarded_cost - (top_up_cost if module.top_up else 0)  # It saves one such graph.
+        if room < 0:
+            break
         module.guarded[host] += 1
 
-    minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
     for part in (*parts, modules):
-        missing = minimum - sum(module.live + module.guarded.total() for module in part)
+        missing = minimum - sum(module.graphs for module in part)
         for module, host in islice(_calm_places(part), max(0, missing)):
             module.guarded[host] += 1
 
@@ -96,10 +118,30 @@ def plan(
         module.outline.name: ModulePlan(
             list(islice(serials, module.live)),
             {host: list(islice(serials, n * demand.bundle)) for host, n in module.guarded.items()},
+            list(islice(serials, module.top_up)),
         )
         for module in modules
-        if module.live or module.guarded
+        if module.graphs or module.top_up
     }
+
+
+def _top_up(modules: list["_ModuleHosts"], pieces: int, cost: int, room: float) -> int:
+    """Promise modules `pieces` graphs each, the largest first. Return how much `room` that took."""
+    spent = 0
+    for module in sorted(modules, key=lambda module: -module.outline.size):
+        if is_worth_tracing(module.outline):
+            price = cost * max(0, pieces - module.graphs)
+            if spent + price > room:
+                break
+            module.promised = pieces
+            spent += price
+    return spent
+
+
+def is_worth_tracing(outline: Outline) -> bool:
+    """Tell whether a module defines a function or class, or is large without doing so."""
+    defines = outline.exposure.functions or outline.exposure.classes
+    return bool(defines) or outline.size > _WORTH_TRACING_BYTES
 
 
 def _bytes_for(units: int) -> int:
@@ -122,7 +164,19 @@ class _ModuleHosts:
         self.stem = splitext(outline.name)[0]
         self.live = 0
         self.guarded: Counter[CodePath] = Counter()
+        self.promised = 0
+        """The number of graphs that the module is to be topped up to."""
         self._plain, self._subkey, self._looped, self._calls = plain, subkey, looped, calls
+
+    @property
+    def graphs(self) -> int:
+        """The number of graphs so far, without those that top the module up."""
+        return self.live + self.guarded.total()
+
+    @property
+    def top_up(self) -> int:
+        """The number of graphs that the module lacks of those promised."""
+        return max(0, self.promised - self.graphs)
 
     def rank(self, qualname: str) -> bytes:
         """Order by name and key alone, so that hosts stay put from one release to the next."""

@@ -2,6 +2,8 @@
 
 import codecs
 import os
+import re
+import shlex
 import sys
 from collections.abc import Iterable, Sequence
 
@@ -70,3 +72,11 @@ def listed(names: Sequence[str], most: int = 10, separator: str = "; ") -> str:
 def count(number: int, noun: str, plural: str = "") -> str:
     """Return "1 file" or "2,000 files"."""
     return f"{number:,} {noun if number == 1 else plural or f'{noun}s'}"
+
+
+def command_line(words: Iterable[object]) -> str:
+    """Return a command as it is typed in the shells of this system."""
+    texts = list(map(str, words))
+    if os.name != "nt":
+        return shlex.join(texts)
+    return " ".join(text if re.fullmatch(r"[\w./\\:-]+", text) else f'"{text}"' for text in texts)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import os
-import re
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import pywm
 from pywm.base.staging import refuse_to_replace_input
-from pywm.base.text import say, warn
+from pywm.base.text import command_line, say, warn
 from pywm.base.threshold import DEFAULT_MAX_ERROR
 from pywm.cli.console import write_output
 
@@ -69,10 +66,8 @@ class Reporting(NamedTuple):
 
 
 def _as_typed(outcome: Outcome, arguments: Sequence[object]) -> str:
-    """Return a command line for the shells of this system."""
+    """Return the command that repeats a search, with the threshold that it used."""
     words = ["pywm", *map(str, arguments)]
     if not isinstance(outcome, pywm.Extraction) and outcome.max_error != DEFAULT_MAX_ERROR:
         words += ["--max-error", repr(outcome.max_error)]
-    if os.name != "nt":
-        return shlex.join(words)
-    return " ".join(w if re.fullmatch(r"[\w./\\:-]+", w) else f'"{w}"' for w in words)
+    return command_line(words)

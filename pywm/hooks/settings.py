@@ -45,7 +45,10 @@ class Settings:
 
 
 def unused_settings(pyproject: Path, options: Mapping[str, object]) -> list[str]:
-    """Return the names in `[tool.pywm]` whose values differ from a command's `options`."""
+    """Return the names in `[tool.pywm]` whose values differ from a command's `options`.
+
+    A setting for which the command has no option is left out, as `w` is for `stamp`.
+    """
     try:
         table = _table(_read_toml(pyproject), "tool", "pywm")
     except UsageError:
@@ -57,7 +60,8 @@ def unused_settings(pyproject: Path, options: Mapping[str, object]) -> list[str]
             return list(given) != ([value] if isinstance(value, str) else value)
         return given is None if name in ("w", "profile") else given != value
 
-    return [name for name in table if name not in _ONLY_FOR_HOOKS and differs(name, table[name])]
+    names = (name for name in table if name.replace("-", "_") in options)
+    return [name for name in names if name not in _ONLY_FOR_HOOKS and differs(name, table[name])]
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -77,7 +77,8 @@ def with_needed_source(
     shipping: Shipping, release: Release, signs: Mapping[str, Signs], options: Options
 ) -> Shipping:
     """Act on the modules that would break without their source, as --needs-source says."""
-    needs = find_needs(release.sizes, signs, shipping.compiled)
+    can_mark_source = options["carrier"] != "graphs"
+    needs = find_needs(release.sizes, signs, shipping.compiled, can_mark_source=can_mark_source)
     breaking = [need.message for need in needs if need.modules]
     if options["needs_source"] == "fail" and breaking:
         raise InputError("this release would break without its source:", *breaking)
@@ -89,7 +90,7 @@ def with_needed_source(
             continue
         kept = frozenset(need.modules)
         compiled -= kept
-        if need.option == "--as-source" and options["carrier"] != "graphs":
+        if need.option == "--as-source":
             as_source |= kept
         else:
             as_source -= kept

@@ -23,6 +23,7 @@ _PEX_LAUNCHERS = ("__main__.py", "__pex__/__init__.py", "pex")
 _INSTALLED = re.compile(r"\.deps/[^/]+/|site-packages/")
 _PEX_OWN = re.compile(r"__main__\.py$|__pex__/|\.bootstrap/|\.deps/[^/]+/\.prefix/")
 _SHIV_OWN = re.compile(r"(?!site-packages/)|site-packages/bin/")
+_IF_ONE_IS_YOURS = "if one is yours, name it and all your other modules with --include"
 
 
 class Bundle(NamedTuple):
@@ -58,12 +59,13 @@ def read_bundle(release: Release) -> Bundle:
         return Bundle(untouched, frozenset(), notes)
     distributions = _distributions(release)
     others = {name: files for name, files in distributions.items() if entry.isdisjoint(files)}
+    doubt = None
     if others and others == distributions:  # As after `pex --exe`. Any of them may be the vendor's.
-        notes.append(
-            "the entry point is in no distribution, so these get a mark only if --include names "
-            f"their packages: {listed(sorted(others))}"
+        doubt = (
+            "the entry point is in no distribution, so these get no mark: "
+            f"{listed(sorted(others))}; {_IF_ONE_IS_YOURS}"
         )
-    return Bundle(untouched, frozenset().union(*others.values()), notes)
+    return Bundle(untouched, frozenset().union(*others.values()), notes, doubt)
 
 
 def _read_installation(release: Release) -> Bundle:
@@ -80,7 +82,7 @@ def _read_installation(release: Release) -> Bundle:
     dependencies = frozenset[str]().union(*(installed[name] for name in others))
     if others and not dependencies.issuperset(release.modules()):
         doubt = f"these look like dependencies, and get no mark: {listed(others)}"
-        return Bundle(dependencies=dependencies, doubt=f"{doubt}; if one is yours, use --include")
+        return Bundle(dependencies=dependencies, doubt=f"{doubt}; {_IF_ONE_IS_YOURS}")
     if len(others) > 1:
         doubt = f"the mark is spread over all of {listed(others)}"
         return Bundle(doubt=f"{doubt}; name your own packages with --include")

@@ -1,9 +1,6 @@
 """A list of recipients held against the ledger, to catch slips before they become evidence."""
 
-import os
 import re
-import shlex
-import subprocess
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pywm.base.errors import InputError
-from pywm.base.text import Detail, Remark, count, listed
+from pywm.base.text import Detail, Remark, command_line, count, listed
 from pywm.tracing.ledger.records import Entry
 from pywm.tracing.recipients import Recipient
 
@@ -41,8 +38,7 @@ class Slip(NamedTuple):
 
     def rename_command(self, ledger: Path) -> str:
         """Return the command that makes the two one. It fails once the new name is recorded."""
-        join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-        return join(["pywm", "ledger", "rename", self.old, self.new, "--ledger", str(ledger)])
+        return command_line(["pywm", "ledger", "rename", self.old, self.new, "--ledger", ledger])
 
     def warning(self, ledger: Path) -> str:
         return (

@@ -48,7 +48,9 @@ class _Reader:
             edits=self._edits,
             edited_names=frozenset(self._edited_names),
             edited_ws=frozenset(self._edited_ws),
-            losses=_losses(checkpoints, entries) if self._checker else (),
+            losses=_losses(checkpoints, entries, has_edits=bool(self._edits))
+            if self._checker
+            else (),
         )
 
     def _edited(self, what: str) -> None:
@@ -142,9 +144,15 @@ def _as_copy(row: tags.CopyRow, release: int | None, since: str, tag: str) -> Co
     return Copy(**fields, release=release, authenticated_since=since, tag=tag)
 
 
-def _losses(checkpoints: list[Checkpoint], entries: dict[str, Entry]) -> list[str]:
+def _losses(
+    checkpoints: list[Checkpoint], entries: dict[str, Entry], *, has_edits: bool
+) -> list[str]:
+    """Return a warning for each checkpoint that covers copies which the ledger no longer has."""
     if not checkpoints:
         return []
+    advice = "`pywm ledger merge` brings deleted rows back from a backup"
+    if has_edits:  # `merge` refuses such a ledger.
+        advice = "restore a backup"
     seen = {copy.tag for entry in entries.values() for copy in entry.copies}
     losses = []
     for checkpoint in checkpoints:
@@ -152,8 +160,7 @@ def _losses(checkpoints: list[Checkpoint], entries: dict[str, Entry]) -> list[st
             seen |= missing
             losses.append(
                 f"of the copies that the checkpoint of {checkpoint.time} covered, {len(missing):,} "
-                f"{'was' if len(missing) == 1 else 'were'} deleted or edited; "
-                "`pywm ledger merge` brings deleted rows back from a backup"
+                f"{'was' if len(missing) == 1 else 'were'} deleted or edited; {advice}"
             )
     return losses
 

@@ -206,8 +206,8 @@ def _is_summary(row: Row, column: int, above: list[Row], *, is_at_end: bool) -> 
     elif _rows_summed(row, above) < 2:
         return False
     raise InputError(
-        f"{row.shown()}: could be a total or a recipient; remove it, and give such a recipient "
-        "with --to"
+        f"{row.shown()}: could be a total or a recipient; remove it, and stamp for such a "
+        "recipient separately, with --to"
     )
 
 

@@ -5,6 +5,7 @@ time, and `program` follows what it found to the files that are affected.
 """
 
 import glob
+import os
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from functools import partial
@@ -33,9 +34,17 @@ class Need(NamedTuple):
 
 
 def find_needs(
-    members: Collection[str], by_module: Mapping[str, Signs], compiled: Collection[str]
+    members: Collection[str],
+    by_module: Mapping[str, Signs],
+    compiled: Collection[str],
+    *,
+    can_mark_source: bool = True,
 ) -> list[Need]:
-    """Return what breaks if the `compiled` members of a release ship without their source."""
+    """Return what breaks if the `compiled` members of a release ship without their source.
+
+    Unless the build `can_mark_source`, it refuses --as-source, so the advice is --keep-source.
+    """
+    as_source = "--as-source" if can_mark_source else "--keep-source"
     program = Program(members, by_module)
     losing = {name for name in compiled if name.endswith(".py")}
     affected: defaultdict[str, set[str]] = defaultdict(set)
@@ -50,10 +59,11 @@ def find_needs(
     untouched: set[str] = set()
     for cause in {cause.label: cause for cause in CAUSES}.values():
         if modules := sorted(affected[cause.label] - untouched):
-            needs.append(_need(cause, modules, losing))
+            option = as_source if cause.option == "--as-source" else cause.option
+            needs.append(_need(cause, option, modules, losing))
             if cause.option == "--keep-source":  # Whatever else is in a template never runs here.
                 untouched.update(modules)
-    return [*needs, *_missing_types(members, losing - untouched)]
+    return [*needs, *_missing_types(members, losing - untouched, as_source)]
 
 
 def _is_part_of_tool(module: str, cause: Cause) -> bool:
@@ -61,14 +71,14 @@ def _is_part_of_tool(module: str, cause: Cause) -> bool:
     return bool(slash) and package in cause.imports
 
 
-def _need(cause: Cause, modules: Sequence[str], losing: Set[str]) -> Need:
-    options = _options(cause.option, _globs(modules, losing))
+def _need(cause: Cause, option: str, modules: Sequence[str], losing: Set[str]) -> Need:
+    options = _options(option, _globs(modules, losing))
     advice = "add" if cause.is_certain else "if that matters, add"
     message = f"{_listed(modules)} ({cause.label}): {cause.effect}; {advice} {options}"
-    return Need(cause.label, tuple(modules) if cause.is_certain else (), message, cause.option)
+    return Need(cause.label, tuple(modules) if cause.is_certain else (), message, option)
 
 
-def _missing_types(members: Collection[str], losing: Set[str]) -> Iterator[Need]:
+def _missing_types(members: Collection[str], losing: Set[str], option: str) -> Iterator[Need]:
     """Warn of packages that promise types with py.typed, and will have nothing to show them."""
     broken = {}
     for marker in sorted(members):
@@ -83,7 +93,7 @@ def _missing_types(members: Collection[str], losing: Set[str]) -> Iterator[Need]
         message = (
             f"{_listed(list(broken))}: type checkers will find no types for "
             f"{_listed(sorted(set().union(*broken.values())))}; "
-            f"ship .pyi stubs, such as stubgen writes, or add {_options('--as-source', globs)}"
+            f"ship .pyi stubs, such as stubgen writes, or add {_options(option, globs)}"
         )
         yield Need("py.typed", (), message)
 
@@ -109,5 +119,7 @@ def _matches_any(pattern: str, names: Iterable[str]) -> bool:
 
 
 def _options(option: str, globs: Iterable[str]) -> str:
+    if os.name == "nt":  # cmd.exe would pass single quotes on, and no Windows name has double ones.
+        return " ".join(f'{option} "{pattern}"' for pattern in globs)
     escaped = (pattern.replace("'", "'\\''") for pattern in globs)
     return " ".join(f"{option} '{pattern}'" for pattern in escaped)

@@ -9,11 +9,14 @@ from tempfile import TemporaryDirectory
 from benchmarks.common import table
 from tests.helpers.histories import History
 
+FREEZING = 50
+"""One history in so many builds a real PyInstaller program."""
+
 
 def play(seed: int) -> Counter[str]:
     with TemporaryDirectory() as work:
         try:
-            return History(seed, Path(work)).play()
+            return History(seed, Path(work), freezes=seed % FREEZING == FREEZING - 1).play()
         except AssertionError as error:
             print(error, file=sys.stderr, flush=True)
             return Counter({"FAILED histories": 1})

@@ -9,110 +9,47 @@ marked.confirm(exe)
 import glob
 import shutil
 from collections.abc import Iterable, Sequence
-from contextlib import closing
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-import pywm
-from pywm.base.errors import OutputError, UsageError
+from pywm.base.errors import UsageError
 from pywm.base.folders import sha256
-from pywm.base.staging import staged
-from pywm.base.text import Detail, say, tell
-from pywm.carriers.constants.strings import find_pieces
+from pywm.base.text import tell
 from pywm.containers.pyinstaller import analysis as toc
-from pywm.containers.pyinstaller.read_back import check_programs, programs_in
 from pywm.containers.pyinstaller.spec import CLAIMS
-from pywm.containers.releases import open_release
-from pywm.hooks.marker import Embedder, Stamper, Unmarked, failing_the_build, marker_for, say_marked
+from pywm.hooks import frozen
+from pywm.hooks.marker import Stamper, Unmarked, failing_the_build, marker_for
 from pywm.hooks.settings import Settings
-from pywm.tracing.enrolment import Enrolment
-from pywm.tracing.stamp import StampRun
-from pywm.watermark.copies import is_found_in, write_copy
 from pywm.watermark.options import Options
-from pywm.watermark.secrets import refuse_secrets_at
 
 __all__ = ["Marked", "mark"]
 
 
-class _Embedded:
-    """The modules of an Analysis, marked with a w."""
-
-    def __init__(self, embedder: Embedder, source: Path, output: Path) -> None:
-        self._embedder, self.w = embedder, embedder.w
-        embedder.embed(source, output)
-
-    def is_found_in(self, program: Path) -> bool:
-        key, max_error = self._embedder.key, self._embedder.settings.options["max_error"]
-        if key is None:
-            return self.w in pywm.extract(program, plain=True).values
-        return pywm.verify(program, self.w, key=key, max_error=max_error).matched
-
-
-class _Stamped:
-    """The modules of an Analysis, marked for a recipient. Only a finished program is recorded."""
-
-    def __init__(
-        self, stamper: Stamper, source: Path, output: Path, libraries: Iterable[Path]
-    ) -> None:
-        settings = stamper.settings
-        self._title = settings.title
-        self._enrolment = Enrolment([stamper.recipient], stamper.ledger, stamper.key)
-        with closing(open_release(source)) as release:
-            self._run = StampRun(
-                release, self._enrolment, settings.options, jobs=settings.jobs, libraries=libraries
-            )
-            (self._copy,) = next(self._run.copies())
-            with staged(output) as unpublished:
-                write_copy(self._run.build, self._copy, unpublished)
-        self.w = self._copy.payload.w
-        tell([*self._run.notes, Detail(self._run.strength)])
-
-    def is_found_in(self, program: Path) -> bool:
-        return is_found_in(program, self._run.build, self._copy)
-
-    def record(self, program: Path) -> None:
-        product, version = self._title
-        title = product or program.stem, version
-        tell(self._run.recorder.title_warnings(*title))
-        self._run.recorder.record(self._copy, program, *title)
-        name = self._enrolment.people[self.w].name
-        ledger = self._enrolment.ledger.path
-        say(f"recorded the copy for {name} in {ledger}; {self._run.strength.summary}")
-
-
-_marks: dict[Any, tuple[_Embedded | _Stamped, list[toc.MarkedModule]]] = {}
-"""Of each Analysis so far, since one folder can hold the programs of several."""
-
-
 class Marked:
-    def __init__(
-        self, mark: _Embedded | _Stamped | Unmarked | None, key: pywm.Key | None = None
-    ) -> None:
-        self._mark, self._key = mark, key
+    """The result of `mark`. Call its `confirm` on each program that the spec builds."""
+
+    def __init__(self, mark: frozen.MarkedAnalysis | Unmarked | None) -> None:
+        self._mark = mark
 
     def confirm(self, target: Any) -> None:
-        """Search a finished EXE, COLLECT or BUNDLE. Delete it if it lacks a mark or has the key."""
+        """Search a finished program as a leak, and record it if it is a recipient's copy.
+
+        Args:
+            target: The EXE of a one-file program, or else the COLLECT or BUNDLE.
+
+        Raises:
+            SystemExit: The program lacks its mark, carries another recipient's, or holds the key.
+                The program is then deleted.
+        """
         if self._mark is None:
             return
-        path = Path(target.name)
-        with failing_the_build():
-            try:
-                _refuse_secrets(getattr(target, "toc", ()), self._key)
-                if isinstance(self._mark, Unmarked):
-                    self._mark.let_through(path)
-                    return
-                _check_each_program(target, self._mark.w)
-                if not self._mark.is_found_in(path):
-                    raise OutputError(f"{path.name}: the mark did not reach the finished artifact")
-                say_marked(path)
-                if isinstance(self._mark, _Stamped):
-                    self._mark.record(path)
-            except BaseException:
-                if path.is_dir():
-                    shutil.rmtree(path)
-                path.unlink(missing_ok=True)
-                raise
+        with failing_the_build(), frozen.deleting_on_failure(target):
+            if isinstance(self._mark, Unmarked):
+                frozen.refuse_secrets(getattr(target, "toc", ()), self._mark.key)
+                self._mark.let_through(Path(target.name))
+            else:
+                self._mark.confirm(target)
 
 
 def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Options]) -> Marked:
@@ -129,15 +66,15 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
     config = import_module("PyInstaller.config").CONF
     work = Path(config["workpath"], "pywm", analysis.tocbasename)
     with failing_the_build():
-        if analysis in _marks:
+        if analysis in frozen.marked_analyses:
             raise UsageError("this Analysis is marked already; call mark() once for each")
         settings = Settings(
             Path(config["specpath"]), options, optimize=toc.optimize_level(analysis)
         )
         marker = marker_for(settings, in_place=True)
-        _refuse_secrets(analysis.datas, marker.key)
+        frozen.refuse_secrets(analysis.datas, marker.key)
         if isinstance(marker, Unmarked):
-            return Marked(marker, marker.key)
+            return Marked(marker)
         data = toc.data_files(analysis.datas)
         modules = [*analysis.pure, *toc.modules_outside_archive(analysis, data)]
         modules += toc.extensions(analysis.binaries)
@@ -149,35 +86,19 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
         for (_, path, _), name in own.items():
             (source / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, source / name)
-        made: _Embedded | _Stamped
-        if isinstance(marker, Stamper):
-            libraries = toc.other_modules([*modules, *analysis.scripts], own)
-            made = _Stamped(marker, source, output, libraries)
-        else:
-            made = _Embedded(marker, source, output)
+        made = frozen.Stamped(marker) if isinstance(marker, Stamper) else frozen.Embedded(marker)
+        made.write(source, output)
         # PyInstaller reuses its last build unless a path changes.
         folder = output.rename(work / sha256(output)[:16])
+        rows = [*modules, *analysis.scripts, *analysis.binaries, *analysis.datas]
+        made.watch(analysis, toc.marked_modules(own, folder), toc.origins(rows))
         analysis.datas = toc.with_marked_data(analysis.datas, own, folder)
         analysis.binaries = toc.with_marked(analysis.binaries, own, folder)
         analysis.pure = toc.with_marked(analysis.pure, own, folder)
         analysis.scripts = toc.with_marked(analysis.scripts, own, folder)
         # PyInstaller keeps the unmarked code by the id of a list, which any new list can inherit.
         config.get("code_cache", {}).clear()
-    _marks[analysis] = made, toc.marked_modules(own, folder)
-    return Marked(made, marker.key)
-
-
-def _check_each_program(target: Any, w: int) -> None:
-    # One process may build for several recipients in turn.
-    marks = [(made, modules) for made, modules in _marks.values() if made.w == w]
-    check_programs(target, [module for _, modules in marks for module in modules], find_pieces)
-    if len(programs := programs_in(target)) > 1:
-        for program in programs:
-            if not any(made.is_found_in(program) for made, _ in marks):
-                raise OutputError(
-                    f"{program.name}: has too little of the mark to be traced alone; give it an "
-                    "Analysis of its own, and filter that before mark()"
-                )
+    return Marked(made)
 
 
 def _ship_as_source(names: Iterable[str], settings: Settings) -> None:
@@ -187,8 +108,3 @@ def _ship_as_source(names: Iterable[str], settings: Settings) -> None:
     option = "as_source" if has_branch_mark else "keep_source"
     globs = [f"/{glob.escape(name)}" for name in sorted(names)]
     options[option] = [*options[option], *globs]
-
-
-def _refuse_secrets(contents: Iterable[toc.TocRow], key: pywm.Key | None) -> None:
-    for path in toc.data_files(contents).values():
-        refuse_secrets_at(path, key)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
@@ -21,6 +22,15 @@ def as_key(key: Key | str | None) -> Key:
     if key is None:
         return Key.from_environment()
     return key if isinstance(key, Key) else Key(key)
+
+
+def key_if_any(key: Key | str | None = None) -> Key | None:
+    """Return the key that was given, or else that of the environment, if it has a usable one."""
+    if key is None:
+        with suppress(UsageError):
+            return Key.from_environment()
+        return None
+    return as_key(key)
 
 
 def as_paths(paths: Paths) -> list[str]:

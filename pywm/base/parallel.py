@@ -4,7 +4,6 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 from pywm.base.errors import PywmError
+from pywm.base.warning_filters import warnings_ignored
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -108,9 +108,9 @@ def _map_in_pool(
 
 def _submit(pool: Any, work: Callable[[Item], object], item: Item) -> Any:
     try:
-        with interrupts_held(), warnings.catch_warnings():
-            # The system can count an earlier pool's thread for a moment after it was joined.
-            warnings.filterwarnings("ignore", "This process .* is multi-threaded")
+        # The system can count an earlier pool's thread for a moment after it was joined, and
+        # Python then warns of forking.
+        with interrupts_held(), warnings_ignored():
             return pool.submit(_run, work, item)
     except OSError as error:
         for process in (pool._processes or {}).values():  # Nothing manages them yet.

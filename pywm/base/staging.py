@@ -18,9 +18,17 @@ _PRIVATE = 0o777 if sys.platform == "win32" else 0o700
 @contextmanager
 def staged(destination: Path) -> Iterator[Path]:
     """Yield a path to write a file or folder to. On success, move it to `destination`."""
+    with writing(destination), staging_area(destination) as new:
+        yield new
+        publish(new, destination)
+
+
+@contextmanager
+def staging_area(destination: Path) -> Iterator[Path]:
+    """Yield a temporary path beside `destination`. What is there is deleted, unless published."""
     area = destination.parent / f"{_PREFIX}{os.urandom(6).hex()}"
-    try:
-        with ExitStack() as cleanup:
+    with ExitStack() as cleanup:
+        with writing(destination):
             for folder in reversed([parent for parent in area.parents if not parent.exists()]):
                 folder.mkdir(exist_ok=True)
                 cleanup.callback(_remove_if_empty, folder)
@@ -28,8 +36,14 @@ def staged(destination: Path) -> Iterator[Path]:
             cleanup.callback(shutil.rmtree, area, ignore_errors=True)
             _lock(area, cleanup)
             _sweep(destination.parent)
-            yield area / "new"
-            _publish(area / "new", destination)
+        yield area / "new"
+
+
+@contextmanager
+def writing(destination: Path) -> Iterator[None]:
+    """Turn the system's errors in a block into an `OutputError` that names `destination`."""
+    try:
+        yield
     except OSError as error:
         raise OutputError(
             f"{destination}: cannot write it ({error.strerror or error}); "
@@ -96,7 +110,8 @@ def _sweep(folder: Path) -> None:
                 shutil.rmtree(area)
 
 
-def _publish(new: Path, destination: Path) -> None:
+def publish(new: Path, destination: Path) -> None:
+    """Move a finished file or folder out of its staging area, in one step where possible."""
     if new.is_file():
         with new.open("rb+") as file:
             os.fsync(file.fileno())

@@ -35,7 +35,7 @@ def embed(
     source: Path, plain: bool, key: str | None, key_file: Path | None, as_json: bool, **options: Any
 ) -> None:
     """Mark a module, folder, wheel, zip file or native program with a number, w."""
-    loaded = None if plain else load_key(key, key_file)
+    loaded = None if plain and key is None and key_file is None else load_key(key, key_file)
     _warn_of_unused_settings(source, options | {"plain": plain})
     with progress_bar() as progress:
         done = pywm.embed(source, key=loaded, plain=plain, progress=progress, **options)

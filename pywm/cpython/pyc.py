@@ -5,13 +5,13 @@ import marshal
 import posixpath
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from importlib.util import MAGIC_NUMBER
 from types import CodeType
 
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded, UsageError
+from pywm.base.warning_filters import warnings_ignored
 from pywm.cpython import reader, versions
 
 CodePath = tuple[int, ...]
@@ -34,9 +34,15 @@ def check_interpreter() -> None:
         )
 
 
+def keeps_columns() -> bool:
+    """Tell whether code gets column numbers, as it does unless PYTHONNODEBUGRANGES is set."""
+    positions = compile("name", "", "eval").co_positions()
+    return any(column is not None for _, _, column, _ in positions)
+
+
 def compile_source(source: bytes | ast.Module, filename: str, optimize: int) -> CodeType:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings_ignored():
             code = compile(source, filename, "exec", dont_inherit=True, optimize=optimize)
         return _check_nesting(code)
     except SyntaxError as error:
@@ -59,7 +65,7 @@ def _looks_wide(source: bytes) -> bool:
 def parse(source: bytes) -> ast.Module | None:
     """Return the tree of `source`, unless it has none or that is too deep to hold as objects."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings_ignored():
             return ast.parse(source)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return None

@@ -17,6 +17,7 @@ from typing import NamedTuple
 from pywm.base import limits
 from pywm.base.errors import LimitExceeded
 from pywm.base.text import decode_unicode
+from pywm.base.warning_filters import warnings_ignored
 from pywm.cpython import locations, partial_compile, pyc
 from pywm.cpython.partial_compile import Salvaged
 from pywm.cpython.reader import Code
@@ -84,7 +85,8 @@ def _salvage(texts: list[str], *, in_parts: bool) -> list[Salvaged]:
     if sum(map(len, texts)) > limits.SOURCE_BYTES:
         raise too_large()
     if _is_harmless("".join(texts)):
-        return [partial_compile.salvage(text, in_parts=in_parts) for text in texts]
+        with warnings_ignored():
+            return [partial_compile.salvage(text, in_parts=in_parts) for text in texts]
     return _salvage_apart(texts, in_parts=in_parts)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pywm
+from pywm.base.arguments import key_if_any
 from pywm.base.errors import PywmError, UsageError
 from pywm.base.text import PLAIN_MARK_WARNING, Detail, printable, say, tell, warn
 from pywm.base.threshold import Threshold
@@ -18,30 +19,26 @@ _VARIABLES = ("PYWM_TO", "PYWM_W", "PYWM_UNMARKED")
 
 @dataclass(frozen=True)
 class Embedder:
-    """Marks with the w in PYWM_W or the settings. Without a key, the mark is plain."""
+    """Marks with the w in PYWM_W or the settings. A plain mark only keeps the key out."""
 
     settings: Settings
     w: int
     key: pywm.Key | None
 
-    def embed(self, source: Path, output: Path) -> Path:
+    def mark_wheel(self, wheel: Path, folder: Path) -> Path:
         settings = self.settings
         done = pywm.embed(
-            source,
+            wheel,
             self.w,
             key=self.key,
-            output=output,
+            output=folder,
             plain=settings.plain,
             jobs=settings.jobs,
             **settings.options,
         )
         tell(done.notes)
+        say_marked(done.output)
         return done.output
-
-    def mark_wheel(self, wheel: Path, folder: Path) -> Path:
-        marked = self.embed(wheel, folder)
-        say_marked(marked)
-        return marked
 
 
 @dataclass(frozen=True)
@@ -98,7 +95,7 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
     if os.environ.get("PYWM_UNMARKED") == "1":
         if text or name:
             raise UsageError("PYWM_UNMARKED is set beside PYWM_TO or PYWM_W; unset one of them")
-        return Unmarked(_key_if_any())
+        return Unmarked(key_if_any())
     if name or ledger:
         if text or settings.plain or not (name and ledger):
             raise UsageError("set both PYWM_TO and PYWM_LEDGER, and neither PYWM_W nor plain")
@@ -119,7 +116,7 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
         )
     if settings.plain:
         warn(PLAIN_MARK_WARNING)
-    return Embedder(settings, w, None if settings.plain else _key())
+    return Embedder(settings, w, key_if_any() if settings.plain else _key())
 
 
 def warn_if_cached(wheel_directory: Path, settings: Settings) -> None:
@@ -144,7 +141,7 @@ def warn_if_cached(wheel_directory: Path, settings: Settings) -> None:
 
 def refuse_secrets_in_sdist(sdist: Path) -> None:
     """Backends pack any file that lies in the project. An sdist is built without a key too."""
-    refuse_secrets_at(sdist, _key_if_any())
+    refuse_secrets_at(sdist, key_if_any())
 
 
 def say_marked(artifact: Path) -> None:
@@ -158,12 +155,6 @@ def failing_the_build() -> Iterator[None]:
         yield
     except PywmError as error:
         raise SystemExit("pywm: error: " + "\n  ".join(map(printable, error.args))) from None
-
-
-def _key_if_any() -> pywm.Key | None:
-    with suppress(UsageError):
-        return pywm.Key.from_environment()
-    return None
 
 
 def _key() -> pywm.Key:

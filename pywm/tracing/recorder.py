@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from pywm.base.folders import sha256
-from pywm.carriers.branches.bits import ID_BYTES, Bits
+from pywm.carriers.branches.bits import ID_BYTES
 from pywm.tracing.enrolment import Enrolment
 from pywm.tracing.ledger import records
 from pywm.tracing.ledger.records import Copy, ReleaseDigests, packed
@@ -13,27 +13,27 @@ from pywm.tracing.ledger.store import Ledger
 from pywm.watermark import traits
 from pywm.watermark.build import Build
 from pywm.watermark.copies import MarkedCopy
-from pywm.watermark.scan import Scan
+from pywm.watermark.inspection import Inspection
 
 
 class Recorder:
-    """`found` is a scan of the input, and `made_from` each w whose mark that carries."""
+    """This writes the ledger's rows for the copies of one release.
+
+    `made_from` holds each earlier w whose mark the `inspection` of the first copy found.
+    """
 
     def __init__(
-        self, build: Build, enrolment: Enrolment, found: Scan, made_from: tuple[int, ...]
+        self, build: Build, enrolment: Enrolment, inspection: Inspection, made_from: tuple[int, ...]
     ) -> None:
         self._build, self._enrolment, self._made_from = build, enrolment, made_from
         key = enrolment.key
         self._input_sha256 = sha256(build.release.path)
         own_traits = b"".join(module.traits for module in build.surveyed.values())
-        own_traits += b"".join(found.tags)
+        own_traits += b"".join(inspection.tags)
         self._traits = packed(traits.keyed(own_traits, key), traits.TRAIT_BYTES)
-        self._pieces = {records.piece_digest(piece.number, key) for piece in found.pieces}
-        site_id = Bits(key).site_id
-        self._input_variants = {
-            location: {site_id(site.description) << 1 | site.bit for site in sites}
-            for location, sites in found.sites.items()
-        }
+        numbers = {piece.number for piece in inspection.inherited.pieces}
+        self._pieces = {records.piece_digest(number, key) for number in numbers}
+        self._fixed_sites = inspection.fixed_sites
         self._digests: dict[object, ReleaseDigests] = {}
 
     def title_warnings(self, product: str, version: str) -> list[str]:
@@ -85,12 +85,9 @@ class Recorder:
         origin = self._origin(marked.payload.w)
         which = frozenset(encoded.items()), origin
         if which not in self._digests:
-            fixed = set()
-            for sites in encoded.values():
-                fixed |= {site_id << 1 | bit for site_id, bit in sites.fixed}
-            rewritten = set(map(self._build.release.location, encoded))
-            for location in self._input_variants.keys() - rewritten:
-                fixed |= self._input_variants[location]
+            # A function that cannot be swapped for this w stays as written, and so is fixed too.
+            variants = set(self._fixed_sites).union(*(sites.fixed for sites in encoded.values()))
+            fixed = {site_id << 1 | bit for site_id, bit in variants}
             self._digests[which] = ReleaseDigests(
                 sites=packed(marked.site_ids, ID_BYTES),
                 traits=self._traits,

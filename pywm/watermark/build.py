@@ -55,10 +55,29 @@ class Build:
     """The files that pywm writes, as they would ship without a mark."""
     plans: Sequence[Mapping[str, Writer]]
     """For each carrier, what it does to which of them."""
+    is_recorded: bool
+    """True when stamping, since a ledger then records which sites are set."""
+
+    @property
+    def needs_pieces(self) -> bool:
+        """Whether `extract` has to read the mark. If not, the branches alone carry it."""
+        has_hosts = not self.shipping.compiled.isdisjoint(self.shipping.markable)
+        has_graphs = has_hosts and self.options["carrier"] != "branches"
+        return has_graphs or bool(self.native.with_blanks)
 
     @property
     def notes(self) -> list[str]:
-        return [*self.release.notes, *self.shipping.notes, *self.native.notes]
+        return [*self.release.notes, *self.shipping.notes, *self.native.notes, *self.obstacles]
+
+    @property
+    def obstacles(self) -> list[str]:
+        """What keeps the branch mark out of the whole release."""
+        if pyc.keeps_columns() or self.key is None or self.options["carrier"] == "graphs":
+            return []
+        return [
+            "no branch mark, since this Python keeps no column numbers, by which pywm finds a "
+            "branch in the source; unset PYTHONNODEBUGRANGES, and leave out -X no_debug_ranges"
+        ]
 
     @property
     def original_size(self) -> int:
@@ -78,8 +97,12 @@ def plan_build(
     progress: Progress,
     *,
     is_recorded: bool = False,
+    secret: Key | None = None,
 ) -> Build:
-    """Decide how each module ships and what it will carry. Nothing is written."""
+    """Decide how each module ships and what it will carry. Nothing is written.
+
+    A plain mark has no `key`. The vendor may still have one, the `secret`, which must not ship.
+    """
     pyc.check_interpreter()
     calls = read_profile(options["profile"]) if options["profile"] else None
 
@@ -101,7 +124,7 @@ def plan_build(
     for name, module in surveyed.items():
         if name in shipping.changed:
             unmarked[name] = module.data if name in shipping.compiled else release.read_module(name)
-    refuse_secrets_in_release(release, unmarked, key)
+    refuse_secrets_in_release(release, unmarked, key or secret)
 
     markable = shipping.markable | native.with_blanks.keys()
     program = Program(
@@ -121,7 +144,9 @@ def plan_build(
     )
     plans = [carrier.plan(program) for carrier in CARRIERS]
     shipped = release.with_compiled(shipping.compiled)
-    return Build(shipped, key, options, demand, shipping, native, surveyed, unmarked, plans)
+    return Build(
+        shipped, key, options, demand, shipping, native, surveyed, unmarked, plans, is_recorded
+    )
 
 
 def _refuse_errors(shipping: Shipping, surveyed: Mapping[str, Surveyed]) -> None:

@@ -1,27 +1,27 @@
 """From a build to a copy: marking its files in memory, writing them, and reading them back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from pywm.base.arguments import Progress, quiet
+from pywm.base.arguments import Progress
 from pywm.base.errors import InputError, OutputError
 from pywm.base.parallel import batched, parallel_map
 from pywm.base.text import Detail, count, listed
 from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
 from pywm.carriers.branches.bits import Bits, bit_of, slot
-from pywm.carriers.pieces import split
+from pywm.carriers.pieces import Pool, split
 from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Wanted, Writer
 from pywm.containers import native
 from pywm.containers.releases import bundles
-from pywm.containers.unpacking import Binary, Bytecode, Found, Source
+from pywm.containers.unpacking import Binary, Bytecode, Found, Source, list_folders, unpack_stream
 from pywm.cpython import pyc
 from pywm.watermark.build import Build
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.scan import Scan, scan, scan_found
+from pywm.watermark.scan import Scan, scan_found
 
 _BATCH_BYTES = 150_000
 _SAMPLED_SITES = 20
@@ -136,12 +136,19 @@ def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> Non
                 advice += ", or accept a higher risk with --max-error"
             raise InputError(
                 f"{build.release.path}: too small to be traced by its branches alone, with "
-                f"{count(program.site_count, 'site')} where {needed} are needed; {advice}"
+                f"{count(program.site_count, 'site')} where {needed} are needed; {advice}",
+                *build.obstacles,
             )
 
 
-def write_copy(build: Build, marked: MarkedCopy, copy: Path) -> Scan:
-    """Write a copy, and check each of its files without running any. Return what was read back."""
+def write_copy(
+    build: Build, marked: MarkedCopy, copy: Path, data_files: Mapping[str, bytes] | None = None
+) -> None:
+    """Write a copy, and check each of its files without running any.
+
+    `data_files` replace other members of the release. The caller then searches the copy, with
+    `inspect_copy` if it is the release's first, and otherwise with `read_back`.
+    """
     release = build.release
     files = {name: draft.render() for name, draft in marked.drafts.items()}
     for name, data in files.items():
@@ -152,26 +159,56 @@ def write_copy(build: Build, marked: MarkedCopy, copy: Path) -> Scan:
             and not _loads(release.shipped_name(name), data)
         ):
             raise _broken(build, f"{release.shipped_name(name)} would not load")
-    members = bundles.with_metadata(release, files)
+    members = bundles.with_metadata(release, {**files, **(data_files or {})})
     release.write_copy(copy, members)
     bundles.renew_boot_script(release, copy, members)
-    if not release.keeps_bytes:
-        if not is_found_in(copy, build, marked):
-            raise _broken(build, "the mark did not read back")
-    elif names := release.differences(copy, members):
+    if release.keeps_bytes and (names := release.differences(copy, members)):
         raise _broken(build, f"{listed(names, 3)} did not read back as written")
+
+
+def search_copy(
+    build: Build, marked: MarkedCopy, copy: Path, jobs: int = 1, *, with_sites: bool = False
+) -> tuple[str, Scan]:
+    """Search a finished copy as `trace` would. Return what all locations start with, and the scan.
+
+    The sites are read `with_sites`, and wherever they alone carry the mark.
+    """
+    with_sites = with_sites or not (build.needs_pieces or marked.pieces)
+    wanted = Wanted(sites=with_sites) if build.key else Wanted(graph_bits=None)
+    if copy.is_dir():
+        return str(copy), scan_found(list_folders([str(copy)]), wanted, jobs)
+    # The search goes by a file's name too, and a staged copy does not have its name yet.
+    name = build.release.output_name
+    with copy.open("rb") as file:
+        return name, scan_found(unpack_stream(name, file), wanted, jobs)
+
+
+def is_readable(found: Scan, build: Build, marked: MarkedCopy) -> bool:
+    """Tell whether a search gives w as `extract` would or, by branches, as `verify` or `trace`."""
+    w = marked.payload.w
+    if build.key is None:
+        return any(piece.number == w for piece in found.graphs)
+    if build.needs_pieces or marked.pieces:
+        return w in Pool((piece.number for piece in found.pieces), build.key).open()
+    evidence = Evidence(found, build.key, threshold=build.threshold)
+    counted = marked.site_ids if build.is_recorded else None
+    return evidence.is_certain(w, evidence.sites.counts(counted))
+
+
+def read_back(build: Build, marked: MarkedCopy, copy: Path) -> None:
+    """Make sure of the mark in a further copy, which differs from the first only in its mark."""
+    if build.release.keeps_bytes:
+        read_sample(build, marked)
+    elif not is_readable(search_copy(build, marked, copy)[1], build, marked):
+        raise _broken(build, "the mark did not read back")
+
+
+def read_sample(build: Build, marked: MarkedCopy) -> Scan:
+    """Search enough of the marked files in memory to show that each carrier did its work."""
     found = Scan()
     for plan in build.plans:
-        found.add(_read_back(build, marked, {name: files[name] for name in plan}))
+        found.add(_read_back(build, marked, plan.keys()))
     return found
-
-
-def is_found_in(copy: Path, build: Build, marked: MarkedCopy) -> bool:
-    """Search a finished copy, as `trace` would."""
-    assert build.key
-    found = scan(copy, Wanted(sites=not marked.pieces), 1, quiet)
-    evidence = Evidence(found, build.key, threshold=build.threshold)
-    return evidence.is_certain(marked.payload.w, evidence.sites.counts(marked.site_ids))
 
 
 def _loads(name: str, data: bytes) -> bool:
@@ -185,7 +222,7 @@ def _loads(name: str, data: bytes) -> bool:
     return True
 
 
-def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Scan:
+def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan:
     """Search one carrier's files as one would a leak, until they have given enough."""
     written = MarkedCopy(marked.payload, {name: marked.drafts[name] for name in files})
     pieces, site_ids = set(written.pieces), written.site_ids
@@ -193,7 +230,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
     spare_pieces = max(0, len(pieces) - build.demand.needed)
     spare_sites = max(len(site_ids) - _SAMPLED_SITES, len(site_ids) // 2)
     sample = Scan()
-    for name in sorted(files, key=lambda name: len(files[name])):
+    for name in sorted(files, key=lambda name: len(marked.drafts[name].data)):
         draft = marked.drafts[name]
         wants_pieces = len(pieces) > spare_pieces and bool(draft.pieces)
         wants_sites = len(site_ids) > spare_sites and bool(draft.sites and draft.sites.set_ids)
@@ -201,7 +238,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
             continue
         shipped = build.release.shipped_name(name)
         wanted = Wanted(build.demand.nodes // 2, wants_pieces, wants_sites)
-        found = scan_found([_as_found(shipped, files[name], draft)], wanted)
+        found = scan_found([_as_found(shipped, draft)], wanted)
         pieces -= {piece.number for piece in found.pieces}
         for site in found.sites.get(shipped, ()):
             assert build.key
@@ -214,10 +251,10 @@ def _read_back(build: Build, marked: MarkedCopy, files: dict[str, bytes]) -> Sca
     return sample
 
 
-def _as_found(name: str, data: bytes, draft: Draft) -> Found:
-    if native.is_native(data[: native.HEAD_BYTES]):
-        changed = [data[offset : offset + len(patch)] for offset, patch in draft.patches]
-        return Binary(name, changed)
+def _as_found(name: str, draft: Draft) -> Found:
+    if native.is_native(draft.data[: native.HEAD_BYTES]):  # It may be large, and has only strings.
+        return Binary(name, [patch for _, patch in draft.patches])
+    data = draft.render()
     return Bytecode(name, data) if pyc.is_bytecode(name) else Source(name, data)
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
 from typing import Unpack
 
-from pywm.base.arguments import Progress, StrPath, as_key, check_jobs, quiet
+from pywm.base.arguments import Progress, StrPath, as_key, check_jobs, key_if_any, quiet
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, staged
@@ -16,17 +15,22 @@ from pywm.carriers.branches.count import Counts, Selection, count_places
 from pywm.carriers.branches.score import BranchEvidence, strongest
 from pywm.carriers.graphs.read import copies_beyond_chance
 from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
-from pywm.carriers.protocol import Demand, Placement, Wanted
+from pywm.carriers.protocol import Demand, Placement
 from pywm.containers.releases import open_release
-from pywm.containers.unpacking import Source
+from pywm.containers.releases.release import Release
 from pywm.watermark.build import Build, plan_build
-from pywm.watermark.copies import MarkedCopy, mark_copies, notes_on, refuse_untraceable, write_copy
+from pywm.watermark.copies import (
+    MarkedCopy,
+    mark_copies,
+    notes_on,
+    read_sample,
+    refuse_untraceable,
+    write_copy,
+)
 from pywm.watermark.destinations import check_destination, check_earlier_output, destination_of
 from pywm.watermark.evidence import Evidence
+from pywm.watermark.inspection import Inspection, inspect_copy, layout_of
 from pywm.watermark.options import Options, checked
-from pywm.watermark.scan import Scan, scan_found, unpack_member
-
-_MAY_HOLD_BYTECODE = (".pyc", ".whl", ".zip", ".egg", ".pyz", ".pex", ".tar", ".tgz", ".gz", ".xz")
 
 
 @dataclass(frozen=True)
@@ -64,35 +68,58 @@ def embed(
     graph is that of `w` itself, which anyone can read or forge.
     """
     check_w(w)
-    settings, secret = checked(options), None if plain else as_key(key)
-    demand = _plain_demand(w, settings) if plain else _demand(w, settings)
+    settings, jobs = checked(options), check_jobs(jobs)
+    secret = key_if_any(key) if plain else as_key(key)
     with closing(open_release(Path(source))) as release:
         if release.path.is_dir():  # A file's output has a name only once it is known how it ships.
             check_destination(release, destination_of(release, output), secret)
-        build = plan_build(release, demand, secret, settings, check_jobs(jobs), progress)
+        build, marked = mark_release(release, w, secret, settings, plain, jobs, progress)
         destination = destination_of(build.release, output)
         if settings["profile"]:
             refuse_to_replace_input(destination, "output", [Path(settings["profile"])])
         if not release.path.is_dir():
             check_destination(build.release, destination, secret)
-        (marked,) = mark_copies(build, [w], jobs, progress)
-        refuse_untraceable(build, marked, recipients=1)
         check_earlier_output(build, marked, destination, jobs)
-        notes = [*build.notes, *_warnings_of_marks(build, jobs), *notes_on(build, [marked])]
-        notes += _warnings_on_verify(build, marked)
         with staged(destination) as copy:
-            read_back = write_copy(build, marked, copy)
+            write_copy(build, marked, copy)
+            inspection = inspect_copy(build, marked, copy, layout_of(build, marked), jobs)
+            branches = _branch_evidence(build, marked)
+    notes = [*notes_on_embedding(build, marked), *warnings_after_search(build, inspection)]
+    found = inspection.confirmed
     return Embedding(
         w=w,
         output=destination,
-        graphs=tuple(marked.graphs),
-        needed=demand.needed,
+        graphs=tuple(found.graphs),
+        needed=build.demand.needed,
         original_bytes=build.original_size,
         marked_bytes=marked.size,
         notes=tuple(notes),
-        branches=_branch_evidence(build, marked, read_back),
-        constants={build.release.shipped_name(name): n for name, n in marked.constants.items()},
+        branches=branches,
+        constants={build.release.shipped_name(name): n for name, n in found.constants.items()},
     )
+
+
+def mark_release(
+    release: Release,
+    w: int,
+    secret: Key | None,
+    options: Options,
+    plain: bool,
+    jobs: int,
+    progress: Progress = quiet,
+) -> tuple[Build, MarkedCopy]:
+    """Plan a release and mark it in memory. A `plain` mark only keeps the `secret` out of it."""
+    demand = _plain_demand(w, options) if plain else _demand(w, options)
+    key = None if plain else secret
+    build = plan_build(release, demand, key, options, jobs, progress, secret=secret)
+    (marked,) = mark_copies(build, [w], jobs, progress)
+    refuse_untraceable(build, marked, recipients=1)
+    return build, marked
+
+
+def notes_on_embedding(build: Build, marked: MarkedCopy) -> list[str]:
+    """Return the notes that are known before the copy is written."""
+    return [*build.notes, *notes_on(build, [marked]), *_warnings_on_verify(build, marked)]
 
 
 def _demand(w: int, options: Options) -> Demand:
@@ -108,28 +135,27 @@ def _plain_demand(w: int, options: Options) -> Demand:
     return Demand(nodes, 1, options["budget"], options["per_module"], live=False, bundle=bundle)
 
 
-def _warnings_of_marks(build: Build, jobs: int) -> list[str]:
-    """Warn of pieces in the input. Without a ledger, nothing can tell a branch mark."""
-    release = build.release
-    names = [name for name in release.sizes if name.lower().endswith(_MAY_HOLD_BYTECODE)]
-    if not build.key:
-        return []
-    # Source can hold strings, which compiling it has kept.
-    sources = [name for name in build.surveyed if name not in names]
-    members = chain(
-        (found for name in names for found in unpack_member(release, name)),
-        (Source(release.location(name), build.surveyed[name].data) for name in sources),
-    )
-    evidence = Evidence(scan_found(members, Wanted(), jobs if names else 1), build.key)
-    marks = map(evidence.blind_mark, evidence.opened)
-    return [
-        f"{mark.pieces[0].location}: already carries the mark {mark.w}, and so will the output"
-        for mark in marks
-    ]
+def warnings_after_search(build: Build, inspection: Inspection) -> Iterator[str]:
+    """Warn of earlier pieces in the copy. Without a ledger, nothing can tell a branch mark."""
+    inherited = inspection.inherited
+    if build.key and inherited.pieces:
+        evidence = Evidence(inherited, build.key)
+        for mark in map(evidence.blind_mark, evidence.opened):
+            where = mark.pieces[0].location
+            yield f"{where}: already carries the mark {mark.w}, and so will the output"
+        if not evidence.opened:
+            yield (
+                f"{inherited.pieces[0].location}: holds pieces of an earlier mark, and so will the "
+                "output; if it came from a recipient's copy, the output can name that recipient"
+            )
+    yield from inspection.warnings
 
 
 def _warnings_on_verify(build: Build, marked: MarkedCopy) -> Iterator[str]:
-    """`verify` has no ledger to tell it which sites were set, so the others water its evidence."""
+    """Warn if `verify` will not find the branch mark, as in a decompiled copy.
+
+    Without a ledger, `verify` also scores the sites that were not set, which lowers the score.
+    """
     pattern, needed = marked.payload.pattern, build.threshold.branch_bits
     variants = {}
     for name, (set_ids, fixed) in marked.sites.items():
@@ -143,11 +169,11 @@ def _warnings_on_verify(build: Build, marked: MarkedCopy) -> Iterator[str]:
         )
 
 
-def _branch_evidence(build: Build, marked: MarkedCopy, read_back: Scan) -> BranchEvidence | None:
+def _branch_evidence(build: Build, marked: MarkedCopy) -> BranchEvidence | None:
     """Return the whole branch mark's worth, with examples from the part that was read back."""
     if not (marked.sites and build.key):
         return None
-    evidence = Evidence(read_back, build.key)
+    evidence = Evidence(read_sample(build, marked), build.key)
     fixed = frozenset(variant for sites in marked.sites.values() for variant in sites.fixed)
     counts = evidence.sites.counts_for([Selection(frozenset(marked.site_ids), fixed)])
     examples = evidence.mark(marked.payload.w, counts).branches.examples

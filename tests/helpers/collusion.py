@@ -9,7 +9,7 @@ from pywm.containers.releases import open_release
 from pywm.cpython import pyc
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger.records import Contents, Entry
-from pywm.tracing.stamp import stamp_demand
+from pywm.tracing.stamp_run import stamp_demand
 from pywm.tracing.suspects import Identification
 from pywm.watermark.build import plan_build
 from pywm.watermark.copies import mark_copies

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pywm
 from pywm.base.folders import sha256
 from pywm.tracing.ledger.store import Ledger
+from tests.helpers.hiding import HIDING_PLACES, extension, frozen_project
 from tests.helpers.programs import module
 from tests.helpers.support import KEY, OTHER_KEY, sql, tree, write
 
@@ -35,17 +36,22 @@ class Delivery(NamedTuple):
     w: int
     folder: Path
     stamping: pywm.Stamping
+    hidden: dict
 
 
 class History:
     """All is drawn from the seed, the ledgers' ids included, so that a failure can be replayed."""
 
-    def __init__(self, seed, work):
+    def __init__(self, seed, work, freezes=False):
+        """With `freezes`, one release is a real PyInstaller program, which takes much longer."""
+        self._freezes = freezes
         self.random, self.work = random.Random(seed), work
         self.project, self.returned = {}, set()
         self.ledgers, self.deliveries = {}, []
         self.log, self.counts = [f"seed {seed}"], Counter()
         self.retired = set()
+        self.hidden = {}
+        """The files that lie inside each file of the project, by its name without the ending."""
         self._serial = 0
 
     def play(self):
@@ -56,8 +62,11 @@ class History:
         self.release(as_source=["*"])
         steps = [self.release] * 3 + [self.take_back] * 4 + [self.resell] * 2 + [self.ship_variants]
         steps += [self.add_modules, self.fork, self.new_ledger, self.change_key, self.merge]
+        steps += [self.hide] * 3 + [self.add_extension]
         for step in self.random.choices(steps, k=self.random.randint(1, 5)):
             step()
+        if self._freezes:
+            self.freeze()
         self.release()
         latest = self.deliveries[-1:]
         for delivery in latest + self.some(self.deliveries[:-1], LEAKING_COPIES - 1):
@@ -96,6 +105,39 @@ class History:
             )
             self.project[f"{name}.py"] = module(name, sites, self.random.randint(0, 3)).encode()
 
+    def add_extension(self):
+        name = self.new_path("native").name
+        self.project[f"{name}.so"] = extension(name)
+
+    def some_files_of_a_copy(self):
+        delivery = self.random.choice(self.deliveries)
+        files = tree(delivery.folder)
+        thin = [name for name in THIN if name in files]
+        names = self.random.choice([thin, sorted(files), self.some(sorted(files), 2)])
+        self.log.append(f"{delivery.folder} gives {names}")
+        return {name: files[name] for name in names}
+
+    def hide(self):
+        """Files of a customer's copy get into the project inside another file."""
+        if self.deliveries and (files := self.some_files_of_a_copy()):
+            way = self.random.choice(list(HIDING_PLACES))
+            name, self.project[name] = HIDING_PLACES[way](files)
+            self.returned.add(stem := name.rpartition(".")[0])
+            self.hidden[stem] = files
+            self.log.append(f"they are hidden in {name}")
+            self.counts["files hidden"] += 1
+
+    def freeze(self):
+        """Files of a customer's copy get into a PyInstaller program by one of its tables."""
+        if not (self.deliveries and (files := self.some_files_of_a_copy())):
+            return
+        table = self.random.choice(["DATA", "BINARY"])
+        spec = write(self.new_path("source"), frozen_project(files, table)) / "app.spec"
+        self.counts["frozen programs"] += 1
+        for delivery in self.stamp(spec, {}, allow_marked=False)[:1]:
+            for leak in delivery.folder, delivery.folder / "_internal/old":
+                self.trace(leak, self.ledgers, self.rightful_values(delivery))
+
     def take_back(self):
         """A customer sends files of their copy, and the vendor commits them or parts of them."""
         if not self.deliveries:
@@ -113,6 +155,7 @@ class History:
                 self.project.pop(old, None)
             self.project[folder + name] = data
             self.returned.add(stem)
+            self.hidden.pop(stem, None)
             self.log.append(f"{delivery.folder} returns {name} as {folder + name}")
 
     def ship_variants(self):
@@ -144,7 +187,8 @@ class History:
 
     def release(self, **options):
         source = write(self.new_path("source") / "tool", self.project)
-        self.stamp(source, options or self.options(self.project), self.random.random() < 0.3)
+        options = options or self.options(self.project)
+        self.stamp(source, options, self.random.random() < 0.3, dict(self.hidden))
 
     def resell(self):
         if self.deliveries:
@@ -160,7 +204,7 @@ class History:
         untouched = self.random.choice([[], returned, returned, returned, self.some(sources, 4)])
         return options | {self.random.choice(["keep_source", "exclude"]): untouched}
 
-    def stamp(self, source, options, allow_marked):
+    def stamp(self, source, options, allow_marked, hidden=None):
         ledger = self.random.choice(self.ledgers_in_use())
         names, output = self.some(NAMES, self.random.choice([1, 2, 2])), self.new_path("copies")
         place = {"ledger": ledger, "output": output, "key": self.ledgers[ledger]}
@@ -172,7 +216,7 @@ class History:
             return []
         self.log.append(f"{source} to {names} in {output}, {ledger.name}, {options}")
         self.counts["stamps"] += 1
-        made = [Delivery(copy.recipient, copy.w, copy.output, done) for copy in done.copies]
+        made = [Delivery(c.recipient, c.w, c.output, done, hidden or {}) for c in done.copies]
         self.deliveries += made
         return made
 
@@ -192,6 +236,11 @@ class History:
 
         returned = [name for name in files if name.rpartition(".")[0] in self.returned]
         parts = [returned, self.some(sorted(files), self.random.randint(1, len(files)))]
+        for name in returned:
+            # Whoever holds the copy can take out what is hidden in it, and leak just that.
+            if (hidden := delivery.hidden.get(name.rpartition(".")[0])) is not None:
+                self.trace(write(self.new_path("leak"), hidden), self.ledgers, rightful)
+                self.counts["hidden files leaked"] += 1
         edited = self.edited_ledgers(delivery)
         for names in parts:
             part = {name: self.some_functions(name, files[name]) for name in names}
@@ -241,7 +290,7 @@ class History:
         return ws
 
     def some_functions(self, name, data):
-        if name.endswith(".pyc") or self.random.random() < 0.8:
+        if not name.endswith(".py") or self.random.random() < 0.8:
             return data
         functions = data.split(b"\n\n")
         return b"\n\n".join(functions[: self.random.randint(1, len(functions))])

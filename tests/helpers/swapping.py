@@ -8,7 +8,7 @@ from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.write import Encoder, SourceEncoder
 from pywm.containers.releases import open_release
 from pywm.cpython import pyc
-from pywm.tracing.stamp import stamp_demand
+from pywm.tracing.stamp_run import stamp_demand
 from pywm.watermark.build import plan_build
 from pywm.watermark.copies import mark_copies
 from pywm.watermark.options import checked

@@ -1,6 +1,7 @@
 """The vendor's own modules in a PyInstaller `Analysis`, and putting marked ones in their place."""
 
 import itertools
+import os
 import site
 import sysconfig
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -108,17 +109,20 @@ def notes_on_data(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> list[s
     return notes
 
 
-def other_modules(contents: Iterable[TocRow], own: Container[TocRow]) -> list[Path]:
-    """Return the files of the libraries that ship. The standard library is nobody's copy."""
-    stdlib = Path(sysconfig.get_path("stdlib")).resolve()
-    files = set()
-    for module, path, kind in contents:
-        if path and kind.startswith(("PYMODULE", "PYSOURCE")) and (module, path, kind) not in own:
-            file = Path(path).resolve()
-            is_standard = file.is_relative_to(stdlib) and "site-packages" not in file.parts
-            if file.is_file() and not is_standard:
-                files.add(file)
-    return sorted(files)
+def origins(contents: Iterable[TocRow]) -> dict[str, str]:
+    """Return the file that each row came from, by the row's name. pywm's search opens the rest."""
+    archives = ("PYZ", "PKG", "EXECUTABLE")
+    return {name: path for name, path, kind in contents if path and kind not in archives}
+
+
+def origin_of(program: str, origins: Mapping[str, str], place: str) -> str:
+    """Return the file from which a place in a program came, such as "!PYZ.pyz!app.cli"."""
+    steps = place.split("!")
+    for depth, step in enumerate(steps):
+        name = step.removeprefix(os.sep).removeprefix(f"_internal{os.sep}")
+        if name in origins:
+            return "!".join([origins[name], *steps[depth + 1 :]])
+    return program + place
 
 
 def is_in_packages(name: str, packages: Container[str]) -> bool:

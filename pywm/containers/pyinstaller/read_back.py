@@ -25,25 +25,41 @@ class Entry(NamedTuple):
     name: str
 
 
-def check_programs(target: Any, marked: Iterable[MarkedModule], find_pieces: FindPieces) -> None:
+class _Held(NamedTuple):
+    """An entry of a finished program."""
+
+    entry: Entry
+    location: str
+    """Where a search finds the entry. A search follows no links, so this is a resolved path."""
+    content: CodeType | bytes
+
+
+def check_programs(
+    target: Any, marked: Iterable[MarkedModule], find_pieces: FindPieces
+) -> dict[str, MarkedModule]:
     """Refuse a finished EXE, COLLECT or BUNDLE, unless each program in it is marked throughout.
 
-    A module may be missing, since specs filter their lists. It may have several marked versions,
-    one for each Analysis.
+    Return the marked modules by their locations in it. A module may be missing, since specs filter
+    their lists. It may have several marked versions, one for each Analysis.
     """
-
-    def is_among(content: CodeType | bytes, files: Iterable[Path]) -> bool:
-        return any(_is_made_from(content, file, find_pieces) for file in files)
-
-    versions, originals = defaultdict(list), defaultdict(list)
+    versions = defaultdict(list)
     for module in marked:
         for entry in _entries_of(module):
-            versions[entry].append(module.marked)
-            originals[entry].append(module.original)
+            versions[entry].append(module)
     beside = list(_files_beside(target, versions))
+    locations = {}
     for program in programs_in(target):
-        held = [*_contents(program, versions), *beside]
-        wrong = {entry.name for entry, content in held if not is_among(content, versions[entry])}
+        wrong, has_mark = set(), False
+        for entry, location, content in [*_contents(program, versions), *beside]:
+            candidates = versions[entry]
+            made_from = [m for m in candidates if _is_made_from(content, m.marked, find_pieces)]
+            if made_from:
+                locations[location] = made_from[0]
+            else:
+                wrong.add(entry.name)
+            has_mark = has_mark or not any(
+                _is_made_from(content, module.original, find_pieces) for module in candidates
+            )
         if native := sorted(name for name in wrong if name.endswith((".so", ".pyd"))):
             raise OutputError(
                 f"{program.name}: holds {listed(native)} without the mark; let the spec take "
@@ -54,11 +70,21 @@ def check_programs(target: Any, marked: Iterable[MarkedModule], find_pieces: Fin
                 f"{program.name}: holds {listed(sorted(wrong))} without the mark; let the spec "
                 "take these only from a marked Analysis, and give that its datas as an argument"
             )
-        if all(is_among(content, originals[entry]) for entry, content in held):
+        if not has_mark:
             raise OutputError(
                 f"{program.name}: holds no marked module; mark its Analysis, and include some "
                 "of its modules"
             )
+    return locations
+
+
+def is_finished(target: Any) -> bool:
+    """Tell whether a step of a spec has built something that can ship."""
+    return is_step(target, "COLLECT") or (is_step(target, "EXE") and not target.exclude_binaries)
+
+
+def is_step(target: Any, step: str) -> bool:
+    return isinstance(target, getattr(import_module("PyInstaller.building.api"), step))
 
 
 def programs_in(target: Any) -> list[Path]:
@@ -82,22 +108,23 @@ def _entries_of(module: MarkedModule) -> list[Entry]:
     return [Entry("module", module.name), *(Entry("file", name) for name in files)]
 
 
-def _contents(program: Path, wanted: Container[Entry]) -> Iterator[tuple[Entry, CodeType | bytes]]:
+def _contents(program: Path, wanted: Container[Entry]) -> Iterator[_Held]:
     archive = import_module("PyInstaller.archive.readers").CArchiveReader(str(program))
     for name, (*_, kind) in archive.toc.items():
+        location = f"{program.resolve()}!{name}"
         if kind == _PYZ:
             pyz = archive.open_embedded_archive(name)
             for module in pyz.toc:
                 if (entry := Entry("module", module)) in wanted:
-                    yield entry, pyz.extract(module)
+                    yield _Held(entry, f"{location}!{module}", pyz.extract(module))
         elif kind == _SCRIPT:
             if (entry := Entry("script", name)) in wanted:
-                yield entry, pyc.load(bytes(HEADER_BYTES) + archive.extract(name))
+                yield _Held(entry, location, pyc.load(bytes(HEADER_BYTES) + archive.extract(name)))
         elif (entry := Entry("file", Path(name).as_posix())) in wanted:
-            yield entry, archive.extract(name)
+            yield _Held(entry, location, archive.extract(name))
 
 
-def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[tuple[Entry, bytes]]:
+def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[_Held]:
     path = Path(target.name)
     if not path.is_dir():
         return
@@ -105,7 +132,7 @@ def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[tuple[Entry,
     for entry in wanted:
         file = Path(path, inner or "", entry.name)
         if entry.kind == "file" and file.is_file():
-            yield entry, file.read_bytes()
+            yield _Held(entry, str(file.resolve()), file.read_bytes())
 
 
 def _is_made_from(content: CodeType | bytes, file: Path, find_pieces: FindPieces) -> bool:

@@ -19,7 +19,8 @@ from typing import IO, Any
 
 from pywm.base.errors import InputError, PywmError, UsageError
 from pywm.containers.pyinstaller import analysis
-from pywm.containers.pyinstaller.read_back import FindPieces, check_programs
+from pywm.containers.pyinstaller.places import PlaceFinder, files_below
+from pywm.containers.pyinstaller.read_back import FindPieces, check_programs, is_finished, is_step
 from pywm.containers.releases.release import Release
 
 CLAIMS = "pywm_packages"
@@ -58,9 +59,14 @@ class Spec(Release):
         def assemble(real: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
             real(target, *arguments, **keywords)
             targets.append(target)
+            if is_finished(target):
+                assembled.update(files_below(Path(target.name)))
 
         targets: list[Any] = []
-        self.output_name = self._run(Path(self._scratch.name, "unmarked"), analyse, assemble).name
+        assembled: set[Path] = set()
+        built = self._run(Path(self._scratch.name, "unmarked"), analyse, assemble)
+        self.output_name = built.name
+        self._finder = PlaceFinder(built, is_rearranged=files_below(built) != assembled)
         if not self._analyses:
             raise InputError(f"{self.path}: has no Analysis; give a PyInstaller spec file")
         packages = {name for result in self._analyses for name in getattr(result, CLAIMS)}
@@ -80,7 +86,7 @@ class Spec(Release):
         programs = _programs(targets)
         if len(programs) > 1:
             self.programs = [frozenset(own[row] for row in rows if row in own) for rows in programs]
-        self._others = analysis.other_modules(shipped, self._own)
+        self._origins = analysis.origins(shipped)
         self.optimize = analysis.optimize_level(self._analyses[0])
         self.as_source = analysis.shipped_as_source(self._own, data)
         self.notes += analysis.notes_on_data(self._own, data)
@@ -94,8 +100,12 @@ class Spec(Release):
     def modules(self) -> list[str]:
         return sorted({name for (_, _, kind), name in self._own.items() if kind != "EXTENSION"})
 
-    def other_modules(self) -> Iterable[Path]:
-        return self._others
+    def places(self) -> Mapping[str, str]:
+        """Return the places of the vendor's own modules, which writing a copy has shown."""
+        return self._finder.places
+
+    def origin(self, place: str) -> str:
+        return analysis.origin_of(self.output_name, self._origins, place)
 
     def location(self, name: str) -> str:
         return str(self._files[name])
@@ -125,10 +135,13 @@ class Spec(Release):
                         argument = analysis.with_marked(argument, self._own, marked)
                     swapped.append(argument)
                 real(target, *swapped, **keywords)
-                if _is_finished(target):
-                    check_programs(target, expected, self._find_pieces)
+                if is_finished(target):
+                    checked = check_programs(target, expected, self._find_pieces)
+                    self._finder.note({at: each.file.as_posix() for at, each in checked.items()})
 
-            shutil.move(self._run(Path(work), analyse, assemble), copy)
+            built = self._run(Path(work), analyse, assemble)
+            self._finder.finish(built)
+            shutil.move(built, copy)
 
     def _run(self, work: Path, analyse: Callable[..., Any], assemble: Callable[..., None]) -> Path:
         """Run the spec, with the two wrapped around its steps, and return what it built."""
@@ -188,26 +201,18 @@ class Spec(Release):
 
 def _rows_of(targets: Sequence[Any]) -> list[analysis.TocRow]:
     """Return all that ships, less the loader that PyInstaller compiles and adds to each PYZ."""
-    loader = {row for target in targets if _is(target, "PYZ") for row in target.dependencies}
+    loader = {row for target in targets if is_step(target, "PYZ") for row in target.dependencies}
     return [row for target in targets for row in target.toc if row not in loader]
 
 
 def _programs(targets: Sequence[Any]) -> list[list[analysis.TocRow]]:
     """Return the rows of each executable, with those of its PYZ."""
-    archives = {target.name: target.toc for target in targets if _is(target, "PYZ")}
+    archives = {target.name: target.toc for target in targets if is_step(target, "PYZ")}
     return [
         [*target.toc, *(row for _, path, _ in target.toc for row in archives.get(path, ()))]
         for target in targets
-        if _is(target, "EXE")
+        if is_step(target, "EXE")
     ]
-
-
-def _is_finished(target: Any) -> bool:
-    return _is(target, "COLLECT") or (_is(target, "EXE") and not target.exclude_binaries)
-
-
-def _is(target: Any, step: str) -> bool:
-    return isinstance(target, getattr(import_module("PyInstaller.building.api"), step))
 
 
 def _wrap(undo: ExitStack, owner: object, name: str, wrapper: Callable[..., Any]) -> None:

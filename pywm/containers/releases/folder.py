@@ -38,6 +38,9 @@ class SingleModule(Release):
     def location(self, name: str) -> str:
         return str(self.path)
 
+    def place_of(self, name: str) -> str:
+        return ""
+
     def with_compiled(self, names: Set[str]) -> Self:
         release = super().with_compiled(names)
         release.output_name = release.shipped_name(self.path.name)
@@ -123,6 +126,9 @@ class Folder(Release):
 
     def location(self, name: str) -> str:
         return self._prefix + name
+
+    def place_of(self, name: str) -> str:
+        return f"/{self.shipped_name(name)}".replace("/", os.sep)
 
     def open(self, name: str) -> IO[bytes]:
         return _open(self.location(name))

@@ -3,7 +3,7 @@
 import base64
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from contextlib import AbstractContextManager
 from copy import copy as shallow_copy
 from pathlib import Path
@@ -42,6 +42,7 @@ class Release(ABC):
         """What symbolic links bring in from outside `path`."""
         self.notes: list[str] = []
         self._checksums: dict[str, int] = {}
+        self._origins: dict[str, str] = {}
 
     @abstractmethod
     def open(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
@@ -78,9 +79,21 @@ class Release(ABC):
         release.compiled = frozenset(names)
         return release
 
-    def other_modules(self) -> Iterable[Path]:
-        """Return the modules that ship without being members, such as a program's libraries."""
-        return ()
+    def places(self) -> Mapping[str, str]:
+        """Return the members by their *places*: where a search finds them, after a copy's path."""
+        return {self.place_of(name): name for name in self.sizes}
+
+    def place_of(self, name: str) -> str:
+        return f"!{self.shipped_name(name)}"
+
+    def origin(self, place: str) -> str:
+        """Return the location in the input from which a place in a copy came."""
+        if not self._origins:
+            self._origins = {at: self.location(name) for at, name in self.places().items()}
+        outer = place
+        while outer not in self._origins and "!" in outer:
+            outer = outer.rpartition("!")[0]
+        return self._origins.get(outer, f"{self.path}{outer}") + place.removeprefix(outer)
 
     def shipped_name(self, name: str) -> str:
         return splitext(name)[0] + ".pyc" if name in self.compiled else name

@@ -108,7 +108,9 @@ def _read_bytecode(blob: Blob) -> Iterator[Found]:
         with blob.holding(data) as file:
             yield from formats.carve(blob, file.part(_PAST_FIRST_CODE, file.size))
     elif b"\x07marshal" in data:  # The name, as marshal writes it: after its length.
-        yield from payloads.read_constants(blob, data)
+        yield from payloads.read_constants(blob, data, runs_data=True)
+    elif payloads.may_have_payload(data):  # Its source would be searched for one, and so is this.
+        yield from payloads.read_constants(blob, data, runs_data=False)
 
 
 def _read_other(blob: Blob) -> Iterator[Found]:
@@ -124,6 +126,8 @@ def _read_other(blob: Blob) -> Iterator[Found]:
     if len(head) < HEAD_BYTES and not (is_script or is_mail) and _is_inert(blob.location, head):
         if _may_be_text(head) and _has_sign_of_python(head):
             yield Source(blob.location, head, is_document=True)
+        else:
+            yield _as_binary(blob.location, FileSlice.of(head))
         return
     with blob.seekable_rest() as file:
         is_binary = any(b"\0" in chunk for _, chunk in file.chunks())
@@ -143,7 +147,7 @@ def _read_other(blob: Blob) -> Iterator[Found]:
             # All of it: zeros occur in UTF-16, and in what decompilers make of strings.
             yield Source(blob.location, file.read_at(0, limits.SOURCE_BYTES + 1))
         elif not held_more and _may_be_text(head):
-            yield from _read_document(blob.location, file)
+            yield from _read_document(blob.location, file, is_searched=is_binary)
         with blob.holding(text):
             yield from payloads.read_text(blob, text, is_script=is_script)
 
@@ -159,10 +163,11 @@ def _has_sign_of_python(text: bytes) -> bool:
     return signs.may_hold_python(text.replace(b"\0", b""))
 
 
-def _read_document(location: str, file: FileSlice) -> Iterator[Found]:
+def _read_document(location: str, file: FileSlice, *, is_searched: bool) -> Iterator[Found]:
     if not any(_has_sign_of_python(chunk) for _, chunk in file.chunks()):
-        return
-    if file.size <= limits.DOCUMENT_BYTES:
+        if not is_searched:
+            yield _as_binary(location, file)
+    elif file.size <= limits.DOCUMENT_BYTES:
         yield Source(location, file.read_at(0, file.size), is_document=True)
     else:
         most = limits.DOCUMENT_BYTES // limits.MIB
@@ -209,6 +214,14 @@ def _read_binary(blob: Blob, file: FileSlice, *, is_script: bool) -> Generator[F
     if not is_compiled and payloads.hides_data(file, gaps, is_script=is_script):
         yield Unreadable(blob.location, payloads.RANDOM_DATA)
     return gaps != [range(file.size)]
+
+
+def _as_binary(location: str, file: FileSlice) -> Binary:
+    """Return a file with no code in it. Its strings still count, as they would in any other file.
+
+    Otherwise `stamp` would miss a string that `trace` finds once a leak has wrapped it differently.
+    """
+    return Binary(location, _chunks([file]), partial(_sha256, file))
 
 
 def _chunks(parts: list[FileSlice]) -> Iterator[bytes]:

@@ -7,7 +7,6 @@ is suspicious depends on the kind of file.
 import base64
 import binascii
 import re
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -15,12 +14,26 @@ from functools import cache
 from typing import NamedTuple
 
 from pywm.base.errors import InputError
+from pywm.base.warning_filters import warnings_ignored
 from pywm.containers.unpacking.blob import Blob, FileSlice
 from pywm.containers.unpacking.found import Binary, Found, Unreadable
 from pywm.cpython import reader
 
 _RUNS_DATA = re.compile(rb"\bmarshal\b|\b(?:exec|eval)\s*\(")
 _ENCODED = "encoded data that could be code; decode it as the script does and search that"
+
+_SIGNS_OF_PAYLOAD = (
+    b"PK\3\4",  # zip
+    b"ustar",  # tar
+    b"\x1f\x8b\x08",  # gzip
+    b"1AY&SY",  # bzip2
+    b"7zXZ\0",  # xz
+    b"(\xb5/\xfd",  # Zstandard
+    b"7z\xbc\xaf",  # 7z
+    b"\0x\x9c",  # zlib, after the constant's length
+    b"\0x\xda",
+    b"b85decode",
+)
 
 SMALLEST = 1024
 """Characters. A marked module is larger, however well it is packed."""
@@ -71,15 +84,17 @@ def read_text(blob: Blob, text: bytes, *, is_script: bool) -> Iterator[Found]:
     for payload in _find_payloads(text):
         if is_script:
             yield from _account_for(blob, payload, runs_data=runs_data())
-            continue
-        for found in _search_payload(blob, payload):
-            # Outside scripts, random data is keys and hashes.
-            if found != Unreadable(found.location, RANDOM_DATA):
-                yield found
+        else:
+            yield from _search_data(blob, payload)
 
 
-def read_constants(blob: Blob, module: bytes) -> Iterator[Found]:
-    """Search the large constants of a module that uses marshal."""
+def may_have_payload(module: bytes) -> bool:
+    """Tell quickly whether a .pyc file may have an archive or encoded data among its constants."""
+    return any(sign in module for sign in _SIGNS_OF_PAYLOAD) or has_base64(module)
+
+
+def read_constants(blob: Blob, module: bytes, *, runs_data: bool) -> Iterator[Found]:
+    """Search the large constants of a module. If it `runs_data`, name those that stay shut."""
     try:
         codes = reader.read_pyc(module).codes
     except InputError:
@@ -90,7 +105,17 @@ def read_constants(blob: Blob, module: bytes) -> Iterator[Found]:
         if isinstance(data, bytes) and len(data) >= SMALLEST:
             for payload in [_Payload("", data)] if b"\0" in data else _find_payloads(data):
                 named = payload._replace(name=f"constant {index}")
-                yield from _account_for(blob, named, runs_data=True)
+                if runs_data:
+                    yield from _account_for(blob, named, runs_data=True)
+                else:
+                    yield from _search_data(blob, named)
+
+
+def _search_data(blob: Blob, payload: _Payload) -> Iterator[Found]:
+    """Search a payload that no script is known to run. Random data there is keys and hashes."""
+    for found in _search_payload(blob, payload):
+        if found != Unreadable(found.location, RANDOM_DATA):
+            yield found
 
 
 def _account_for(blob: Blob, payload: _Payload, *, runs_data: bool) -> Iterator[Found]:
@@ -132,7 +157,7 @@ def _bytes_literals(text: bytes) -> Iterator[_Payload]:
             escaped = bytearray()
             for literal in _BYTES_LITERAL.finditer(literals[0]):
                 escaped += literal[1][1:-1]
-            with warnings.catch_warnings(action="ignore"):  # About unknown escapes.
+            with warnings_ignored():  # About unknown escapes.
                 data = escaped.decode("unicode_escape", "replace").encode("latin-1", "replace")
             yield _Payload(f"data at {literals.start()}", data)
 

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import secrets
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from datetime import UTC, datetime, timedelta
@@ -18,11 +17,12 @@ from pywm.base import limits
 from pywm.base.arguments import StrPath
 from pywm.base.errors import InputError, TimestampError, UsageError
 from pywm.base.text import decode_unicode
+from pywm.base.warning_filters import warnings_ignored
 from pywm.tracing.ledger.records import as_time
 from pywm.tracing.proofs.proof_file import Inclusion
 
 try:
-    with warnings.catch_warnings(action="ignore"):  # Of ciphers that pyHanko merely imports.
+    with warnings_ignored():  # Of ciphers that pyHanko merely imports.
         from asn1crypto import pem, tsp, x509
         from pyhanko.sign.validation.generic_cms import validate_tst_signed_data
         from pyhanko_certvalidator import ValidationContext

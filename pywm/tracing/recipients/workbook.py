@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from contextlib import redirect_stdout
 from datetime import datetime, time
@@ -12,6 +11,7 @@ import openpyxl
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
 from pywm.base.text import Remark, listed
+from pywm.base.warning_filters import warnings_ignored
 from pywm.tracing.recipients.table import MOST_CELLS, MOST_TITLE_ROWS, Row, Table, find_header
 
 _MOST_BYTES = 32 * limits.MIB
@@ -28,7 +28,7 @@ _TOO_LARGE = "the workbook is too large; save the sheet with the names as CSV"
 def workbook_table(data: bytes, wanted: str | None, notes: list[str]) -> Table:
     try:
         # openpyxl warns of each feature that it drops, and prints some errors.
-        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
+        with warnings_ignored(), redirect_stdout(io.StringIO()):
             sheets = _sheets(_unpacked(data, notes), notes)
     except InputError:
         raise

@@ -7,7 +7,6 @@ is merely indented, need no reader.
 import html
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from html.parser import HTMLParser
@@ -15,6 +14,7 @@ from typing import NamedTuple
 
 from pywm.base import limits
 from pywm.base.errors import LimitExceeded
+from pywm.base.warning_filters import warnings_ignored
 from pywm.containers.unpacking.documents import margins, signs
 from pywm.cpython.untrusted_source import Line
 
@@ -167,7 +167,7 @@ def _value(string: str) -> str:
     """Decode a string of JSON, or one in single quotes, as Python's logs show them."""
     if string.startswith("'"):
         escaped = string[1:].removesuffix("'").encode("latin-1", "backslashreplace")
-        with warnings.catch_warnings(action="ignore"):  # About unknown escapes.
+        with warnings_ignored():  # About unknown escapes.
             return escaped.decode("unicode_escape")
     return str(json.loads(string, strict=False))
 

@@ -1,0 +1,73 @@
+"""Whose mark a release carried before it was stamped."""
+
+from collections.abc import Iterator
+
+from pywm.base.errors import InputError
+from pywm.base.text import Remark, count, listed
+from pywm.cpython.pyc import is_bytecode
+from pywm.tracing.joined_ledgers import JoinedLedgers
+from pywm.tracing.ledger.records import W_BITS, Contents
+from pywm.tracing.matching import find_matches
+from pywm.watermark.build import Build
+from pywm.watermark.evidence import Evidence, Mark
+from pywm.watermark.scan import Scan
+
+
+def earlier_recipients(
+    build: Build, found: Scan, ledger: Contents, *, allowed: bool
+) -> tuple[tuple[int, ...], list[str]]:
+    """Return the w of each earlier recipient, and notes. Unless `allowed`, refuse any.
+
+    `found` is what the search of the first copy found beside the new mark.
+    """
+    assert build.key
+    ledgers = JoinedLedgers([ledger], build.key)
+    evidence = Evidence(found, build.key, len(ledgers.entries), threshold=build.threshold)
+    earlier: dict[int, tuple[str, Mark]] = {}
+    notes: list[str] = []
+    for mark, counts in find_matches(evidence, ledgers).matched:
+        name = f'"{ledgers.entries[mark.w].recipient}"'
+        if evidence.is_certain(mark.w, counts._replace(files=[])) or mark.w in evidence.opened:
+            earlier[mark.w] = name, mark
+        else:  # Scattered files are no resold copy, and `trace` will not hold them against anybody.
+            notes.append(
+                f"{listed(mark.branches.files, 3)}: came from the copy for {name}; where they ship "
+                "unchanged, they will count against nobody"
+            )
+    for w in evidence.opened:
+        if w.bit_length() == W_BITS and w not in earlier:
+            earlier[w] = f"a recipient in another ledger (w = {w})", evidence.blind_mark(w)
+
+    if earlier and not allowed:
+        name, mark = next(iter(earlier.values()))
+        raise InputError(
+            f"{_location(mark) or build.release.path}: carries the mark of {name}, and so would "
+            "these copies; stamp an unmarked input, or pass --allow-marked if they resell it"
+        )
+    names = [name for name, _ in earlier.values()]
+    if names:
+        notes.append(Remark(f"recording that these copies are made from that of {listed(names)}"))
+    elif found.pieces and not evidence.opened:
+        notes.append(
+            f"{found.pieces[0].location}: holds pieces that this key does not read; if it is a "
+            "copy made under an earlier key, trace with both ledgers"
+        )
+    notes += _note_on_compiled_input(build, found, names)
+    return tuple(earlier), notes
+
+
+def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> Iterator[str]:
+    compiled = sorted(filter(is_bytecode, build.shipping.markable))
+    if compiled and build.options["carrier"] != "graphs":
+        whose = f"the branch mark of {listed(earlier)}" if earlier else "any earlier branch mark"
+        note = (
+            f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "
+            f"keep {whose} and get none for these recipients; stamp the source to have that"
+        )
+        if found.graphs and not earlier:
+            note += ", and if a build hook marked them, build again with PYWM_UNMARKED=1"
+        yield note if earlier or found.graphs else Remark(note)
+
+
+def _location(mark: Mark) -> str | None:
+    return next((evidence.location for evidence in mark.pieces or mark.weighed), None)

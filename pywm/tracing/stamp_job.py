@@ -1,0 +1,134 @@
+"""Stamping one input under the running Python, in steps that `pywm.stamp` directs."""
+
+import tempfile
+from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import NamedTuple
+
+from pywm.base.arguments import Progress
+from pywm.base.staging import publish, staging_area, writing
+from pywm.carriers.constants.strings import find_pieces
+from pywm.containers.releases import open_release
+from pywm.containers.releases.release import Release
+from pywm.tracing.enrolment import Enrolment
+from pywm.tracing.recipients import Recipient
+from pywm.tracing.stamp_run import StampRun
+from pywm.tracing.strength import Strength
+from pywm.watermark.copies import MarkedCopy, read_back, write_copy
+from pywm.watermark.destinations import check_destination
+from pywm.watermark.inspection import inspect_copy, layout_of
+from pywm.watermark.options import Options, matches
+
+
+class Request(NamedTuple):
+    """The arguments of `pywm.stamp` that are the same for every input."""
+
+    options: Options
+    product: str | None
+    version: str | None
+    dry_run: bool
+    allow_marked: bool
+    force: bool
+    jobs: int
+
+
+class StampJob:
+    """The copies of one input. Call `plan`, `check`, `assess` and `deliver`, and always `close`.
+
+    Nothing lasting is written before `deliver`, so a fault in any earlier step leaves no trace.
+    """
+
+    def __init__(
+        self, progress: Progress, source: Path, enrolment: Enrolment, request: Request
+    ) -> None:
+        self._progress, self._source = progress, source
+        self._enrolment, self._request = enrolment, request
+        self._cleanup = ExitStack()
+
+    def plan(self) -> str:
+        """Mark the first copies in memory, and return the file name that each copy will have."""
+        request = self._request
+        release = self._cleanup.enter_context(closing(_open(self._source, request.options)))
+        self._run = StampRun(
+            release, self._enrolment, request.options, jobs=request.jobs, progress=self._progress
+        )
+        self._build = self._run.build
+        self._title = request.product or release.product, request.version or release.version
+        return self._build.release.output_name
+
+    def check(self, paths: Mapping[str, Path]) -> None:
+        """Check where each recipient's copy goes. Then write the first copy, and search it."""
+        build, first, request = self._build, self._run.first, self._request
+        self._paths = paths
+        for name, path in paths.items():
+            check_destination(build.release, path, self._enrolment.key)
+            if not request.force:
+                self._enrolment.check_replaceable(path, name, build.threshold)
+        destination = self._path_of(first)
+        if request.dry_run:
+            scratch = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="pywm-"))
+            destination = Path(scratch, destination.name)
+        self._first_copy = self._cleanup.enter_context(staging_area(destination))
+        with writing(destination):
+            write_copy(build, first, self._first_copy)
+        layout = layout_of(build, first)
+        self._inspection = inspect_copy(build, first, self._first_copy, layout, request.jobs)
+        self._recorder, self._notes = self._run.accept(
+            self._inspection, allow_marked=request.allow_marked
+        )
+
+    def assess(self) -> tuple[Strength, list[str]]:
+        """Return what the copies will withstand, and all the notes on them."""
+        strength, remarks = self._run.assess(self._inspection, self._recorder)
+        titles = self._recorder.title_warnings(*self._title)
+        return strength, [*self._run.notes, *self._notes, *remarks, *titles]
+
+    def deliver(self, people: dict[int, Recipient]) -> None:
+        """Write and record a copy for each of the `people`, who are enrolled under these w."""
+        self._enrolment.people = people
+        groups = self._run.groups(list(people))
+        with closing(_in_threads(self._deliver_one, groups, self._request.jobs)) as delivered:
+            for done, _ in enumerate(delivered, start=1):
+                self._progress("Stamping", done, len(people))
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _deliver_one(self, marked: MarkedCopy) -> None:
+        destination = self._path_of(marked)
+        with ExitStack() as cleanup, writing(destination):
+            copy = self._first_copy
+            if marked is not self._run.first:
+                copy = cleanup.enter_context(staging_area(destination))
+                write_copy(self._build, marked, copy)
+                read_back(self._build, marked, copy)
+            self._recorder.record(marked, copy, *self._title)
+            publish(copy, destination)
+
+    def _path_of(self, marked: MarkedCopy) -> Path:
+        return self._paths[self._enrolment.people[marked.payload.w].name]
+
+
+def _open(source: Path, options: Options) -> Release:
+    if source.suffix != ".spec" or source.is_dir():
+        return open_release(source)
+    from pywm.containers.pyinstaller.spec import Spec
+
+    return Spec(source, lambda name: matches(name, options["include"]), find_pieces)
+
+
+def _in_threads(
+    deliver: Callable[[MarkedCopy], None], groups: Iterable[list[MarkedCopy]], jobs: int
+) -> Generator[None, None, None]:
+    """Deliver copies side by side. Compression, hashing and file writes all release the GIL.
+
+    That saves a sixth of the time for eight copies of Django's wheel, on two cores.
+    """
+    for group in groups:
+        pool = ThreadPoolExecutor(jobs)
+        try:
+            yield from pool.map(deliver, group)
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,91 @@
+"""The steps of stamping one release, which `pywm.stamp` and the PyInstaller hook share."""
+
+from collections.abc import Iterator, Sequence
+
+from pywm.base.arguments import Progress, quiet
+from pywm.base.limits import MIB
+from pywm.carriers.pieces import GRAPH_BITS, pieces_needed
+from pywm.carriers.protocol import Demand
+from pywm.containers.releases.release import Release
+from pywm.tracing import strength
+from pywm.tracing.earlier_marks import earlier_recipients
+from pywm.tracing.enrolment import Enrolment
+from pywm.tracing.ledger import records
+from pywm.tracing.recorder import Recorder
+from pywm.tracing.strength import Strength
+from pywm.watermark.build import plan_build
+from pywm.watermark.copies import MarkedCopy, mark_copies, notes_on, refuse_untraceable
+from pywm.watermark.inspection import Inspection
+from pywm.watermark.options import Options
+
+_FEWEST_GRAPHS = 16
+"""However five recipients share these out, one keeps four, which is enough to name them."""
+_GROUP_BYTES = 96 * MIB
+"""How much marked code is held at once. A group of recipients shares the parsing of the source."""
+_LARGEST_GROUP = 64
+
+
+class StampRun:
+    """One release on its way to its recipients. Nothing here writes to disk.
+
+    The caller writes the `first` copy, searches it, and hands the result to `accept`. Only then
+    does it enrol the recipients, and write and record the copies that `groups` yields.
+    """
+
+    def __init__(
+        self,
+        release: Release,
+        enrolment: Enrolment,
+        options: Options,
+        *,
+        jobs: int,
+        progress: Progress = quiet,
+    ) -> None:
+        self._enrolment, self._jobs, self._progress = enrolment, jobs, progress
+        demand, key = stamp_demand(options), enrolment.key
+        self.build = build = plan_build(
+            release, demand, key, options, jobs, progress, is_recorded=True
+        )
+        # All copies share the bytes of a native file, so only modules count.
+        modules = sum(len(data) for name, data in build.unmarked.items() if name in build.surveyed)
+        self._group_size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, modules))
+        self._group = self._mark(list(enrolment.people)[: self._group_size])
+        self.first = self._group[0]
+        self.notes = [*build.notes, *notes_on(build, self._group)]
+
+    def accept(self, inspection: Inspection, *, allow_marked: bool) -> tuple[Recorder, list[str]]:
+        """Judge the search of the first copy. Return what records the copies, and further notes.
+
+        Raise `InputError` if the copy carries an earlier recipient's mark, unless `allow_marked`.
+        """
+        made_from, notes = earlier_recipients(
+            self.build, inspection.inherited, self._enrolment.ledger, allowed=allow_marked
+        )
+        recorder = Recorder(self.build, self._enrolment, inspection, made_from)
+        return recorder, [*notes, *inspection.warnings]
+
+    def assess(self, inspection: Inspection, recorder: Recorder) -> tuple[Strength, list[str]]:
+        """Return what the copies will withstand, going by what the search found, and remarks."""
+        found, digests = inspection.confirmed, recorder.digests_of(self.first)
+        result = strength.strength_of(self.build, found, digests, self._enrolment)
+        return result, list(strength.remarks(self.build, found, result))
+
+    def groups(self, ws: Sequence[int]) -> Iterator[list[MarkedCopy]]:
+        """Yield a copy for each w, in groups. Each group is emptied to make room for the next."""
+        for start in range(0, len(ws), self._group_size):
+            wanted = list(ws[start : start + self._group_size])
+            if [marked.payload.w for marked in self._group] != wanted:
+                self._group = self._mark(wanted)
+            yield self._group
+            self._group.clear()
+
+    def _mark(self, ws: Sequence[int]) -> list[MarkedCopy]:
+        group = mark_copies(self.build, ws, self._jobs, self._progress)
+        for marked in group:
+            refuse_untraceable(self.build, marked, self._enrolment.recipients)
+        return group
+
+
+def stamp_demand(options: Options) -> Demand:
+    nodes, needed = 2 * GRAPH_BITS + 1, pieces_needed((1 << records.W_BITS) - 1)
+    return Demand(nodes, needed, options["budget"], options["per_module"], at_least=_FEWEST_GRAPHS)

@@ -1,0 +1,214 @@
+"""The search of a release's first finished copy, made with the code that `trace` uses.
+
+pywm keeps no list of what a release ships. It writes one copy, searches that copy as it would
+search a leak, and takes out what it put there for this recipient. All that remains is the same in
+every copy of the release. docs/format.md calls that *fixed*.
+
+Suppose that Alice's zip file lies among the data of Bob's program. The search opens the zip file
+and finds her pieces, in a file that pywm did not mark. So they are `inherited`, and `stamp` refuses
+the release. If pywm ever mistakes one of its own files for a stranger's, the result is a refusal
+too, and never a false accusation.
+"""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from dataclasses import dataclass, replace
+from functools import cache
+from io import BytesIO
+from pathlib import Path
+from typing import NamedTuple
+
+from pywm.base.errors import InputError, OutputError
+from pywm.base.text import count, listed
+from pywm.carriers.branches.bits import Bits, bit_of
+from pywm.carriers.branches.count import Variant
+from pywm.carriers.protocol import Draft, Piece, Sites, Wanted
+from pywm.containers.unpacking import Binary, Bytecode, Found, unpack_stream
+from pywm.cpython.pyc import is_bytecode
+from pywm.watermark.build import Build
+from pywm.watermark.copies import MarkedCopy, is_readable, search_copy
+from pywm.watermark.scan import Scan, scan_found
+
+
+class MarkedFile(NamedTuple):
+    """A file that pywm wrote into a copy."""
+
+    build: Build
+    name: str
+    """The file's name in the input."""
+    draft: Draft
+
+
+class Layout(NamedTuple):
+    """The places in a finished copy. A *place* is a location without the copy's own path.
+
+    In a wheel, the module app/cli.py has the place "!app/cli.pyc".
+    """
+
+    marked: Mapping[str, MarkedFile]
+    """The files that pywm wrote, by their places."""
+    origin: Callable[[str], str]
+    """Gives the input file from which a place came, for messages."""
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What the search of a finished copy found."""
+
+    confirmed: MarkedCopy
+    """The copy with only those of its pieces and sites that the search found."""
+    inherited: Scan
+    """The pieces and sites that were there before this mark, by the input files that held them."""
+    fixed_sites: Set[Variant]
+    """The sites of the copy that pywm did not set. They are read only when stamping."""
+    tags: Set[bytes]
+    """The tags of the prepared modules in the copy."""
+    warnings: list[str]
+    """These name the blanks that were left, and what the search could not open."""
+
+
+def layout_of(build: Build, marked: MarkedCopy) -> Layout:
+    """Return the layout of a copy that the build's own release wrote."""
+    release = build.release
+    files = {
+        place: MarkedFile(build, name, marked.drafts[name])
+        for place, name in release.places().items()
+        if name in marked.drafts
+    }
+    return Layout(files, release.origin)
+
+
+def inspect_copy(
+    build: Build, marked: MarkedCopy, copy: Path, layout: Layout, jobs: int
+) -> Inspection:
+    """Search a finished copy, and refuse it unless its mark can be read."""
+    root, found = search_copy(build, marked, copy, jobs, with_sites=build.is_recorded)
+    if not is_readable(found, build, marked):
+        raise _unreadable_mark(build, marked, found)
+
+    def origin(location: str) -> str:
+        return layout.origin(location.removeprefix(root))
+
+    inherited = _search_unmarked(layout.marked.values(), build, jobs)
+    own_pieces: dict[int, set[int]] = defaultdict(set)  # By the id of the draft.
+    for piece in found.pieces:
+        file = _file_around(piece.location.removeprefix(root), layout)
+        if file and piece.number in file.draft.pieces:
+            own_pieces[id(file.draft)].add(piece.number)
+        else:
+            _add_piece(inherited, replace(piece, location=origin(piece.location)))
+
+    own_sites: dict[int, set[int]] = defaultdict(set)
+    fixed: set[Variant] = set()
+    if build.key and build.is_recorded:
+        site_id = cache(Bits(build.key).site_id)
+        for location, sites in found.sites.items():
+            variants = {(site_id(site.description), site.bit) for site in sites}
+            file = layout.marked.get(location.removeprefix(root))
+            if file and file.draft.sites and file.draft.sites.set_ids:
+                set_ids, also_fixed = file.draft.sites
+                meant = {(each, bit_of(marked.payload.pattern, each)) for each in set_ids}
+                own_sites[id(file.draft)].update(each for each, _ in variants & meant)
+                fixed |= variants - meant | also_fixed
+            else:
+                inherited.sites.setdefault(origin(location), []).extend(sites)
+                fixed |= variants
+
+    drafts = {}
+    for name, draft in marked.drafts.items():
+        found_ids = own_sites[id(draft)] if build.is_recorded else None
+        drafts[name] = _narrowed(draft, own_pieces[id(draft)], found_ids)
+    confirmed = MarkedCopy(marked.payload, drafts)
+    return Inspection(confirmed, inherited, fixed, found.tags, list(_warnings(found, origin)))
+
+
+def _file_around(place: str, layout: Layout) -> MarkedFile | None:
+    """Return the marked file at a place, or the native program that stores that place's bytes."""
+    file = layout.marked.get(place)
+    while not file and "!" in place:
+        place = place.rpartition("!")[0]
+        outer = layout.marked.get(place)
+        if outer and outer.name not in outer.build.surveyed:
+            file = outer
+    return file
+
+
+def _add_piece(scan: Scan, piece: Piece) -> None:
+    (scan.constants if piece.form == "string" else scan.graphs).append(piece)
+
+
+def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Scan:
+    """Search the marked files as they were before, for what the new mark may be hiding.
+
+    Setting a site overwrites an earlier branch mark. And a recipient's new piece looks just like
+    the same piece from an earlier copy of theirs, which everyone else's copy would keep.
+    """
+
+    def contents() -> Iterator[Found]:
+        for owner, name, draft in {id(file.draft): file for file in files}.values():
+            location, data = owner.release.location(name), owner.unmarked[name]
+            if build.is_recorded and draft.sites and draft.sites.set_ids:
+                yield Bytecode(location, owner.surveyed[name].data)
+            if not draft.pieces:
+                continue
+            if name in owner.surveyed and not is_bytecode(name):
+                yield Binary(location, [data])  # Source holds no graphs, but it can hold strings.
+            else:
+                yield from unpack_stream(location, BytesIO(data))
+
+    return scan_found(contents(), Wanted(sites=build.is_recorded), jobs) if build.key else Scan()
+
+
+def _narrowed(draft: Draft, pieces: Set[int], site_ids: Set[int] | None) -> Draft:
+    """Return a draft with only these pieces and, unless they are None, only these sites."""
+    placed = zip(draft.graphs, draft.pieces, strict=False)  # The pieces of strings come last.
+    sites = draft.sites
+    if sites and site_ids is not None:
+        sites = Sites(frozenset(site_ids), sites.fixed)
+    return replace(
+        draft,
+        pieces=[piece for piece in draft.pieces if piece in pieces],
+        graphs=[graph for graph, piece in placed if piece in pieces],
+        sites=sites,
+    )
+
+
+def _warnings(found: Scan, origin: Callable[[str], str]) -> Iterator[str]:
+    if found.blanks:
+        names = list(dict.fromkeys(map(origin, found.blanks)))
+        yield (
+            f"{listed(names, 5)}: will ship with blanks that pywm did not fill, so a leak of that "
+            "names nobody; pywm fills them only in the modules and native files that it marks"
+        )
+    gaps = [f"{origin(location)} ({reason})" for location, reason in found.unreadable]
+    if found.unrepaired:
+        gaps.append(f"{count(found.unrepaired, 'function')} that may hold damaged graphs")
+    if gaps:
+        yield (
+            f"could not search {listed(gaps, 3)}; if a marked copy is in there, whoever unpacks "
+            "it can leak it, and that copy's recipient would be named"
+        )
+
+
+def _unreadable_mark(build: Build, marked: MarkedCopy, found: Scan) -> Exception:
+    """Explain why the search did not read the mark."""
+    path, needed = build.release.path, build.demand.needed
+    causes = [note for draft in marked.drafts.values() for note in draft.notes]
+    causes += [f"{os.path.basename(where)}: {reason}" for where, reason in found.unreadable]
+    written = len(set(marked.pieces))
+    if build.needs_pieces and written < needed:
+        return InputError(
+            f"{path}: has room for only {count(written, 'different piece')} of the {needed} that "
+            "it takes to read w; mark more modules, or give their source",
+            *causes,
+        )
+    if not (build.needs_pieces or build.is_recorded):
+        return InputError(
+            f"{path}: `pywm verify` would not find the mark, since too many of the sites cannot "
+            "be set; let some modules be compiled and carry graphs, or use `pywm stamp`, whose "
+            "ledger says which sites count",
+            *causes,
+        )
+    fault = f"{path}: the mark did not read back, so nothing was written; please report this"
+    return OutputError(fault, *causes)

@@ -513,10 +513,10 @@ SEARCHING = [
     ),
     Advice(
         "cannot start a worker.* try (--jobs 1)",
-        f"{EMBED}; pywm extract app.pyc app --jobs 2",
+        f"{EMBED}; pywm extract app.pyc --jobs 2",
         "AGAIN $1",
         patches={
-            "pywm.watermark.scan._BATCH_BYTES": 1,
+            "pywm.base.parallel._FEWEST_ITEMS": 1,
             "concurrent.futures.ProcessPoolExecutor.submit": refuse_to_fork,
         },
     ),

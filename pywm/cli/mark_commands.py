@@ -17,6 +17,7 @@ from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result
 from pywm.cli.parameters import PATH, examples, load_key
 from pywm.cli.slips import ask_about_slips
+from pywm.watermark.compiler_settings import CYTHON_ADVICE
 
 
 @click.command(
@@ -146,20 +147,28 @@ def _show_dry_run(done: pywm.Stamping, as_json: bool) -> None:
             result(name, state)
 
 
-@click.command(epilog=examples("prepare myproject -o build/prepared --exclude tests"))
+@click.command(
+    epilog=examples(
+        "prepare dist/app-1.0.tar.gz -o prepared/",
+        "prepare myproject -o prepared --exclude tests",
+    )
+)
 @parameters.source
-@click.option("-o", "--output", required=True, type=PATH, metavar="OUT", help="For the mirror.")
+@click.option("-o", "--output", required=True, type=PATH, metavar="OUT", help="For the copy.")
 @parameters.selection
 @parameters.as_json
 def prepare(source: Path, output: Path, as_json: bool, **options: Any) -> None:
     """Make source ready for Cython, mypyc or Nuitka.
 
-    Each module gets blanks, which `stamp` or `embed` fills once it is compiled. It takes no key.
+    INPUT is an sdist, a folder or one module. In the copy, each module has blanks, which `stamp` or
+    `embed` fills once it is compiled. This takes no key.
     """
     done = pywm.prepare(source, output, **options)
     tell(done.notes)
     say(f"prepared {count(len(done.modules), 'module')}; compile the output, and stamp the result")
-    say("Cython needs {cython}, and Nuitka's onefile {nuitka}".format_map(done.settings))
+    say(f"Nuitka's onefile needs {done.settings['nuitka']}, and Cython needs")
+    for advice in CYTHON_ADVICE:
+        say(f"  {advice}")
     if as_json:
         print_json(asdict(done))
     else:

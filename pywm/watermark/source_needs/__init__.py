@@ -22,6 +22,11 @@ from pywm.watermark.source_needs.program import Program, Signs, folders_of
 __all__ = ["Need", "Signs", "find_needs", "signs"]
 
 _listed = partial(listed, most=3, separator=", ")
+_NUITKA_DATA = Cause(
+    "Nuitka",
+    "the program beside them reads .py files as data, and will not find them once compiled",
+    option="--keep-source",
+)
 
 
 class Need(NamedTuple):
@@ -39,10 +44,12 @@ def find_needs(
     compiled: Collection[str],
     *,
     can_mark_source: bool = True,
+    nuitka_programs: Iterable[str] = (),
 ) -> list[Need]:
     """Return what breaks if the `compiled` members of a release ship without their source.
 
     Unless the build `can_mark_source`, it refuses --as-source, so the advice is --keep-source.
+    `nuitka_programs` are the members that are executables from Nuitka.
     """
     as_source = "--as-source" if can_mark_source else "--keep-source"
     program = Program(members, by_module)
@@ -56,7 +63,9 @@ def find_needs(
                     affected[cause.label] |= losing.intersection(cause.reach(program, module, clue))
 
     needs = []
-    untouched: set[str] = set()
+    untouched = losing.intersection(_data_of(nuitka_programs, members))
+    if untouched:
+        needs.append(_need(_NUITKA_DATA, _NUITKA_DATA.option, sorted(untouched), losing))
     for cause in {cause.label: cause for cause in CAUSES}.values():
         if modules := sorted(affected[cause.label] - untouched):
             option = as_source if cause.option == "--as-source" else cause.option
@@ -64,6 +73,13 @@ def find_needs(
             if cause.option == "--keep-source":  # Whatever else is in a template never runs here.
                 untouched.update(modules)
     return [*needs, *_missing_types(members, losing - untouched, as_source)]
+
+
+def _data_of(programs: Iterable[str], members: Collection[str]) -> Iterator[str]:
+    """Yield the files in the folder of each program. Its own modules are all compiled into it."""
+    for folder in set(map(dirname, programs)):
+        if join(folder, "__init__.py") not in members:  # A package only brings the program along.
+            yield from (name for name in members if name.startswith(join(folder, "")))
 
 
 def _is_part_of_tool(module: str, cause: Cause) -> bool:

@@ -123,7 +123,8 @@ def _verify(
 
     # A token outlives its certificate, so that has to be valid at the token's time.
     time = info["gen_time"].astimezone(UTC)
-    own = [certificate.chosen for certificate in signed["certificates"]]
+    # A token may also hold attribute certificates, as Microsoft's do. They have no key.
+    own = [each.chosen for each in signed["certificates"] if each.name == "certificate"]
     context = ValidationContext(trust_roots=roots or own, moment=time, allow_fetching=False)
     checks = validate_tst_signed_data(signed, context, lambda _algorithm: digest)
     outcome = _in_time(lambda: asyncio.run(checks))

@@ -3,9 +3,10 @@ import json
 import subprocess
 import time
 from contextlib import nullcontext
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
+from asn1crypto import cms, parser, tsp, x509
 
 import pywm
 from pywm.base import limits
@@ -32,6 +33,38 @@ def test_an_authority_that_sends_its_whole_chain(ledger, tmp_path):
         )
     assert len(bytes.fromhex(done.stdout)) == 32
     assert "Example Time Authority" in done.stderr and "unverified" not in done.stderr
+
+
+@pytest.mark.parametrize("kind", ["v1_attr_cert", "v2_attr_cert"])
+def test_a_token_that_also_holds_an_attribute_certificate(kind, authority, ledger):
+    """Microsoft's tokens have one of version 2, under the tag of version 1."""
+    issuer = [x509.GeneralName({"directory_name": x509.Name.build({"common_name": "Clock"})})]
+    algorithm, now = {"algorithm": "sha256_rsa"}, datetime.now(UTC)
+    facts = {
+        "version": "v2",
+        "holder": {"entity_name": issuer},
+        "issuer": {"v2_form": {"issuer_name": issuer}},
+        "signature": algorithm,
+        "serial_number": 1,
+        "att_cert_validity_period": {"not_before_time": now, "not_after_time": now},
+        "attributes": [],
+    }
+    fields = {"ac_info": facts, "signature_algorithm": algorithm, "signature": bytes(256)}
+    tag = {"v1_attr_cert": 1, "v2_attr_cert": 2}[kind]
+    extra = parser.emit(2, 1, tag, cms.AttributeCertificateV2(fields).contents)
+
+    def reply(query):
+        answer = tsp.TimeStampResp.load(authority.reply(query))
+        signed = answer["time_stamp_token"]["content"]
+        both = signed["certificates"].contents + extra
+        signed["certificates"] = cms.CertificateSet.load(parser.emit(0, 1, 17, both))
+        assert extra in answer.dump()
+        return answer.dump()
+
+    with serving(reply) as url:
+        for root in (None, authority.root):
+            done = pywm.checkpoint(ledger, key=KEY, tsa=url, tsa_root=root)
+            assert done.authority == "Example Time Authority"
 
 
 def test_an_authority_that_no_root_verified_is_called_so(case, authority, ledger, tmp_path):

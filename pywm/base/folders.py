@@ -15,12 +15,18 @@ class Unreadable(NamedTuple):
     reason: str
 
 
-def list_files(folder: str) -> Iterator[str | Unreadable]:
-    """Yield the regular files below `folder`.
+class Link(NamedTuple):
+    """A symbolic link, and the path that it holds."""
+
+    location: str
+    target: str
+
+
+def list_files(folder: str) -> Iterator[str | Link | Unreadable]:
+    """Yield the paths of the regular files below `folder`, and its links.
 
     Links are not followed: one in a suspect's folder could point at another recipient's copy.
     """
-    root = os.path.join(os.path.realpath(folder), "")
     pending = [folder]
     for current in pending:
         try:
@@ -34,10 +40,8 @@ def list_files(folder: str) -> Iterator[str | Unreadable]:
                 yield entry.path
             elif entry.is_dir(follow_symlinks=False):
                 pending.append(entry.path)
-            elif (os.path.isdir(entry) or entry.name.endswith(".pyc")) and not (
-                os.path.join(os.path.realpath(entry), "").startswith(root)
-            ):
-                yield Unreadable(entry.path, "a link out of the folder; name it too to search it")
+            elif entry.is_symlink():
+                yield Link(entry.path, os.readlink(entry))
 
 
 def sha256(path: Path) -> str:

@@ -293,7 +293,7 @@ def _tasks(inputs: list[str]) -> Iterator[str | Found]:
     for path in inputs:
         if not os.path.isdir(path):
             yield from unpack(path)
-    yield from list_folders([path for path in inputs if os.path.isdir(path)])
+    yield from list_folders(inputs)
 
 
 def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:

@@ -1,7 +1,8 @@
 """Finding Python in whatever wrapping it came, by content and without writing to disk.
 
 `formats` is the table of containers. `dispatch` hands each file to one of them, or reads it as a
-module, a script or a document. What could hide code and stays shut is `Unreadable`.
+module, a script or a document. What could hide code and stays shut is `Unreadable`, and so is
+content that a repository only points to, which `pointers` keeps track of.
 """
 
 import os
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import IO
 
-from pywm.base.folders import list_files
+from pywm.base.folders import Link, list_files
 from pywm.containers.unpacking.found import (
     Binary,
     Bytecode,
@@ -49,22 +50,53 @@ def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
     return search_file(location, file)
 
 
-def list_folders(folders: list[str]) -> Iterator[str | Found]:
-    """Yield the files that can be unpacked one by one, and then what git repositories hold."""
+def list_folders(inputs: list[str]) -> Iterator[str | Found]:
+    """Yield the files in the folders among `inputs`, and then what their git repositories hold.
+
+    Most files are yielded as paths, to be unpacked one by one. Git's files and pointers are
+    searched together here, since each can depend on any other file.
+    """
     from pywm.containers.unpacking.dispatch import search_together
     from pywm.containers.unpacking.git import is_own_file
+    from pywm.containers.unpacking.pointers import MOST_BYTES, Pointers, has_store, is_list
 
-    sizes = {}  # Of git's files. A repository can depend on one in another folder.
-    for path in chain.from_iterable(map(list_files, folders)):
-        if not isinstance(path, str) or not is_own_file(path):
-            yield path
-            continue
-        try:
-            with open(path, "rb") as file:
-                sizes[path] = file.seek(0, os.SEEK_END)
-        except OSError as error:
-            yield _inaccessible(path, error)
-    yield from search_together(", ".join(folders), sizes)
+    folders = list(filter(os.path.isdir, inputs))
+    entries = list(chain.from_iterable(map(list_files, folders)))
+    pointers = Pointers(entry for entry in entries if isinstance(entry, str))
+    # Any small file may be a pointer. Unless something was fetched, it can be judged alone.
+    was_fetched = has_store(pointers.locations)
+    searched = tuple(map(_real_prefix, inputs))
+    sizes = {}
+    for entry in entries:
+        if isinstance(entry, Link):
+            pointers.add_file(entry.location, os.fsencode(entry.target))
+            path = entry.location
+            may_be_code = os.path.isdir(path) or path.endswith(".pyc")
+            if may_be_code and not _real_prefix(path).startswith(searched):
+                yield Unreadable(path, "a link out of the folder; name it too to search it")
+        elif isinstance(entry, Unreadable):
+            yield entry
+        elif is_own_file(entry) or is_list(entry) or (was_fetched and _is_small(entry, MOST_BYTES)):
+            try:
+                with open(entry, "rb") as file:
+                    sizes[entry] = file.seek(0, os.SEEK_END)
+            except OSError as error:
+                yield _inaccessible(entry, error)
+        else:
+            yield entry
+    yield from search_together(", ".join(folders), sizes, pointers)
+
+
+def _real_prefix(path: str) -> str:
+    """Return how the real path of everything at or below `path` begins."""
+    return os.path.join(os.path.realpath(path), "")
+
+
+def _is_small(path: str, most: int) -> bool:
+    try:
+        return os.path.getsize(path) <= most
+    except OSError:
+        return False  # Unpacking it will name the cause.
 
 
 def _inaccessible(path: str, error: OSError) -> Unreadable:

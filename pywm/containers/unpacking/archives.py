@@ -46,6 +46,8 @@ def read_tar(blob: Blob) -> Iterator[Found]:
             if member.isreg() or member.type not in tarfile.SUPPORTED_TYPES:
                 content = partial(tar.extractfile, member)
                 yield from blob.member(member.name, content)  # type: ignore[arg-type]
+            elif member.issym():
+                blob.link(member.name, member.linkname)
     if any(tape.last_read):  # tarfile takes a bad header for the end.
         if b"ustar" not in tape.last_read:
             blob.unread(tape.last_read)  # It may be the start of something else.

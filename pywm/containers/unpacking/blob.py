@@ -11,6 +11,7 @@ from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
 from pywm.containers.pyinstaller.archive import File
 from pywm.containers.unpacking.found import Found, Unreadable
+from pywm.containers.unpacking.pointers import Pointers
 
 _OVERLAP = 512
 """More than any signature is long."""
@@ -102,6 +103,7 @@ class Search:
         size: int,
         read_anything: Reader,
         read_together: Callable[[list[SetAside], "Search"], Iterator[Found]],
+        pointers: Pointers | None = None,
     ) -> None:
         self._read_anything, self._read_together = read_anything, read_together
         self._bytes = limits.unpacked_bytes(size)
@@ -110,6 +112,7 @@ class Search:
         self.depth = 0
         self.free_memory = limits.BUFFERED_BYTES
         self.set_aside: list[SetAside] = []
+        self.pointers = pointers or Pointers()
 
     def allow_for_history(self) -> None:
         """Raise the allowance, once: revisions of one file pack far better than other data."""
@@ -128,6 +131,7 @@ class Search:
 
     def member(self, location: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
         """Search one file or member, whatever it is."""
+        self.pointers.locations.append(location)
 
         def read() -> Iterator[Found]:
             if self.depth > limits.ARCHIVE_NESTING:
@@ -184,6 +188,10 @@ class Blob:
 
     def member(self, name: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
         return self.search.member(f"{self.location}!{name}", open_stream)
+
+    def link(self, name: str, target: str) -> None:
+        """Take note of a member that is a symbolic link, which may be a pointer."""
+        self.search.pointers.add_file(f"{self.location}!{name}", target.encode(errors="replace"))
 
     def head(self, size: int = HEAD_BYTES) -> bytes:
         """Return what comes next, and leave it to be read."""

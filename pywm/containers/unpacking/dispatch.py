@@ -25,6 +25,7 @@ from pywm.containers.unpacking.blob import (
 )
 from pywm.containers.unpacking.documents import signs
 from pywm.containers.unpacking.found import Binary, Bytecode, Found, Source, Unopened, Unreadable
+from pywm.containers.unpacking.pointers import Pointers, is_list
 from pywm.cpython import versions
 
 _PAST_FIRST_CODE = 17
@@ -37,6 +38,16 @@ _TYPESET = re.compile(rb"%PDF-|%!PS(?!-AdobeFont)|\{\\rtf|AT&TFORM|\xf7\x02\x01\
 _SCRIPT_SUFFIXES = (".sh", ".run", ".bat", ".cmd", ".ps1", ".vbs", ".command")
 _PYARMOR = re.compile(rb"^__pyarmor__\(__name__|[Z\xda]\x0b__pyarmor__", re.MULTILINE)
 _PYARMOR_REASON = "encrypted by PyArmor; look for the files that it was built from"
+_MEMORY_DUMP = re.compile(
+    rb"\x7fELF.(?:\x01.{10}\x04\0|\x02.{10}\0\x04)"  # An ELF core, in either byte order.
+    rb"|[\xce\xcf]\xfa\xed\xfe.{8}\x04\0\0\0"  # A Mach-O core.
+    rb"|MDMP\x93\xa7|PAGEDU(?:MP|64)",  # What Windows writes of a process, and of the system.
+    re.DOTALL,
+)
+_MEMORY_DUMP_REASON = (
+    "a memory dump, in which pywm reads strings but no loaded module; look for the files that "
+    "the process ran"
+)
 
 
 def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> Iterator[Found]:
@@ -51,21 +62,28 @@ def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> I
     return _search(location, {location: stream}, size, read or read_anything)
 
 
-def search_together(location: str, sizes: dict[str, int]) -> Iterator[Found]:
-    """Search files on disk as if they were one archive."""
+def search_together(location: str, sizes: dict[str, int], pointers: Pointers) -> Iterator[Found]:
+    """Search files on disk as if they were one archive. `pointers` knows the files around them."""
     streams: dict[str, Stream] = {
         path: FileSlice(ClosedFile(path), 0, size) for path, size in sizes.items()
     }
-    return _search(location, streams, sum(sizes.values()), read_anything)
+    return _search(location, streams, sum(sizes.values()), read_anything, pointers)
 
 
-def _search(location: str, streams: dict[str, Stream], size: int, read: Reader) -> Iterator[Found]:
-    search = Search(size, read, _read_repositories)
+def _search(
+    location: str,
+    streams: dict[str, Stream],
+    size: int,
+    read: Reader,
+    pointers: Pointers | None = None,
+) -> Iterator[Found]:
+    search = Search(size, read, _read_repositories, pointers)
 
     def read_all() -> Iterator[Found]:
         for name in streams:
             yield from search.member(name, partial(streams.__getitem__, name))
         yield from search.read_set_aside()
+        yield from search.pointers.dangling()
 
     previous = None
     try:
@@ -118,6 +136,10 @@ def _read_other(blob: Blob) -> Iterator[Found]:
     if git.is_link(blob.location, head):
         blob.set_aside()
         return
+    if blob.search.pointers.add_file(blob.location, head):
+        return
+    if is_list(blob.location):
+        blob.search.pointers.add_list(blob.location, blob.head(limits.SOURCE_BYTES))
     if _TYPESET.match(head):
         yield Unopened(blob.location)  # It can still have an archive in it.
     is_python = bool(_SOURCE_NAME.search(blob.location[-10:]) or _PYTHON_SHEBANG.match(head))
@@ -205,13 +227,15 @@ def _leading_text(file: FileSlice) -> bytes:
 
 def _read_binary(blob: Blob, file: FileSlice, *, is_script: bool) -> Generator[Found, None, bool]:
     """Search all through `file`, and tell whether it held any container."""
+    if is_dump := bool(_MEMORY_DUMP.match(file.read_at(0, 32))):
+        yield Unreadable(blob.location, _MEMORY_DUMP_REASON)
     gaps = yield from formats.carve(blob, file)
     is_program = payloads.is_program(file.read_at(0, 16))
     # Something in a program's data can look like a container, and hide the rest from `gaps`.
     parts = [file] if is_program else [file.part(gap.start, gap.stop) for gap in gaps]
     is_compiled = is_program and any(map(is_by_nuitka, _chunks(parts)))
     yield Binary(blob.location, _chunks(parts), partial(_sha256, file), is_compiled)
-    if not is_compiled and payloads.hides_data(file, gaps, is_script=is_script):
+    if not (is_compiled or is_dump) and payloads.hides_data(file, gaps, is_script=is_script):
         yield Unreadable(blob.location, payloads.RANDOM_DATA)
     return gaps != [range(file.size)]
 

@@ -64,10 +64,13 @@ def _members(blob: Blob, feed: "_Feed", format_name: str) -> Iterator[Found]:
     with _opened(feed, format_name, "none") as archive:
         for entry in archive:
             blob.search.count_member()
+            name = os.fsdecode(entry.pathname or "").removeprefix("./")
+            if entry.issym:
+                blob.link(name, os.fsdecode(entry.linkpath or ""))
             if entry.isdir or entry.issym or not entry.size:
                 continue
-            name, content = os.fsdecode(entry.pathname or ""), _EntryStream(entry, feed)
-            yield from blob.member(name.removeprefix("./"), lambda: content)  # noqa: B023
+            content = _EntryStream(entry, feed)
+            yield from blob.member(name, lambda: content)  # noqa: B023
             if str(content.error) == _ENCRYPTED:
                 return  # libarchive would call the other members damaged.
             # Left to skip it, libarchive would decompress the rest without paying.

@@ -4,7 +4,7 @@ import hashlib
 import heapq
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -85,6 +85,9 @@ def _search_repository(
     except LimitExceeded as error:
         is_cut_short = True
         yield explain(root, error)
+    search.pointers.commits.update(history.commit_ids())
+    for path, commit_id in history.submodules():
+        search.pointers.add_submodule(f"{root}!{path}", commit_id)
     for blob_id, data in store.objects(b"blob"):
         commit = history.first_commits.get(blob_id)
         name = commit.name if commit else blob_id.decode()
@@ -141,6 +144,16 @@ class _History:
         for commit in self._commits.values():
             ids.update([commit.tree, *commit.parents])
         return ids
+
+    def commit_ids(self) -> Iterable[bytes]:
+        return self._commits.keys()
+
+    def submodules(self) -> Iterator[tuple[str, bytes]]:
+        """Yield the path of each submodule, with each commit of it that this history names."""
+        for name, mode, object_id in self._entries:
+            if mode == _SUBMODULE:
+                commit = self.first_commits.get(object_id)
+                yield commit.path if commit else name.decode(errors="replace"), object_id
 
     def _add_commit(self, commit_id: bytes, data: bytes) -> None:
         self._check_room(_PARSING_COST * len(data))

@@ -61,7 +61,8 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
     """
     if hasattr(analysis, CLAIMS):
         getattr(analysis, CLAIMS).update(packages)
-        tell([f"`pywm stamp` does not use {name}= of mark(); pass its option" for name in options])
+        advice = "move it to the command line"
+        tell([f"`pywm stamp` does not use {name}= of mark(); {advice}" for name in options])
         return Marked(None)
     config = import_module("PyInstaller.config").CONF
     work = Path(config["workpath"], "pywm", analysis.tocbasename)

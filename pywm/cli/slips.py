@@ -23,7 +23,7 @@ def ask_about_slips(people: Iterable[str | pywm.Recipient], ledger: Path, key: p
         return
     from pywm.tracing.enrolment import Enrolment
 
-    slips = Enrolment(people, ledger, key).names.successors
+    slips = Enrolment(people, ledger, key).names.slips
     for slip in slips:
         say(str(slip))
     if slips and not _confirm(f"Record {count(len(slips), 'new recipient')} all the same?"):

@@ -39,7 +39,7 @@ class Enrolment:
         if self.ledger.edited_names.intersection(["", *self.names.new]):
             store.refuse_edits(self.ledger)
         self.notes += [*self.ledger.warnings, *self.names.notes]
-        self.notes += [successor.warning(path) for successor in self.names.successors]
+        self.notes += [slip.warning(path) for slip in self.names.slips]
         self.people = {self._w_of(person.name): person for person in self.names.people}
         self.recipients = len(self.ledger.entries) + len(self.names.new)
         """How many the ledger will hold."""

@@ -109,7 +109,7 @@ def plan_build(
     asked = shipping_by_options(release, options)
     surveyed = _survey(release, asked.levels(), is_recorded, jobs, progress)
     all_signs = {name: module.signs for name, module in surveyed.items()}
-    shipping = with_needed_source(asked, release, all_signs, options)
+    shipping = with_needed_source(asked, release, all_signs, options, has_key=bool(key))
     # A module that turns out to keep its source will run unoptimised.
     stale = dict(shipping.levels().items() - asked.levels().items())
     surveyed |= _survey(release, stale, is_recorded, jobs, progress)
@@ -175,7 +175,7 @@ def _nothing_to_mark(release: Release, shipping: Shipping, native: NativeFiles) 
         return UsageError(
             "--keep-source leaves no module to mark; narrow it, or use --as-source instead"
         )
-    return UsageError("--include and --exclude leave no module to mark; widen them")
+    return UsageError("the options leave no module to mark; widen --include, or narrow --exclude")
 
 
 class _Input(NamedTuple):

@@ -84,7 +84,8 @@ def _read_module(path: Path) -> reader.Module:
     if not path.is_file():
         raise InputError("not a file; name one .py or .pyc file")
     if path.stat().st_size > limits.MODULE_BYTES:
-        raise _too_large(f"{limits.MODULE_BYTES // limits.MIB} MiB")
+        most = limits.MODULE_BYTES // limits.MIB
+        raise LimitExceeded(f"more than {most} MiB, too much to show; name a smaller module")
     if pyc.is_bytecode(path.name):
         return reader.read_pyc(path.read_bytes())
     version = versions.running()

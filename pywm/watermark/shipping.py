@@ -74,10 +74,15 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
 
 
 def with_needed_source(
-    shipping: Shipping, release: Release, signs: Mapping[str, Signs], options: Options
+    shipping: Shipping,
+    release: Release,
+    signs: Mapping[str, Signs],
+    options: Options,
+    *,
+    has_key: bool,
 ) -> Shipping:
     """Act on the modules that would break without their source, as --needs-source says."""
-    can_mark_source = options["carrier"] != "graphs"
+    can_mark_source = has_key and options["carrier"] != "graphs"
     needs = find_needs(release.sizes, signs, shipping.compiled, can_mark_source=can_mark_source)
     breaking = [need.message for need in needs if need.modules]
     if options["needs_source"] == "fail" and breaking:

@@ -1,7 +1,8 @@
 """Advice is tested by following it.
 
 Each row provokes a warning or an error that names a command or an option, does what it says, and
-sees the trouble go. A new message of that kind gets a row here.
+sees the trouble go. A new message of that kind gets a row here. The advice on fetching what a
+repository points to is followed in tests/containers/test_pointers.py.
 """
 
 import errno
@@ -39,6 +40,7 @@ from tests.helpers.support import (
     SECRET,
     TAG,
     make_wheel,
+    posix_only,
     run,
     slow,
     sql,
@@ -178,12 +180,18 @@ KEYS = [
 MARKING = [
     Advice("; add (--.*)", [MIGRATION, EMBED_FOLDER], "AGAIN $1"),
     Advice("; add (--.*)", [MIGRATION, f"{EMBED_FOLDER} --carrier graphs"], "AGAIN $1"),
+    Advice("; add (--.*)", [MIGRATION, f"{EMBED_FOLDER} --plain"], "AGAIN $1"),
     Advice("; add (--.*)", [MIGRATION, f"{EMBED_FOLDER} --needs-source fail"], "AGAIN $1"),
     Advice("Blender.*; add (--.*)", [ADD_ON, EMBED_FOLDER], "AGAIN $1"),
     Advice("templates.*; add (--.*)", [{"app/templates/a.py": ""}, EMBED_FOLDER], "AGAIN $1"),
     Advice(
         "stubgen writes, or add (--.*)",
         [{"app/b/py.typed": "", "app/b/a.py": ""}, EMBED_FOLDER],
+        "AGAIN $1",
+    ),
+    Advice(
+        "stubgen writes, or add (--.*)",
+        [{"app/b/py.typed": "", "app/b/a.py": ""}, f"{EMBED_FOLDER} --plain"],
         "AGAIN $1",
     ),
     Advice("syntax error.* (--keep-source)", [{"app/a.py": "def"}, EMBED_FOLDER], "AGAIN $1 a.py"),
@@ -209,6 +217,8 @@ MARKING = [
         "pywm embed rules.py --w 20 --keep-source '*'",
         "pywm embed rules.py --w 20 $1 '*'",
     ),
+    Advice("widen (--include)", f"{EMBED_FOLDER} --include typo", f"{EMBED_FOLDER} $1 '*'"),
+    Advice("narrow (--exclude)", f"{EMBED_FOLDER} --exclude '*'", f"{EMBED_FOLDER} $1 tests"),
     Advice("with --plain, w starts at (1)", "pywm embed app.py --plain --w 0", "AGAIN --w $1"),
     Advice(
         "needs a key; leave out --plain",
@@ -221,7 +231,7 @@ MARKING = [
         EMBED_FOLDER,
     ),
     Advice(
-        "use `(pywm stamp)`, whose ledger lets `trace` find all",
+        "use `(pywm stamp)`, whose ledger says which sites count",
         [
             {"rules.py": module("rules", 50) + FIXED_SITES},
             "pywm embed rules.py --w 20 --as-source '*'",
@@ -499,6 +509,14 @@ LEDGERS = [
 ]
 
 SEARCHING = [
+    pytest.param(
+        Advice(
+            r"(\S+): a link out of the folder; name it too",
+            [EMBED_FOLDER, lambda: os.symlink("../marked", "app/lib"), "pywm extract app"],
+            "AGAIN $1",
+        ),
+        marks=posix_only,
+    ),
     Advice(
         "too much junk.* use `(pywm verify)`",
         [
@@ -513,7 +531,7 @@ SEARCHING = [
     ),
     Advice(
         "cannot start a worker.* try (--jobs 1)",
-        f"{EMBED}; pywm extract app.pyc --jobs 2",
+        f"{EMBED} --jobs 1; pywm extract app.pyc --jobs 2",
         "AGAIN $1",
         patches={
             "pywm.base.parallel._FEWEST_ITEMS": 1,

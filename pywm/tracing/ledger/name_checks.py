@@ -62,13 +62,13 @@ class CheckedNames:
             entry = by_name.get(person.name)
             self.people.append(self._recognise(person, entry) if entry else person)
         self.new = [name for name, _ in self.people if name not in self.known]
-        self.successors: list[Slip] = []
+        self.slips: list[Slip] = []
         """At most one for each new name."""
         if self.new:
             note = f"{count(len(self.new), 'new recipient')}: {listed(self.new)}"
             self.notes.append(Remark(note) if entries else Detail(note))
             slips = [*_near_misses(self.new, by_name), *self._shared_identifiers(entries)]
-            self.successors = list({slip.new: slip for slip in slips}.values())
+            self.slips = list({slip.new: slip for slip in slips}.values())
 
     def _shared_identifiers(self, entries: Sequence[Entry]) -> Iterator[Slip]:
         """Yield each new name that is, or comes with, the id or e-mail address of a recipient."""

@@ -7,6 +7,7 @@ import sys
 import time
 import zipfile
 import zlib
+from hashlib import sha256
 
 import pytest
 
@@ -14,7 +15,7 @@ import pywm
 from pywm.base import limits
 from pywm.watermark.compressed_blanks import has_compressed_blanks
 from tests.helpers.native import ELF, constant, extension
-from tests.helpers.support import KEY, write, zip_of
+from tests.helpers.support import KEY, make_wheel, write, zip_of
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -134,3 +135,24 @@ def test_a_file_past_the_limit_is_refused_unread_and_ships_if_excluded(tmp_path,
     write(release, {"core.so": extension(BLANKS)})
     output = pywm.embed(release, 20, key=KEY, exclude="core.so").output
     assert (output / "core.so").read_bytes() == extension(BLANKS)
+
+
+def test_a_module_too_large_to_buffer_is_stamped_and_traced_in_its_wheel(
+    tmp_path, place, monkeypatch
+):
+    monkeypatch.setattr(limits, "BUFFERED_BYTES", limits.MIB)
+    # The blanks cross the place where both writing and searching start their next part.
+    module = extension(b"").ljust(3 * limits.MIB - 400, b"\0") + BLANKS
+    wheel = make_wheel(tmp_path, {"core.so": module.decode()}, "cp39-abi3-linux_x86_64")
+    done = pywm.stamp(wheel, ["Ann", "Bob"], **place)
+    assert any("its strings were read, but no archive" in note for note in done.notes)
+    found = pywm.trace(done.copies[1].output, ledger=place["ledger"], key=KEY)
+    assert (found.names, len(found.scan.constants), found.scan.complete) == (["Bob"], 20, False)
+    with zipfile.ZipFile(done.copies[1].output) as archive:
+        marked = archive.read("core.so")
+    assert found.scan.constants[0].sha256 == sha256(marked).hexdigest()
+
+    cut = gzip.compress(marked + random.Random(0).randbytes(2 * limits.MIB))[:-1000]
+    found = pywm.extract(write(tmp_path, {"cut.gz": cut}) / "cut.gz", key=KEY)
+    assert found.values == [done.copies[1].w]
+    assert ["damaged" in reason for _, reason in found.scan.unreadable] == [True]

@@ -217,14 +217,28 @@ class Blob:
         self._position -= len(data)
 
     def read_all(self, most: int) -> bytes:
-        content = io.BytesIO()
-        while chunk := self.read(limits.MIB):
-            if content.tell() + len(chunk) > most:
-                raise LimitExceeded(
-                    f"larger than {most // limits.MIB} MiB; unpack it, or leave this file out"
-                )
+        if not self.look_ahead(most):
+            self.read(len(self._ahead))
+            raise LimitExceeded(
+                f"larger than {most // limits.MIB} MiB; unpack it, or leave this file out"
+            )
+        return self.read(len(self._ahead))
+
+    def look_ahead(self, most: int) -> bool:
+        """Bring the rest into memory, and leave it to be read. Tell whether it fits in `most`."""
+        content = io.BytesIO(self.read(len(self._ahead)))
+        content.seek(0, os.SEEK_END)
+        while content.tell() <= most and (chunk := self.read(limits.MIB)):
             content.write(chunk)
-        return content.getvalue()
+        self.unread(content.getvalue())
+        return len(self._ahead) <= most
+
+    def chunks(self) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the rest a MiB at a time, each after the end of the last, so no string is split."""
+        ahead, overlap = io.BytesIO(self.read(len(self._ahead))), b""
+        while chunk := ahead.read(limits.MIB) or self.read(limits.MIB):
+            yield overlap, chunk
+            overlap = (overlap + chunk)[-_OVERLAP:]
 
     def tell(self) -> int:
         return self._position

@@ -4,6 +4,7 @@ import hashlib
 import io
 import os
 import re
+import sys
 from collections.abc import Generator, Iterator
 from functools import partial
 from typing import IO
@@ -151,6 +152,10 @@ def _read_other(blob: Blob) -> Iterator[Found]:
         else:
             yield _as_binary(blob.location, FileSlice.of(head))
         return
+    is_streamed_program = payloads.is_program(head) and not isinstance(blob.stream, FileSlice)
+    if is_streamed_program and not blob.look_ahead(blob.search.free_memory):
+        yield from _read_large_program(blob)
+        return
     with blob.seekable_rest() as file:
         is_binary = any(b"\0" in chunk for _, chunk in file.chunks())
         held_more = is_binary and (yield from _read_binary(blob, file, is_script=is_script))
@@ -172,6 +177,32 @@ def _read_other(blob: Blob) -> Iterator[Found]:
             yield from _read_document(blob.location, file, is_searched=is_binary)
         with blob.holding(text):
             yield from payloads.read_text(blob, text, is_script=is_script)
+
+
+def _read_large_program(blob: Blob) -> Iterator[Found]:
+    """Read the strings of a native file that is in an archive, and too large to hold in memory.
+
+    Strings take one pass. To find the archives inside the file would take seeking.
+    """
+    digest, faults = hashlib.sha256(), []
+
+    def chunks() -> Iterator[bytes]:
+        try:
+            for overlap, chunk in blob.chunks():
+                digest.update(chunk)
+                yield overlap + chunk
+        except Exception as error:  # Whoever reads the chunks cannot tell damage from a bug.
+            faults.append(error)
+
+    yield Binary(blob.location, chunks(), digest.hexdigest)
+    if faults:
+        raise faults[0]
+    blob.skip_to(sys.maxsize)
+    most = max(0, blob.search.free_memory) // limits.MIB
+    raise LimitExceeded(
+        f"larger than {most} MiB, so its strings were read, but no archive inside it; "
+        "unpack it and search the result"
+    )
 
 
 def _may_be_text(head: bytes) -> bool:

@@ -11,7 +11,7 @@ import pytest
 
 import pywm
 from tests.helpers.repositories import git, make_repository
-from tests.helpers.support import KEY, cli, posix_only, run, tar_of, tree, write, zip_of
+from tests.helpers.support import KEY, capped, cli, posix_only, run, tar_of, tree, write, zip_of
 
 pytestmark = [
     pytest.mark.on_one_version,
@@ -113,6 +113,17 @@ def test_what_dvc_checked_out_needs_no_cache(code, tmp_path):
     files = dvc("app.zip", code)[0] | dvc("tool", b"")[0] | {"app.zip": code, "tool/a/b.py": b"1"}
     for path in in_every_wrapping(write(tmp_path / "leak", files)):
         assert reasons(path) == []
+
+
+@posix_only
+@pytest.mark.slow
+@pytest.mark.parametrize("what", ["pointers", "members"])
+def test_many_names_below_a_long_one_do_not_exhaust_memory(what, tmp_path):
+    members = {f"{number}.txt": "" for number in range(30_000)}
+    if what == "pointers":
+        members = {".gitmodules": "".join(f"path = {name}\n" for name in members)}
+    write(tmp_path, {"a.zip": zip_of({"x" * 60_000: zip_of(members)})})
+    assert "far more than its size" in capped("extract", tmp_path / "a.zip", status=2).stderr
 
 
 def advised(reason, tool):

@@ -131,6 +131,7 @@ class Search:
 
     def member(self, location: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
         """Search one file or member, whatever it is."""
+        self.spend(len(location))  # It is kept, and an archive can give many members a long one.
         self.pointers.locations.append(location)
 
         def read() -> Iterator[Found]:
@@ -191,7 +192,9 @@ class Blob:
 
     def link(self, name: str, target: str) -> None:
         """Take note of a member that is a symbolic link, which may be a pointer."""
-        self.search.pointers.add_file(f"{self.location}!{name}", target.encode(errors="replace"))
+        location = f"{self.location}!{name}"
+        self.search.spend(len(location))
+        self.search.pointers.add_file(location, target.encode(errors="replace"))
 
     def head(self, size: int = HEAD_BYTES) -> bytes:
         """Return what comes next, and leave it to be read."""

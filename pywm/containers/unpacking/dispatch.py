@@ -140,7 +140,10 @@ def _read_other(blob: Blob) -> Iterator[Found]:
     if blob.search.pointers.add_file(blob.location, head):
         return
     if is_list(blob.location):
-        blob.search.pointers.add_list(blob.location, blob.head(limits.SOURCE_BYTES))
+        listing = blob.head(limits.SOURCE_BYTES)
+        # Each entry is kept with a location of its own, which takes far more than its line.
+        blob.search.spend(listing.count(b"path") * (limits.GUESS_BYTES + len(blob.location)))
+        blob.search.pointers.add_list(blob.location, listing)
     if _TYPESET.match(head):
         yield Unopened(blob.location)  # It can still have an archive in it.
     is_python = bool(_SOURCE_NAME.search(blob.location[-10:]) or _PYTHON_SHEBANG.match(head))

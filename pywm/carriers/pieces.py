@@ -75,12 +75,12 @@ def parse_w(text: str) -> int:
 
 def pieces_needed(w: int) -> int:
     """Return how many different pieces it takes to read w without knowing it."""
-    return _needed(width_of(w))
+    return _needed(_width(w))
 
 
 def seal(w: int, key: Key) -> tuple[Group, int]:
     """Encipher w together with the redundancy that authenticates it."""
-    width = width_of(w)
+    width = _width(w)
     sealed = key.permute(FORMAT_VERSION << width | w, width + CHECK_BITS)
     return Group(width, _label(sealed, key)), sealed
 
@@ -95,7 +95,7 @@ def unseal(group: Group, shares: Iterable[Share], key: Key) -> int | None:
     if sealed >> bits or _label(sealed, key) != group.label:
         return None
     version, w = divmod(key.permute(sealed, bits, inverse=True), 1 << group.width)
-    return w if version == FORMAT_VERSION and width_of(w) == group.width else None
+    return w if version == FORMAT_VERSION and _width(w) == group.width else None
 
 
 def split(w: int, key: Key) -> list[int]:
@@ -203,8 +203,7 @@ def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
     return abs(log2(chance))
 
 
-def width_of(w: int) -> int:
-    """Return the least of the `WIDTHS` that holds w."""
+def _width(w: int) -> int:
     return WIDTHS[bisect_left(WIDTHS, check_w(w).bit_length())]
 
 

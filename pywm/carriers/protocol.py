@@ -47,21 +47,22 @@ class Demand:
     """The number of branch nodes in each full graph."""
     needed: int
     """Pieces in one whole mark."""
-    budget: float
-    """The percentage of the bytecode that graphs may add. See `is_capped`."""
+    budget: float | None
+    """The most that graphs may add to the bytecode, in percent. None if the user set no cap."""
     per_module: bool = False
     live: bool = True
     at_least: int = 0
     bundle: int = 1
     """How many graphs a host gets each time that it is chosen."""
-    top_up: int = 0
-    """How many different pieces each module should hold, so that it names its recipient alone."""
-    is_capped: bool = False
-    """True if the user gave the budget. Otherwise the graphs that top modules up come on top."""
 
     @property
     def lean(self) -> bool:
         return self.budget == 0
+
+    @property
+    def percent(self) -> float:
+        """The budget. With no cap it is 10, and the graphs that top modules up are extra."""
+        return 10 if self.budget is None else self.budget
 
     def nodes_in(self, form: Form | None) -> int:
         """Return the number of branch nodes in a graph of this form. None is either full form."""

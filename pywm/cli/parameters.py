@@ -138,6 +138,8 @@ def _declared(name: str) -> Callable[[Any], Any]:
         settings["is_flag"] = True
     elif default == ():
         settings["multiple"] = True
+    elif kind == float | None:
+        settings["type"] = float
     elif default is None:
         settings["type"] = PATH
     elif name == "max_error":

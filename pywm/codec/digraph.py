@@ -49,8 +49,8 @@ def hamiltonian_path(graph: networkx.DiGraph[Node]) -> list[Node]:
 def decode_graph(graph: networkx.DiGraph[Node], form: Form | None = None) -> int:
     """Return the number that `graph` encodes, or raise `InvalidEncoding`.
 
-    With no `form`, the graph may be F1 or F2. A half graph has to be asked for by name, since some
-    half graphs are also the full graph of another number.
+    With no `form`, the graph may be F1 or F2. A half graph has to be asked for by name, since that
+    of 3 is also the full graph of 1.
     """
     nodes = hamiltonian_path(graph)[::-1]
     inner, s = nodes[1:-1], nodes[-1]

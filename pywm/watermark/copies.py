@@ -111,15 +111,17 @@ def _mark_files(payloads: Sequence[Payload], tasks: list[_Task]) -> list[list[Dr
 
 
 def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
-    """Say what could not be marked, and if the smallest mark takes more than the budget."""
+    """Say what could not be marked, and why if the mark takes more than the budget."""
     drafts = (draft for copy in copies for draft in copy.drafts.values())
     yield from dict.fromkeys(note for draft in drafts for note in draft.notes)
-    budget, growth = build.options["budget"], copies[0].size / max(1, build.original_size) - 1
+    budget, growth = build.demand.percent, copies[0].size / max(1, build.original_size) - 1
     if copies[0].graphs and 100 * growth > budget > 0:
-        mark = (
-            "a mark in every module" if build.options["per_module"] else "the smallest default mark"
-        )
-        yield Detail(f"this program is small, so {mark} adds more than --budget {budget:g}%")
+        cause = "this program is small, so the smallest default mark"
+        if build.demand.per_module:
+            cause = "this program is small, so a mark in every module"
+        elif build.demand.budget is None and len({graph.module for graph in copies[0].graphs}) > 1:
+            cause = "these modules are small, so a mark that names the recipient of each"
+        yield Detail(f"{cause} adds more than --budget {budget:g}%")
 
 
 def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> None:

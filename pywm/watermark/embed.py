@@ -13,7 +13,7 @@ from pywm.base.staging import refuse_to_replace_input, staged
 from pywm.carriers.branches.bits import bit_of
 from pywm.carriers.branches.count import Counts, Selection, count_places
 from pywm.carriers.branches.score import BranchEvidence, strongest
-from pywm.carriers.graphs.read import copies_beyond_chance
+from pywm.carriers.graphs.read import SMALLEST_HALF, copies_beyond_chance
 from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
 from pywm.carriers.protocol import Demand, Placement
 from pywm.containers.releases import open_release
@@ -131,7 +131,13 @@ def _plain_demand(w: int, options: Options) -> Demand:
         raise UsageError("0 has no graph of its own; with --plain, w starts at 1")
     if options["carrier"] == "branches" or options["as_source"]:
         raise UsageError("the branch mark needs a key; leave out --plain")
-    nodes, bundle = 2 * w.bit_length() + 1, copies_beyond_chance(w)
+    form = "f1" if options["form"] == "auto" else options["form"]
+    if form == "half" and w < SMALLEST_HALF:
+        raise UsageError(
+            f"the half graph of {w} cannot be told from ordinary loops; "
+            "leave out --form half, or use a key"
+        )
+    nodes, bundle = 2 * w.bit_length() + 1, copies_beyond_chance(w, form)
     return Demand(nodes, 1, options["budget"], options["per_module"], live=False, bundle=bundle)
 
 

@@ -34,9 +34,15 @@ class Options(TypedDict, total=False):
     include: Annotated[Sequence[str], _globs("Mark only these modules.")]
     exclude: Annotated[Sequence[str], _globs("Do not mark these modules.")]
     budget: Annotated[
-        float, Option(10, "The most that graphs may add to the .pyc files.", "PERCENT")
+        float | None,
+        Option(
+            None,
+            "The most that graphs may add to the .pyc files. "
+            "Default: 10, and what more it takes to trace each module alone.",
+            "PERCENT",
+        ),
     ]
-    form: Annotated[Literal["auto", "f1", "f2"], Option("auto", "Which shape graphs take.")]
+    form: Annotated[Literal["auto", "f1", "f2", "half"], Option("auto", "Which shape graphs take.")]
     per_module: Annotated[bool, Option(False, "Put a whole mark in every module.")]
     optimize: Annotated[Literal[0, 1, 2], Option(0, "1 as -O, 2 as -OO.", "N")]
     profile: Annotated[
@@ -60,9 +66,10 @@ def checked(given: Mapping[str, object]) -> Options:
     values = {name: given.get(name, option.default) for name, (_, option) in DECLARED.items()}
     options = cast(Options, {name: _check(name, value) for name, value in values.items()})
     Threshold(options["max_error"])
-    if type(options["budget"]) not in (int, float) or not options["budget"] >= 0:
-        raise UsageError("budget must be a percentage from 0 up")
-    options["budget"] = min(options["budget"], _HUGE_BUDGET)
+    if (budget := options["budget"]) is not None:
+        if type(budget) not in (int, float) or not budget >= 0:
+            raise UsageError("budget must be a percentage from 0 up")
+        options["budget"] = min(budget, _HUGE_BUDGET)
     if options["as_source"] and options["carrier"] == "graphs":
         raise UsageError("source cannot carry graphs; use --keep-source, or another carrier")
     return options

@@ -77,7 +77,8 @@ def test_no_mark_without_the_key(marked_package):
     assert not pywm.verify(marked_package.output, 21, key=KEY)
 
 
-def test_budget_is_a_cap_and_mostly_used(marked_package):
+def test_budget_is_a_cap_and_mostly_used(package, tmp_path):
+    marked_package = pywm.embed(package, 20, key=KEY, output=tmp_path / "out", budget=10)
     sizes = [path.stat().st_size for path in marked_package.output.rglob("*.pyc")]
     assert sum(sizes) == marked_package.marked_bytes
     assert 1.07 < marked_package.marked_bytes / marked_package.original_bytes <= 1.10

@@ -46,6 +46,33 @@ def test_live_and_guarded_graphs_of_every_version(path):
     assert {mark.w for mark in marks_of(path) + marks_of(path, key=OTHER_KEY)} == {None}
 
 
+@pytest.mark.on_one_version
+@pytest.mark.parametrize("path", sorted(FROZEN.glob("half-cp3*.pyc")), ids=lambda path: path.stem)
+def test_half_graphs_of_every_version(path):
+    check_paths(path)
+    marks = marks_of(path, key=FROZEN_KEY)
+    assert [(mark.form, len(mark.path), mark.w) for mark in marks] == [("half", 38, 20)] * 11
+    for kind in ("text", "json", "dot", "svg"):
+        assert str(marks[0].number) in pywm.show(path, format=kind)
+
+
+@pytest.mark.parametrize("form", ["auto", "half"])
+def test_the_papers_decoders_agree_with_the_fast_reader(form, package, tmp_path, monkeypatch):
+    def decode_graph(graph, form):
+        decoded.append(codec.decode_graph(graph, form))
+        return decoded[-1]
+
+    decoded = []
+    monkeypatch.setattr("pywm.watermark.flow_graphs.decode_graph", decode_graph)
+    options = {"form": form, "carrier": "graphs", "include": ["_[ct]*.py", "globals.py"]}
+    done = pywm.embed(package, 20, key=KEY, output=tmp_path / "out", **options)
+    modules = {graph.module for graph in done.graphs}
+    shown = [mark.number for module in modules for mark in marks_of(done.output / module)]
+    found = [piece.number for piece in pywm.extract(done.output, key=KEY).scan.graphs]
+    assert sorted(decoded) == sorted(shown) == sorted(found)
+    assert len(found) == len(done.graphs)
+
+
 @pytest.mark.parametrize("w", [2, 3, 7, 20, 45, 255])
 def test_plain_marks_are_those_that_extract_finds(app, w):
     marked = pywm.embed(app, w, plain=True, budget=60).output

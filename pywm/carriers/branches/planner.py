@@ -91,7 +91,7 @@ def _modules_to_encode(program: Program) -> set[str]:
     if program.demand.per_module or not has_graphs:
         return set(names)
     chosen = set(names) - program.compiled
-    allowance = _BRANCHES_PER_PERCENT * max(program.demand.budget, _LEAST_PERCENT)
+    allowance = _BRANCHES_PER_PERCENT * max(program.demand.percent, _LEAST_PERCENT)
     for name in sorted(names, key=lambda name: -program.outlines[name].branches):
         if allowance > 0:
             chosen.add(name)

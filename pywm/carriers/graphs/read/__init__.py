@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from pywm.base import limits
 from pywm.base.errors import LimitExceeded
-from pywm.carriers.graphs.read.hamiltonian import Match, expected_steps, intact_graphs, read_steps
+from pywm.carriers.graphs.read.hamiltonian import SMALLEST_HALF, Match, intact_graphs
 from pywm.carriers.graphs.read.normalise import Graph, busiest_branch, normalise
 from pywm.carriers.graphs.read.repair import could_hold_graph, fewest_nodes, repair
 from pywm.carriers.graphs.read.unflatten import unflatten
@@ -21,12 +21,12 @@ from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 
 __all__ = [
+    "SMALLEST_HALF",
     "Graph",
     "Match",
     "copies_beyond_chance",
     "examine",
     "examine_flow",
-    "is_readable",
     "repair",
 ]
 
@@ -106,9 +106,3 @@ def copies_beyond_chance(number: int, form: Form = "f1") -> int:
     if form == "half":
         return ceil(_FEWEST_HALF_NODES / node_count(number.bit_length(), form))
     return max(1, 16 >> number.bit_length())
-
-
-def is_readable(number: int, form: Form) -> bool:
-    """Tell whether the graph of `number` reads as that number. A few half graphs do not."""
-    match = read_steps(expected_steps(number, form))
-    return match is not None and match.number == number

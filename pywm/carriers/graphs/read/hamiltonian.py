@@ -13,9 +13,10 @@ from typing import NamedTuple
 from pywm.carriers.graphs.read.normalise import Graph
 from pywm.codec import FORMS, Form, back_edges
 
+SMALLEST_HALF = 4
+"""The half graphs of 1 and 2 are everyday loops, and that of 3 is the full graph of 1."""
+
 _LONGEST_PATH = 2 * 256 + 1
-_SHORTEST_HALF = 4
-"""Half graphs with fewer nodes are ordinary loops, or the full graph of 1."""
 
 
 class Match(NamedTuple):
@@ -43,7 +44,7 @@ def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
     for start, successors in graph.items():
         if start in successors:
             path, steps = _walk(graph, start)
-            match = read_steps(steps)
+            match = _read(steps)
             if match and not (match.form == "half" and _has_lower_half(path, steps, arrivals)):
                 yield match, path
 
@@ -77,12 +78,12 @@ def _walk(graph: Graph, node: int) -> tuple[list[int], list[int]]:
     return list(place)[: len(steps)], steps
 
 
-def read_steps(steps: list[int]) -> Match | None:
-    """Return the graph whose back edges are `steps`. Where two forms fit, the full one wins."""
+def _read(steps: list[int]) -> Match | None:
+    """Return the graph whose back edges are `steps`, if there is one."""
     readings: list[tuple[int, Form]] = []
     if len(steps) >= 3 and len(steps) % 2:
         readings += [(len(steps) // 2, form) for form in FORMS]
-    if len(steps) >= _SHORTEST_HALF:
+    if len(steps) > SMALLEST_HALF.bit_length():
         readings.append((len(steps) - 1, "half"))
     for bits, form in readings:
         # From node n + 1, the back edges climb through exactly the one bits.

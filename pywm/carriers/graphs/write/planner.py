@@ -21,6 +21,9 @@ BODY: CodePath = ()
 EVERY_FUNCTION_BUDGET = 100_000
 """From this budget up, functions in doubt are hosts too. It is for testing pywm itself."""
 
+GRAPHS_TO_NAME_RECIPIENT = 3
+"""So many different pieces name one of 100,000 recipients, at the default threshold."""
+
 _GRAPHS_PER_PERCENT = 16
 """Keeps large programs quick to mark. A few hundred graphs are as hard to lose as thousands."""
 _SPARE_GUARDED = 6
@@ -54,14 +57,16 @@ def plan(
     calls: CallCounts | None = None,
     bystanders: Sequence[Outline] = (),
     programs: Sequence[frozenset[str]] = (),
+    top_up: int = 0,
 ) -> dict[str, ModulePlan]:
     """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
 
     `form` is that of all graphs. With None, half graphs top modules up, and the rest are full.
     `bystanders` are its other modules. They get no graphs, but can put functions in doubt.
     `programs` are sets of modules that can leak apart, so each gets a whole mark.
+    `top_up` is the number of graphs that each module should have, if it is worth tracing.
     """
-    if demand.budget >= EVERY_FUNCTION_BUDGET:
+    if demand.percent >= EVERY_FUNCTION_BUDGET:
         plain = {outline.name: {path for path, *_ in outline.functions} for outline in outlines}
     else:
         everything = (*outlines, *bystanders)
@@ -72,7 +77,7 @@ def plan(
         _ModuleHosts(outline, plain[outline.name], subkey, looped, calls) for outline in outlines
     ]
     modules.sort(key=lambda module: module.rank(""))
-    room = total_size * demand.budget / 100
+    room = total_size * demand.percent / 100
     nodes = demand.nodes_in(form)
     guarded_cost = demand.bundle * _bytes_for(guarded.most_units(nodes, lean=demand.lean))
     parts = [[module for module in modules if module.outline.name in names] for names in programs]
@@ -97,11 +102,11 @@ def plan(
 
     # Topping up is paid for only under a cap, where it comes right after the smallest mark.
     top_up_units = guarded.most_units(demand.nodes_in(form or "half"), lean=True)
-    top_up_cost = _bytes_for(top_up_units) if demand.is_capped else 0
+    top_up_cost = 0 if demand.budget is None else _bytes_for(top_up_units)
     owed = guarded_cost * max(0, minimum - sum(module.graphs for module in modules))
-    room -= _top_up(modules, demand.top_up, top_up_cost, max(0, room - owed))
+    room -= _top_up(modules, top_up, top_up_cost, max(0, room - owed))
 
-    most = int(demand.budget * _GRAPHS_PER_PERCENT) - placed
+    most = int(demand.percent * _GRAPHS_PER_PERCENT) - placed
     for module, host in islice(_best_places(modules), max(0, most)):
         room -= guarded_cost - (top_up_cost if module.top_up else 0)  # It saves one such graph.
         if room < 0:
@@ -129,7 +134,7 @@ def _top_up(modules: list["_ModuleHosts"], pieces: int, cost: int, room: float) 
     """Promise modules `pieces` graphs each, the largest first. Return how much `room` that took."""
     spent = 0
     for module in sorted(modules, key=lambda module: -module.outline.size):
-        if is_worth_tracing(module.outline):
+        if _is_worth_tracing(module.outline):
             price = cost * max(0, pieces - module.graphs)
             if spent + price > room:
                 break
@@ -138,7 +143,7 @@ def _top_up(modules: list["_ModuleHosts"], pieces: int, cost: int, room: float) 
     return spent
 
 
-def is_worth_tracing(outline: Outline) -> bool:
+def _is_worth_tracing(outline: Outline) -> bool:
     """Tell whether a module defines a function or class, or is large without doing so."""
     defines = outline.exposure.functions or outline.exposure.classes
     return bool(defines) or outline.size > _WORTH_TRACING_BYTES

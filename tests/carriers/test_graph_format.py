@@ -21,13 +21,21 @@ def test_marks_of_every_version(version):
     assert (mark.w, mark.distinct) == (20, 11)
 
 
+@pytest.mark.parametrize("version", versions.SUPPORTED.values())
+def test_half_graphs_of_every_version(version):
+    path = FROZEN / f"half-cp{version.replace('.', '')}.pyc"
+    (mark,) = pywm.extract(path, key=FROZEN_KEY).marks
+    assert (mark.w, mark.distinct, {piece.form for piece in mark.pieces}) == (20, 11, {"half"})
+
+
 def test_wide_and_plain_marks():
     assert pywm.extract(FROZEN / "wide.pyc", key=FROZEN_KEY).values == [2**256 - 1]
     assert pywm.extract(FROZEN / "plain.pyc", plain=True).values == [45]
 
 
-def test_frozen_program_still_runs():
-    assert python(FROZEN / f"{TAG}.pyc").stdout == "Hello, Frozen World!\n"
+@pytest.mark.parametrize("prefix", ["", "half-"])
+def test_frozen_program_still_runs(prefix):
+    assert python(FROZEN / f"{prefix}{TAG}.pyc").stdout == "Hello, Frozen World!\n"
 
 
 def test_ledger(tmp_path):
@@ -59,9 +67,10 @@ def unpermute(x, b):
     return high * 2 ** (b // 2) + low
 
 
-def test_the_specification_is_enough():
+@pytest.mark.parametrize("prefix", ["", "half-"])
+def test_the_specification_is_enough(prefix):
     groups = defaultdict(dict)
-    for number in numbers_in(marshal.loads((FROZEN / f"{TAG}.pyc").read_bytes()[16:])):
+    for number in numbers_in(marshal.loads((FROZEN / f"{prefix}{TAG}.pyc").read_bytes()[16:])):
         fields = unpermute(number - 2**34, 34)
         groups[fields >> 32, fields >> 22 & 1023][PRIMES[fields >> 16 & 63]] = fields & 65535
     (((size, label), residues),) = groups.items()

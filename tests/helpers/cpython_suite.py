@@ -79,22 +79,24 @@ def compile_swapped(source, output):
 
 
 def compare(name, work, key):
-    """Run the tests of a module, or a test module, before and after marking it in two ways.
+    """Run the tests of a module, or a test module, before and after marking it in three ways.
 
-    One has a graph in every function and a random half of the sites swapped. The other has every
-    site swapped. Return the number of tests, those that fail unmarked, and those that fail only
+    Two have a graph in every function and a random half of the sites swapped: one with full graphs,
+    and one with half graphs. The third has every site swapped.
+
+    Return the number of tests, those that fail unmarked, and those that fail only
     when marked.
     """
     subject = name.removeprefix("test.")
     tests = f"test.test_{name}" if subject == name else subject
     source = copy_from_stdlib(name, work / "source")
-    done = pywm.embed(source, 20, key=key, output=work / "marked", budget=HUGE_BUDGET)
-    check_hosts(done)
-    marked = done.output
-    assert pywm.extract(marked, key=key).values == [20]
+    for form in ("auto", "half"):
+        done = pywm.embed(source, 20, key=key, output=work / form, budget=HUGE_BUDGET, form=form)
+        check_hosts(done)
+        assert pywm.extract(done.output, key=key).values == [20]
     ran, expected = run_tests(tests, subject, compile_unmarked(source, work / "unmarked"))
     failed = set()
-    for folder in (marked, compile_swapped(source, work / "swapped")):
+    for folder in (work / "auto", work / "half", compile_swapped(source, work / "swapped")):
         ran_marked, more = run_tests(tests, subject, folder)
         assert ran_marked == ran > 0
         failed |= more

@@ -38,13 +38,17 @@ def numbers_in(code):
     }
     for start in (node for node in graph if node in graph[node]):
         path = [start]
-        while len(path) < 71:
-            path += graph[path[-1]] - set(path)
+        while True:
+            (new,) = graph[path[-1]] - set(path)
+            if new not in graph or new in graph[new] or not graph[new] & set(path):
+                break
+            path.append(new)
+        assert len(path) in (71, 36)  # A full graph, or a half graph.
         label = {node: 71 - step for step, node in enumerate(path)}
         number, node = 0, path[71 - 36]
         while node != start:
             number += 2 ** (70 - label[node])
-            node = max(graph[node], key=label.get)
+            node = max(graph[node] & set(path), key=label.get)
         yield number
     for const in code.co_consts:
         if hasattr(const, "co_code"):

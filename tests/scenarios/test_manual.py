@@ -79,8 +79,8 @@ def test_the_api(app, tmp_path):
 
 
 def test_the_worked_example(tmp_path):
-    (example,) = blocks("docs/paper.md", "python")
-    python("-c", example, cwd=tmp_path)
+    full, half = blocks("docs/paper.md", "python")
+    python("-c", full + half, cwd=tmp_path)
 
 
 def test_the_architecture_names_files_that_exist():

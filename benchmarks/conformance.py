@@ -13,6 +13,7 @@ from benchmarks.common import download, package, table, workspace
 from pywm.base.parallel import cores
 from pywm.watermark.extract import open_marks
 from tests.helpers import cpython_suite, generated, oracle
+from tests.helpers.verifier import check_hosts
 
 KEY = "conformance benchmark key"
 WRONG_KEYS = 50
@@ -42,7 +43,10 @@ def own_tests(name: str, work: Path) -> Row:
     shutil.unpack_archive(download(name, sdist=True), work / f"{name}-sdist")
     project = next((work / f"{name}-sdist").iterdir())
     shutil.rmtree(project / "src")
-    marked = pywm.embed(source, 20, key=KEY, output=work / f"{name}-marked").output
+    done = pywm.embed(source, 20, key=KEY, output=work / f"{name}-marked")
+    check_hosts(done)
+    assert any(graph.form == "half" for graph in done.graphs), "no module was topped up"
+    marked = done.output
     assert pywm.extract(marked, key=KEY).values == [20]
 
     def outcomes(folder: Path) -> dict[str, bool]:
@@ -96,10 +100,11 @@ def false_marks(work: Path) -> int:
     plain = pywm.extract(unmarked, plain=True, jobs=cores())
     wrong = sum(len(open_marks(found.scan, pywm.Key(f"{n}")).marks) for n in range(WRONG_KEYS))
     wrong += bool(pywm.verify(unmarked, 20, key=KEY, jobs=cores()))
-    counts = [len(clean.marks), len(plain.marks), wrong]
+    counts = [len(clean.scan.graphs), len(clean.marks), len(plain.marks), wrong]
     table(
         [
             "Standard library modules",
+            "Graphs found, full or half",
             "Marks found",
             "With --plain",
             f"Marked, {WRONG_KEYS} wrong keys",

@@ -1,11 +1,15 @@
-"""What a mark survives, how much damage can be repaired, and how easily hosts are spotted."""
+"""What a mark survives, how much damage can be repaired, and how easily hosts are spotted.
+
+`resilience rewrites` makes only the first table.
+"""
 
 import random
+import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
-from math import log
+from math import isnan, log, nan
 from pathlib import Path
 from statistics import mean
 
@@ -28,8 +32,8 @@ W = 0xC0FFEE
 LEAKS_PER_KEY = 50
 REPAIR_TRIALS = 100
 
-Outcome = tuple[bool, float, bool]
-"""Whether w came out, the share of its graphs found, and whether the branches prove it."""
+Outcome = tuple[bool, float, float, bool]
+"""Whether w came out, the shares of full and half graphs found, and whether branches prove w."""
 
 
 def modules_of(folder: Path) -> list[Bytecode]:
@@ -40,7 +44,8 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
     source, seed = case
     key, other = pywm.Key(f"resilience key {seed}"), pywm.Key(f"second key {seed}")
     output = source.with_name(f"{source.name}-{seed}")
-    graphs = len(pywm.embed(source, W, key=key, output=output).graphs)
+    graphs = pywm.embed(source, W, key=key, output=output).graphs
+    placed = Counter(graph.form == "half" for graph in graphs)
     modules, numbers = modules_of(output), set(split(W, key))
 
     def outcome(found: Scan, expected: list[int]) -> Outcome:
@@ -49,7 +54,9 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
         evidence = Evidence(found, key)
         branches = evidence.mark(W, evidence.sites.counts()).branches
         proved = branches.evidence_bits >= DEFAULT_THRESHOLD.branch_bits
-        return values == expected, sum(p.number in numbers for p in found.graphs) / graphs, proved
+        read = Counter(piece.form == "half" for piece in found.graphs if piece.number in numbers)
+        full, half = (read[kind] / placed[kind] if placed[kind] else nan for kind in (False, True))
+        return values == expected, full, half, proved
 
     rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrites.REWRITES}
     for title, second in [("the same key", key), ("another key", other)]:
@@ -61,18 +68,25 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
         pywm.embed(source, W, key=key, output=output, per_module=True, carrier="graphs").output
     )
     every = all(open_marks(scan_found([each], Wanted()), key).values == [W] for each in alone)
-    return rows | {"each module alone, `--per-module`": (every, float("nan"), False)}
+    return rows | {"each module alone, `--per-module`": (every, nan, nan, False)}
+
+
+def mean_share(shares: Sequence[float]) -> str:
+    """Leave out the copies that had no such graphs."""
+    known = [share for share in shares if not isnan(share)]
+    return f"{mean(known):.1%}" if known else ""
 
 
 def survival_rows(sources: list[Path], pool: ProcessPoolExecutor) -> Iterator[list[str]]:
     results = list(pool.map(survival, product(sources, range(KEYS))))
     for name in results[0]:
-        recovered, shares, proved = zip(*(result[name] for result in results), strict=True)
-        found = f"{mean(shares):.1%}".replace("nan%", "")
+        recovered, full, half, proved = zip(*(result[name] for result in results), strict=True)
+        found = mean_share(full)
         yield [
             name,
             f"{sum(recovered)}/{len(recovered)}",
             found,
+            mean_share(half),
             f"{sum(proved)}/{len(proved)}" if found else "",
         ]
 
@@ -150,9 +164,17 @@ def main() -> None:
     with workspace() as work, ProcessPoolExecutor() as pool:
         sources = [package(name, work) for name in PACKAGES]
         table(
-            ["Rewrite", "w recovered", "Graphs found", "Proved by branches"],
+            [
+                "Rewrite",
+                "w recovered",
+                "Full graphs found",
+                "Half graphs found",
+                "Proved by branches",
+            ],
             survival_rows(sources, pool),
         )
+        if sys.argv[1:] == ["rewrites"]:
+            return
         table(
             ["Detector", "Area under ROC curve", "Hosts caught at 1% false alarms"],
             stealth(sources),

@@ -15,7 +15,7 @@ from typing import Any, Literal, Unpack
 
 from pywm.base.errors import UsageError
 from pywm.base.folders import sha256
-from pywm.base.text import tell
+from pywm.base.text import tell, warn
 from pywm.containers.pyinstaller import analysis as toc
 from pywm.containers.pyinstaller.spec import CLAIMS
 from pywm.hooks import frozen
@@ -76,6 +76,8 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
         frozen.refuse_secrets(analysis.datas, marker.key)
         if isinstance(marker, Unmarked):
             return Marked(marker)
+        if settings.label and isinstance(marker, Stamper):
+            warn(f"{settings.label} stays as it is: only a wheel, folder or zip file takes a label")
         data = toc.data_files(analysis.datas)
         modules = [*analysis.pure, *toc.modules_outside_archive(analysis, data)]
         modules += toc.extensions(analysis.binaries)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -19,6 +18,8 @@ from pywm.cli.parameters import PATH, examples, load_key
 from pywm.cli.slips import ask_about_slips
 from pywm.watermark.compiler_settings import CYTHON_ADVICE
 
+_PYTHON_HELP = "A version such as 3.12, or an interpreter's path. Default: the running one"
+
 
 @click.command(
     epilog=examples(
@@ -29,6 +30,7 @@ from pywm.watermark.compiler_settings import CYTHON_ADVICE
 @parameters.source
 @parameters.w
 @click.option("-o", "--output", metavar="OUT", help="Default: x.pyc for x.py, else in marked/.")
+@click.option("--python", metavar="PYTHON", help=f"{_PYTHON_HELP}.")
 @parameters.embedding
 @parameters.plain
 @parameters.common
@@ -44,7 +46,7 @@ def embed(
     if plain:
         warn(PLAIN_MARK_WARNING)
     tell(map(Detail, _details(done, Threshold(options["max_error"]))))
-    python = "; the copy needs Python {}.{}".format(*sys.version_info) if done.graphs else ""
+    python = f"; the copy needs Python {done.python}" if done.graphs else ""
     say(f"marked {source} and read the mark back{python}")
     if as_json:
         print_json(asdict(done))
@@ -71,10 +73,11 @@ def _details(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
 @click.command(
     epilog=examples(
         "stamp app.whl --recipients customers.csv --ledger ledger.db -o copies",
+        "stamp wheelhouse/ --python 3.12 --python 3.13 --to Ann --ledger ledger.db -o copies",
         'stamp app.spec --to "Example Ltd" --ledger ledger.db -o copies',
     )
 )
-@parameters.source
+@parameters.inputs
 @click.option("--to", multiple=True, metavar="NAME", help="A recipient. May be repeated.")
 @click.option("--recipients", type=PATH, metavar="FILE", help="A list: text, CSV, JSON or .xlsx.")
 @click.option("--name-column", metavar="NAME", help="The column of the list that holds the names.")
@@ -83,13 +86,16 @@ def _details(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
 @click.option("-o", "--output", required=True, type=PATH, metavar="DIR", help="For the copies.")
 @click.option("--product", help="For the ledger. Default: the input's name.")
 @click.option("--product-version", "version", help="For the ledger. Default: a wheel's version.")
+@click.option("--python", multiple=True, metavar="PYTHON", help=f"{_PYTHON_HELP}. May be repeated.")
+@click.option("--label", metavar="PATH", help="A JSON file of INPUT, to hold the recipient's name.")
+@click.option("--detail", multiple=True, metavar="COLUMN", help="Put this detail in the label too.")
 @click.option("--dry-run", is_flag=True, help="Show who is new and who is known. Write nothing.")
 @click.option("--allow-marked", is_flag=True, help="Accept an INPUT that is marked already.")
 @click.option("--force", is_flag=True, help="Replace outputs of another mark or Python.")
 @parameters.embedding
 @parameters.common
 def stamp(
-    source: Path,
+    inputs: tuple[Path, ...],
     to: tuple[str, ...],
     recipients: Path | None,
     name_column: str | None,
@@ -102,7 +108,8 @@ def stamp(
     """Make a marked copy for each recipient, and record it.
 
     INPUT is a module, folder, wheel, zip file, native program or PyInstaller spec file. Only a spec
-    file is run.
+    file is run. A folder of wheels stands for those wheels. A wheel that is for one Python gets
+    that one, and any other input gets each --python.
     """
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
@@ -115,21 +122,23 @@ def stamp(
         else to
     )
     loaded = load_key(key, key_file)
-    _warn_of_unused_settings(source, options)
+    _warn_of_unused_settings(inputs[0], options)
     if not options["dry_run"]:
         ask_about_slips(people, options["ledger"], loaded)
     with progress_bar() as progress:
-        done = pywm.stamp(source, people, key=loaded, progress=progress, tell=tell, **options)
+        done = pywm.stamp(inputs, people, key=loaded, progress=progress, tell=tell, **options)
     if options["dry_run"]:
         say(str(done.strength))
         _show_dry_run(done, as_json)
         return
     assert done.strength
     tell([Detail(done.strength)])
-    made = count(len(done.copies), "copy", "copies")
+    made, summary = count(len(done.copies), "copy", "copies"), done.strength.summary
     if done.strength.python:
-        made += f" for Python {done.strength.python}"
-    say(f"made {made}, recorded in {options['ledger']}; {done.strength.summary}")
+        made += f" for Python {', '.join(sorted({copy.python for copy in done.copies}))}"
+    if len(done.copies) > len(done.new) + len(done.known):
+        summary = f"in the weakest, {summary}"
+    say(f"made {made}, recorded in {options['ledger']}; {summary}")
     if as_json:
         print_json([asdict(copy) for copy in done.copies])
     else:

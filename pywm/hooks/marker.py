@@ -58,6 +58,8 @@ class Stamper:
             ledger=self.ledger,
             output=folder,
             key=self.key,
+            label=settings.label,
+            detail=settings.detail,
             jobs=settings.jobs,
             **settings.options,
         )

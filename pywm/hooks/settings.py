@@ -12,7 +12,11 @@ from pywm.carriers.pieces import check_w, parse_w
 from pywm.watermark.options import DECLARED, checked
 
 _ONLY_FOR_HOOKS = {"backend", "backend-path", "jobs"}
-_KNOWN = {name.replace("_", "-") for name in DECLARED} | _ONLY_FOR_HOOKS | {"plain", "w"}
+_KNOWN = (
+    {name.replace("_", "-") for name in DECLARED}
+    | _ONLY_FOR_HOOKS
+    | {"detail", "label", "plain", "w"}
+)
 
 
 class Settings:
@@ -34,6 +38,11 @@ class Settings:
             self.backend_path = _folders(project, table.pop("backend-path", []))
             self.w = as_w(table.pop("w")) if "w" in table else None
             self.plain = table.pop("plain", False)
+            self.label, self.detail = table.pop("label", None), table.pop("detail", [])
+            if not isinstance(self.label, str | None):
+                raise UsageError('label must be the path of a file, such as "app/licensee.json"')
+            if not isinstance(self.detail, list) or not all(type(c) is str for c in self.detail):
+                raise UsageError('detail must be a list of columns, such as ["order"]')
             self.jobs = check_jobs(table.pop("jobs", 1))
             if type(self.plain) is not bool:
                 raise UsageError("plain must be true or false")

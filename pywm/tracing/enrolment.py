@@ -54,6 +54,11 @@ class Enrolment:
         with store.Ledger(self.ledger.path, self.key, new_id=self.ledger.id) as ledger:
             self.people = ledger.enrol(self.people.values())
 
+    def with_known_details(self, person: Recipient) -> Recipient:
+        """Return a recipient who was given by name alone with the details that the ledger has."""
+        known = self.names.known.get(person.name)
+        return Recipient(person.name, known.details) if known and not person.details else person
+
     def check_replaceable(self, path: Path, name: str, threshold: Threshold) -> None:
         """Refuse to replace a copy, unless it has this recipient's mark and is for this Python."""
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):

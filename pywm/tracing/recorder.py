@@ -1,14 +1,14 @@
 """What the ledger is told of each copy that `stamp` writes."""
 
 import platform
-import sys
 from pathlib import Path
 
 from pywm.base.folders import sha256
 from pywm.carriers.branches.bits import ID_BYTES
+from pywm.containers.releases.release import python_in_name
 from pywm.tracing.enrolment import Enrolment
 from pywm.tracing.ledger import records
-from pywm.tracing.ledger.records import Copy, ReleaseDigests, packed
+from pywm.tracing.ledger.records import Copy, ReleaseDigests, minor_version, packed
 from pywm.tracing.ledger.store import Ledger
 from pywm.watermark import traits
 from pywm.watermark.build import Build
@@ -28,6 +28,9 @@ class Recorder:
         self._build, self._enrolment, self._made_from = build, enrolment, made_from
         key = enrolment.key
         self._input_sha256 = sha256(build.release.path)
+        # A wheel that gets no bytecode can be stamped under another Python than its own.
+        running, wanted = platform.python_version(), python_in_name(build.release.path)
+        self._python = wanted if wanted and wanted != minor_version(running) else running
         own_traits = b"".join(module.traits for module in build.surveyed.values())
         own_traits += b"".join(inspection.tags)
         self._traits = packed(traits.keyed(own_traits, key), traits.TRAIT_BYTES)
@@ -39,13 +42,13 @@ class Recorder:
     def title_warnings(self, product: str, version: str) -> list[str]:
         """Warn if the ledger has other code under this name: `trace` would call both by it."""
         ledger = self._enrolment.ledger
-        title, python = (product, version), "{}.{}.".format(*sys.version_info)
+        title, python = (product, version), minor_version(self._python)
         recorded = set()
         for entry in ledger.entries:
             for copy in entry.copies:
                 digests = ledger.releases.get(copy.release_sha256)
                 is_namesake = (copy.product, copy.version) == title
-                if digests and is_namesake and copy.python.startswith(python):
+                if digests and is_namesake and minor_version(copy.python) == python:
                     recorded.add(digests.traits)
         if not recorded or self._traits in recorded:
             return []
@@ -60,7 +63,7 @@ class Recorder:
             version=version,
             input_sha256=self._input_sha256,
             output_sha256=sha256(artifact),
-            python=platform.python_version(),
+            python=self._python,
             time=records.now(),
             made_for=person.name,
             details=dict(person.details),

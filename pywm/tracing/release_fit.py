@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from typing import NamedTuple, TypeVar
 
 from pywm.base.key import Key
-from pywm.tracing.ledger.records import Copy
+from pywm.tracing.ledger.records import Copy, minor_version
 from pywm.watermark.traits import Traits, keyed
 
 Rival = TypeVar("Rival")
@@ -54,7 +54,7 @@ def fitting_copies(
     portable = keyed(b"".join(module.portable for _, module in seen), key)
 
     def fit(traits: Set[int], python: str = "") -> _Fit:
-        return _Fit(found & traits, portable & traits, python.rpartition(".")[0])
+        return _Fit(found & traits, portable & traits, minor_version(python))
 
     present = []
     for product in products:

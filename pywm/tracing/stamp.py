@@ -1,15 +1,22 @@
-"""`pywm.stamp`: a marked copy for each recipient, recorded in a ledger."""
+"""`pywm.stamp`: a marked copy of each input for each recipient, recorded in a ledger."""
 
+import os
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
-from pywm.base.arguments import Progress, StrPath, as_key, check_jobs, quiet
+from pywm.base.arguments import Paths, Progress, StrPath, as_key, as_paths, check_jobs, quiet
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
+from pywm.base.worker import Worker
+from pywm.containers.releases.release import python_in_name
+from pywm.cpython.interpreters import Interpreters
 from pywm.tracing.enrolment import Enrolment
+from pywm.tracing.inputs import Target, expand_wheelhouses, merged_notes, output_paths
+from pywm.tracing.label import Label
 from pywm.tracing.recipients import Recipient, folder_name
 from pywm.tracing.stamp_job import Request, StampJob
 from pywm.tracing.strength import Strength
@@ -18,24 +25,35 @@ from pywm.watermark.options import Options, checked
 
 @dataclass(frozen=True)
 class Stamped:
+    """One copy that `stamp` wrote."""
+
     recipient: str
     w: int
     output: Path
+    input: Path = Path()
+    """The input that the copy was made from."""
+    python: str = ""
+    """The version of Python that the copy is for, such as "3.12"."""
 
 
 @dataclass(frozen=True)
 class Stamping:
+    """The result of `stamp`."""
+
     copies: tuple[Stamped, ...]
-    """None, after a dry run."""
+    """The copies, one recipient after another. A dry run has none."""
     notes: tuple[str, ...]
+    """Warnings and remarks for the user."""
     new: tuple[str, ...] = ()
     """The recipients whom the ledger did not have."""
     known: tuple[str, ...] = ()
+    """The recipients whom the ledger had already."""
     strength: Strength | None = None
+    """What the copies will withstand. With several inputs or Pythons, this is the weakest."""
 
 
 def stamp(
-    source: StrPath,
+    source: Paths,
     recipients: Iterable[str | Recipient],
     *,
     ledger: StrPath,
@@ -43,6 +61,9 @@ def stamp(
     key: Key | str | None = None,
     product: str | None = None,
     version: str | None = None,
+    python: Paths = (),
+    label: StrPath | None = None,
+    detail: str | Sequence[str] = (),
     dry_run: bool = False,
     allow_marked: bool = False,
     force: bool = False,
@@ -51,31 +72,134 @@ def stamp(
     tell: Callable[[Sequence[str]], object] | None = None,
     **options: Unpack[Options],
 ) -> Stamping:
-    """Write one marked copy for each recipient below `output`, and record each in `ledger`.
+    """Write a marked copy of each input for each recipient, and record each copy in a ledger.
 
-    `source` is what `embed` takes, or a PyInstaller spec file, which is run.
-    `allow_marked` accepts an input that carries a recipient's mark. `force` replaces copies that
-    carry another mark, or are for another Python. `dry_run` makes every check and writes nothing.
-    `tell` is called with the notes before any copy is made.
+    Every input is checked, and its first copy is searched as a leak, before any copy is published
+    or any recipient recorded. If a run is interrupted after that, run it again.
+
+    Args:
+        source: One input or several. An input is what `embed` takes, a folder of wheels, or a
+            PyInstaller spec file, which is run.
+        recipients: Their names, or `Recipient` objects with details for the ledger.
+        ledger: The ledger's file. It is made if it does not exist.
+        output: The folder that gets a subfolder for each recipient.
+        key: A `Key` or the key's text. By default it comes from PYWM_KEY or PYWM_KEY_FILE.
+        product: The product's name for the ledger. By default it is the input's name.
+        version: The product's version for the ledger. By default it is a wheel's version.
+        python: The Pythons to make copies for, each a version such as "3.12" or an interpreter's
+            path. By default it is the running one. A wheel that is for one version gets that one.
+        label: A JSON file of the release, such as "app/licensee.json". In each copy it is
+            replaced with the recipient's name and the details that `detail` names.
+        detail: The columns of the recipients' details that the label shows.
+        dry_run: Whether to make every check, and leave nothing on disk.
+        allow_marked: Whether to accept an input that carries a recipient's mark, as in a resale.
+        force: Whether to replace outputs that carry another mark, or are for another Python.
+        jobs: How many cores to use.
+        progress: Called with the name of a stage, the amount done, and the total or None.
+        tell: Called once with the notes, before any copy is published.
+        **options: The options of `pywm stamp`, with _ for -, such as `as_source=["*"]`.
+
+    Returns:
+        The copies, the notes, and how much evidence each copy carries.
+
+    Raises:
+        UsageError: An argument is wrong, a Python is missing, or an output would replace a file
+            that is not this recipient's copy.
+        InputError: An input cannot be marked, holds a secret, or carries a recipient's mark.
+        LedgerError: The ledger is damaged, was edited, or belongs to another key.
+        OutputError: A copy could not be written, or its mark did not read back.
     """
-    key, settings, jobs = as_key(key), checked(options), check_jobs(jobs)
-    if Path(ledger).resolve().is_relative_to(Path(source).resolve()):
-        raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
+    key, settings = as_key(key), checked(options)
+    inputs, notes = expand_wheelhouses(map(Path, as_paths(source)), Path(output))
+    for path in inputs:
+        if Path(ledger).resolve().is_relative_to(path.resolve()):
+            raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
     enrolment = Enrolment(recipients, Path(ledger), key)
-    request = Request(settings, product, version, dry_run, allow_marked, force, jobs)
-    with closing(StampJob(progress, Path(source), enrolment, request)) as job:
-        file_name = job.plan()
-        names = [person.name for person in enrolment.people.values()]
-        paths = {name: Path(output, folder_name(name), file_name) for name in names}
-        job.check(paths)
-        strength, job_notes = job.assess()
-        notes = (*enrolment.notes, *job_notes)
+    targets = _targets(inputs, Interpreters(as_paths(python)))
+    filled = _label(label, detail, enrolment)
+    request = Request(
+        settings, product, version, filled, dry_run, allow_marked, force, check_jobs(jobs)
+    )
+    folders = {
+        person.name: Path(output, folder_name(person.name)) for person in enrolment.people.values()
+    }
+
+    with ExitStack() as cleanup:
+        work = []
+        for index, target in enumerate(targets):
+            report = partial(_report, progress, index, len(targets))
+            work.append(_start(target, enrolment, request, report, cleanup))
+        paths = output_paths(targets, [job.plan() for job in work])
+        for job, path in zip(work, paths, strict=True):
+            job.check_destinations({name: folder / path for name, folder in folders.items()})
+        releases = [job.check_first_copy() for job in work]
+        assessed = [job.assess(releases) for job in work]
+        notes = [*enrolment.notes, *notes, *merged_notes(targets, [own for _, own in assessed])]
         if tell:
-            tell(notes)
-        copies = []
+            tell(tuple(notes))
         if not dry_run:
             enrolment.enrol()
-            job.deliver(enrolment.people)
-            copies = [Stamped(p.name, w, paths[p.name]) for w, p in enrolment.people.items()]
+            for job in work:
+                job.deliver(enrolment.people)
+
+    copies = [
+        Stamped(person.name, w, folders[person.name] / path, target.source, _python_of(target))
+        for w, person in enrolment.people.items()
+        for target, path in zip(targets, paths, strict=True)
+        if not dry_run
+    ]
     new, known = tuple(enrolment.names.new), tuple(enrolment.names.known)
-    return Stamping(tuple(copies), notes, new, known, strength)
+    weakest = min((strength for strength, _ in assessed), key=_rank)
+    return Stamping(tuple(copies), tuple(notes), new, known, weakest)
+
+
+def _targets(inputs: Iterable[Path], interpreters: Interpreters) -> list[Target]:
+    targets = []
+    for path in inputs:
+        for interpreter in interpreters.for_input(python_in_name(path)):
+            if interpreter.executable and path.suffix == ".spec" and not path.is_dir():
+                raise UsageError(
+                    f"{path}: PyInstaller freezes the Python that it runs in; leave out --python, "
+                    f"and run pywm in your program's environment for Python {interpreter.version}"
+                )
+            targets.append(Target(path, interpreter))
+    return targets
+
+
+def _label(path: StrPath | None, detail: str | Sequence[str], enrolment: Enrolment) -> Label | None:
+    if path is None:
+        if detail:
+            raise UsageError("--detail names a column for the label, and needs --label")
+        return None
+    columns = [detail] if isinstance(detail, str) else list(detail)
+    label = Label(Path(os.path.normpath(path)).as_posix(), columns)
+    label.check_columns(map(enrolment.with_known_details, enrolment.people.values()))
+    return label
+
+
+def _start(
+    target: Target, enrolment: Enrolment, request: Request, progress: Progress, cleanup: ExitStack
+) -> StampJob:
+    """Return a job that runs in this process, or else in the target's interpreter."""
+    arguments = target.source, enrolment, request
+    if target.interpreter.executable is None:
+        return cleanup.enter_context(closing(StampJob(*arguments, progress)))
+    worker = cleanup.enter_context(closing(Worker(target.interpreter.executable, progress)))
+    return worker.create(StampJob, *arguments)
+
+
+def _report(
+    progress: Progress, index: int, targets: int, stage: str, done: int, total: int | None
+) -> None:
+    """Count the copies of all targets together."""
+    if stage == "Stamping" and total:
+        done, total = index * total + done, targets * total
+    progress(stage, done, total)
+
+
+def _python_of(target: Target) -> str:
+    return python_in_name(target.source) or target.interpreter.version
+
+
+def _rank(strength: Strength) -> tuple[bool, float, int]:
+    return strength.is_traceable, strength.modules_alone / max(1, strength.modules), strength.sites

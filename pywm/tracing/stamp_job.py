@@ -1,7 +1,7 @@
 """Stamping one input under the running Python, in steps that `pywm.stamp` directs."""
 
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -13,6 +13,8 @@ from pywm.carriers.constants.strings import find_pieces
 from pywm.containers.releases import open_release
 from pywm.containers.releases.release import Release
 from pywm.tracing.enrolment import Enrolment
+from pywm.tracing.label import Label
+from pywm.tracing.ledger.records import ReleaseDigests
 from pywm.tracing.recipients import Recipient
 from pywm.tracing.stamp_run import StampRun
 from pywm.tracing.strength import Strength
@@ -28,6 +30,7 @@ class Request(NamedTuple):
     options: Options
     product: str | None
     version: str | None
+    label: Label | None
     dry_run: bool
     allow_marked: bool
     force: bool
@@ -35,13 +38,14 @@ class Request(NamedTuple):
 
 
 class StampJob:
-    """The copies of one input. Call `plan`, `check`, `assess` and `deliver`, and always `close`.
+    """The copies of one input. Call the methods in their order, and always `close`.
 
     Nothing lasting is written before `deliver`, so a fault in any earlier step leaves no trace.
+    All arguments and results can be pickled, since a job may run under another Python.
     """
 
     def __init__(
-        self, progress: Progress, source: Path, enrolment: Enrolment, request: Request
+        self, source: Path, enrolment: Enrolment, request: Request, progress: Progress
     ) -> None:
         self._progress, self._source = progress, source
         self._enrolment, self._request = enrolment, request
@@ -51,6 +55,8 @@ class StampJob:
         """Mark the first copies in memory, and return the file name that each copy will have."""
         request = self._request
         release = self._cleanup.enter_context(closing(_open(self._source, request.options)))
+        if request.label:
+            request.label.check_release(release)
         self._run = StampRun(
             release, self._enrolment, request.options, jobs=request.jobs, progress=self._progress
         )
@@ -58,30 +64,34 @@ class StampJob:
         self._title = request.product or release.product, request.version or release.version
         return self._build.release.output_name
 
-    def check(self, paths: Mapping[str, Path]) -> None:
-        """Check where each recipient's copy goes. Then write the first copy, and search it."""
-        build, first, request = self._build, self._run.first, self._request
+    def check_destinations(self, paths: Mapping[str, Path]) -> None:
+        """Take the path of each recipient's copy, and refuse to replace what is not theirs."""
         self._paths = paths
         for name, path in paths.items():
-            check_destination(build.release, path, self._enrolment.key)
-            if not request.force:
-                self._enrolment.check_replaceable(path, name, build.threshold)
+            check_destination(self._build.release, path, self._enrolment.key)
+            if not self._request.force:
+                self._enrolment.check_replaceable(path, name, self._build.threshold)
+
+    def check_first_copy(self) -> ReleaseDigests:
+        """Write the first copy under a temporary name and search it. Return the release's row."""
+        build, first, request = self._build, self._run.first, self._request
         destination = self._path_of(first)
         if request.dry_run:
             scratch = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="pywm-"))
             destination = Path(scratch, destination.name)
         self._first_copy = self._cleanup.enter_context(staging_area(destination))
         with writing(destination):
-            write_copy(build, first, self._first_copy)
+            self._write(first, self._first_copy)
         layout = layout_of(build, first)
         self._inspection = inspect_copy(build, first, self._first_copy, layout, request.jobs)
         self._recorder, self._notes = self._run.accept(
             self._inspection, allow_marked=request.allow_marked
         )
+        return self._recorder.digests_of(first)
 
-    def assess(self) -> tuple[Strength, list[str]]:
-        """Return what the copies will withstand, and all the notes on them."""
-        strength, remarks = self._run.assess(self._inspection, self._recorder)
+    def assess(self, releases: Sequence[ReleaseDigests]) -> tuple[Strength, list[str]]:
+        """Return what the copies will withstand beside all `releases` of this run, and notes."""
+        strength, remarks = self._run.assess(self._inspection, self._recorder, releases)
         titles = self._recorder.title_warnings(*self._title)
         return strength, [*self._run.notes, *self._notes, *remarks, *titles]
 
@@ -102,10 +112,15 @@ class StampJob:
             copy = self._first_copy
             if marked is not self._run.first:
                 copy = cleanup.enter_context(staging_area(destination))
-                write_copy(self._build, marked, copy)
+                self._write(marked, copy)
                 read_back(self._build, marked, copy)
             self._recorder.record(marked, copy, *self._title)
             publish(copy, destination)
+
+    def _write(self, marked: MarkedCopy, copy: Path) -> None:
+        person = self._enrolment.with_known_details(self._enrolment.people[marked.payload.w])
+        label = self._request.label
+        write_copy(self._build, marked, copy, label.file_for(person) if label else None)
 
     def _path_of(self, marked: MarkedCopy) -> Path:
         return self._paths[self._enrolment.people[marked.payload.w].name]

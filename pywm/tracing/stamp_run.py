@@ -64,10 +64,18 @@ class StampRun:
         recorder = Recorder(self.build, self._enrolment, inspection, made_from)
         return recorder, [*notes, *inspection.warnings]
 
-    def assess(self, inspection: Inspection, recorder: Recorder) -> tuple[Strength, list[str]]:
-        """Return what the copies will withstand, going by what the search found, and remarks."""
+    def assess(
+        self,
+        inspection: Inspection,
+        recorder: Recorder,
+        siblings: Sequence[records.ReleaseDigests] = (),
+    ) -> tuple[Strength, list[str]]:
+        """Return what the copies will withstand, going by what the search found, and remarks.
+
+        `siblings` are the other releases that the same recipients are about to get.
+        """
         found, digests = inspection.confirmed, recorder.digests_of(self.first)
-        result = strength.strength_of(self.build, found, digests, self._enrolment)
+        result = strength.strength_of(self.build, found, digests, self._enrolment, siblings)
         return result, list(strength.remarks(self.build, found, result))
 
     def groups(self, ws: Sequence[int]) -> Iterator[list[MarkedCopy]]:

@@ -2,7 +2,7 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass
 from math import log2
 
@@ -72,14 +72,21 @@ class Strength:
 class _CountedSites:
     """How many of a release's sites `trace` will count, under the rule for shared evidence."""
 
-    def __init__(self, digests: ReleaseDigests, ledgers: JoinedLedgers, ws: Iterable[int]) -> None:
+    def __init__(
+        self,
+        digests: ReleaseDigests,
+        siblings: Iterable[ReleaseDigests],
+        ledgers: JoinedLedgers,
+        ws: Iterable[int],
+    ) -> None:
         own = RecordedRelease(digests, ledgers.key)
+        others = [RecordedRelease(sibling, ledgers.key) for sibling in siblings]
         self.doubled = {site_id for site_id, _ in own.selection.fixed}
         variants = {site_id << 1 | bit for site_id in own.set_ids for bit in (0, 1)}
         patterns = defaultdict(list)
         bits = Bits(ledgers.key)
         for w in ws:
-            patterns[own, *releases_against(w, [ledgers])].append(bits.pattern(w))
+            patterns[own, *others, *releases_against(w, [ledgers])].append(bits.pattern(w))
         self._groups = [
             (set[int]().union(*(release.fixed_among(variants) for release in releases)), group)
             for releases, group in patterns.items()
@@ -97,15 +104,20 @@ class _CountedSites:
 
 
 def strength_of(
-    build: Build, marked: MarkedCopy, digests: ReleaseDigests, enrolment: Enrolment
+    build: Build,
+    marked: MarkedCopy,
+    digests: ReleaseDigests,
+    enrolment: Enrolment,
+    siblings: Sequence[ReleaseDigests] = (),
 ) -> Strength:
+    """Return what a copy will withstand, once it and its `siblings` are in the ledger."""
     threshold, ledgers = build.threshold, JoinedLedgers([enrolment.ledger], enrolment.key)
-    counted = _CountedSites(digests, ledgers, enrolment.people)
+    counted = _CountedSites(digests, siblings, ledgers, enrolment.people)
     group, _ = seal(marked.payload.w, enrolment.key)
     # `trace` pays for each recipient that it tries, and for each release of theirs.
     known = ledgers.entries.keys() & enrolment.people.keys()
-    this = {digests.sha256()}
-    releases = max((len(ledgers.releases_of(w) | this) for w in known), default=1)
+    this = {release.sha256() for release in (digests, *siblings)}
+    releases = max((len(ledgers.releases_of(w) | this) for w in known), default=len(this))
 
     def names_recipient(pieces: int, sites: int) -> bool:
         if pieces >= group.needed and threshold.mark_bits <= BLIND_BITS:

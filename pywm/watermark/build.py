@@ -113,6 +113,7 @@ def plan_build(
     # A module that turns out to keep its source will run unoptimised.
     stale = dict(shipping.levels().items() - asked.levels().items())
     surveyed |= _survey(release, stale, is_recorded, jobs, progress)
+    shipped = release.with_compiled(shipping.compiled)  # The wrong Python causes other errors too.
     _refuse_errors(shipping, surveyed)
     native = sort_native_files(release, shipping, options)
     if native.with_blanks and key is None:
@@ -143,7 +144,6 @@ def plan_build(
         is_recorded=is_recorded,
     )
     plans = [carrier.plan(program) for carrier in CARRIERS]
-    shipped = release.with_compiled(shipping.compiled)
     return Build(
         shipped, key, options, demand, shipping, native, surveyed, unmarked, plans, is_recorded
     )

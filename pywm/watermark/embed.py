@@ -1,15 +1,17 @@
 """`pywm.embed`."""
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Unpack
 
-from pywm.base.arguments import Progress, StrPath, as_key, check_jobs, key_if_any, quiet
+from pywm.base.arguments import Progress, StrPath, as_key, as_paths, check_jobs, key_if_any, quiet
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, staged
+from pywm.base.worker import Worker
 from pywm.carriers.branches.bits import bit_of
 from pywm.carriers.branches.count import Counts, Selection, count_places
 from pywm.carriers.branches.score import BranchEvidence, strongest
@@ -17,7 +19,8 @@ from pywm.carriers.graphs.read import SMALLEST_HALF, copies_beyond_chance
 from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
 from pywm.carriers.protocol import Demand, Placement
 from pywm.containers.releases import open_release
-from pywm.containers.releases.release import Release
+from pywm.containers.releases.release import Release, python_in_name
+from pywm.cpython.interpreters import RUNNING, Interpreters
 from pywm.watermark.build import Build, plan_build
 from pywm.watermark.copies import (
     MarkedCopy,
@@ -49,6 +52,8 @@ class Embedding:
     """The sites that were set, if a branch mark was written."""
     constants: Mapping[str, int] = field(default_factory=dict)
     """How many blanks were filled, by file."""
+    python: str = ""
+    """The version of Python that the copy is for, such as "3.12"."""
 
 
 def embed(
@@ -58,6 +63,7 @@ def embed(
     key: Key | str | None = None,
     output: StrPath | None = None,
     plain: bool = False,
+    python: StrPath | None = None,
     jobs: int = 1,
     progress: Progress = quiet,
     **options: Unpack[Options],
@@ -70,7 +76,29 @@ def embed(
     check_w(w)
     settings, jobs = checked(options), check_jobs(jobs)
     secret = key_if_any(key) if plain else as_key(key)
-    with closing(open_release(Path(source))) as release:
+    wanted = python_in_name(Path(source))
+    (interpreter,) = Interpreters(as_paths(python or ())).for_input(wanted)
+    place = (
+        None if output is None else os.fspath(output)
+    )  # A closing slash says that it is a folder.
+    arguments = Path(source), w, secret, place, plain, settings, jobs
+    if interpreter.executable is None:
+        return _embed_here(*arguments, progress)
+    with closing(Worker(interpreter.executable, progress)) as worker:
+        return worker.call(_embed_here, *arguments)
+
+
+def _embed_here(
+    source: Path,
+    w: int,
+    secret: Key | None,
+    output: str | None,
+    plain: bool,
+    settings: Options,
+    jobs: int,
+    progress: Progress,
+) -> Embedding:
+    with closing(open_release(source)) as release:
         if release.path.is_dir():  # A file's output has a name only once it is known how it ships.
             check_destination(release, destination_of(release, output), secret)
         build, marked = mark_release(release, w, secret, settings, plain, jobs, progress)
@@ -96,6 +124,7 @@ def embed(
         notes=tuple(notes),
         branches=branches,
         constants={build.release.shipped_name(name): n for name, n in found.constants.items()},
+        python=python_in_name(source) or RUNNING.version,
     )
 
 

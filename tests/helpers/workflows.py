@@ -1,45 +1,41 @@
 """Playing a GitHub Actions workflow: `run` steps are real, and the actions act on local folders."""
 
+import os
 import re
-import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import yaml
 
+from tests.helpers.interpreters import links_to
 from tests.helpers.support import run
 
 
 class WorkflowRun:
     """`repositories` maps names to local ones, with None for the workflow's own.
 
-    `settings` holds what expressions name, such as "secrets.KEY". `pythons` replaces the matrix.
+    `settings` holds what expressions name, such as "secrets.KEY". `pythons` maps the versions that
+    this machine has to their interpreters. The workflow's other versions are left out.
     """
 
     def __init__(self, text, folder, repositories, settings, pythons, env):
+        text = re.sub(r"--python (\S+)", lambda match: match[0] * (match[1] in pythons), text)
         self.workflow = yaml.safe_load(text)
         self.folder, self.repositories, self.settings = folder, repositories, settings
         self.pythons, self.env = pythons, env
-        self.artifacts = folder / "artifacts"
-        self.artifacts.mkdir(parents=True)
+        folder.mkdir(exist_ok=True)
         self.passed = set()
         self.log = ""
 
-    def play(self, *names):
-        """Play these jobs, or all, except those that need one which has not passed."""
-        for name in names or self.workflow["jobs"]:
-            job = self.workflow["jobs"][name]
-            assert "if" not in job, "conditions are not played"
-            if "needs" in job and job["needs"] not in self.passed:
-                continue
-            versions = self.pythons if "strategy" in job else [None]
-            if all(self._play_job(job, version) for version in versions):
+    def play(self):
+        for name, job in self.workflow["jobs"].items():
+            assert not {"if", "needs", "strategy"} & job.keys(), "these are not played"
+            if self._play_job(job):
                 self.passed.add(name)
 
-    def _play_job(self, job, version):
-        workspace = Path(tempfile.mkdtemp(dir=self.folder))
-        values = self.settings | {"matrix.python": version}
+    def _play_job(self, job):
+        workspace, values = Path(tempfile.mkdtemp(dir=self.folder)), self.settings
         env = self.env | _expanded(self.workflow["env"], values)
         for step in job["steps"]:
             if "run" in step:
@@ -59,14 +55,11 @@ class WorkflowRun:
                 origin = self.repositories[inputs.get("repository")]
                 run("git", "clone", origin, workspace / inputs.get("path", ""))
             case "astral-sh/setup-uv":
-                env["UV_PYTHON"] = self.pythons.get(inputs.get("python-version"), sys.executable)
-            case "actions/upload-artifact":
-                for path in inputs["path"].split():
-                    shutil.copytree(workspace / path, self.artifacts / inputs["name"] / path)
-            case "actions/download-artifact":
-                assert inputs == {"merge-multiple": "True"}
-                for artifact in self.artifacts.iterdir():
-                    shutil.copytree(artifact, workspace, dirs_exist_ok=True)
+                env["UV_PYTHON"] = sys.executable
+            case "actions/setup-python":
+                versions = self.pythons.keys() & inputs["python-version"].split()
+                tools = links_to({each: self.pythons[each] for each in versions}, self.folder)
+                env["PATH"] = f"{tools}{os.pathsep}{env['PATH']}"
             case _:
                 raise AssertionError(f"{action} is not played")
 

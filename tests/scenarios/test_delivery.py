@@ -22,9 +22,9 @@ import pytest
 import pywm
 from tests.helpers.authority import Authority, serving
 from tests.helpers.builds import OUTPUT
+from tests.helpers.interpreters import several_pythons
 from tests.helpers.support import (
     KEY,
-    PYTHONS,
     ROOT,
     SAMPLES,
     SECRET,
@@ -205,31 +205,22 @@ def set_customers(records, *names):
     git(records, "push")
 
 
-def two_pythons():
-    found = {}
-    for interpreter in PYTHONS:
-        version = run(interpreter, "-c", "import sys; print(*sys.version_info[:2], sep='.')").stdout
-        found[version.strip()] = interpreter
-        if len(found) == 2:
-            return found
-    pytest.skip("needs two Pythons in PYWM_TEST_PYTHONS")
-
-
-def test_a_release_for_two_pythons_and_a_new_customer(release, records, wheel, tmp_path):
-    pythons, ledger = two_pythons(), records / "ledger.db"
+def test_a_release_for_several_pythons_and_a_new_customer(release, records, wheel, tmp_path):
+    pythons, ledger = several_pythons(), records / "ledger.db"
     pywm.stamp(wheel, [NORTH], ledger=ledger, output=tmp_path / "old", key=KEY, version="0.9")
     set_customers(records, NORTH, NEW)
     authority = Authority(tmp_path / "authority")
     with serving(authority.reply) as url:
         job = release("v1.0", pythons, tsa=url)
         job.play()
-    assert job.passed == {"stamp", "record", "publish"}, job.log
+    assert job.passed == {"stamp"}, job.log
     assert SECRET not in job.log
 
     git(records, "pull")
     assert git(records, "ls-files").split() == ["customers.csv", "ledger.db"]
-    assert {name: len(each) for name, each in hashes_in(ledger).items()} == {NORTH: 3, NEW: 2}
-    for version, interpreter in pythons.items():
+    copies = {name: len(each) for name, each in hashes_in(ledger).items()}
+    assert copies == {NORTH: len(pythons) + 1, NEW: len(pythons)}
+    for version, interpreter in (min(pythons.items()), max(pythons.items())):
         name = f"my_app-1.0-cp{version.replace('.', '')}-none-any.whl"
         (copy,) = tmp_path.glob(f"v1.0/server/copies/beispiel-*/{name}")
         program = "from wordstats.measures import *"
@@ -262,15 +253,15 @@ def test_a_release_that_is_overtaken_publishes_nothing_until_it_is_run_again(
         return authority.reply(query)
 
     with serving(answer_after_another_release) as url:
-        job = release("v1.0", {"own": sys.executable}, tsa=url)
+        job = release("v1.0", {}, tsa=url)
         job.play()
-        assert job.passed == {"stamp"}, job.log
+        assert not job.passed, job.log
         assert "rejected" in job.log
         assert not tree(tmp_path / "v1.0/server")
 
     job.settings["vars.TSA_URL"] = ""  # The authority is optional.
-    job.play("record", "publish")
-    assert job.passed == {"stamp", "record", "publish"}, job.log
+    job.play()
+    assert job.passed == {"stamp"}, job.log
     git(records, "pull")
     assert hashes_in(ledger).keys() == {NORTH, SOUTH}
     (copy,) = tmp_path.glob("v1.0/server/copies/*/*.whl")

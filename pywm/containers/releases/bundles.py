@@ -152,7 +152,7 @@ def _pex_record(release: Release, name: str, home: str, modules: Mapping[str, by
     for row in _rows(release.read_module(name)):
         path = row[0]
         data = modules.get(home + path)
-        if data is not None and path.endswith(".py"):
+        if data is not None and path.endswith((".py", ".json")):
             if home + path in release.compiled:
                 path += "c/."  # pex passes over a path that ends in .pyc, but not over this.
             row = record_row(path, hashlib.sha256(data).digest(), len(data))

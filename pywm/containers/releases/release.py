@@ -1,6 +1,7 @@
 """What every kind of input to `embed` offers."""
 
 import base64
+import re
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Set
@@ -15,6 +16,10 @@ from pywm.base.errors import LimitExceeded
 from pywm.base.folders import crc32
 
 SOURCE_SUFFIXES = (".py", ".pyw")
+_ONE_PYTHON = re.compile(
+    r"-cp3(?P<wheel>\d+)-(?![^-]*abi3)[^-]+-[^-]+\.whl$"
+    r"|\.(?:cpython-|cp)3(?P<module>\d+)t?-[\w-]+\.(?:so|pyd)$"
+)
 
 
 class Release(ABC):
@@ -115,6 +120,15 @@ class Release(ABC):
 
     def close(self) -> None:  # noqa: B027 - most kinds hold nothing open.
         """Let go of open files."""
+
+
+def python_in_name(path: Path) -> str | None:
+    """Return the one Python that a wheel or an extension module is for, such as "3.12", if any.
+
+    A wheel that is tagged `py3` or `abi3` is for several.
+    """
+    found = _ONE_PYTHON.search(path.name)
+    return f"3.{found['wheel'] or found['module']}" if found and not path.is_dir() else None
 
 
 def record_row(path: str, sha256: bytes, size: int) -> list[str]:

@@ -13,8 +13,9 @@ from packaging.tags import Tag, compatible_tags, cpython_tags, parse_tag
 from packaging.utils import InvalidWheelFilename, parse_wheel_filename
 
 from pywm.base.errors import InputError
-from pywm.containers.releases.release import record_row
+from pywm.containers.releases.release import python_in_name, record_row
 from pywm.containers.releases.zips import Digests, Zip
+from pywm.cpython.interpreters import RUNNING, how_to_get, is_supported
 
 _INTERPRETER = "cp{}{}".format(*sys.version_info)
 _STABLE_ABIS = {"abi3": _INTERPRETER, "abi3t": f"{_INTERPRETER}t"}
@@ -25,15 +26,18 @@ _NOT_IMPORTED = re.compile(r"[^/]+\.dist-info/|[^/]+\.data/(?!purelib/|platlib/)
 def narrow_tag(compressed: str) -> str:
     """Return the tag of the one CPython that can load the running version's bytecode."""
     anywhere = ["anywhere"]  # Only the interpreter has to fit: pywm may run on another system.
-    supported = [
-        *cpython_tags(platforms=anywhere),
-        *compatible_tags(interpreter=_INTERPRETER, platforms=anywhere),
-    ]
-    tags = [t for t in parse_tag(compressed) if Tag(t.interpreter, t.abi, *anywhere) in supported]
-    if not tags:
+    pure = list(compatible_tags(interpreter=_INTERPRETER, platforms=anywhere))
+    # This build's own ABI comes first. A free-threaded build has another, but the same bytecode.
+    others = (cpython_tags(abis=[_INTERPRETER + end], platforms=anywhere) for end in ("", "t"))
+    wanted = parse_tag(compressed)
+    for native in cpython_tags(platforms=anywhere), *others:
+        supported = [*native, *pure]
+        if tags := [tag for tag in wanted if Tag(tag.interpreter, tag.abi, *anywhere) in supported]:
+            break
+    else:
         raise InputError(
-            "a wheel for {} cannot run on this Python, {}.{}; run pywm with the Python that the "
-            "wheel is for".format(compressed, *sys.version_info)
+            f"a wheel for {compressed} cannot run on this Python, {RUNNING.version}; give --python "
+            "a CPython that it runs on, or ship marked source with --as-source '*'"
         )
     abis = {_STABLE_ABIS.get(tag.abi, tag.abi) for tag in tags}
     platforms = compressed.rpartition("-")[2]
@@ -73,6 +77,12 @@ class Wheel(Zip):
         release = super().with_compiled(names)
         if not names:
             return release
+        wanted = python_in_name(self.path)
+        if wanted and wanted != RUNNING.version and is_supported(wanted):
+            raise InputError(
+                f"{self.path}: its bytecode needs Python {wanted}, which was not found on this "
+                f"machine; {how_to_get(wanted)}"
+            )
         head, *parts = self.path.stem.rsplit("-", 3)
         try:
             tag = narrow_tag("-".join(parts))

@@ -4,14 +4,17 @@ The standard library's file classes take what follows a stream for damage, or dr
 left in the blob, since a self-extractor can go on with anything.
 """
 
+import os
 import re
 import sys
+import weakref
 import zlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
+from pywm.base.worker import HOME_PYTHON, Worker
 from pywm.containers.unpacking.blob import Blob, Stream, damaged
 from pywm.containers.unpacking.found import Found
 
@@ -114,6 +117,8 @@ def _zstandard() -> _Decompressor:
         else:
             from backports import zstd
     except ImportError:
+        if os.environ.get(HOME_PYTHON, sys.executable) != sys.executable:
+            return _BorrowedZstandard()
         raise InputError(
             "compressed with Zstandard, which this Python cannot read; install backports.zstd "
             "(before Python 3.14), or unpack it with zstd"
@@ -122,6 +127,33 @@ def _zstandard() -> _Decompressor:
     return zstd.ZstdDecompressor(
         options={zstd.DecompressionParameter.window_log_max: largest_window}
     )
+
+
+class _BorrowedZstandard:
+    """A decompressor that runs in the Python that pywm is installed for.
+
+    Under --python, this interpreter has borrowed that one's packages, and cannot load their
+    compiled code. Zstandard is the only format that has no fallback.
+    """
+
+    def __init__(self) -> None:
+        self.eof, self.needs_input, self.unused_data = False, True, b""
+        worker = Worker(os.environ[HOME_PYTHON])
+        weakref.finalize(self, worker.close)
+        self._lender = worker.create(_LentZstandard)
+
+    def decompress(self, data: bytes, max_length: int, /) -> bytes:
+        chunk, self.eof, self.needs_input, self.unused_data = self._lender.step(data, max_length)
+        return chunk
+
+
+class _LentZstandard:
+    def __init__(self, progress: object) -> None:
+        self._own: Any = _zstandard()
+
+    def step(self, data: bytes, max_length: int) -> tuple[bytes, bool, bool, bytes]:
+        own = self._own
+        return own.decompress(data, max_length), own.eof, own.needs_input, own.unused_data
 
 
 GZIP = Compression(rb"\x1f\x8b\x08", lambda: zlib.decompressobj(16 + zlib.MAX_WBITS))

@@ -154,6 +154,11 @@ def piece_digest(number: int, key: Key) -> int:
     return int.from_bytes(key.digest("fixed piece", number.to_bytes(8))[:PIECE_BYTES])
 
 
+def minor_version(python: str) -> str:
+    """Return "3.12" for a copy's Python, which is recorded as "3.12.1" or as "3.12"."""
+    return ".".join(python.split(".")[:2])
+
+
 def now() -> str:
     return as_time(datetime.now(UTC))
 

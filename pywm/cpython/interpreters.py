@@ -1,0 +1,90 @@
+"""Finding the CPython interpreters on this machine. pywm downloads none."""
+
+import sys
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+from pywm.base.errors import UsageError
+from pywm.cpython import versions
+
+if TYPE_CHECKING:
+    from python_discovery import PythonInfo
+
+
+class Interpreter(NamedTuple):
+    """A Python that pywm can mark for."""
+
+    version: str
+    """Such as "3.12". All releases of one version have the same bytecode."""
+    executable: str | None = None
+    """None stands for the running interpreter."""
+
+
+RUNNING = Interpreter(versions.running().name)
+
+
+class Interpreters:
+    """The interpreters of one run: those that the user named, and those that wheels ask for."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        """Each of `names` is a version or a path. Raise `UsageError` if one cannot be used."""
+        self._known: dict[str, Interpreter | None] = {}
+        for name in names:
+            if not (found := _find(name)):
+                raise _not_found(name)
+            self._known.setdefault(found.version, found)
+        self._named = list(filter(None, self._known.values())) or [RUNNING]
+
+    def for_input(self, version: str | None) -> list[Interpreter]:
+        """Return the interpreters that mark an input, given the one version that it is for, if any.
+
+        If that version is missing, the running one stands in. It can write source and fill blanks
+        for any Python, and refuses the input only if that needs bytecode.
+        """
+        if version is None:
+            return self._named
+        if version not in self._known:
+            self._known[version] = _find(version) if is_supported(version) else None
+        return [self._known[version] or RUNNING]
+
+
+def is_supported(version: str) -> bool:
+    return version in versions.SUPPORTED.values()
+
+
+def how_to_get(version: str) -> str:
+    return f"install it, as with `uv python install {version}`, or give its path with --python"
+
+
+def _find(name: str) -> Interpreter | None:
+    if name in (RUNNING.version, sys.executable):
+        return RUNNING
+    from python_discovery import get_interpreter  # Most runs can do without it.
+
+    try:
+        found = get_interpreter(name, predicate=_can_run_pywm)
+    except (OSError, RuntimeError):  # A file that is no Python.
+        return None
+    return Interpreter(_version_of(found), found.executable) if found else None
+
+
+def _can_run_pywm(python: "PythonInfo") -> bool:
+    is_cpython = python.implementation == "CPython"
+    return (
+        is_cpython and is_supported(_version_of(python)) and python.version_info[:3] != (3, 12, 0)
+    )
+
+
+def _version_of(python: "PythonInfo") -> str:
+    return f"{python.version_info.major}.{python.version_info.minor}"
+
+
+def _not_found(name: str) -> UsageError:
+    version = ".".join(name.split(".")[:2])
+    if is_supported(version):
+        return UsageError(f"Python {name} was not found on this machine; {how_to_get(name)}")
+    first, *_, last = versions.SUPPORTED.values()
+    return UsageError(
+        f"--python {name}: not a CPython from {first} to {last}, other than 3.12.0; give a version "
+        f"such as {RUNNING.version}, or the path of an interpreter"
+    )

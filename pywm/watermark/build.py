@@ -19,6 +19,7 @@ from pywm.cpython import pyc, versions
 from pywm.watermark.native_files import NativeFiles, sort_native_files
 from pywm.watermark.options import Options
 from pywm.watermark.secrets import refuse_secrets_in_release
+from pywm.watermark.shadowed import settle_shadowed
 from pywm.watermark.shipping import Shipping, shipping_by_options, with_needed_source
 from pywm.watermark.source_needs import Signs, signs
 from pywm.watermark.traits import traits_of
@@ -109,13 +110,22 @@ def plan_build(
     asked = shipping_by_options(release, options)
     surveyed = _survey(release, asked.levels(), is_recorded, jobs, progress)
     all_signs = {name: module.signs for name, module in surveyed.items()}
-    shipping = with_needed_source(asked, release, all_signs, options, has_key=bool(key))
+    native = sort_native_files(release, asked, options)
+    shipping = with_needed_source(
+        asked,
+        release,
+        all_signs,
+        options,
+        has_key=bool(key),
+        nuitka_programs=native.nuitka_programs,
+    )
+    release, shipping, native = settle_shadowed(release, shipping, native, all_signs, options)
+    surveyed = {name: surveyed[name] for name in shipping.modules}
     # A module that turns out to keep its source will run unoptimised.
     stale = dict(shipping.levels().items() - asked.levels().items())
     surveyed |= _survey(release, stale, is_recorded, jobs, progress)
     shipped = release.with_compiled(shipping.compiled)  # The wrong Python causes other errors too.
     _refuse_errors(shipping, surveyed)
-    native = sort_native_files(release, shipping, options)
     if native.with_blanks and key is None:
         raise UsageError(f"{next(iter(native.with_blanks))}: blanks need a key; leave out --plain")
     if not (shipping.markable or native.with_blanks):

@@ -51,6 +51,10 @@ class NativeFiles:
     def modules_with_blanks(self) -> list[str]:
         return [name for name in self.with_blanks if not name.endswith(".pyx")]
 
+    @property
+    def nuitka_programs(self) -> list[str]:
+        return [name for name, about in self.described.items() if _is_program(name, about)]
+
 
 def sort_native_files(release: Release, shipping: Shipping, options: Options) -> NativeFiles:
     """Sort a release's native files by what they hold, and refuse blanks that are out of reach."""
@@ -59,7 +63,7 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
         _sort_file(release, name, result)
 
     # Nuitka compiles the vendor's code into the program, and copies all other extensions.
-    is_standalone = any(_is_program(name, about) for name, about in result.described.items())
+    is_standalone = bool(result.nuitka_programs)
     has_mypyc_library = any("__mypyc" in name for name in (*result.with_blanks, *result.filled))
     for name, about in result.described.items():
         if name in result.with_blanks or name in result.filled:
@@ -71,7 +75,7 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
             result.third_party.append(name)
         else:
             result.unmarked.append(name)
-    result.notes += _notes(release, shipping, result)
+    result.notes += _notes(release, shipping, result, options)
     return result
 
 
@@ -124,10 +128,12 @@ def _warning_of_certificate(data: bytes, blanks: Sequence[strings.Blank]) -> str
     return _VOIDS_CERTIFICATE if layers else None
 
 
-def _notes(release: Release, shipping: Shipping, files: NativeFiles) -> Iterator[str]:
+def _notes(
+    release: Release, shipping: Shipping, files: NativeFiles, options: Options
+) -> Iterator[str]:
     """Name all that will ship unmarked, and what marking will undo."""
     if files.unmarked:
-        yield _warning_of_unmarked(release, shipping, files)
+        yield _warning_of_unmarked(release, shipping, files, options)
     if files.filled:
         yield (
             f"{listed(files.filled, 3)}: stamped already, and so will keep that mark and get "
@@ -177,7 +183,9 @@ def _written_by_cython(release: Release) -> Iterator[str]:
                     yield name
 
 
-def _warning_of_unmarked(release: Release, shipping: Shipping, files: NativeFiles) -> str:
+def _warning_of_unmarked(
+    release: Release, shipping: Shipping, files: NativeFiles, options: Options
+) -> str:
     names = files.unmarked
     # Python imports pkg/core.abi3.so in place of pkg/core.py.
     sources = {_import_path(name): name for name in shipping.markable}
@@ -189,7 +197,7 @@ def _warning_of_unmarked(release: Release, shipping: Shipping, files: NativeFile
                 "none: the compiler dropped them, or built other source; build it again from clean"
             )
     warning = f"{count(len(names), 'native module')} will ship unmarked ({listed(names, 5)})"
-    if shadowed:
+    if shadowed and not options["drop_shadowed"]:
         warning += f", and shadow {listed(shadowed, 3)}, whose mark can be deleted without harm"
     if files.with_blanks or any(
         map(strings.has_blanks, map(release.read_module, sources.values()))

@@ -31,6 +31,9 @@ class Options(TypedDict, total=False):
     needs_source: Annotated[
         Literal["warn", "keep", "fail"], Option("warn", "For code that breaks without its source.")
     ]
+    drop_shadowed: Annotated[
+        bool, Option(False, "Leave out each module that also ships as native code.")
+    ]
     include: Annotated[Sequence[str], _globs("Mark only these modules.")]
     exclude: Annotated[Sequence[str], _globs("Do not mark these modules.")]
     budget: Annotated[

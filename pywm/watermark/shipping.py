@@ -1,6 +1,6 @@
 """How each module ships: compiled, as marked source, or untouched."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,6 +36,15 @@ class Shipping:
     @cached_property
     def markable(self) -> frozenset[str]:
         return self.changed & self.included
+
+    def without(self, names: Set[str]) -> "Shipping":
+        """Return how the other modules ship, if `names` do not."""
+        return replace(
+            self,
+            modules=tuple(name for name in self.modules if name not in names),
+            compiled=self.compiled - names,
+            as_source=self.as_source - names,
+        )
 
     def levels(self) -> dict[str, int]:
         """Return how far to optimise each module. One that ships as source keeps its asserts."""
@@ -80,10 +89,17 @@ def with_needed_source(
     options: Options,
     *,
     has_key: bool,
+    nuitka_programs: Iterable[str],
 ) -> Shipping:
     """Act on the modules that would break without their source, as --needs-source says."""
     can_mark_source = has_key and options["carrier"] != "graphs"
-    needs = find_needs(release.sizes, signs, shipping.compiled, can_mark_source=can_mark_source)
+    needs = find_needs(
+        release.sizes,
+        signs,
+        shipping.compiled,
+        can_mark_source=can_mark_source,
+        nuitka_programs=nuitka_programs,
+    )
     breaking = [need.message for need in needs if need.modules]
     if options["needs_source"] == "fail" and breaking:
         raise InputError("this release would break without its source:", *breaking)

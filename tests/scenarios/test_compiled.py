@@ -1,7 +1,9 @@
 """A program that Cython really compiles. benchmarks/compilers.py runs mypyc and Nuitka too."""
 
+import os
 import re
 import shutil
+import sys
 import sysconfig
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SAMPLES, posix_only, python, run, write
+from tests.helpers.support import KEY, SAMPLES, SECRET, posix_only, python, run, write
 
 HAS_HEADERS = Path(sysconfig.get_path("include"), "Python.h").exists()
 SOURCE = SAMPLES / "pricing.py"
@@ -72,21 +74,31 @@ def test_shipping_the_generated_c_is_warned_of(tmp_path):
     assert any(note.startswith("pricing.c: Cython's C quotes your source") for note in notes)
 
 
-def test_the_guides_setup_script_makes_a_wheel_without_c_that_runs_and_is_traced(tmp_path, place):
+def test_the_guides_recipe_makes_a_wheel_without_source_that_runs_and_is_traced(tmp_path, place):
     guide = (SAMPLES.parent / "docs/compiled.md").read_text("utf-8")
     files = {
-        "setup.py": re.search(r"(?s)    from Cython.*?\n\n", guide)[0],
-        "pyproject.toml": '[project]\nname = "app"\nversion = "1"',
+        "setup.py": re.search(r"(?s)```python\n(.*?)```", guide)[1],
+        "pyproject.toml": '[project]\nname = "app"\nversion = "1.0"',
         "src/app/__init__.py": "",
         "src/app/pricing.py": SOURCE.read_bytes(),
+        "customers.csv": "name\nAnn\nBob\n",
     }
-    prepared = pywm.prepare(write(tmp_path / "project", files), tmp_path / "prepared").output
-    env = {"CFLAGS": "-O0", "CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0"}
-    python("-m", "build", "--wheel", "--no-isolation", prepared, env=env)
-    done = pywm.stamp(next(prepared.glob("dist/*.whl")), ["Ann", "Bob"], **place)
-    shutil.unpack_archive(done.copies[1].output, site := tmp_path / "site", "zip")
-    assert not list(site.rglob("*.c"))
-    (module,) = site.rglob("*.so")
+    project = write(tmp_path / "project", files)
+    recipe = re.search(r"(?s)```sh\n(.*?)```", guide)[1]
+    # Both builds take their tools from this environment, which saves installing them.
+    recipe = recipe.replace("--sdist", "--sdist --no-isolation")
+    recipe = recipe.replace("pip wheel", "pip wheel --no-build-isolation")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = {"CFLAGS": "-O0", "PATH": path, "PYWM_KEY": SECRET}
+    assert "pywm: warning" not in run("bash", "-ec", recipe, cwd=project, env=env).stderr
+
+    shutil.unpack_archive(
+        next(project.glob("copies/bob-*/*.whl")), site := tmp_path / "site", "zip"
+    )
+    (module,) = site.rglob("pricing.*")
     printed = python("-c", "from app import pricing; pricing.main()", cwd=site).stdout
     assert printed == python(SOURCE).stdout != ""
-    assert pywm.trace(module, ledger=place["ledger"], key=KEY).names == ["Bob"]
+    assert pywm.trace(module, ledger=project / "ledger.db", key=KEY).names == ["Bob"]
+
+    notes = pywm.stamp(next(project.glob("wheelhouse/*.whl")), ["Cy"], **place).notes
+    assert any("app/pricing.py" in note and "--drop-shadowed" in note for note in notes)

@@ -151,6 +151,8 @@ def _pex_record(release: Release, name: str, home: str, modules: Mapping[str, by
     record = io.StringIO()
     for row in _rows(release.read_module(name)):
         path = row[0]
+        if path.endswith((".py", ".pyx")) and home + path not in release.sizes:
+            continue  # It was left out of the release.
         data = modules.get(home + path)
         if data is not None and path.endswith((".py", ".json")):
             if home + path in release.compiled:

@@ -84,6 +84,12 @@ class Release(ABC):
         release.compiled = frozenset(names)
         return release
 
+    def without(self, names: Set[str]) -> Self:
+        """Return this release as it ships when `names` are left out. It shares the open files."""
+        release = shallow_copy(self)
+        release.sizes = {name: size for name, size in self.sizes.items() if name not in names}
+        return release
+
     def places(self) -> Mapping[str, str]:
         """Return the members by their *places*: where a search finds them, after a copy's path."""
         return {self.place_of(name): name for name in self.sizes}

@@ -12,9 +12,8 @@ import tarfile
 import tempfile
 import zlib
 from collections.abc import Mapping
-from copy import copy as shallow_copy
 from pathlib import Path, PurePosixPath
-from typing import IO, Self
+from typing import IO
 
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
@@ -125,11 +124,6 @@ class Sdist(Release):
 
     def close(self) -> None:
         self._file.close()
-
-    def without(self, names: list[str]) -> Self:
-        release = shallow_copy(self)
-        release.sizes = {name: size for name, size in self.sizes.items() if name not in names}
-        return release
 
     def location(self, name: str) -> str:
         return super().location(self._root + name)

@@ -40,7 +40,7 @@ def without_stale_c(sdist: Sdist, changed: Collection[str], notes: list[str]) ->
             f"{listed(orphans, 3)}: gets no blanks, since the sdist lacks the source that Cython "
             "made it from; if that code is yours, put its source into the sdist"
         )
-    return sdist.without(stale)
+    return sdist.without(set(stale))
 
 
 def _generated(sdist: Sdist) -> Iterator[tuple[str, set[str]]]:

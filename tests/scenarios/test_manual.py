@@ -91,7 +91,7 @@ def test_the_architecture_names_files_that_exist():
 
 
 def test_the_settings_shown_are_the_defaults(tmp_path):
-    write(tmp_path, {"pyproject.toml": toml_with("budget =")})
+    write(tmp_path, {"pyproject.toml": toml_with("form =")})
     assert checked(Settings(tmp_path).options) == checked({})
 
 

@@ -12,6 +12,7 @@ import tarfile
 import tempfile
 import zlib
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -42,8 +43,10 @@ class Sdist(Release):
         except BaseException:
             self.close()
             raise
-        tops = {name.partition("/")[:2] for name in self._entries if not self._is_folder(name)}
-        self._root = "".join(min(tops)) if len(tops) == 1 and min(tops)[1] else ""
+        paths = [name for name in self._entries if not self._is_folder(name)]
+        top = min(paths, default="").partition("/")[0] + "/"
+        self._root = top if all(path.startswith(top) for path in paths) else ""
+        """The folder that holds everything, such as "app-1.0/"."""
         for name, entry in self._entries.items():
             if entry.isreg():
                 self.sizes[name.removeprefix(self._root)] = entry.size
@@ -69,10 +72,10 @@ class Sdist(Release):
                 f"{self.path}: cannot unpack it ({error.strerror}); make it readable, and check "
                 "the free space for temporary files"
             ) from None
-        for name in self._entries:
-            for parent in map(str, PurePosixPath(name).parents):
-                if parent in self._entries and not self._is_folder(parent):
-                    raise self._unsafe(name, f"lies in {parent}, which is a link or a file")
+        # In this order, whatever lies below a path comes straight after it.
+        for above, name in pairwise(sorted(self._entries, key=lambda name: name.split("/"))):
+            if name.startswith(f"{above}/") and not self._is_folder(above):
+                raise self._unsafe(name, f"lies in {above}, which is a link or a file")
 
     def _decompress(self) -> None:
         with gzip.open(self.path) as packed:

@@ -121,7 +121,7 @@ class _Layout:
             tree = pyc.parse(source)
             if tree is None and _PLACEHOLDER.search(source):
                 yield _NotCode(name, "text for another tool (templates)")
-            if tree and self._is_data(name, tree.body):
+            if tree and self._is_data(name, tree):
                 yield _NotCode(name, "data for another tool")
 
     def _kind_of_folder(self, folder: str) -> str | None:
@@ -137,21 +137,25 @@ class _Layout:
         is_at_top = not parent or any(join(parent, name) in self._files for name in PROJECT_FILES)
         return _BUILD_OUTPUT if is_at_top and _BUILD_NAME.fullmatch(basename(folder)) else None
 
-    def _is_data(self, name: str, body: list[ast.stmt]) -> bool:
+    def _is_data(self, name: str, tree: ast.Module) -> bool:
         """Tell whether a module only holds values that tools take from its text."""
+        body = tree.body
         if len(body) == 1 and isinstance(body[0], ast.Expr):
             # As a module, a lone literal does nothing. It is there for `ast.literal_eval`.
             return isinstance(body[0].value, ast.Dict | ast.List | ast.Tuple | ast.Set)
-        nodes = [node for statement in body for node in ast.walk(statement)]
-        if any(isinstance(n, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef) for n in nodes):
+        if _holds(tree, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef):
             return False
         if _VERSION_FILE.fullmatch(basename(name)):
             return True
-        if any(isinstance(node, ast.Call | ast.Import | ast.ImportFrom) for node in nodes):
+        if _holds(tree, ast.Call, ast.Import, ast.ImportFrom):
             return False
-        has_version = any(isinstance(n, ast.Name) and _VERSION_NAME.fullmatch(n.id) for n in nodes)
-        return has_version or self._is_read_by_setup(name)
+        variables = (node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
+        return any(map(_VERSION_NAME.fullmatch, variables)) or self._is_read_by_setup(name)
 
     def _is_read_by_setup(self, name: str) -> bool:
         file = re.escape(basename(name).encode(errors="surrogateescape"))
         return bool(re.search(rb"""["'/]%s["']""" % file, self._script_that_reads))
+
+
+def _holds(tree: ast.Module, *kinds: type[ast.AST]) -> bool:
+    return any(isinstance(node, kinds) for node in ast.walk(tree))

@@ -55,7 +55,8 @@ class Advice(NamedTuple):
 
     `provoke` and `follow` are steps: command lines, separated by semicolons, or lists that may also
     hold functions, and mappings of files to write. In `follow`, `AGAIN` stands for the last step of
-    `provoke`, and `$1` and so on for what the groups of `says` matched.
+    `provoke`, and `$1` and so on for what the groups of `says` matched. `$HERE` is the working
+    folder, `$PYTHON` this interpreter, `$TSA` a timestamp authority and `$ROOT` its certificate.
     """
 
     says: str
@@ -90,6 +91,7 @@ EMBED_FOLDER = "pywm embed app --w 20"
 LEDGER = "--ledger ledger.db"
 PLACE = f"{LEDGER} -o copies"
 STAMP = f"pywm stamp app.py --to Ann {PLACE}"
+STAMP_FOLDER = f"pywm stamp app --to Ann {PLACE}"
 STAMP_LIST = f"pywm stamp app.py --recipients list.csv {PLACE}"
 STAMP_SMALL = f"pywm stamp small.py --to Ann --as-source '*' {PLACE}"
 TRACE = f"pywm trace copies {LEDGER}"
@@ -219,6 +221,11 @@ MARKING = [
     ),
     Advice("widen (--include)", f"{EMBED_FOLDER} --include typo", f"{EMBED_FOLDER} $1 '*'"),
     Advice("narrow (--exclude)", f"{EMBED_FOLDER} --exclude '*'", f"{EMBED_FOLDER} $1 tests"),
+    Advice(
+        "leave out --form half",
+        "pywm embed app.py --w 1 --plain --form half",
+        "pywm embed app.py --w 1 --plain",
+    ),
     Advice("with --plain, w starts at (1)", "pywm embed app.py --plain --w 0", "AGAIN --w $1"),
     Advice(
         "needs a key; leave out --plain",
@@ -290,6 +297,12 @@ MARKING = [
 
 COMPILED = [
     Advice(
+        "add (--drop-shadowed)",
+        [{"app/core.py": "x = 1", "app/core.so": EXTENSION + BLANKS}, EMBED_FOLDER],
+        "AGAIN $1",
+        "left out 1 shadowed module",
+    ),
+    Advice(
         "run `(pywm prepare)` on the source",
         [{"app/core.so": EXTENSION}, EMBED_FOLDER],
         ["$1 rules.py -o prepared", compile_prepared("rules.py"), "AGAIN"],
@@ -345,6 +358,45 @@ STAMPING = [
         ],
         f"$1 build; pywm stamp dist/tool-1-py2.py3-none-any.whl --to Ann {PLACE}",
     ),
+    Advice("give its path with (--python)", f"{STAMP} --python 3.13.999", f"{STAMP} $1 $PYTHON"),
+    Advice("give a version such as ([0-9.]+)", f"{STAMP} --python 2.7", f"{STAMP} --python $1"),
+    Advice(
+        "cannot run on this Python.* with (--as-source '.')",
+        [
+            lambda: make_wheel(Path(), {"rules.py": FILES["rules.py"]}, tag="cp39-cp39-any"),
+            f"pywm stamp demo-1.0-cp39-cp39-any.whl --to Ann {PLACE}",
+        ],
+        "AGAIN $1",
+    ),
+    Advice(
+        "a copy for Python 3.0; choose another place with (-o)",
+        f"{STAMP}; {STAMP}",
+        "AGAIN $1 elsewhere",
+        patches={"pywm.tracing.enrolment._other_python": lambda path: "3.0"},
+    ),
+    Advice(
+        "for --label; add one that holds {}",
+        f"{STAMP_FOLDER} --label who.json",
+        [{"app/who.json": "{}"}, "AGAIN"],
+    ),
+    Advice(
+        "for (--label); .* or name one of (.*)",
+        [{"app/who.json": "{}"}, f"{STAMP_FOLDER} --label typo.json"],
+        "AGAIN $1 $2",
+    ),
+    Advice(
+        "only a wheel, folder or zip file takes a (--label)",
+        [{"app/who.json": "{}"}, f"{STAMP} --label who.json"],
+        f"{STAMP_FOLDER} $1 who.json",
+    ),
+    Advice(
+        "and needs (--label)",
+        [
+            {"app/who.json": "{}", "list.csv": "name,city\nAnn,Oslo"},
+            f"pywm stamp app --recipients list.csv {PLACE} --detail city",
+        ],
+        "AGAIN $1 who.json",
+    ),
     Advice("give either (--to) NAME", f"pywm stamp app.py {PLACE}", "AGAIN $1 Ann"),
     Advice(
         "needs (--recipients) FILE",
@@ -361,7 +413,7 @@ STAMPING = [
     ),
     Advice(
         "pass (--force)",
-        f"pywm stamp app --to Ann {PLACE}; pywm stamp app --to Ann -o copies --ledger new.db",
+        f"{STAMP_FOLDER}; pywm stamp app --to Ann -o copies --ledger new.db",
         "AGAIN $1",
     ),
     Advice(
@@ -592,6 +644,11 @@ SEARCHING = [
         f"{STAMP}; {TRACE} --report r.html --detail a --no-details",
         f"{TRACE} --report r.html $1",
     ),
+    Advice(
+        "choose another with (--function)",
+        f"{EMBED}; pywm show app.pyc --format dot",
+        "AGAIN $1 Invoice.add",
+    ),
     Advice("or give (--format)", "pywm graph 20 -o graph.png", "AGAIN $1 svg"),
     Advice(
         "for a picture; use (--format dot)",
@@ -722,7 +779,7 @@ scrypt_once = functools.cache(hashlib.scrypt)
 def test_following_the_advice_ends_the_trouble(advice, tmp_path, monkeypatch, request):
     monkeypatch.chdir(write(tmp_path, FILES))
     monkeypatch.setattr(hashlib, "scrypt", scrypt_once)
-    variables = {"HERE": shlex.quote(str(tmp_path))}
+    variables = {"HERE": shlex.quote(str(tmp_path)), "PYTHON": shlex.quote(sys.executable)}
     if "$TSA" in repr(advice):
         variables |= request.getfixturevalue("authority")
     for name, value in advice.patches.items():

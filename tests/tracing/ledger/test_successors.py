@@ -30,14 +30,16 @@ def test_the_advice_comes_in_time(stamp, tmp_path):
     assert stamp({"Zenith": ACME}).copies[0].w == first.w
 
 
-def test_a_real_run_warns_before_it_makes_the_copy(stamp, tmp_path):
+def test_a_real_run_warns_before_it_records_or_publishes_the_copy(stamp, tmp_path):
     stamp({"Acme": ACME})
     told = {}
-    done = stamp(
-        {"Zenith": ACME},
-        tell=lambda notes: told.update(notes=notes, made=list(tmp_path.glob("copies/zenith*"))),
-    )
-    assert (done.new, told["made"]) == (("Zenith",), [])
+
+    def tell(notes):
+        recorded = [entry.recipient for entry in pywm.read_ledger(tmp_path / "ledger.db")]
+        told.update(notes=notes, recorded=recorded, made=list(tmp_path.glob("copies/*/app.pyc")))
+
+    done = stamp({"Zenith": ACME}, tell=tell)
+    assert (done.new, told["recorded"], len(told["made"])) == (("Zenith",), ["Acme"], 1)
     assert any('as "Acme"' in note for note in told["notes"])
 
 

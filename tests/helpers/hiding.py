@@ -43,11 +43,11 @@ HIDING_PLACES = {
 
 def frozen_project(files, table):
     """Return a project whose PyInstaller spec ships `files` by way of one of its tables."""
-    rows = [(f"old/{name}", f"old/{name}", table) for name in files]
     spec = f"""
         a = Analysis(["launch.py"])
         exe = EXE(PYZ(a.pure), a.scripts, exclude_binaries=True, name="app")
-        COLLECT(exe, a.binaries, a.datas, {rows!r}, name="app")"""
+        rows = [("old/" + name, SPECPATH + "/old/" + name, {table!r}) for name in {list(files)!r}]
+        COLLECT(exe, a.binaries, a.datas, rows, name="app")"""
     return {f"old/{name}": data for name, data in files.items()} | {
         "launch.py": "print('launched')",
         "app.spec": spec,

@@ -126,7 +126,10 @@ class Draft:
 
     data: bytes
     patches: Sequence[tuple[int, bytes]] = ()
-    """Bytes to write at offsets of `data`, which many copies can thus share."""
+    """Bytes to write at offsets of `data`, which many copies can thus share.
+
+    A native file stays on disk. Its `data` is empty, and the offsets are those in the input's file.
+    """
     pieces: Sequence[int] = ()
     graphs: Sequence[Placement] = ()
     sites: Sites | None = None

@@ -46,8 +46,7 @@ class StampRun:
         self.build = build = plan_build(
             release, demand, key, options, jobs, progress, is_recorded=True
         )
-        # All copies share the bytes of a native file, so only modules count.
-        modules = sum(len(data) for name, data in build.unmarked.items() if name in build.surveyed)
+        modules = sum(map(len, build.unmarked.values()))
         self._group_size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, modules))
         self._group = self._mark(list(enrolment.people)[: self._group_size])
         self.first = self._group[0]

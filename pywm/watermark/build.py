@@ -53,7 +53,10 @@ class Build:
     surveyed: Mapping[str, Surveyed]
     """Every module, however it ships."""
     unmarked: Mapping[str, bytes]
-    """The files that pywm writes, as they would ship without a mark."""
+    """The files that pywm writes, as they would ship without a mark.
+
+    A native file can be large, so it is empty here. Its patches are applied as it is copied.
+    """
     plans: Sequence[Mapping[str, Writer]]
     """For each carrier, what it does to which of them."""
     is_recorded: bool
@@ -82,7 +85,12 @@ class Build:
 
     @property
     def original_size(self) -> int:
-        return sum(map(len, self.unmarked.values()))
+        return sum(map(len, self.unmarked.values())) + self.native_size
+
+    @property
+    def native_size(self) -> int:
+        """The size of the native files that get a mark, which marking does not change."""
+        return sum(self.release.sizes[name] for name in self.native.with_blanks)
 
     @property
     def threshold(self) -> Threshold:
@@ -131,15 +139,15 @@ def plan_build(
     if not (shipping.markable or native.with_blanks):
         raise _nothing_to_mark(release, shipping, native)
 
-    unmarked = dict(native.with_blanks)
+    modules = {}
     for name, module in surveyed.items():
         if name in shipping.changed:
-            unmarked[name] = module.data if name in shipping.compiled else release.read_module(name)
-    refuse_secrets_in_release(release, unmarked, key or secret)
+            modules[name] = module.data if name in shipping.compiled else release.read_module(name)
+    refuse_secrets_in_release(release, modules, key or secret)
 
-    markable = shipping.markable | native.with_blanks.keys()
+    markable = shipping.markable
     program = Program(
-        files={name: data for name, data in unmarked.items() if name in markable},
+        files={name: data for name, data in modules.items() if name in markable},
         bytecode={name: module.data for name, module in surveyed.items()},
         outlines={name: module.outline for name, module in surveyed.items()},
         compiled=shipping.compiled,
@@ -153,7 +161,8 @@ def plan_build(
         optimize=shipping.optimize,
         is_recorded=is_recorded,
     )
-    plans = [carrier.plan(program) for carrier in CARRIERS]
+    plans = [*(carrier.plan(program) for carrier in CARRIERS), native.with_blanks]
+    unmarked = dict.fromkeys(native.with_blanks, b"") | modules
     return Build(
         shipped, key, options, demand, shipping, native, surveyed, unmarked, plans, is_recorded
     )

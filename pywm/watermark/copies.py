@@ -15,8 +15,8 @@ from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
 from pywm.carriers.branches.bits import Bits, bit_of, slot
 from pywm.carriers.pieces import Pool, split
 from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Wanted, Writer
-from pywm.containers import native
 from pywm.containers.releases import bundles
+from pywm.containers.releases.release import Patched
 from pywm.containers.unpacking import Binary, Bytecode, Found, Source, list_folders, unpack_stream
 from pywm.cpython import pyc
 from pywm.watermark.build import Build
@@ -67,6 +67,7 @@ class MarkedCopy:
 
     @property
     def size(self) -> int:
+        """The size of the modules. Native files do not count."""
         return sum(len(draft.data) for draft in self.drafts.values())
 
 
@@ -114,7 +115,8 @@ def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
     """Say what could not be marked, and why if the mark takes more than the budget."""
     drafts = (draft for copy in copies for draft in copy.drafts.values())
     yield from dict.fromkeys(note for draft in drafts for note in draft.notes)
-    budget, growth = build.demand.percent, copies[0].size / max(1, build.original_size) - 1
+    size = copies[0].size + build.native_size
+    budget, growth = build.demand.percent, size / max(1, build.original_size) - 1
     if copies[0].graphs and 100 * growth > budget > 0:
         cause = "this program is small, so the smallest default mark"
         if build.demand.per_module:
@@ -152,16 +154,17 @@ def write_copy(
     `inspect_copy` if it is the release's first, and otherwise with `read_back`.
     """
     release = build.release
-    files = {name: draft.render() for name, draft in marked.drafts.items()}
+    files, patched = {}, {}
+    for name, draft in marked.drafts.items():
+        if filler := build.native.with_blanks.get(name):
+            patched[name] = Patched(draft.patches, filler.crc_of(draft))
+        else:
+            files[name] = draft.render()
     for name, data in files.items():
         known_to_load = build.unmarked[name], marked.drafts[name].compiled_text
-        if (
-            name in build.surveyed
-            and data not in known_to_load
-            and not _loads(release.shipped_name(name), data)
-        ):
+        if data not in known_to_load and not _loads(release.shipped_name(name), data):
             raise _broken(build, f"{release.shipped_name(name)} would not load")
-    members = bundles.with_metadata(release, {**files, **(data_files or {})})
+    members = bundles.with_metadata(release, {**patched, **files, **(data_files or {})})
     release.write_copy(copy, members)
     bundles.renew_boot_script(release, copy, members)
     if release.keeps_bytes and (names := release.differences(copy, members)):
@@ -240,7 +243,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan
             continue
         shipped = build.release.shipped_name(name)
         wanted = Wanted(build.demand.nodes // 2, wants_pieces, wants_sites)
-        found = scan_found([_as_found(shipped, draft)], wanted)
+        found = scan_found([_as_found(shipped, draft, name in build.native.with_blanks)], wanted)
         pieces -= {piece.number for piece in found.pieces}
         for site in found.sites.get(shipped, ()):
             assert build.key
@@ -253,8 +256,8 @@ def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan
     return sample
 
 
-def _as_found(name: str, draft: Draft) -> Found:
-    if native.is_native(draft.data[: native.HEAD_BYTES]):  # It may be large, and has only strings.
+def _as_found(name: str, draft: Draft, is_native: bool) -> Found:
+    if is_native:
         return Binary(name, [patch for _, patch in draft.patches])
     data = draft.render()
     return Bytecode(name, data) if pyc.is_bytecode(name) else Source(name, data)

@@ -120,7 +120,7 @@ def _embed_here(
         graphs=tuple(found.graphs),
         needed=build.demand.needed,
         original_bytes=build.original_size,
-        marked_bytes=marked.size,
+        marked_bytes=marked.size + build.native_size,
         notes=tuple(notes),
         branches=branches,
         constants={build.release.shipped_name(name): n for name, n in found.constants.items()},

@@ -28,7 +28,7 @@ from pywm.containers.unpacking import Binary, Bytecode, Found, unpack_stream
 from pywm.cpython.pyc import is_bytecode
 from pywm.watermark.build import Build
 from pywm.watermark.copies import MarkedCopy, is_readable, search_copy
-from pywm.watermark.scan import Scan, scan_found
+from pywm.watermark.scan import Scan, scan_found, unpack_member
 
 
 class MarkedFile(NamedTuple):
@@ -152,7 +152,9 @@ def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Sc
                 yield Bytecode(location, owner.surveyed[name].data)
             if not draft.pieces:
                 continue
-            if name in owner.surveyed and not is_bytecode(name):
+            if name in owner.native.with_blanks:
+                yield from unpack_member(owner.release, name)
+            elif not is_bytecode(name):
                 yield Binary(location, [data])  # Source holds no graphs, but it can hold strings.
             else:
                 yield from unpack_stream(location, BytesIO(data))

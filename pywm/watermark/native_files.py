@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
 from pywm.base.text import Remark, count, listed
-from pywm.carriers.constants import strings
+from pywm.carriers.constants import BlankFiller, strings
 from pywm.carriers.constants.signatures import find_signatures
 from pywm.containers import native
 from pywm.containers.releases.release import Release
@@ -35,7 +35,8 @@ _VOIDS_ONEFILE = (
 class NativeFiles:
     """The native files of a release, sorted by what they hold. Cython source counts as one too."""
 
-    with_blanks: dict[str, bytes] = field(default_factory=dict)
+    with_blanks: dict[str, BlankFiller] = field(default_factory=dict)
+    """The files that will be marked, each with what fills its blanks."""
     filled: list[str] = field(default_factory=list)
     """The files that hold pieces, and no blanks."""
     unmarked: list[str] = field(default_factory=list)
@@ -100,7 +101,7 @@ def _sort_file(release: Release, name: str, result: NativeFiles) -> None:
             *CYTHON_ADVICE,
         )
     if blanks:
-        result.with_blanks[name] = data
+        result.with_blanks[name] = BlankFiller(data, blanks)
         if warning := _warning_of_certificate(data, blanks):
             result.voided.setdefault(warning, []).append(name)
     elif any(strings.find_pieces(data)):

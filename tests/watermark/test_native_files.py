@@ -5,6 +5,7 @@ import gzip
 import random
 import sys
 import time
+import tracemalloc
 import zipfile
 import zlib
 from hashlib import sha256
@@ -13,8 +14,9 @@ import pytest
 
 import pywm
 from pywm.base import limits
+from pywm.watermark import native_files
 from pywm.watermark.compressed_blanks import has_compressed_blanks
-from tests.helpers.native import ELF, constant, extension
+from tests.helpers.native import ELF, constant, extension, onefile_payload
 from tests.helpers.support import KEY, make_wheel, write, zip_of
 
 if sys.version_info >= (3, 14):
@@ -107,6 +109,19 @@ def test_a_launcher_with_a_stored_archive_is_left_whole(tmp_path, archive):
     done = pywm.embed(write(tmp_path / "app", PROGRAM | {"run": launcher}), 20, key=KEY)
     assert (done.output / "run").read_bytes() == launcher
     assert not [note for note in done.notes if "pywm prepare" in note]
+    assert any("run" in note and "blanks that pywm did not fill" in note for note in done.notes)
+
+
+@pytest.mark.parametrize("archive", ARCHIVES)
+def test_a_program_is_filled_but_for_the_archive_in_it(tmp_path, archive):
+    def onefile(text):
+        return ELF + onefile_payload({"app": ELF + text, "plugins": ARCHIVES[archive]})
+
+    own = constant("the program's own")
+    done = pywm.embed(write(tmp_path, {"app": onefile(own)}) / "app", 20, key=KEY)
+    marked, start = done.output.read_bytes(), onefile(own).index(own)
+    assert marked == onefile(marked[start : start + len(own)])
+    assert done.constants == {"app": 20}
 
 
 def test_a_launcher_that_is_the_input_gets_a_new_zip_file_with_right_checksums(tmp_path):
@@ -156,3 +171,41 @@ def test_a_module_too_large_to_buffer_is_stamped_and_traced_in_its_wheel(
     found = pywm.extract(write(tmp_path, {"cut.gz": cut}) / "cut.gz", key=KEY)
     assert found.values == [done.copies[1].w]
     assert ["damaged" in reason for _, reason in found.scan.unreadable] == [True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_wheel", [False, True])
+def test_stamping_holds_less_than_twice_the_largest_file(tmp_path, place, in_wheel):
+    """benchmarks/native.py measures the whole process, with files of 500 MB."""
+    module = extension(BLANKS).ljust(8 * limits.MIB, b"\0")
+    files = {f"core{number}.so": module for number in range(3)}
+    release = write(tmp_path / "app", files)
+    if in_wheel:
+        texts = {name: data.decode() for name, data in files.items()}
+        release = make_wheel(tmp_path, texts, "cp39-abi3-linux_x86_64")
+    small = write(tmp_path, {"small.so": extension(BLANKS)}) / "small.so"
+    pywm.stamp(small, ["Ann"], **place)  # This imports all that stamping needs.
+    tracemalloc.start()
+    try:
+        done = pywm.stamp(release, ["Ann", "Bob"], jobs=2, **place)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 2 * len(module)
+    assert pywm.trace(done.copies[1].output, ledger=place["ledger"], key=KEY).names == ["Bob"]
+
+
+def test_a_file_that_is_rebuilt_during_the_run_yields_no_copy(tmp_path, monkeypatch):
+    """Native files are read again for each copy, and the blanks may have moved by then."""
+    release = write(tmp_path / "app", {"core.so": extension(BLANKS + b"1")})
+    read = native_files._read
+
+    def read_and_rebuild(*arguments):
+        data = read(*arguments)
+        write(release, {"core.so": extension(b"2" + BLANKS)})
+        return data
+
+    monkeypatch.setattr(native_files, "_read", read_and_rebuild)
+    with pytest.raises(pywm.OutputError, match=r"core\.so did not read back"):
+        pywm.embed(release, 20, key=KEY, output=tmp_path / "out")
+    assert not (tmp_path / "out").exists()

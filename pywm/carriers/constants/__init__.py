@@ -5,13 +5,14 @@ the pieces that overwrite them, and `checksums` mends what covers them in an exe
 the page hashes that `signatures` finds in a file for macOS.
 """
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
 from pywm.base import limits
 from pywm.carriers.constants import strings
-from pywm.carriers.constants.checksums import Change, find_checksums, with_checksums
+from pywm.carriers.constants.checksums import Change, crc_after, find_checksums, with_checksums
 from pywm.carriers.protocol import (
     Draft,
     Findings,
@@ -31,7 +32,7 @@ class BlankFiller:
     """
 
     def __init__(self, data: bytes, blanks: Sequence[strings.Blank]) -> None:
-        self._blanks = blanks
+        self._blanks, self._crc, self._size = blanks, zlib.crc32(data), len(data)
         self._checksums = find_checksums(
             data, (Change(blank.offset, blank.text, blank.text) for blank in blanks)
         )
@@ -47,6 +48,13 @@ class BlankFiller:
         )
         patches = [(offset, new) for offset, _, new in with_checksums(filled, self._checksums)]
         return replace(draft, patches=[*draft.patches, *patches], pieces=[*draft.pieces, *pieces])
+
+    def crc_of(self, draft: Draft) -> int:
+        """Return the CRC-32 that the whole file has with the patches that `fill` gave `draft`."""
+        old = {blank.offset: blank.text for blank in self._blanks}
+        old |= {checksum.offset: checksum.stored for checksum in self._checksums}
+        changes = [Change(offset, old[offset], new) for offset, new in draft.patches]
+        return crc_after(self._crc, changes, self._size)
 
 
 class _ModuleFiller:

@@ -56,14 +56,7 @@ class Crc(NamedTuple):
         return zlib.crc32(covered) == _number(self.stored)
 
     def after(self, changes: Sequence[Change]) -> bytes:
-        """A CRC is linear, so it changes by the CRC of the bits that flipped, padded with zeros."""
-        crc = _ALL_ONES  # zlib inverts this, and so starts from zero.
-        stops = [*(change.offset for change in changes[1:]), self.span.stop]
-        for (offset, old, new), stop in zip(changes, stops, strict=True):
-            crc = zlib.crc32(bytes(a ^ b for a, b in zip(old, new, strict=True)), crc)
-            for at in range(offset + len(old), stop, len(_ZEROS)):
-                crc = zlib.crc32(_ZEROS[: stop - at], crc)
-        return struct.pack("<I", _number(self.stored) ^ crc ^ _ALL_ONES)
+        return struct.pack("<I", crc_after(_number(self.stored), changes, self.span.stop))
 
 
 class WindowsChecksum(NamedTuple):
@@ -133,6 +126,20 @@ def with_checksums(changes: Iterable[Change], checksums: Iterable[Checksum]) -> 
         mended = checksum.after(_within(checksum.span, result))
         insort(result, Change(checksum.offset, checksum.stored, mended))
     return result
+
+
+def crc_after(crc: int, changes: Sequence[Change], end: int) -> int:
+    """Return what the sorted `changes` make of the CRC-32 of some data that stops at `end`.
+
+    A CRC is linear. So it changes by the CRC of the bits that flipped, with zeros for all others.
+    """
+    flipped = _ALL_ONES  # zlib inverts this, and so starts from zero.
+    stops = [*(change.offset for change in changes[1:]), end]
+    for (offset, old, new), stop in zip(changes, stops, strict=True):
+        flipped = zlib.crc32((_number(old) ^ _number(new)).to_bytes(len(old), "little"), flipped)
+        for at in range(offset + len(old), stop, len(_ZEROS)):
+            flipped = zlib.crc32(_ZEROS[: stop - at], flipped)
+    return crc ^ flipped ^ _ALL_ONES
 
 
 def _within(span: range, changes: Sequence[Change]) -> list[Change]:

@@ -21,7 +21,7 @@ from pywm.base.errors import InputError, PywmError, UsageError
 from pywm.containers.pyinstaller import analysis
 from pywm.containers.pyinstaller.places import PlaceFinder, files_below
 from pywm.containers.pyinstaller.read_back import FindPieces, check_programs, is_finished, is_step
-from pywm.containers.releases.release import Release
+from pywm.containers.releases.release import Members, Release
 
 CLAIMS = "pywm_packages"
 """The attribute of an Analysis by which a spec that calls `mark` learns that `stamp` runs it."""
@@ -113,13 +113,14 @@ class Spec(Release):
     def open(self, name: str) -> IO[bytes]:
         return self._files[name].open("rb")
 
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def write_copy(self, copy: Path, members: Members) -> None:
         with self._in_use, tempfile.TemporaryDirectory(dir=self._scratch.name) as work:
             marked = Path(work, "marked")
-            for name, data in modules.items():
+            for name in members:
                 path = marked / self.shipped_name(name)
                 path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(data)
+                with path.open("wb") as file:
+                    file.writelines(self.chunks(name, members))
             expected = analysis.marked_modules(self._own, marked)
             recorded = iter(self._analyses)
 

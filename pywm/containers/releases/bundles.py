@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from pywm.base import limits
 from pywm.base.errors import InputError
 from pywm.base.text import listed
-from pywm.containers.releases.release import Release, record_row
+from pywm.containers.releases.release import Members, Release, record_row
 
 _PEX_INFO, _SHIV_INFO = "PEX-INFO", "environment.json"
 _PEX_LAUNCHERS = ("__main__.py", "__pex__/__init__.py", "pex")
@@ -95,22 +95,29 @@ def import_path(name: str) -> str:
     return name[installed.end() :] if installed else name
 
 
-def with_metadata(release: Release, modules: Mapping[str, bytes]) -> dict[str, bytes]:
-    """Add to a bundle's `modules` the hashes that fit them, and cache keys of their own."""
+def with_metadata(release: Release, members: Members) -> Members:
+    """Add to a bundle's marked `members` the hashes that fit them, and cache keys of their own."""
     info_name = _info_name(release)
     if info_name is None:
-        return dict(modules)
-    seed = hashlib.sha256(b"".join(modules[name] for name in sorted(modules))).hexdigest()
+        return members
+    modules, digest = {}, hashlib.sha256()
+    for name, content in sorted(members.items()):
+        if isinstance(content, bytes):
+            modules[name] = content
+            digest.update(content)
+        else:
+            digest.update(b"".join(patch for _, patch in content.patches))
+    seed = digest.hexdigest()
     metadata = _shiv_metadata if info_name == _SHIV_INFO else _pex_metadata
-    return {**modules, **metadata(release, modules, seed)}
+    return {**members, **metadata(release, modules, seed)}
 
 
-def renew_boot_script(release: Release, copy: Path, members: Mapping[str, bytes]) -> None:
+def renew_boot_script(release: Release, copy: Path, members: Members) -> None:
     """With `pex --sh-boot`, the script in front of the zip file has the cache keys too."""
     if _info_name(release) != _PEX_INFO or not copy.is_file():
         return
     old_keys = _pex_keys(_read_info(release, _PEX_INFO))
-    new_keys = _pex_keys(json.loads(members[_PEX_INFO]))
+    new_keys = _pex_keys(json.loads(b"".join(release.chunks(_PEX_INFO, members))))
     with copy.open("r+b") as file:
         script = file.read(limits.MIB).partition(b"PK\3\4")[0]
         file.seek(0)

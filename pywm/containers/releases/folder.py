@@ -1,16 +1,15 @@
 """Releases that lie on disk as plain files: a folder, or a single file."""
 
 import os
-import shutil
 import stat
-from collections.abc import Mapping, Set
+from collections.abc import Set
 from operator import attrgetter
 from pathlib import Path
 from typing import IO, Self
 
 from pywm.base.errors import InputError
 from pywm.base.folders import crc32
-from pywm.containers.releases.release import Release, without_stale_bytecode
+from pywm.containers.releases.release import Members, Release, without_stale_bytecode
 
 _VERSION_CONTROL = {".git", ".hg", ".svn"}
 
@@ -49,8 +48,9 @@ class SingleModule(Release):
     def open(self, name: str) -> IO[bytes]:
         return _open(self.path)
 
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
-        copy.write_bytes(modules[self.path.name])
+    def write_copy(self, copy: Path, members: Members) -> None:
+        with copy.open("wb") as file:
+            file.writelines(self.chunks(self.path.name, members))
         mode = stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR
         copy.chmod(mode & copy.stat().st_mode if self.compiled else mode)
 
@@ -133,17 +133,13 @@ class Folder(Release):
     def open(self, name: str) -> IO[bytes]:
         return _open(self.location(name))
 
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def write_copy(self, copy: Path, members: Members) -> None:
         for name in ("", *self.folders):
             mode = stat.S_IMODE(os.stat(self.location(name)).st_mode)
             os.mkdir(f"{copy}/{name}", mode | stat.S_IRWXU)
         for name in self.sizes:
             with self._create(copy, name) as file:
-                if name in modules:
-                    file.write(modules[name])
-                else:
-                    with self.open(name) as source:
-                        shutil.copyfileobj(source, file)
+                file.writelines(self.chunks(name, members))
         for name, target in self.links.items():
             os.symlink(target, f"{copy}/{name}")
 

@@ -4,22 +4,37 @@ import base64
 import re
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Set
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import AbstractContextManager
 from copy import copy as shallow_copy
 from pathlib import Path
 from posixpath import splitext
-from typing import IO, Self
+from typing import IO, NamedTuple, Self
 
 from pywm.base import limits
 from pywm.base.errors import LimitExceeded
 from pywm.base.folders import crc32
 
 SOURCE_SUFFIXES = (".py", ".pyw")
+_CHUNK_BYTES = 1 << 16
 _ONE_PYTHON = re.compile(
     r"-cp3(?P<wheel>\d+)-(?![^-]*abi3)[^-]+-[^-]+\.whl$"
     r"|\.(?:cpython-|cp)3(?P<module>\d+)t?-[\w-]+\.(?:so|pyd)$"
 )
+
+
+class Patched(NamedTuple):
+    """A member of the input with some bytes overwritten. It is never in memory as a whole."""
+
+    patches: Sequence[tuple[int, bytes]]
+    """The offset and the new bytes of each change, in the order of the file."""
+    crc: int
+    """The CRC-32 that the result should have."""
+
+
+Members = Mapping[str, bytes | Patched]
+"""The new content of some members of a release, by their names in the input."""
 
 
 class Release(ABC):
@@ -53,10 +68,29 @@ class Release(ABC):
     def open(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
 
     @abstractmethod
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def write_copy(self, copy: Path, members: Members) -> None:
         """Write the release with these members replaced. Threads may call this at once."""
 
-    def differences(self, copy: Path, members: Mapping[str, bytes]) -> list[str]:
+    def chunks(self, name: str, members: Members) -> Iterator[bytes | bytearray]:
+        """Yield a member's content, a part at a time, for a copy that has these `members`."""
+        content = members.get(name)
+        if isinstance(content, bytes):
+            yield content
+            return
+        pending, start = deque(content.patches if content else ()), 0
+        with self.open(name) as member:
+            while chunk := bytearray(member.read(_CHUNK_BYTES)):
+                stop = start + len(chunk)
+                while pending and pending[0][0] < stop:
+                    offset, patch = pending.popleft()
+                    fitting, rest = patch[: stop - offset], patch[stop - offset :]
+                    chunk[offset - start : offset - start + len(fitting)] = fitting
+                    if rest:
+                        pending.appendleft((stop, rest))
+                yield chunk
+                start = stop
+
+    def differences(self, copy: Path, members: Members) -> list[str]:
         """Name the files of a finished copy that are missing, surplus or not as they were meant."""
         found, meant = self.checksums_in(copy), self.checksums_for(members)
         return sorted({name for name, _ in found.items() ^ meant.items()})
@@ -65,11 +99,12 @@ class Release(ABC):
         """Return the CRC-32 of each file in a finished copy."""
         raise NotImplementedError
 
-    def checksums_for(self, members: Mapping[str, bytes]) -> dict[str, int]:
+    def checksums_for(self, members: Members) -> dict[str, int]:
         """Return those that a copy should have, in which `members` are replaced."""
         meant = {name: self.checksum(name) for name in self.sizes if name not in members}
-        for name, data in members.items():
-            meant[self.shipped_name(name)] = zlib.crc32(data)
+        for name, content in members.items():
+            crc = zlib.crc32(content) if isinstance(content, bytes) else content.crc
+            meant[self.shipped_name(name)] = crc
         return meant
 
     def checksum(self, name: str) -> int:

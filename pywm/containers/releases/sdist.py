@@ -11,7 +11,6 @@ import stat
 import tarfile
 import tempfile
 import zlib
-from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -19,7 +18,7 @@ from typing import IO
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
 from pywm.base.folders import crc32
-from pywm.containers.releases.release import Release
+from pywm.containers.releases.release import Members, Release
 
 _ABSOLUTE = re.compile(r"[/\\]|[A-Za-z]:")
 _SEPARATOR = re.compile(r"[/\\]")
@@ -139,7 +138,7 @@ class Sdist(Release):
         assert member
         return member
 
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def write_copy(self, copy: Path, modules: Members) -> None:
         """Write the sdist with `modules` replaced. The same input always gives the same bytes.
 
         The modules become the newest files, so that a build makes again what came from them.
@@ -155,8 +154,9 @@ class Sdist(Release):
                 if not entry.isreg():
                     archive.addfile(header)
                 elif name in modules:
-                    header.size, header.mtime = len(modules[name]), latest + 1
-                    archive.addfile(header, io.BytesIO(modules[name]))
+                    data = b"".join(self.chunks(name, modules))
+                    header.size, header.mtime = len(data), latest + 1
+                    archive.addfile(header, io.BytesIO(data))
                 elif name in self.sizes:
                     archive.addfile(header, self._open(entry))
         copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)

@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import zipfile
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Set
 from pathlib import Path
 from typing import Self
 
@@ -13,7 +13,7 @@ from packaging.tags import Tag, compatible_tags, cpython_tags, parse_tag
 from packaging.utils import InvalidWheelFilename, parse_wheel_filename
 
 from pywm.base.errors import InputError
-from pywm.containers.releases.release import python_in_name, record_row
+from pywm.containers.releases.release import Members, python_in_name, record_row
 from pywm.containers.releases.zips import Digests, Zip
 from pywm.cpython.interpreters import RUNNING, how_to_get, is_supported
 
@@ -100,7 +100,7 @@ class Wheel(Zip):
     def trailing_members(self) -> Iterable[str]:
         return [name for name in self.sizes if name.startswith(self._record.removesuffix("RECORD"))]
 
-    def checksums_for(self, members: Mapping[str, bytes]) -> dict[str, int]:
+    def checksums_for(self, members: Members) -> dict[str, int]:
         meant = super().checksums_for({**members, **self._metadata})
         for name in set(self.trailing_members()) - self._metadata.keys():
             del meant[name]

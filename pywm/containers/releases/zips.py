@@ -9,14 +9,14 @@ import tempfile
 import threading
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded, UsageError
-from pywm.containers.releases.release import Release, without_stale_bytecode
+from pywm.containers.releases.release import Members, Release, without_stale_bytecode
 from pywm.containers.zip_members import DAMAGE, open_member
 
 Digests = dict[str, tuple[bytes, int]]
@@ -117,19 +117,22 @@ class Zip(Release):
                 f"{self.location(name)}: damaged ({error}); get an intact copy"
             ) from None
 
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def write_copy(self, copy: Path, members: Members) -> None:
         # The members that never change are compressed only once, however many copies there are.
         with self._base_in_use, copy.open("wb") as file:
             if self._base is None:
-                self._base = self._compress_all_but(modules)
+                self._base = self._compress_all_but(members)
             base, headers, digests = self._base
             base.seek(0)
             shutil.copyfileobj(base, file)
         digests = dict(digests)
         with zipfile.ZipFile(copy, "a") as archive:
             archive.filelist = list(headers)  # Not those that it has just read. See `_Header`.
-            for name, data in modules.items():
-                digests |= self.add(archive, self.shipped_name(name), data, like=name)
+            for name, content in members.items():
+                if isinstance(content, bytes):
+                    digests |= self.add(archive, self.shipped_name(name), content, like=name)
+                else:
+                    digests[name] = self._copy(archive, name, members)
             self.finish(archive, digests)
         copy.chmod(stat.S_IMODE(self.path.stat().st_mode) | stat.S_IWUSR)
 
@@ -143,7 +146,7 @@ class Zip(Release):
         with zipfile.ZipFile(base, "w") as archive:
             archive.comment = self._archive.comment
             names = [name for name in self.sizes if name not in later]
-            return base, archive.filelist, {name: self._copy(archive, name) for name in names}
+            return base, archive.filelist, {name: self._copy(archive, name, {}) for name in names}
 
     def trailing_members(self) -> Iterable[str]:
         """Return the members that `finish` writes or drops."""
@@ -156,11 +159,11 @@ class Zip(Release):
         archive.writestr(_Header(name, self.infos[like]), data)
         return {name: (hashlib.sha256(data).digest(), len(data))}
 
-    def _copy(self, archive: zipfile.ZipFile, name: str) -> tuple[bytes, int]:
+    def _copy(self, archive: zipfile.ZipFile, name: str, members: Members) -> tuple[bytes, int]:
         digest = hashlib.sha256()
         header = _Header(name, self.infos[name])
-        with self.open(name) as member, archive.open(header, "w") as target:
-            while chunk := member.read(limits.MIB):
+        with archive.open(header, "w") as target:
+            for chunk in self.chunks(name, members):
                 digest.update(chunk)
                 target.write(chunk)
         return digest.digest(), self.sizes[name]

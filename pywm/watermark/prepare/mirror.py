@@ -3,13 +3,13 @@
 import json
 import os
 import time
-from collections.abc import Mapping
 from pathlib import Path
 
 from pywm.base.errors import UsageError
 from pywm.base.folders import sha256
 from pywm.carriers.constants.source import is_as_prepared
 from pywm.containers.releases.folder import Folder
+from pywm.containers.releases.release import Members
 from pywm.watermark.destinations import files_in, would_lose
 from pywm.watermark.prepare.selection import PROJECT_FILES, SUFFIXES
 
@@ -41,14 +41,14 @@ class Project(Folder):
         homes = [folder, *folder.parents] if is_project else [folder]
         return any(os.path.exists(home / ".git") for home in homes)
 
-    def write_copy(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def write_copy(self, copy: Path, modules: Members) -> None:
         super().write_copy(copy, modules)
         self._set_dates(copy, modules)
         receipt = {name: sha256(copy / name) for name in self.sizes} | self.links
         (copy / _RECEIPT).parent.mkdir()
         (copy / _RECEIPT).write_text(json.dumps(receipt))
 
-    def _set_dates(self, copy: Path, modules: Mapping[str, bytes]) -> None:
+    def _set_dates(self, copy: Path, modules: Members) -> None:
         """Make only `modules` new, so that a build makes again whatever came from them.
 
         Among themselves they keep their order of age. One of them may be an old copy of another,

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pywm import InvalidEncoding, UsageError, codec
+from pywm.codec.flowgraph import node_count
 
 pytestmark = pytest.mark.on_one_version
 
@@ -110,3 +111,33 @@ def test_nonsense_is_refused():
         codec.decode_graph(codec.encode_graph(45, "f2"), "f1")
     with pytest.raises(UsageError):
         codec.encode_sip(0)
+
+
+def test_the_default_form_is_f1():
+    assert codec.back_edges(45) == codec.back_edges(45, "f1")
+    assert codec.edges(45) == codec.edges(45, "f1") != codec.edges(45, "f2")
+
+
+@pytest.mark.parametrize("form", [*codec.FORMS, "half"])
+def test_edges_that_do_not_point_up_the_path_are_refused_as_such(form):
+    targets = codec.back_edges(45, form)
+    for node in range(1, len(targets) + 1):
+        for target in -1, node - 1, node, len(targets) + 2:
+            with pytest.raises(InvalidEncoding, match="do not all point up the path"):
+                codec.decode_back_edges([*targets[: node - 1], target, *targets[node:]], form)
+
+
+@pytest.mark.parametrize(("form", "nodes"), [("f1", 3), ("f2", 3), ("half", 2)])
+def test_no_graph_is_smaller_than_that_of_1(form, nodes):
+    assert node_count(1, form) == nodes == len(codec.back_edges(1, form))
+    assert node_count(35, form) == len(codec.back_edges(2**34, form))
+    assert codec.decode_back_edges(codec.back_edges(1, form), form) == 1
+
+
+@pytest.mark.parametrize("edge", [(14, 14), (1, 2), (3, 3)])
+def test_graph_with_a_surplus_edge_is_refused(edge):
+    """The decoder reads only each node's highest target, so it has to count the others."""
+    graph = codec.encode_graph(45)
+    graph.add_edge(*edge)
+    with pytest.raises(InvalidEncoding, match="must have one back edge, and s none"):
+        codec.decode_graph(graph)

@@ -12,7 +12,7 @@ import pywm
 from pywm.base import limits
 from pywm.base.text import Detail
 from pywm.carriers.constants.source import with_blanks
-from tests.helpers.support import cli, posix_only, python, tree, write
+from tests.helpers.support import KEY, cli, posix_only, python, tree, write
 
 CODE = "import os\ndef f(): return os.sep\n"
 PACKAGE = {"acme/__init__.py": "", "acme/core.py": CODE}
@@ -166,6 +166,11 @@ class TestPreparingAgain:
         write(out, {"__pycache__/pywm-prepared.json": "[damaged"})
         with pytest.raises(pywm.UsageError, match=r"data\.txt.*would be lost"):
             pywm.prepare(write(project, {"acme/data.txt": "two"}), out)
+
+
+def test_marking_an_sdist_is_refused_with_the_recipe(tmp_path):
+    with pytest.raises(pywm.InputError, match=r"build its wheels.*pywm prepare"):
+        pywm.embed(write(tmp_path, {"a-1.tar.gz": b""}) / "a-1.tar.gz", 20, key=KEY)
 
 
 def test_an_ending_in_capitals_is_refused_with_the_cause(tmp_path):

@@ -23,6 +23,11 @@ def open_release(path: Path) -> Release:
         return SingleModule(path)
     if path.suffix == ".spec":
         raise InputError(f"{path}: only `pywm stamp` runs a spec file; use that, or the build hook")
+    if path.name.endswith(".tar.gz"):
+        raise InputError(
+            f"{path}: a tar file cannot be marked; if it is an sdist, build its wheels and give "
+            "those, after `pywm prepare` if they will hold native code"
+        )
     if _is_compiled_program(path):
         return NativeFile(path)
     # These load zipfile and packaging, which most runs can do without.

@@ -21,7 +21,10 @@ def open_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
     # zipfile inflates these a whole block at a time, and a tiny block can hold gigabytes.
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         return _open_bounded(archive, info)
-    return archive.open(info)
+    member = archive.open(info)
+    # To seek, zipfile inflates 16 MiB at a time, and holds that three times over.
+    member.MAX_SEEK_READ = limits.MIB  # type: ignore[attr-defined]
+    return member
 
 
 def _open_bounded(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:

@@ -292,6 +292,8 @@ class Blob:
         """Count `data` against the limit on memory while it is searched."""
         self.search.free_memory -= len(data)
         try:
-            yield FileSlice.of(data)
+            # Closing frees the data, although what was found in it may still refer to the file.
+            with io.BytesIO(data) as file:
+                yield FileSlice(file, 0, len(data))
         finally:
             self.search.free_memory += len(data)

@@ -6,9 +6,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pywm
-from benchmarks.common import download, table, workspace
+from benchmarks.common import download, sized, table, workspace
+from tests.helpers.applications import KEYS as ALL_KEYS
 from tests.helpers.applications import (
-    KEYS,
     NEED_SOURCE,
     NOT_INSTALLED,
     READ_BYTECODE,
@@ -20,6 +20,7 @@ from tests.helpers.applications import (
 )
 from tests.helpers.support import write
 
+KEYS = sized(ALL_KEYS, ALL_KEYS[:2])
 LIBRARIES = """
     attrs boto3 botocore certifi charset-normalizer click cryptography django fastapi flask httpx
     idna jinja2 packaging pydantic pyyaml requests rich sqlalchemy urllib3
@@ -97,9 +98,14 @@ BUNDLES = [
 ]
 
 
+def of_keys(count: int) -> str:
+    return f"{count}/{len(KEYS)}"
+
+
 def application_rows(work: Path) -> Iterator[list[str]]:
     applications = READ_BYTECODE | NEED_SOURCE | NOT_INSTALLED | HEAVY
-    for number, (name, application) in enumerate(applications.items()):
+    for number, name in enumerate(sized(list(applications), ["Gunicorn settings"])):
+        application = applications[name]
         if not find_spec(application.library):
             yield [name, "not installed", "", ""]
             continue
@@ -116,11 +122,11 @@ def application_rows(work: Path) -> Iterator[list[str]]:
                 kept = pywm.embed(source, 20, key=key, keep_source=keep, output=f"{output}-kept")
                 works_if_kept += application.output(kept.output) == expected
         assert len(KEYS) in (works, named), name
-        yield [name, f"{works}/6", f"{named}/6", f"{works_if_kept}/6" if keep else ""]
+        yield [name, of_keys(works), of_keys(named), of_keys(works_if_kept) if keep else ""]
 
 
 def bundle_rows(work: Path) -> Iterator[list[str]]:
-    for number, (tool, *options) in enumerate(BUNDLES):
+    for number, (tool, *options) in enumerate(sized(BUNDLES, [("shiv",)])):
         (folder := work / f"bundle-{number}").mkdir()
         bundle, right = make_bundle(tool, folder, *options), 0
         for w, key in enumerate(KEYS):
@@ -128,11 +134,11 @@ def bundle_rows(work: Path) -> Iterator[list[str]]:
                 bundle, w, key=key, per_module=True, output=folder / f"{w}.{tool}"
             ).output
             right += marks_that_run(copy, folder, key) == [[w], [w]]
-        yield [f"`{' '.join([tool, *options])}`", f"{right}/6"]
+        yield [f"`{' '.join([tool, *options])}`", of_keys(right)]
 
 
 def library_rows() -> Iterator[list[str]]:
-    for name in LIBRARIES.split():
+    for name in sized(LIBRARIES.split(), ["requests"]):
         with zipfile.ZipFile(download(name)) as wheel:
             needs = needs_of({each: wheel.read(each) for each in wheel.namelist()})
         causes = [need.cause for need in needs]

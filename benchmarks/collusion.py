@@ -6,7 +6,7 @@ from itertools import repeat
 from pathlib import Path
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import package, sized, table, workspace
 from tests.helpers import collusion
 
 RECIPIENTS = 1000
@@ -33,12 +33,13 @@ def main() -> None:
             guilty, innocent = zip(*results, strict=True)
             return [source.name, strategy, trials, sum(map(bool, guilty)), sum(innocent)]
 
-        click = package("click", work)
-        cases = [(SMALL_PRODUCT, strategy, 300) for strategy in collusion.STRATEGIES]
-        cases += [(click, strategy, 12) for strategy in collusion.STRATEGIES]
-        cases += [(SMALL_PRODUCT, strategy, 12) for strategy in collusion.DAMAGE]
+        click = package(sized("click", "itsdangerous"), work)
+        many, few = sized((300, 12), (1, 1))
+        cases = [(SMALL_PRODUCT, strategy, many) for strategy in collusion.STRATEGIES]
+        cases += [(click, strategy, few) for strategy in collusion.STRATEGIES]
+        cases += [(SMALL_PRODUCT, strategy, few) for strategy in collusion.DAMAGE]
         header = ["Product", "Combined by", "Trials", "A colluder named", "Innocents named"]
-        table(header, (row(*case) for case in cases))
+        table(header, (row(*case) for case in sized(cases, cases[::5])))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Real packages to measure on, and tables to print."""
+"""What the benchmarks share: their size, real packages to measure on, and tables to print."""
 
 import os
 import platform
@@ -9,11 +9,16 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from pywm.base.parallel import cores
 
+T = TypeVar("T")
+
 CACHE = Path(__file__).parent / ".work"
-KEYS = int(os.environ.get("PYWM_BENCH_KEYS", 20))
+SMALLEST = bool(os.environ.get("PYWM_BENCH_SMALLEST"))
+"""Whether this run only has to show that the benchmark works. Its figures then mean nothing."""
+KEYS = int(os.environ.get("PYWM_BENCH_KEYS", 1 if SMALLEST else 20))
 """How many keys a benchmark of resilience tries."""
 
 # Pinned, so that figures can be compared. Django 5.2 is the last to run on Python 3.11.
@@ -53,12 +58,22 @@ VERSIONS = {
 }
 
 
+def sized(full: T, smallest: T) -> T:
+    """Choose between what a benchmark measures and the least that still runs the same code."""
+    return smallest if SMALLEST else full
+
+
 def download(name: str, *, sdist: bool = False) -> Path:
     folder = CACHE / f"{name}-{'sdist' if sdist else sys.implementation.cache_tag}"
     if not any(folder.glob("*")):
         kind = ["--no-binary" if sdist else "--only-binary", name]
         pip = [sys.executable, "-m", "pip", "download", "--quiet", "--no-deps", *kind]
-        subprocess.run([*pip, "--dest", folder, f"{name}=={VERSIONS[name]}"], check=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        # Benchmarks can run side by side, and none may find a file that is half written.
+        with tempfile.TemporaryDirectory(dir=CACHE) as arriving:
+            subprocess.run([*pip, "--dest", arriving, f"{name}=={VERSIONS[name]}"], check=True)
+            (file,) = Path(arriving).iterdir()
+            file.replace(folder / file.name)
     return next(folder.iterdir())
 
 

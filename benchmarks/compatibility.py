@@ -7,10 +7,12 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.common import download, table, workspace
-from tests.helpers.support import ROOT, SAMPLES, SECRET, new_environment, python, run
+from benchmarks.common import download, sized, table, workspace
+from tests.helpers.native import extension
+from tests.helpers.support import ROOT, SAMPLES, SECRET, new_environment, python, run, write
 
-RELEASES = {"1.0.0": "62f41af", "1.1.0": "f98c7f4", "1.2.0": "6c67836"}
+RELEASES = {"1.0.0": "62f41af", "1.1.0": "f98c7f4", "1.2.0": "6c67836", "1.3.0": "6dfec3b"}
+PRODUCT = sized("click", "itsdangerous")
 
 SURFACE = """
 import dataclasses, inspect, json, pywm, pywm.codec, pywm.pyinstaller
@@ -32,6 +34,7 @@ COMMANDS = {
     "1.0.0": "embed,extract,verify,stress,stamp,trace,ledger list,ledger export,keygen,graph",
     "1.1.0": "ledger rename,fingerprint",
     "1.2.0": "check,ledger create,ledger merge,ledger checkpoint",
+    "1.3.0": "prepare,show",
 }
 
 
@@ -79,7 +82,7 @@ class Pywm:
             ("extract", "invoice.pyc", "--json"),
             ("verify", "invoice.pyc", "--w", 20, "--json"),
             ("stress", "invoice.pyc", "--json"),
-            ("stamp", download("click"), "--recipients", "customers.csv", "-o", "copies", *ledger),
+            ("stamp", download(PRODUCT), "--recipients", "customers.csv", "-o", "copies", *ledger),
             ("trace", "copies", "invoice.pyc", *ledger),
             ("ledger", "list", *ledger),
             ("graph", 20, "--format", "json"),
@@ -87,7 +90,18 @@ class Pywm:
         if "check" in self.commands:
             outputs.append(("trace", "copies", "--proof", "proof.json", *ledger))
             outputs.append(("check", "proof.json", "copies", "--json"))
+        if "prepare" in self.commands:
+            outputs.append(("prepare", "invoice.py", "-o", "prepared", "--json"))
+            outputs.append(("show", "invoice.pyc", "--format", "json"))
         return {field for words in outputs for field in fields(json.loads(self(*words)), words[0])}
+
+    def compiled(self) -> Path:
+        """Return a native module with the blanks that `prepare` wrote, as a compiler keeps them."""
+        blanks = re.findall(
+            rb"pywm-blank-[^'\"]+", (self.work / "prepared/invoice.py").read_bytes()
+        )
+        assert blanks
+        return write(self.work, {"core.so": extension(b"\0".join(blanks))}) / "core.so"
 
 
 def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
@@ -114,6 +128,29 @@ def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
     return len(expected), lost | expected - facts(new)
 
 
+def lost_strings(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
+    """Have both releases fill the old one's blanks, and both read what the old one wrote."""
+    built = old.compiled()
+
+    def stamp(pywm: Pywm) -> list[object]:
+        ledger = ["--ledger", pywm.work / "native.db"]
+        pywm("stamp", built, "--to", "Ann", "-o", "native", *ledger)
+        return [pywm.work / "native", *ledger, "--json"]
+
+    def facts(pywm: Pywm) -> set[str]:
+        (suspect,) = json.loads(pywm("trace", *old_copy))["suspects"]
+        found = {f"{suspect['recipient']} {piece}" for piece in suspect["pieces"]}
+        return found | {pywm("extract", old.work / "native")}
+
+    old_copy = stamp(old)
+    expected = facts(old)
+    lost = expected - facts(new)
+    suspects = json.loads(new("trace", *stamp(new)))["suspects"]
+    if [suspect["recipient"] for suspect in suspects] != ["Ann"]:
+        lost.add("a build with the old blanks can be stamped")
+    return len(expected) + 1, lost
+
+
 def compare(version: str, work: Path) -> Iterator[tuple[str, int, set[str]]]:
     interpreter = new_environment(work / "environment")
     commit = run("git", "rev-parse", RELEASES[version], cwd=ROOT).stdout.strip()
@@ -129,13 +166,15 @@ def compare(version: str, work: Path) -> Iterator[tuple[str, int, set[str]]]:
         before = probe(old)
         yield title, len(before), before - probe(new)
     yield "Pieces, ledger cells and proofs", *lost_marks(old, new)
+    if "prepare" in old.commands:
+        yield "Blanks and native strings", *lost_strings(old, new)
 
 
 def main() -> None:
     with workspace() as work:
         rows = [
             [version, title, checked, sorted(lost) or 0]
-            for version in RELEASES
+            for version in sized(list(RELEASES), list(RELEASES)[-1:])
             for title, checked, lost in compare(version, work / version)
         ]
         table(["Release", "Promise", "Checked", "Lost"], rows)

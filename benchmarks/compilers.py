@@ -1,6 +1,7 @@
 """Prepare, compile, stamp, run and trace real programs: `compilers [NAME...]`.
 
-It needs gcc, and installs the compilers into environments of its own.
+It needs gcc, and installs the compilers into environments of its own. At the smallest size, Cython
+compiles one short module. mypyc and Nuitka are then left out, since their builds take too long.
 """
 
 import os
@@ -16,12 +17,14 @@ from functools import partial
 from pathlib import Path
 
 import pywm
-from benchmarks.common import CACHE, download, table, workspace
+from benchmarks.common import CACHE, download, sized, table, workspace
 from pywm.carriers import constants
 from tests.helpers.support import KEY, SAMPLES, new_environment, python, run, write
 
-RECIPIENTS = [f"Customer {number}" for number in range(1000)]
-TIMED = 100
+RECIPIENTS = [f"Customer {number}" for number in range(sized(1000, 3))]
+TIMED = sized(100, 2)
+LEAKER = sized(42, 1)
+PACKAGE = sized("charset_normalizer", "markupsafe")
 CYTHON = "from Cython.Build import cythonize as build"
 MYPYC = "from mypyc.build import mypycify as build"
 NOT_COMPILED = ("__init__", "__main__", "legacy")
@@ -79,7 +82,9 @@ def trace_alone(files: list[Path], work: Path) -> str:
         else:
             run("strip", file, "-o", leak)
         found = pywm.trace(leak, ledger=work / "ledger.db", key=KEY)
-        assert (found.names, found.recipients_tried) == (["Customer 42"], 1000), file
+        assert (found.names, found.recipients_tried) == ([RECIPIENTS[LEAKER]], len(RECIPIENTS)), (
+            file
+        )
     return f"{len(files)} of {len(files)}"
 
 
@@ -100,7 +105,7 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
     """
     prepared = pywm.prepare(write(project, {"setup.py": setup}), work / "prepared").output
     tools = environment(work / "tools", compiler, "setuptools", "auditwheel", "pytest", "pip")
-    env = {"CFLAGS": "-O1"}
+    env = {"CFLAGS": sized("-O1", "-O0")}
     env |= {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0", **path_with(tools)}
     build = ["wheel", "--no-build-isolation", "--no-deps", "-w", work / "dist", prepared]
     seconds = timed(lambda: run(tools, "-m", "pip", *build, env=env))
@@ -108,10 +113,14 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
     run(tools, "-m", "auditwheel", *repair, env=env)
 
     copies, times = stamp(next(work.glob("repaired/*.whl")), work)
-    python("-m", "installer", "--validate-record", "all", "--destdir", work / "root", copies[42])
-    run(tools, "-m", "pip", "install", copies[42])
+    python(
+        "-m", "installer", "--validate-record", "all", "--destdir", work / "root", copies[LEAKER]
+    )
+    run(tools, "-m", "pip", "install", copies[LEAKER])
     shutil.rmtree(home / name)
-    tests = run(tools, "-m", "pytest", "-q", "tests", cwd=sdist).stdout.splitlines()[-1]
+    # Cython takes no subclass where `str` is annotated, so one test of MarkupSafe fails unmarked.
+    pytest = ["pytest", "-q", "tests", *sized([], ["-k", "not test_subclass"])]
+    tests = run(tools, "-m", *pytest, cwd=sdist).stdout.splitlines()[-1]
     files = list(work.glob("root/**/*__mypyc*.so")) or list(work.glob("root/**/*.so"))
     lines = sum(path.read_bytes().count(b"\n") for path in paths)
     outcome = re.sub(r" in [\d.]+s.*", "", tests), trace_alone(files, work)
@@ -129,7 +138,9 @@ def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
     seconds = timed(lambda: run(*command, cwd=prepared, env=env))
     is_onefile = "--onefile" in flags
     copies, times = stamp(work / "dist" / ("launch.bin" if is_onefile else "launch.dist"), work)
-    programs = [copy if is_onefile else copy / "launch.bin" for copy in copies[41:43]]
+    programs = [
+        copy if is_onefile else copy / "launch.bin" for copy in copies[LEAKER - 1 : LEAKER + 1]
+    ]
     assert [run(program).stdout for program in programs] == [expected] * 2
     files = programs[1:]
     if "UNPACKED" in flags:  # The other copy, which ran first, must not stay in the cache.
@@ -141,8 +152,8 @@ def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
 
 
 BUILDS = {
-    "cython": partial(wheel, "charset_normalizer", "cython==3.3.2", CYTHON),
-    "mypyc": partial(wheel, "charset_normalizer", "mypy==2.5.0", MYPYC),
+    "cython": partial(wheel, PACKAGE, "cython==3.3.2", CYTHON),
+    "mypyc": partial(wheel, PACKAGE, "mypy==2.5.0", MYPYC),
     "nuitka-standalone": partial(nuitka, "nuitka==4.4.2", "--standalone"),
     "nuitka-onefile": partial(nuitka, "nuitka==4.4.2", CACHED),
     "nuitka-2.8-onefile": partial(nuitka, "nuitka==2.8.10", CACHED),
@@ -151,14 +162,15 @@ BUILDS = {
 
 def unmarked_binaries(work: Path) -> list[object]:
     """Search the system's libraries and those of binary wheels, and time this carrier's share."""
-    wheels = CACHE / f"binary-{sys.implementation.cache_tag}"
+    wheels = sized(CACHE, work.parent) / f"binary-{sys.implementation.cache_tag}"
     names = ["numpy", "scipy", "pandas", "pyarrow", "lxml", "mypy", "pillow", "grpcio"]
+    names = sized(names, ["markupsafe"])
     python("-m", "pip", "download", "--no-deps", "--only-binary", ":all:", "-d", wheels, *names)
     for path in wheels.iterdir():
         with zipfile.ZipFile(path) as archive:
             archive.extractall(work, [name for name in archive.namelist() if ".so" in name])
     system = Path("/usr/lib", sysconfig.get_config_var("MULTIARCH"))
-    libraries = [path for path in system.glob("*.so*") if not path.is_symlink()]
+    libraries = [path for path in system.glob(sized("*.so*", "libz.so*")) if not path.is_symlink()]
     from_wheels = [path for path in work.rglob("*") if path.is_file()]
     # A search has to hold some Python.
     module = py_compile.compile(str(SAMPLES / "pricing.py"), str(work / "pricing.pyc"))
@@ -178,7 +190,7 @@ def unmarked_binaries(work: Path) -> list[object]:
 
 
 def main() -> None:
-    names = sys.argv[1:] or [*BUILDS, "binaries"]
+    names = sys.argv[1:] or [*sized(list(BUILDS), ["cython"]), "binaries"]
     with workspace() as work:
         header = ["Compiler", "Program", "One build", f"{TIMED} recipients", "Each further"]
         header += ["In plain copies", "Runs", "Files that name 1 of 1,000"]

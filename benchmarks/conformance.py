@@ -9,15 +9,17 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pywm
-from benchmarks.common import download, package, table, workspace
+from benchmarks.common import download, package, sized, table, workspace
 from pywm.base.parallel import cores
 from pywm.watermark.extract import open_marks
 from tests.helpers import cpython_suite, generated, oracle
 from tests.helpers.verifier import check_hosts
 
 KEY = "conformance benchmark key"
-WRONG_KEYS = 50
-GENERATED = range(10_000, 12_000)
+WRONG_KEYS = sized(50, 1)
+GENERATED = range(10_000, sized(12_000, 10_002))
+PACKAGES = sized(("click", "jinja2"), ("click",))
+TESTS = sized("tests", "tests/test_types")
 MODULES = """argparse calendar configparser contextlib csv dataclasses difflib fractions graphlib
     ipaddress pprint shlex statistics textwrap"""
 LANGUAGE_TESTS = """asyncgen augassign class contextlib_async coroutines decorators dictcomps
@@ -53,7 +55,7 @@ def own_tests(name: str, work: Path) -> Row:
         environment = {**os.environ, "PYTHONPATH": str(folder)}
         check = f"import {name}; assert {name}.__file__.startswith({str(folder)!r})"
         subprocess.run([sys.executable, "-c", check], env=environment, check=True)
-        pytest = [sys.executable, "-m", "pytest", "--junitxml=result.xml", "tests"]
+        pytest = [sys.executable, "-m", "pytest", "--junitxml=result.xml", TESTS]
         subprocess.run(pytest, cwd=project, env=environment, capture_output=True)
         return {
             f"{case.get('classname')} {case.get('name')}": any(
@@ -69,7 +71,7 @@ def own_tests(name: str, work: Path) -> Row:
     # Marked source is held against the original source, with which fewer tests fail.
     for base, folder in [(before, marked), (before, swapped), (outcomes(source), as_source.output)]:
         after = outcomes(folder)
-        assert len(base) == len(after) > 100
+        assert len(base) == len(after) > sized(100, 10)
         new |= {test for test, failed in after.items() if failed and not base.get(test)}
     for test in sorted(new):
         print("fails only when marked:", test, file=sys.stderr)
@@ -88,7 +90,7 @@ def differs(seed: int) -> bool:
 
 def false_marks(work: Path) -> int:
     unmarked = work / "stdlib"
-    for path, code in oracle.stdlib_code():
+    for path, code in oracle.stdlib_code(every=sized(1, 400)):
         oracle.check_reader(code)
         target = unmarked / path.with_suffix(".pyc")
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -116,13 +118,15 @@ def false_marks(work: Path) -> int:
 
 def main() -> None:
     with workspace() as work:
-        language = [f"test.test_{name}" for name in LANGUAGE_TESTS.split()]
+        language = [
+            f"test.test_{name}" for name in sized(LANGUAGE_TESTS.split(), ["keywordonlyarg"])
+        ]
         rows = [
-            cpython_tests("library modules", MODULES.split(), work),
+            cpython_tests("library modules", sized(MODULES.split(), ["graphlib"]), work),
             cpython_tests("language test modules", language, work),
         ]
         with ProcessPoolExecutor() as pool:
-            rows += pool.map(own_tests, ("click", "jinja2"), [work] * 2)
+            rows += pool.map(own_tests, PACKAGES, [work] * len(PACKAGES))
             different = sum(pool.map(differs, GENERATED, chunksize=50))
         rows.append(("generated functions", 2 * len(GENERATED), 0, different))
         table(["Suite", "Tests", "Fail as unmarked .pyc", "Fail only when marked"], rows)

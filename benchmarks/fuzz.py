@@ -2,6 +2,8 @@
 
 The targets are pyc, frozen, unpack, git, flow, sites, source, recipients and proof.
 Anything but an InputError is a fault, and so is taking 10 seconds or 1 GB.
+
+At the smallest size, every target first gets its seeds, and TARGET is then fuzzed for a second.
 """
 
 import base64
@@ -19,7 +21,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import atheris
@@ -44,6 +46,7 @@ with atheris.instrument_imports(include=["pywm"]):
     from pywm.watermark.source_text import read_source
     from pywm.watermark.traits import traits_of
 
+from benchmarks.common import SMALLEST, sized
 from tests.helpers import pastes, repositories
 
 ROOT = Path(__file__).parent.parent
@@ -199,20 +202,32 @@ def seeds(target: str) -> Iterator[bytes]:
         yield from (workbook_parts()[SHEET], workbook(workbook_parts()[SHEET]))
 
 
+TARGETS = {
+    name.removeprefix("fuzz_"): function
+    for name, function in globals().items()
+    if name.startswith("fuzz_")
+}
+
+
+def one_input(target: str, data: bytes) -> None:
+    with suppress(InputError):
+        TARGETS[target](data)
+
+
 def main() -> None:
-    target, seconds = [*sys.argv[1:], "600"][:2]
+    if SMALLEST:  # A process for each target would spend most of its time instrumenting pywm.
+        for target in TARGETS:
+            for seed in seeds(target):
+                one_input(target, seed)
+
+    target, seconds = [*sys.argv[1:], sized("600", "1")][:2]
     corpus = ROOT / "benchmarks/.work/fuzz" / target
     corpus.mkdir(parents=True, exist_ok=True)
     for index, seed in enumerate(seeds(target)):
         (corpus / f"seed-{index}").write_bytes(seed)
-    function = globals()[f"fuzz_{target}"]
-
-    def one_input(data: bytes) -> None:
-        with suppress(InputError):
-            function(data)
-
     options = [f"-max_total_time={seconds}", "-timeout=10", "-rss_limit_mb=1024"]
-    atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={corpus}-", *options], one_input)
+    options.append(f"-artifact_prefix={corpus}-")
+    atheris.Setup([sys.argv[0], str(corpus), *options], partial(one_input, target))
     atheris.Fuzz()
 
 

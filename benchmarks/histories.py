@@ -6,9 +6,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.common import table
+from benchmarks.common import sized, table
 from tests.helpers.histories import History
 
+COUNT = sized(1000, 2)
 FREEZING = 50
 """One history in so many builds a real PyInstaller program."""
 
@@ -23,7 +24,7 @@ def play(seed: int) -> Counter[str]:
 
 
 def main() -> None:
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else COUNT)
     with ProcessPoolExecutor() as pool:
         counts = sum(pool.map(play, seeds), Counter({"histories": len(seeds)}))
     table(["What", "How many"], sorted(counts.items()))

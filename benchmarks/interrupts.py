@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.common import table, workspace
+from benchmarks.common import sized, table, workspace
 from tests.helpers import jumps, oracle
 from tests.helpers.cpython_suite import STDLIB
 from tests.helpers.support import run, write
@@ -19,7 +19,7 @@ COLUMNS = ["Modules", "Sites swapped", "Warnings", "Functions made worse"]
 def swap_library(texts: Path) -> dict[str, Counter[str]]:
     """Count for both ways to ship, and write the marked source to `texts`."""
     counts = {"Bytecode": Counter(), "Source": Counter()}
-    for path, original in oracle.stdlib_code():
+    for path, original in oracle.stdlib_code(every=sized(1, 400)):
         source = (STDLIB / path).read_bytes()
         for shipped_as, count in counts.items():
             encoder = encoder_of(source, as_source=shipped_as == "Source", filename=str(path))

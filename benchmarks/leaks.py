@@ -1,6 +1,7 @@
 """Whom `trace` names from leaks that have lost their graphs: `leaks PYTHON3.12 [PYTHON...]`.
 
 Run it with Python 3.11, for depyo. pycrefine needs 3.12, and every Python given recompiles source.
+The smallest size leaves out pycrefine, which needs a second environment, so any PYTHON will do.
 """
 
 import ast
@@ -17,7 +18,7 @@ from pathlib import Path
 from statistics import mean, median
 
 import pywm
-from benchmarks.common import KEYS, package, table, workspace
+from benchmarks.common import KEYS, SMALLEST, package, sized, table, workspace
 from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.score import strongest
 from pywm.carriers.protocol import Wanted
@@ -28,8 +29,10 @@ from pywm.watermark.scan import scan_found
 from tests.helpers import collusion, leaks
 from tests.helpers.cpython_suite import compile_unmarked
 
-WRONG_VALUES = 1_000_000
-SMALL, MIDDLING = ("itsdangerous", "requests"), ("click", "jinja2")
+WRONG_VALUES = sized(1_000_000, 100)
+SMALL = sized(("itsdangerous", "requests"), ())
+MIDDLING = sized(("click", "jinja2"), ("requests",))
+FRAMEWORK = sized("django", "pluggy")
 
 Outcome = tuple[str, str, bool, int, float]
 """The leak, the package, whether a leaker was named, how many others were, and the evidence."""
@@ -59,7 +62,7 @@ class Trial:
         tool = leaks.DECOMPILERS[sys.version_info[:2]][0]
         yield self.trace(f"Raw output of {tool}", stolen)
         if tool == "depyo":  # Which leaves less.
-            hidden = leaks.hide(stolen, self.source.with_name("django"), self.work / "hidden")
+            hidden = leaks.hide(stolen, self.source.with_name(FRAMEWORK), self.work / "hidden")
             yield self.trace(f"Output of {tool}, renamed, among Django's files", hidden)
 
     def library(self) -> Iterator[Outcome]:
@@ -98,7 +101,7 @@ class Trial:
 
 def run_trial(case: tuple[Path, int]) -> list[Outcome]:
     trial = Trial(*case)
-    outcomes = list(trial.framework() if trial.source.name == "django" else trial.library())
+    outcomes = list(trial.framework() if trial.source.name == FRAMEWORK else trial.library())
     shutil.rmtree(trial.work)
     return outcomes
 
@@ -189,21 +192,22 @@ def stealth(sources: list[Path]) -> Iterator[list[object]]:
 
 def main() -> None:
     with workspace() as work:
-        sources = {name: package(name, work) for name in (*SMALL, *MIDDLING, "django")}
+        sources = {name: package(name, work) for name in (*SMALL, *MIDDLING, FRAMEWORK)}
         if sys.argv[1:] == ["--pycrefine"]:
             print(json.dumps(run_trials([sources[name] for name in MIDDLING])))
             return
         if sys.version_info >= (3, 12) or not sys.argv[1:]:
             sys.exit(__doc__)
         outcomes = run_trials(list(sources.values()))
-        command = [sys.argv[1], "dev.py", "bench", "leaks", "--pycrefine"]
-        outcomes += json.loads(subprocess.check_output(command).splitlines()[-1])
+        if not SMALLEST:
+            command = [sys.argv[1], "dev.py", "bench", "leaks", "--pycrefine"]
+            outcomes += json.loads(subprocess.check_output(command).splitlines()[-1])
         header = ["Leak", "Package", "Named", "Others named", "Fewest bits", "Median bits"]
         table(header, summarise(outcomes))
         measured = [sources[name] for name in (*SMALL, *MIDDLING)]
         table(["Package", "Lines", "Bits as bytecode", "As source"], map(density, measured))
-        table(["Bits", "Bound", "Wrong values that reached it"], wrong_values(sources["click"]))
-        libraries = [sources[name] for name in ("requests", *MIDDLING)]
+        table(["Bits", "Bound", "Wrong values that reached it"], wrong_values(sources[MIDDLING[0]]))
+        libraries = [sources[name] for name in (*SMALL[1:], *MIDDLING)]
         table(["Detector", "Modules", "Area under ROC curve"], stealth(libraries))
 
 

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import package, sized, table, workspace
 from tests.helpers.support import KEY, SECRET
 
-COPIES = 100_000
+COPIES = sized(100_000, 10)
+PACKAGE = sized("django", "itsdangerous")
 
 
 def timed(*words: object) -> str:
@@ -33,7 +34,7 @@ def costs(work: Path) -> Iterator[list[str]]:
     pywm.create_ledger(ledger, key=KEY)
     empty = ledger.stat().st_size
     place = {"ledger": ledger, "output": work / "copies", "key": KEY}
-    (copy,) = pywm.stamp(package("django", work), ["Leaker"], **place).copies
+    (copy,) = pywm.stamp(package(PACKAGE, work), ["Leaker"], **place).copies
     release = ledger.stat().st_size
     yield [
         "A release of Django in the ledger, for any number of recipients",

@@ -3,6 +3,8 @@
 The release is Black, whose wheels have native modules: one Linux wheel for each Python that has
 one, and the pure wheel for the others. If PYWM_TEST_WINDOWS names a command that runs a Windows
 Python 3.13, a Windows wheel is stamped too, and run with that.
+
+The smallest size stamps MarkupSafe instead, which has such wheels too.
 """
 
 import json
@@ -13,11 +15,14 @@ import time
 from pathlib import Path
 
 import pywm
-from benchmarks.common import table, workspace
+from benchmarks.common import sized, table, workspace
 from tests.helpers.support import KEY, cli, python, run, tree
 
-APPLICATION = "black==25.9.0"
-PROGRAM = ["-m", "black", "--quiet", "--code", "print( 'a' )"]
+APPLICATION = sized("black==25.9.0", "markupsafe==3.0.4")
+PROGRAM = sized(
+    ["-m", "black", "--quiet", "--code", "print( 'a' )"],
+    ["-c", "import markupsafe; print(markupsafe.Markup('print(&quot;a&quot;)').unescape())"],
+)
 FORMATTED = 'print("a")'
 
 

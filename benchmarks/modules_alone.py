@@ -5,7 +5,6 @@
     modules_alone time [NAME...]            the cost of `stamp`, a further recipient and `trace`
 
 Only `time` needs a quiet machine. It uses one core, so two Python versions can run side by side.
-The smallest run of each part is with the one NAME sqlparse.
 """
 
 import ast
@@ -19,7 +18,7 @@ from pathlib import Path
 from statistics import mean
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import package, sized, table, workspace
 from benchmarks.performance import WORKLOADS, each_further, instructions
 from benchmarks.timing import KEY, Command, processor_seconds, race, ratio, seconds
 from tests.helpers import leaks
@@ -44,8 +43,8 @@ SCRIPTS = {
     "docutils": SHORT_JOBS["docutils"] + "\nfor _ in range(ROUNDS): work()",
     "django": WORKLOADS["django"],
 }
-RECIPIENTS = 1_000
-FURTHER_RECIPIENTS = 3
+RECIPIENTS = sized(1_000, 2)
+FURTHER_RECIPIENTS = sized(3, 1)
 ROUNDS = 2
 
 
@@ -129,7 +128,8 @@ def instructions_row(name: str, releases: dict[str, Command], work: Path) -> lis
     for build in builds:
         # The first round belongs to the import, since it loads further modules.
         once, often = (
-            instructions(build, SCRIPTS[name].replace("ROUNDS", n), work) for n in ("1", "21")
+            instructions(build, SCRIPTS[name].replace("ROUNDS", n), work)
+            for n in ("1", sized("21", "2"))
         )
         imports.append(once - starting)
         runs.append(often - once)
@@ -170,7 +170,7 @@ def main() -> None:
     if part not in PARTS:
         sys.exit(__doc__)
     measure, header = PARTS[part]
-    names = names or list(SCRIPTS if part == "instructions" else APPLICATIONS)
+    names = names or sized(list(SCRIPTS if part == "instructions" else APPLICATIONS), ["sqlparse"])
     with workspace() as work:
         releases = both_releases(work)
         table(["Application", *header], (measure(name, releases, work) for name in names))

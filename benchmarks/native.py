@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pywm
-from benchmarks.common import CACHE, table, workspace
+from benchmarks.common import CACHE, sized, table, workspace
 from tests.helpers.native import ELF, constant, extension, onefile_payload
 from tests.helpers.support import KEY, SECRET, make_wheel, python, write
 
@@ -69,12 +69,12 @@ def sizes(largest: int, work: Path) -> Iterator[list[object]]:
         ledger = work / f"{release.name}.db"
         return cost("stamp", release, *names, "--ledger", ledger, "-o", work / "out")
 
-    for size in (largest // 25, largest // 25 * 2, largest // 25 * 4):
+    for size in [largest // 25 * factor for factor in sized((1, 2, 4), (1,))]:
         folder = write(work / f"cython-{size}", {"app.py": "x = 1"})
         write_module(folder / "core.so", size, b"CYTHON_COMPRESS_STRINGS=")
         yield [f"A Cython module of {size / MB:g} MB without blanks", "embed", *embed(folder)]
 
-    for number in (750, 3000):
+    for number in sized((750, 3000), (30,)):
         files = {"app": ELF + b"".join(constant(str(module)) for module in range(50))}
         files |= {f"{n}.so": ELF for n in range(number // 30)}
         files |= {f"{n}.txt": b"x" * (5000 + n % 750) for n in range(number)}
@@ -158,13 +158,14 @@ def signatures(name: str, work: Path) -> list[object]:
 
 def main() -> None:
     what = sys.argv[1] if sys.argv[1:] else "sizes"
-    megabytes = int(sys.argv[2]) if sys.argv[2:] else 500
+    megabytes = int(sys.argv[2]) if sys.argv[2:] else sized(500, 1)
     with workspace() as work:
         if what == "signatures":
             if not shutil.which("sigtool"):
                 sys.exit("sigtool is not on PATH; install it from conda-forge")
+            names = sized(list(MAC_WHEELS), ["markupsafe==2.1.5"])
             header = ["Wheel", "Slices", "Signed", "Right after stamping", "Pages"]
-            table(header, (signatures(name, work / name) for name in MAC_WHEELS))
+            table(header, (signatures(name, work / name) for name in names))
         else:
             header = ["Input", "Command", "Processor time", "Peak memory"]
             table(header, sizes(megabytes * MB, work))

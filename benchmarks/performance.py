@@ -1,6 +1,8 @@
 """What marking costs: build time, scan time, memory, size and run time. Needs valgrind.
 
 `performance middling` makes only the first table, which is of two packages of 47,000 lines.
+
+At the smallest size, small packages stand in for these, and no PyInstaller program is built.
 """
 
 import re
@@ -17,7 +19,7 @@ from statistics import mean
 from types import CodeType
 
 import pywm
-from benchmarks.common import download, package, table, workspace
+from benchmarks.common import SMALLEST, download, package, sized, table, workspace
 from benchmarks.timing import (
     ENVIRONMENT,
     KEY,
@@ -38,9 +40,14 @@ from tests.helpers.cpython_suite import compile_unmarked
 from tests.helpers.support import SAMPLES
 
 ROUNDS = 5
-FURTHER_RECIPIENTS = 10
+FURTHER_RECIPIENTS = sized(10, 1)
 CORE_ROUNDS = {"embed": 8, "extract": 40}
-LEDGER_SIZES = (1_000, 100_000)
+LEDGER_SIZES = sized((1_000, 100_000), (2, 3))
+TINY = "itsdangerous"
+MIDDLING = sized(("docutils", "pydantic"), ("pluggy",))
+PACKAGES = sized(("click", "jinja2", "django"), (TINY,))
+SMALL, MEDIUM, LARGE = sized(PACKAGES, (TINY,) * 3)
+MODULE = sized("click/core.pyc", "itsdangerous/signer.pyc")
 WORKLOADS = {
     "click": """
 import click, click.testing
@@ -58,6 +65,9 @@ class Form(forms.Form): email = forms.EmailField()
 for n in range(ROUNDS):
     context = template.Context({"f": Form({"email": "x"}).is_valid()})
     template.Engine().from_string("{{ f|yesno }}").render(context)""",
+    TINY: """
+import itsdangerous
+for n in range(ROUNDS): itsdangerous.want_bytes(str(n))""",
 }
 
 
@@ -68,8 +78,8 @@ def each_further(many: Times, one: Times, extra: int) -> Times:
 
 def middling_package(name: str, work: Path) -> list[str]:
     """Time a package so small that all of it gets the branch mark, the slowest case."""
-    source, scratch = package(name, work), work / "scratch"
-    compiled = shutil.copytree(source, work / f"{name}-compiled")
+    source, scratch = package(name, work / "middling"), work / "scratch"
+    compiled = shutil.copytree(source, f"{source}-compiled")
     stamp = [*PYWM, "stamp", source, "--as-source", "*", "--jobs", 1]
     stamp += ["--ledger", scratch / "db", "-o", scratch / "out"]
     commands = {
@@ -114,13 +124,13 @@ def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
         ]
 
 
-def large_ledger(click: Path, work: Path) -> Iterator[list[str]]:
+def large_ledger(source: Path, work: Path) -> Iterator[list[str]]:
     """One module has too few graphs to give w, so they are tried against every recipient."""
     sold = [
-        leaks.sell(click, work / f"ledger-{size}", pywm.Key(KEY), recipients=size)
+        leaks.sell(source, work / f"ledger-{size}", pywm.Key(KEY), recipients=size)
         for size in LEDGER_SIZES
     ]
-    for title, part in ("click", ""), ("one module", "click/core.pyc"):
+    for title, part in (source.name, ""), ("one module", MODULE):
         commands = {ledger: trace(copy / part, ledger) for ledger, (copy,) in sold}
         few, many = race(commands, work / "scratch", 3).values()
         yield [
@@ -203,10 +213,10 @@ def worst_case(work: Path) -> Iterator[list[str]]:
 
     def nanoseconds(code: CodeType) -> float:
         exec(code, names := {})
-        return min(timeit.repeat("f(1)", globals=names, number=10**6, repeat=5)) * 1e3
+        return min(timeit.repeat("f(1)", globals=names, number=10**6, repeat=sized(5, 1))) * 1e3
 
     plain, guards = nanoseconds(compile(source.read_text(), "", "exec")), []
-    for n in range(10):
+    for n in range(sized(10, 1)):
         done = pywm.embed(source, 20, key=f"key {n}", budget=1e6)
         graphs = sum(graph.function == "f" for graph in done.graphs)
         guards.append((nanoseconds(pyc.load(done.output.read_bytes())) - plain) / graphs)
@@ -229,45 +239,47 @@ def other_figures(work: Path) -> Iterator[list[str]]:
     ]
     yield from worst_case(work)
 
-    for n in range(10):
-        shutil.copytree(work / "jinja2", work / "ten" / f"copy{n}")
+    for n in range(sized(10, 1)):
+        shutil.copytree(work / MEDIUM, work / "ten" / f"copy{n}")
     commands = {}
-    for name in ("jinja2", "ten"):
+    for name in (MEDIUM, "ten"):
         marked = pywm.embed(work / name, 20, key=KEY, output=work / f"{name}-marked").output
         commands[f"embed {name}"] = embed(work / name, work / "scratch/out")
         commands[f"extract {name}"] = extract(marked)
     took = race(commands, work / "scratch", 2)
     for verb in ("embed", "extract"):
-        yield [f"Ten times the input: {verb}", ratio(took[f"{verb} ten"], took[f"{verb} jinja2"])]
-    yield from large_ledger(work / "click", work)
-    yield frozen_program(work)
+        yield [f"Ten times the input: {verb}", ratio(took[f"{verb} ten"], took[f"{verb} {MEDIUM}"])]
+    yield from large_ledger(work / SMALL, work)
+    if not SMALLEST:
+        yield frozen_program(work)
 
 
 def main() -> None:
     # As an installer would, since nobody runs pywm from uncompiled source.
     packages = [Path(pywm.__file__).parent, sysconfig.get_path("purelib")]
-    subprocess.run([sys.executable, "-m", "compileall", "-qq", *packages])
+    subprocess.run([sys.executable, "-m", "compileall", "-qq", *sized(packages, packages[:1])])
     with workspace() as work:
         header = ["Processor time", "Lines", "compileall", "embed", "graphs only"]
         header += ["stamp as source", "each further recipient"]
-        table(header, (middling_package(name, work) for name in ("docutils", "pydantic")))
+        table(header, (middling_package(name, work) for name in MIDDLING))
         if sys.argv[1:] == ["middling"]:
             return
-        sources = {name: package(name, work) for name in ("click", "jinja2", "django")}
+        sources = {name: package(name, work) for name in PACKAGES}
         header = ["Package", "Bytecode", "Growth", "compileall", "embed", "graphs only", "extract"]
         header += ["verify", "trace", "trace source", "Memory"]
         table(header, build_and_scan(sources, work))
         table(
             ["Two cores against one", "embed", "extract"],
-            [["django", *second_core(sources["django"], work)]],
+            [[LARGE, *second_core(sources[LARGE], work)]],
         )
-        inputs = [("click wheel", download("click"), 20), ("django folder", sources["django"], 10)]
+        inputs = [(f"{SMALL} wheel", download(SMALL), sized(20, 1))]
+        inputs += sized([(f"{LARGE} folder", sources[LARGE], 10)], [])
         table(
             ["Each further recipient", "Share of an embed"],
             ([name, further_recipient(source, work, extra)] for name, source, extra in inputs),
         )
         header = ["Package", "Instructions", "Instructions, branches alone", "Size, branches alone"]
-        table(header, (run_time(name, work) for name in WORKLOADS))
+        table(header, (run_time(name, work) for name in PACKAGES))
         table(["Other", "Measured"], other_figures(work))
 
 

@@ -1,4 +1,7 @@
-"""Mark real wheels, install them with pip and uv, use them, and read the mark back."""
+"""Mark real wheels, install them with pip and uv, use them, and read the mark back.
+
+The smallest size checks only MarkupSafe. It leaves out Django, which takes too long to mark.
+"""
 
 import shutil
 import socket
@@ -12,7 +15,7 @@ from urllib.error import URLError
 from urllib.request import ProxyHandler, build_opener
 
 import pywm
-from benchmarks.common import download, table, workspace
+from benchmarks.common import download, sized, table, workspace
 from tests.helpers.support import KEY, new_environment, python, run, write
 
 
@@ -105,11 +108,10 @@ def fetch(url: str) -> str:
 
 def main() -> None:
     with workspace() as work:
-        rows = (serve_django(form, work / form) for form in ("source", "bytecode"))
+        rows = (serve_django(form, work / form) for form in sized(["source", "bytecode"], []))
         table(["Django, stamped as", "Page served", "Traced to"], rows)
-        table(
-            ["Wheel", "Graphs", "Warnings", "Result"], (check(name, work / name) for name in USES)
-        )
+        rows = (check(name, work / name) for name in sized(list(USES), ["markupsafe"]))
+        table(["Wheel", "Graphs", "Warnings", "Result"], rows)
 
 
 if __name__ == "__main__":

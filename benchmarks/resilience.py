@@ -14,7 +14,7 @@ from pathlib import Path
 from statistics import mean
 
 import pywm
-from benchmarks.common import KEYS, package, table, workspace
+from benchmarks.common import KEYS, SMALLEST, package, sized, table, workspace
 from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers.pieces import split
 from pywm.carriers.protocol import Wanted
@@ -27,10 +27,12 @@ from pywm.watermark.scan import Scan, contents, scan_found
 from pywm.watermark.stress import rewrite_and_scan
 from tests.helpers import attacks
 
-PACKAGES = ("click", "h11", "itsdangerous", "pluggy", "requests")
+PACKAGES = sized(("click", "h11", "itsdangerous", "pluggy", "requests"), ("itsdangerous",))
+LEAKED = sized(("jinja2", "rich"), ("itsdangerous",))
+BITS = sized((32, 64, 256), (32,))
 W = 0xC0FFEE
-LEAKS_PER_KEY = 50
-REPAIR_TRIALS = 100
+LEAKS_PER_KEY = sized(50, 1)
+REPAIR_TRIALS = sized(100, 1)
 
 Outcome = tuple[bool, float, float, bool]
 """Whether w came out, the shares of full and half graphs found, and whether branches prove w."""
@@ -177,12 +179,13 @@ def main() -> None:
             return
         table(
             ["Detector", "Area under ROC curve", "Hosts caught at 1% false alarms"],
-            stealth(sources),
+            # The detector is trained on other packages than the one that it judges.
+            stealth([package("pluggy", work), *sources] if SMALLEST else sources),
         )
-        leaked = [package(name, work) for name in ("jinja2", "rich")]
-        rows = pool.map(partial_leaks, *zip(*product(leaked, (32, 64, 256)), strict=True))
+        leaked = [package(name, work) for name in LEAKED]
+        rows = pool.map(partial_leaks, *zip(*product(leaked, BITS), strict=True))
         table(["Package", "Size", "Bits of w", "A random fifth gives w"], rows)
-        counts = (1, 2, 3, 5)
+        counts = sized((1, 2, 3, 5), (1,))
         table(
             ["Edges", *map(str, counts)],
             (

@@ -4,12 +4,13 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.common import table, workspace
+from benchmarks.common import sized, table, workspace
 from tests.helpers import instructions
 from tests.helpers.instructions import WORKLOADS
 from tests.helpers.support import installed
 
-KEYS = 10
+KEYS = sized(10, 1)
+PACKAGES = sized(list(WORKLOADS), ["tomllib"])
 
 
 def measure(name: str, work: Path, keys: int) -> list[str]:
@@ -24,7 +25,7 @@ def measure(name: str, work: Path, keys: int) -> list[str]:
 def main() -> None:
     keys = int(sys.argv[1]) if sys.argv[1:] else KEYS
     with workspace() as work, ProcessPoolExecutor() as pool:
-        rows = [pool.submit(measure, name, work, keys) for name in WORKLOADS]
+        rows = [pool.submit(measure, name, work, keys) for name in PACKAGES]
         header = ["Package", "Without a profile", "Sites", "With one", "Sites"]
         table(header, (row.result() for row in rows))
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pywm
-from benchmarks.common import package, table, workspace
+from benchmarks.common import package, sized, table, workspace
 from benchmarks.timing import KEY, megabytes, trace
 from tests.helpers import leaks, pastes, repositories
 
-PASTED = ("jinja2", "packaging", "requests", "rich", "urllib3")
-MODULES = 2
+PASTED = sized(("jinja2", "packaging", "requests", "rich", "urllib3"), ("requests",))
+MODULES = sized(2, 1)
 PASTE_LINES = 300
-COMMITS = (1_000, 10_000)
+COMMITS = sized((1_000, 10_000), (4,))
 
 
 def paste_rows(work: Path) -> Iterator[list[object]]:

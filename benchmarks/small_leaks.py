@@ -8,17 +8,17 @@ from itertools import product
 from pathlib import Path
 
 import pywm
-from benchmarks.common import KEYS, package, table, workspace
+from benchmarks.common import KEYS, package, sized, table, workspace
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.watermark.evidence import Evidence
 from tests.helpers import leaks
 from tests.helpers.support import write
 
-PACKAGES = ("requests", "click", "jinja2")
-LEAKS_PER_KEY = 3
-LINES = (300, 1000, 3000)
+PACKAGES = sized(("requests", "click", "jinja2"), ("requests",))
+LEAKS_PER_KEY = sized(3, 1)
+LINES = sized((300, 1000, 3000), (300,))
 BARS = (DEFAULT_MAX_ERROR, 1e-6)
-RUNS, RECIPIENTS = 100_000, 10
+RUNS, RECIPIENTS = sized(100_000, 10), 10
 
 
 def sell(source: Path, seed: int, **options: object) -> tuple[pywm.Key, Path, Path]:
@@ -91,7 +91,8 @@ def main() -> None:
         small = package("itsdangerous", work)
         named, bits = zip(*pool.map(whole_named, product([small], range(KEYS))), strict=True)
         print(f"\nitsdangerous at 1e-6: {sum(named)}/{KEYS}, with {min(bits):.0f} bits or more")
-        table(["Copy", "Runs", "Bound", "Runs with a false name"], false_names(sources[1]))
+        searched = work / sized("click", "requests")
+        table(["Copy", "Runs", "Bound", "Runs with a false name"], false_names(searched))
 
 
 if __name__ == "__main__":

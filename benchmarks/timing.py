@@ -7,8 +7,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Hashable
+from math import nan
 from pathlib import Path
 from statistics import mean, stdev
+
+from benchmarks.common import sized
 
 KEY = "performance benchmark key"
 ENVIRONMENT = {**os.environ, "PYWM_KEY": KEY, "PYTHONHASHSEED": "0"}
@@ -52,9 +55,12 @@ def race(
     rounds: int,
     clock: Callable[[Command], float] = seconds,
 ) -> dict[Hashable, Times]:
-    """Run the commands in turn, round after round, each with `scratch` empty."""
+    """Run the commands in turn, round after round, each with `scratch` empty.
+
+    At the smallest size there is only one round.
+    """
     times: dict[Hashable, Times] = {name: [] for name in commands}
-    for _ in range(rounds):
+    for _ in range(sized(rounds, 1)):
         for name, command in commands.items():
             shutil.rmtree(scratch, ignore_errors=True)
             scratch.mkdir()
@@ -63,10 +69,10 @@ def race(
 
 
 def ratio(times: Times, base: Times) -> str:
-    """Return the ratio of the means, and its standard error over the rounds."""
+    """Return the ratio of the means, and its standard error if there were several rounds."""
     factor = mean(times) / mean(base)
     residuals = [each - factor * other for each, other in zip(times, base, strict=True)]
-    error = stdev(residuals) / len(base) ** 0.5 / mean(base)
+    error = stdev(residuals) / len(base) ** 0.5 / mean(base) if len(base) > 1 else nan
     return f"{factor:.2f}x ± {error:.2f}"
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.common import CACHE, table, workspace
+from benchmarks.common import CACHE, sized, table, workspace
 from tests.helpers.imports import FORMS, Outcome, compare
 from tests.helpers.support import new_environment, python
 
@@ -42,7 +42,7 @@ def main() -> None:
     results = {}
 
     def rows(pool: ProcessPoolExecutor):
-        for title, outcomes in pool.map(measure, sys.argv[1:] or NAMES):
+        for title, outcomes in pool.map(measure, sys.argv[1:] or sized(NAMES, ["pyjwt"])):
             results[title] = outcomes
             yield [title, outcomes["bytecode"].modules, *map(cell, outcomes.values())]
 

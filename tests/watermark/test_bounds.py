@@ -165,7 +165,7 @@ def test_a_set_of_files_pays_for_every_set():
 def test_a_site_in_several_files_of_a_set_counts_once_or_not_at_all():
     found = search(**OTHER_CODE, a=(40, 0), b=(20, 0), c=(8, 0))
     first = found.sites["a"]
-    found.sites["copy"] = first[:35] + [site("one more")]
+    found.sites["copy"] = [*first[:35], site("one more")]
     found.sites["b"] += [*first[:5], *(site(each.description, False) for each in first[5:7])]
     mark = mark_in(found)
     assert mark.branches.files == ("a", "b", "c")

@@ -109,6 +109,18 @@ def test_all_of_a_sound_copy_is_confirmed(is_recorded, copy_of):
     assert bool(result.inherited.sites) == is_recorded
 
 
+@pytest.mark.parametrize("options", [{}, SOURCE], ids=["bytecode", "source"])
+def test_a_single_file_is_searched_under_the_name_that_it_will_get(options, tmp_path):
+    copy = Copy(write(tmp_path, {"app.py": module("app", 50)}) / "app.py", **options)
+    confirmed = copy.inspect().confirmed
+    assert (confirmed.pieces, confirmed.site_ids) == (
+        list(copy.marked.pieces),
+        copy.marked.site_ids,
+    )
+    assert list(copy.search().sites) == (["app.py"] if options else [])
+    assert list(read_sample(copy.build, copy.marked).sites) == ["app.py" if options else "app.pyc"]
+
+
 def test_what_a_writer_only_claims_is_not_confirmed(copy_of):
     copy = copy_of({"a.py": module("a", 6)})
     real = copy.marked.drafts["a.py"]
@@ -170,8 +182,9 @@ def test_an_earlier_copy_for_the_same_w_is_inherited_all_the_same(name, copy_of)
 
 
 @pytest.mark.parametrize(("name", "is_own"), [("core.so", True), ("a.py", False)])
-def test_only_a_native_program_owns_the_pieces_of_what_it_stores(name, is_own, copy_of, spoil):
-    copy = copy_of({"a.py": "", "core.so": extension("core")})
+def test_only_a_native_program_owns_the_pieces_of_what_it_stores(name, is_own, tmp_path, spoil):
+    archive = zip_of({"a.py": "", "core.so": extension("core")})
+    copy = Copy(write(tmp_path, {"app.zip": archive}) / "app.zip")
     shipped = copy.build.release.shipped_name(name)
 
     def nested(pieces):
@@ -263,8 +276,9 @@ def test_source_is_readable_when_its_sites_reach_the_threshold(sites, options, e
     assert is_readable(copy.search(), copy.build, copy.marked) == expected
 
 
-def test_a_further_copy_is_searched_whole_where_its_files_cannot_be_compared(copy_of):
-    copy = copy_of({"a.py": ""})
+@pytest.mark.parametrize("options", [{}, {"carrier": "branches"}], ids=["graphs", "branches"])
+def test_a_further_copy_is_searched_whole_where_its_files_cannot_be_compared(options, copy_of):
+    copy = copy_of({"a.py": module("app", 43)}, **options)
     copy.build.release.keeps_bytes = False  # As when PyInstaller writes the copy.
     read_back(copy.build, copy.marked, copy.path)
     (copy.path / "a.pyc").unlink()

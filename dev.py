@@ -91,7 +91,7 @@ def main() -> None:
             run(PYTHON, "-m", "ruff", "format", "--check", ".")
             run(PYTHON, "-m", "mypy", "--strict", "pywm")
         case ["bench", name, *arguments]:
-            install({"applications": "test,applications", "fuzz": "fuzz"}.get(name, "bench"))
+            install(f"test,{name}" if name in ("applications", "fuzz") else "bench")
             run(PYTHON, "-m", f"benchmarks.{name}", *arguments)
         case _:
             sys.exit(__doc__)

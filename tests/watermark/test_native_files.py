@@ -125,10 +125,19 @@ def test_a_program_is_filled_but_for_the_archive_in_it(tmp_path, archive):
 
 
 def test_a_launcher_that_is_the_input_gets_a_new_zip_file_with_right_checksums(tmp_path):
-    output = pywm.embed(write(tmp_path, {"run": ELF + ARCHIVES["zip"]}) / "run", 20, key=KEY).output
-    assert output.read_bytes().startswith(ELF)
+    launcher = ELF + b"PyInit__io\0"  # An interpreter is linked into it.
+    program = write(tmp_path, {"run": launcher + ARCHIVES["zip"]}) / "run"
+    output = pywm.embed(program, 20, key=KEY).output
+    assert output.read_bytes().startswith(launcher)
     with zipfile.ZipFile(output) as archive:
         assert b"pywm-blank" not in archive.read("core.so")  # Reading checks the CRC.
+
+
+def test_an_extension_with_a_zip_file_among_its_data_is_no_launcher(tmp_path):
+    module = extension(constant("its own") + ARCHIVES["zip"])
+    done = pywm.embed(write(tmp_path, {"core.so": module}) / "core.so", 20, key=KEY)
+    assert done.output.read_bytes().endswith(ARCHIVES["zip"] + bytes(100))
+    assert done.constants == {"core.so": 20}
 
 
 @pytest.mark.parametrize("archive", ["zip and more", "gzip"])

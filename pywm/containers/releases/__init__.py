@@ -43,19 +43,18 @@ def open_release(path: Path) -> Release:
 def _is_compiled_program(path: Path) -> bool:
     """Tell an extension module or a program from a zip file with a launcher in front.
 
-    Either can hold a zip file, so only the code outside that counts.
+    Each can hold a zip file. A sign of Nuitka counts only if it lies outside that.
     """
     import zipfile
 
     with SingleModule(path).open(path.name) as file:
         if not native.is_native(file.read(native.HEAD_BYTES)):
             return False
-        if not zipfile.is_zipfile(path):
+        if path.suffix in (".so", ".pyd") or not zipfile.is_zipfile(path):
             return True
     if path.stat().st_size > limits.NATIVE_BYTES:
         return False
     from pywm.containers.unpacking.embedded import outside_archives
 
     data = path.read_bytes()
-    launcher = native.describe(data, outside_archives(data))
-    return launcher.is_extension or launcher.is_by_nuitka
+    return native.describe(data, outside_archives(data)).is_by_nuitka

@@ -103,7 +103,9 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
         {imports}
         setup(name={name!r}, version="1.0", packages=find_packages(), ext_modules=build({modules}))
     """
-    prepared = pywm.prepare(write(project, {"setup.py": setup}), work / "prepared").output
+    write(project, {"setup.py": setup})
+    # Every compiled module has to name its recipient, even the one that only holds the version.
+    prepared = pywm.prepare(project, work / "prepared", include=["*", "version.py"]).output
     tools = environment(work / "tools", compiler, "setuptools", "auditwheel", "pytest", "pip")
     env = {"CFLAGS": sized("-O1", "-O0")}
     env |= {"CPPFLAGS": "-DCYTHON_COMPRESS_STRINGS=0", **path_with(tools)}

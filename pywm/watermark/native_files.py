@@ -200,18 +200,10 @@ def _warning_of_unmarked(
     warning = f"{count(len(names), 'native module')} will ship unmarked ({listed(names, 5)})"
     if shadowed and not options["drop_shadowed"]:
         warning += f", and shadow {listed(shadowed, 3)}, whose mark can be deleted without harm"
-    if files.with_blanks or any(
-        map(strings.has_blanks, map(release.read_module, sources.values()))
-    ):
-        warning += (
-            "; other modules were prepared, so see what `pywm prepare -v` left without blanks and "
-            "name it with --include there, or --exclude here what was not written in Python"
-        )
-    else:
-        warning += "; run `pywm prepare` on the source before you compile it"
+    warning += "; run `pywm prepare` on the source before you compile it"
     if any(_is_program(name, files.described[name]) for name in names):
         warning += f", and give Nuitka {SETTINGS['nuitka']} beside --onefile"
-    return warning
+    return f"{warning}; if you did, `prepare -v` lists what gets blanks only with --include"
 
 
 def _import_path(name: str) -> str:

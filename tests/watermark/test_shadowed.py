@@ -108,10 +108,9 @@ def test_a_build_hook_takes_the_setting(tmp_path):
     assert Settings(tmp_path).options["drop_shadowed"] is True
 
 
-def test_advice_on_an_unmarked_module_knows_that_prepare_was_run(tmp_path):
+def test_advice_on_an_unmarked_module_also_helps_whoever_has_run_prepare(tmp_path):
     _, notes = embedded(tmp_path, {"core.so": NATIVE, "_version.so": extension(b"")})
-    assert "`pywm prepare -v`" in notes
-    assert "run `pywm prepare`" not in notes
+    assert "`prepare -v` lists what gets blanks only with --include" in notes
 
 
 class TestNuitkaData:

@@ -68,6 +68,7 @@ def download(name: str, *, sdist: bool = False) -> Path:
     if not any(folder.glob("*")):
         kind = ["--no-binary" if sdist else "--only-binary", name]
         pip = [sys.executable, "-m", "pip", "download", "--quiet", "--no-deps", *kind]
+        pip.append("--ignore-requires-python")  # Some cap the version, yet compile on later ones.
         folder.mkdir(parents=True, exist_ok=True)
         # Benchmarks can run side by side, and none may find a file that is half written.
         with tempfile.TemporaryDirectory(dir=CACHE) as arriving:

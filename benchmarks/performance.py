@@ -226,11 +226,12 @@ def worst_case(work: Path) -> Iterator[list[str]]:
 
 def other_figures(work: Path) -> Iterator[list[str]]:
     app = Path(shutil.copy(SAMPLES / "invoice.py", work))
-    for title, budget in [
-        ("Smallest 32-bit mark (`--budget 0`)", 0),
-        ("Smallest default mark", 10),
+    for title, options in [
+        ("Smallest 32-bit mark (`--budget 0 --form half`)", {"budget": 0, "form": "half"}),
+        ("The same in full graphs (`--budget 0`)", {"budget": 0}),
+        ("Smallest default mark", {}),
     ]:
-        done = pywm.embed(app, 2**32 - 1, key=KEY, budget=budget)
+        done = pywm.embed(app, 2**32 - 1, key=KEY, **options)
         yield [title, f"{done.marked_bytes - done.original_bytes:,} bytes"]
     (copy,) = pywm.stamp(app, ["a"], ledger=work / "app.db", output=work / "app", key=KEY).copies
     yield [

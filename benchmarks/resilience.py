@@ -16,8 +16,7 @@ from statistics import mean
 import pywm
 from benchmarks.common import KEYS, SMALLEST, package, sized, table, workspace
 from pywm.base.threshold import DEFAULT_THRESHOLD
-from pywm.carriers.pieces import split
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import Piece, Wanted
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import flow_graph, reader
 from pywm.watermark import rewrites
@@ -42,13 +41,21 @@ def modules_of(folder: Path) -> list[Bytecode]:
     return [found for found in contents(folder) if isinstance(found, Bytecode)]
 
 
+def share_found(placed: list[Piece], found: list[Piece], is_half: bool) -> float:
+    """Return the share of the full graphs that were found, or of the half graphs found intact."""
+    before, after = (
+        {(piece.location, piece.number) for piece in pieces if (piece.form == "half") == is_half}
+        for pieces in (placed, found)
+    )
+    return len(before & after) / len(before) if before else nan
+
+
 def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
     source, seed = case
     key, other = pywm.Key(f"resilience key {seed}"), pywm.Key(f"second key {seed}")
     output = source.with_name(f"{source.name}-{seed}")
-    graphs = pywm.embed(source, W, key=key, output=output).graphs
-    placed = Counter(graph.form == "half" for graph in graphs)
-    modules, numbers = modules_of(output), set(split(W, key))
+    modules = modules_of(pywm.embed(source, W, key=key, output=output).output)
+    placed = rewrite_and_scan(modules, "none").graphs
 
     def outcome(found: Scan, expected: list[int]) -> Outcome:
         values = open_marks(found, key).values
@@ -56,14 +63,13 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
         evidence = Evidence(found, key)
         branches = evidence.mark(W, evidence.sites.counts()).branches
         proved = branches.evidence_bits >= DEFAULT_THRESHOLD.branch_bits
-        read = Counter(piece.form == "half" for piece in found.graphs if piece.number in numbers)
-        full, half = (read[kind] / placed[kind] if placed[kind] else nan for kind in (False, True))
+        full, half = (share_found(placed, found.graphs, is_half) for is_half in (False, True))
         return values == expected, full, half, proved
 
     rows = {name: outcome(rewrite_and_scan(modules, name, seed), [W]) for name in rewrites.REWRITES}
     for title, second in [("the same key", key), ("another key", other)]:
         twice = pywm.embed(output, 7, key=second, output=f"{output}, {title}").output
-        found = scan_found(modules_of(twice), Wanted(sites=True))
+        found = rewrite_and_scan(modules_of(twice), "none")
         recovered, *rest = outcome(found, [7, W] if second is key else [W])
         rows[f"second mark, {title}"] = recovered and 7 in open_marks(found, second).values, *rest
     alone = modules_of(
@@ -170,7 +176,7 @@ def main() -> None:
                 "Rewrite",
                 "w recovered",
                 "Full graphs found",
-                "Half graphs found",
+                "Half graphs intact",
                 "Proved by branches",
             ],
             survival_rows(sources, pool),

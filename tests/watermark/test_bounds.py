@@ -21,7 +21,7 @@ from pywm.carriers.branches.score import Example, tail_bits
 from pywm.carriers.pieces import Group, Pool, match_bits, split
 from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
-from pywm.watermark.evidence import Evidence, Mark, combined_bits
+from pywm.watermark.evidence import Evidence, Mark, combined_bits, score_mark
 from pywm.watermark.scan import Scan
 from tests.helpers.support import KEY
 
@@ -31,6 +31,7 @@ W = 20
 BITS = Bits(KEY)
 PATTERN = BITS.pattern(W)
 PIECES = split(W, KEY)
+LINE, ONE_LINE_TABLE = 7, b"\x80\0"
 NEEDED = {32: 5, 64: 7, 128: 11, 256: 19}
 
 
@@ -71,7 +72,8 @@ def descriptions():
 
 
 def site(description, agrees=True, kind="arms"):
-    return Site(kind, description, bit_of(PATTERN, BITS.site_id(description)) == agrees, "f", 0)
+    bit = bit_of(PATTERN, BITS.site_id(description)) == agrees
+    return Site(kind, description, bit, "f", 0, LINE, ONE_LINE_TABLE)
 
 
 def search(pieces=(), **files):
@@ -154,7 +156,7 @@ OTHER_CODE = {f"other{n}": (15, 15) for n in range(6)}
 
 
 def test_a_set_of_files_pays_for_every_set():
-    """The file of two sites is not one of the ten. Taking the file of five would lose evidence."""
+    """The file of two sites is too small to be one of the ten that a set is chosen from."""
     found = search(**OTHER_CODE, tiny=(2, 0), d=(3, 0), c=(14, 1), b=(20, 0), a=(30, 1))
     branches = mark_in(found).branches
     assert branches.files == ("a", "b", "c", "d")
@@ -186,12 +188,33 @@ def test_the_sites_shown_are_those_that_were_counted():
     assert list(mark.weighed) == expected
 
 
+@pytest.mark.parametrize("kind", ["fixed", "doubled"])
+def test_a_slot_is_shown_by_the_site_that_decided_it_and_not_by_one_that_may_be_fixed(kind):
+    suspect = BITS.site_id("suspect")
+    twin = next(each for each in descriptions() if slot(BITS.site_id(each)) == slot(suspect))
+    sites = [site("suspect"), site(twin), site("suspect", agrees=False)]
+    given = {"fixed": (suspect, sites[2].bit), "doubled": suspect}[kind]
+    mark = mark_in(Scan(sites={"app": sites}), Selection(**{kind: frozenset({given})}))
+    assert [each.site for each in mark.weighed] == [site(twin)]
+
+
+def test_files_that_are_too_small_to_be_chosen_still_count_together():
+    mark = mark_in(search(**{f"tiny{n}": (2, 0) for n in range(25)}))
+    assert mark.evidence_bits == approx(48)
+
+
+def test_check_tries_one_candidate():
+    evidence = Evidence(search(app=(50, 0)), KEY)
+    mark = score_mark(W, (), 0.0, evidence.sites, evidence.sites.counts(), PATTERN)
+    assert (mark.branches.evidence_bits, mark.evidence_bits) == (50, 48)
+
+
 def test_the_examples_are_the_plainest_sites_whether_they_agree_or_not():
-    arms = [site("(a | b) c"), site("a b c d", False), site("<if>"), site("a b c")]
+    arms = [site("a b"), site("a b c d", False), site("((x) | y) a b c"), site("a b c")]
     operands = site("is a", kind="operands")
     examples = mark_in(Scan(sites={"app": [operands, *arms]})).branches.examples
     assert examples == tuple(
-        Example("app", "f", each.kind, each.description, each.bit, each is not arms[1])
+        Example("app", "f", each.kind, each.description, each.bit, each is not arms[1], LINE)
         for each in (arms[1], arms[3], arms[0], operands)
     )
 

@@ -68,7 +68,7 @@ def test_extensions_are_filled_or_named(way, compiled, tmp_path):
     project(tmp_path, compiled, SPEC.format("a.binaries"))
     said, program = build_for_bob(way, tmp_path)
     assert run(program / "app").stdout == "9\n"
-    assert f"1 native module will ship unmarked ({compiled['bare'].name}); other modules" in said
+    assert f"1 native module will ship unmarked ({compiled['bare'].name}); run `pywm prep" in said
     assert "1 third-party native module will ship unmarked" in said
     leak = program / "_internal/shop" / compiled["core"].name
     assert pywm.trace(leak, ledger=tmp_path / "ledger.db", key=KEY).names == ["Bob"]

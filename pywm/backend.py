@@ -1,10 +1,16 @@
-"""A PEP 517 backend that marks the wheels of any other.
+"""A PEP 517 build backend that runs another backend, and marks the wheels that it builds.
 
-[build-system]
-build-backend = "pywm.backend"
+To use it, name both backends in pyproject.toml:
 
-[tool.pywm]
-backend = "setuptools.build_meta"
+    [build-system]
+    requires = ["setuptools", "pywm @ file:///path/to/pywm"]
+    build-backend = "pywm.backend"
+
+    [tool.pywm]
+    backend = "setuptools.build_meta"
+
+The environment supplies the key, and says which mark to embed. Sdists and editable installs are not
+marked.
 """
 
 import pkgutil
@@ -27,6 +33,7 @@ _DELEGATED = {
     "prepare_metadata_for_build_editable",
     "prepare_metadata_for_build_wheel",
 }
+"""The optional hooks of a backend. They go to the real backend unchanged."""
 
 
 def build_wheel(
@@ -34,6 +41,19 @@ def build_wheel(
     config_settings: dict[str, Any] | None = None,
     metadata_directory: str | None = None,
 ) -> str:
+    """Build a wheel with the real backend, and mark it.
+
+    Args:
+        wheel_directory: The folder that gets the marked wheel. The unmarked one never goes there.
+        config_settings: Passed on to the real backend.
+        metadata_directory: Passed on to the real backend.
+
+    Returns:
+        The file name of the marked wheel. Its tag may be narrower than the real backend's.
+
+    Raises:
+        SystemExit: The settings or the environment are wrong, or the wheel cannot be marked.
+    """
     with failing_the_build(), tempfile.TemporaryDirectory() as scratch:
         settings = Settings(Path.cwd())
         marker = marker_for(settings)
@@ -45,7 +65,20 @@ def build_wheel(
 
 
 def build_sdist(sdist_directory: str, config_settings: dict[str, Any] | None = None) -> str:
-    """Build the sdist, unmarked. It holds the source, but must not hold the key or a ledger."""
+    """Build an sdist with the real backend, and check that it holds no key and no ledger.
+
+    The sdist is not marked, and holds the source.
+
+    Args:
+        sdist_directory: The folder that gets the sdist.
+        config_settings: Passed on to the real backend.
+
+    Returns:
+        The file name of the sdist.
+
+    Raises:
+        SystemExit: The settings are wrong, or the sdist holds the key or a ledger.
+    """
     with failing_the_build(), tempfile.TemporaryDirectory() as scratch:
         sdist = Path(scratch, _real_backend().build_sdist(scratch, config_settings))
         refuse_secrets_in_sdist(sdist)
@@ -62,6 +95,7 @@ def __getattr__(name: str) -> Any:
 
 
 def _real_backend() -> Any:
+    """Import and return the backend that `[tool.pywm]` names."""
     settings = Settings(Path.cwd())
     name = settings.backend
     sys.path[:0] = [folder for folder in settings.backend_path if folder not in sys.path]
@@ -79,5 +113,6 @@ def _real_backend() -> Any:
 
 
 def _deliver(artifact: Path, directory: str) -> None:
+    """Copy a finished wheel or sdist into `directory`, where it appears whole or not at all."""
     with staged(Path(directory, artifact.name)) as path:
         shutil.copyfile(artifact, path)

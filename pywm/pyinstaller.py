@@ -1,9 +1,15 @@
 """Marking a PyInstaller program from its spec file.
 
-a = Analysis(["app.py"])
-marked = pywm.pyinstaller.mark(a)
-exe = EXE(PYZ(a.pure), a.scripts, a.binaries, a.datas, name="app")
-marked.confirm(exe)
+Call `mark` on each `Analysis`, and `confirm` on each finished program:
+
+    import pywm.pyinstaller
+
+    a = Analysis(["app.py"])
+    marked = pywm.pyinstaller.mark(a)
+    exe = EXE(PYZ(a.pure), a.scripts, a.binaries, a.datas, name="app")
+    marked.confirm(exe)
+
+These calls are for a spec that `pyinstaller` runs. `pywm stamp app.spec` needs neither.
 """
 
 import glob
@@ -35,6 +41,8 @@ class Marked:
     def confirm(self, target: Any) -> None:
         """Search a finished program as a leak, and record it if it is a recipient's copy.
 
+        Under `pywm stamp` this does nothing, since `stamp` does both itself.
+
         Args:
             target: The EXE of a one-file program, or else the COLLECT or BUNDLE.
 
@@ -55,9 +63,25 @@ class Marked:
 def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Options]) -> Marked:
     """Replace your own modules and entry scripts in `analysis` with marked ones.
 
-    Your own are those that are neither installed nor in the standard library, and the top-level
-    `packages` that you name. `options` override `[tool.pywm]` in a pyproject.toml beside the spec.
-    Under `pywm stamp`, which does the marking itself, only `packages` count.
+    Your own modules are those that are neither installed nor in the standard library.
+
+    The key comes from PYWM_KEY or PYWM_KEY_FILE. To mark for a recipient, set PYWM_TO and
+    PYWM_LEDGER. To embed a number, set PYWM_W, or `w` in `[tool.pywm]`. PYWM_UNMARKED=1 builds
+    without a mark. Under `pywm stamp`, which does the marking itself, only `packages` is used.
+
+    Args:
+        analysis: PyInstaller's `Analysis`. Its `pure`, `scripts`, `binaries` and `datas` are
+            changed to point at the marked files, so filter them by path before this call.
+        packages: Top-level packages that are your own although they are installed.
+        **options: The options of `pywm embed`, with _ for -, such as `as_source=["*"]`. They
+            override `[tool.pywm]` in a pyproject.toml beside the spec.
+
+    Returns:
+        An object whose `confirm` you call on each program that is built from `analysis`.
+
+    Raises:
+        SystemExit: The settings or the environment are wrong, `analysis` is marked already, its
+            data files hold the key or a ledger, or the modules cannot be marked.
     """
     if hasattr(analysis, CLAIMS):
         getattr(analysis, CLAIMS).update(packages)
@@ -91,7 +115,7 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
             shutil.copyfile(path, source / name)
         made = frozen.Stamped(marker) if isinstance(marker, Stamper) else frozen.Embedded(marker)
         made.write(source, output)
-        # PyInstaller reuses its last build unless a path changes.
+        # PyInstaller reuses its last build unless a path changes, so name the folder by its hash.
         folder = output.rename(work / sha256(output)[:16])
         rows = [*modules, *analysis.scripts, *analysis.binaries, *analysis.datas]
         made.watch(analysis, toc.marked_modules(own, folder), toc.origins(rows))
@@ -99,12 +123,17 @@ def mark(analysis: Any, *, packages: Sequence[str] = (), **options: Unpack[Optio
         analysis.binaries = toc.with_marked(analysis.binaries, own, folder)
         analysis.pure = toc.with_marked(analysis.pure, own, folder)
         analysis.scripts = toc.with_marked(analysis.scripts, own, folder)
-        # PyInstaller keeps the unmarked code by the id of a list, which any new list can inherit.
+        # PyInstaller caches unmarked code under the `id` of a list. A new list can get the same
+        # `id`, and would then be given that code.
         config.get("code_cache", {}).clear()
     return Marked(made)
 
 
 def _ship_as_source(names: Iterable[str], settings: Settings) -> None:
+    """Add the modules `names`, whose source the spec ships, to the `as_source` option.
+
+    Source can only carry the branch mark. If the build has none, add them to `keep_source` instead.
+    """
     options = settings.options
     has_branch_mark = options["carrier"] != "graphs" and not settings.plain
     option: Literal["as_source", "keep_source"]

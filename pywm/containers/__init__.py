@@ -1,4 +1,6 @@
-"""What programs come in. Nothing here knows about marks.
+"""Code for the files that programs come in: folders, wheels, archives and executables.
 
-`releases` are opened to be marked, and written again. `unpacking` opens whatever a leak is wrapped
-in. `pyinstaller` does both for frozen programs."""
+Nothing here knows about marks. `releases` opens a vendor's input and writes copies of it.
+`unpacking` finds the Python in a leak, whatever the leak is wrapped in. `pyinstaller` does both
+jobs for programs that PyInstaller builds.
+"""

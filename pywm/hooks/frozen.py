@@ -1,7 +1,10 @@
 """The PyInstaller hook's work: marking an Analysis, and searching the programs built from it.
 
-A spec may have several of each. One folder can hold the programs of two Analysis objects, and one
-process can build for several recipients in turn.
+`pywm.pyinstaller.mark` calls `MarkedAnalysis.write` and then `watch`. From then on, `search` runs
+whenever PyInstaller finishes a program with the marked modules. Last, the spec calls `confirm`.
+
+A spec may have several Analysis objects and several programs. One folder can hold the programs of
+two Analysis objects, and one process can build for several recipients in turn.
 """
 
 import shutil
@@ -33,6 +36,7 @@ from pywm.watermark.inspection import Inspection, Layout, MarkedFile, inspect_co
 from pywm.watermark.secrets import refuse_secrets_at
 
 marked_analyses: dict[Any, "MarkedAnalysis"] = {}
+"""Each PyInstaller `Analysis` that this process has marked, with its mark."""
 
 
 class MarkedAnalysis(ABC):
@@ -59,14 +63,20 @@ class MarkedAnalysis(ABC):
         _search_each_finished_program()
 
     def is_among(self, paths: set[str]) -> bool:
+        """Tell whether any of the marked modules has its file among `paths`."""
         return any(str(module.marked) in paths for module in self._modules)
 
     def confirm(self, target: Any) -> None:
+        """Search a finished program, and tell the user that it is marked."""
         self.search(target)
         say_marked(Path(target.name))
 
     def search(self, target: Any) -> None:
-        """Search a finished program, unless that was done and the spec has not changed it since."""
+        """Refuse a finished program that holds a secret, or whose mark cannot be read back.
+
+        A program that was searched last, and has not changed since, is not searched again. Modules
+        from every Analysis with the same w count, since one folder can hold several programs.
+        """
         path = Path(target.name).resolve()
         if self._searched == (searched := (str(path), sha256(path))):
             return
@@ -93,18 +103,21 @@ class MarkedAnalysis(ABC):
         self._searched = searched
 
     def _is_found_in(self, program: Path) -> bool:
+        """Tell whether this mark can be read from one executable alone."""
         _, found = search_copy(self._build, self._copy, program)
         return is_readable(found, self._build, self._copy)
 
     @abstractmethod
-    def _mark(self, release: Release) -> tuple[Build, MarkedCopy]: ...
+    def _mark(self, release: Release) -> tuple[Build, MarkedCopy]:
+        """Plan the marking of `release`, and return the plan and one marked copy in memory."""
 
     @abstractmethod
-    def _accept(self, inspection: Inspection) -> None: ...
+    def _accept(self, inspection: Inspection) -> None:
+        """Act on what the search of a finished program found. Raising fails the build."""
 
 
 class Embedded(MarkedAnalysis):
-    """Modules that are marked with a w."""
+    """Modules that are marked with the vendor's own w, and no ledger."""
 
     def __init__(self, embedder: Embedder) -> None:
         super().__init__(embedder)
@@ -121,7 +134,10 @@ class Embedded(MarkedAnalysis):
 
 
 class Stamped(MarkedAnalysis):
-    """Modules that are marked for a recipient, who is enrolled once a program has passed."""
+    """Modules that are marked for a recipient.
+
+    The recipient is enrolled once a program has passed its search. `confirm` records the copy.
+    """
 
     def __init__(self, stamper: Stamper) -> None:
         super().__init__(stamper)
@@ -130,7 +146,8 @@ class Stamped(MarkedAnalysis):
 
     def _mark(self, release: Release) -> tuple[Build, MarkedCopy]:
         self._run = StampRun(release, self._enrolment, self._settings.options, jobs=self._jobs)
-        # A w depends on the ledger's id, and a parallel build could make the ledger first.
+        # The recipient's w depends on the ledger's id. Create the ledger now, or a parallel build
+        # could create it first with another id.
         self._enrolment.create_ledger()
         tell([*self._enrolment.notes, *self._run.notes])
         return self._run.build, self._run.first
@@ -157,12 +174,14 @@ class Stamped(MarkedAnalysis):
 
 
 def refuse_secrets(contents: Iterable[TocRow], key: Key | None) -> None:
+    """Refuse the build if any data file among the rows `contents` holds the key or a ledger."""
     for path in data_files(contents).values():
         refuse_secrets_at(path, key)
 
 
 @contextmanager
 def deleting_on_failure(target: Any) -> Iterator[None]:
+    """Delete the file or folder that `target` built if the block raises, so that it cannot ship."""
     try:
         yield
     except BaseException:
@@ -175,7 +194,10 @@ def deleting_on_failure(target: Any) -> Iterator[None]:
 
 @cache
 def _search_each_finished_program() -> None:
-    """Make EXE and COLLECT end with the search, so that a spec cannot forget it."""
+    """Patch EXE and COLLECT to search what they build, so that a spec cannot forget the search.
+
+    `cache` makes sure that they are patched only once.
+    """
 
     def searching(build: Any) -> Any:
         @wraps(build)

@@ -25,14 +25,21 @@ from pywm.hooks.settings import Settings
 from pywm.watermark.options import Options, matches
 
 _HATCH_OPTIONS = ("dependencies", "enable-by-default", "require-runtime-")
+"""The prefixes of the settings in a hook's table that belong to hatchling, not to pywm."""
 
 
 class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
+    """A hatchling build hook that marks each wheel, and checks each sdist for secrets."""
+
     PLUGIN_NAME = "pywm"
 
     _marker: Marker | None = None
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        """Check the settings before the build, and arrange for a marked wheel to get its tag.
+
+        `version` is hatchling's kind of build, "standard" or "editable".
+        """
         own = {
             name: value
             for name, value in self.config.items()
@@ -48,10 +55,11 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
             self._after_all_hooks(partial(self._narrow_tag, settings.options))
 
     def _after_all_hooks(self, step: Callable[[dict[str, Any]], None]) -> None:
-        """Run `step` once every hook has had its say on the tag and the files.
+        """Run `step` once every hook has had the chance to change the tag and the files.
 
-        hatchling runs global hooks before those of a target, and offers no later call than
-        `initialize`. What it does next is to apply the build data.
+        A hook gets no call between `initialize` and the build, and other hooks may be initialised
+        later: hatchling runs global hooks before those of a target. Its next action is to call
+        `set_build_data`, so this wraps that method for one call.
         """
         config = self.build_config
         apply = config.set_build_data
@@ -67,7 +75,10 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
         config.set_build_data = apply_then_step
 
     def _narrow_tag(self, options: Options, build_data: dict[str, Any]) -> None:
-        """The file name cannot change once the wheel is built, so its tag is settled before."""
+        """Tag the wheel for the running Python, unless all its modules will ship as source.
+
+        A hook cannot rename a wheel that has been built, so the tag is settled beforehand.
+        """
         builder = self.build_config.builder
         files = builder.recurse_included_files()
         if _keeps_all_source([Path(file.distribution_path).as_posix() for file in files], options):
@@ -81,9 +92,10 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
         build_data["tag"] = narrow_tag(tag)
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        """Replace the built wheel with a marked one, or check the built sdist for secrets."""
         artifact = Path(artifact_path)
         with failing_the_build(), tempfile.TemporaryDirectory(dir=artifact.parent) as scratch:
-            # Moved away first, so that no failure can leave it behind unmarked.
+            # Move the artifact away first, so that a failure cannot leave an unmarked one behind.
             built = artifact.rename(Path(scratch, artifact.name))
             if self.target_name == "sdist":
                 refuse_secrets_in_sdist(built)
@@ -98,6 +110,7 @@ class PywmHook(BuildHookInterface):  # type: ignore[type-arg]
 
 
 def _keeps_all_source(names: list[str], options: Options) -> bool:
+    """Tell whether the options ship every module among the files `names` as source."""
     globs = (*options["as_source"], *options["keep_source"])
     modules = [name for name in names if name.endswith((*SOURCE_SUFFIXES, ".pyc"))]
     return bool(globs) and all(

@@ -1,4 +1,7 @@
-"""What every build hook does: mark with the key and the recipient that the environment names."""
+"""What every build hook does: read from the environment how to mark, and then mark.
+
+`marker_for` returns one of three *markers*: an `Embedder`, a `Stamper` or `Unmarked`.
+"""
 
 import os
 from collections.abc import Iterator
@@ -15,17 +18,23 @@ from pywm.hooks.settings import Settings, as_w
 from pywm.watermark.secrets import refuse_secrets_at
 
 _VARIABLES = ("PYWM_TO", "PYWM_W", "PYWM_UNMARKED")
+"""The environment variables that decide which mark a build gets."""
 
 
 @dataclass(frozen=True)
 class Embedder:
-    """Marks with the w in PYWM_W or the settings. A plain mark only keeps the key out."""
+    """Marks with the w in PYWM_W or in the settings.
+
+    A plain mark needs no key. If a key is set anyway, it serves only to check that it does not
+    ship.
+    """
 
     settings: Settings
     w: int
     key: pywm.Key | None
 
     def mark_wheel(self, wheel: Path, folder: Path) -> Path:
+        """Write a marked copy of `wheel` into `folder`, and return its path."""
         settings = self.settings
         done = pywm.embed(
             wheel,
@@ -51,6 +60,7 @@ class Stamper:
     key: pywm.Key
 
     def mark_wheel(self, wheel: Path, folder: Path) -> Path:
+        """Write the recipient's copy of `wheel` below `folder`, record it, and return its path."""
         settings = self.settings
         done = pywm.stamp(
             wheel,
@@ -73,11 +83,12 @@ class Stamper:
 
 @dataclass(frozen=True)
 class Unmarked:
-    """Under PYWM_UNMARKED=1, lets an artifact through as it is, for `pywm stamp` to work on."""
+    """Leaves an artifact unmarked, as PYWM_UNMARKED=1 asks, so that it can be stamped later."""
 
     key: pywm.Key | None
 
     def let_through(self, artifact: Path) -> None:
+        """Refuse an artifact that holds a secret, and otherwise warn that it is unmarked."""
         refuse_secrets_at(artifact, self.key)
         warn(f"{artifact.name} is UNMARKED, as PYWM_UNMARKED asks; ship only stamped copies")
 
@@ -90,7 +101,11 @@ Marker = Embedder | Stamper | Unmarked
 
 
 def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
-    """Read the environment. Unless a build is `in_place`, it may run in a temporary folder."""
+    """Return the marker that the environment and the settings ask for.
+
+    `in_place` says that the build runs in the user's own folder. Any other build may run in a
+    temporary folder, so a new ledger then needs an absolute path.
+    """
     if notice := Threshold(settings.options["max_error"]).notice:
         warn(notice)
     text, name, ledger = map(os.environ.get, ("PYWM_W", "PYWM_TO", "PYWM_LEDGER"))
@@ -122,9 +137,10 @@ def marker_for(settings: Settings, *, in_place: bool = False) -> Marker:
 
 
 def warn_if_cached(wheel_directory: Path, settings: Settings) -> None:
-    """uv keeps the wheels that it builds to install, and by default ignores the environment.
+    """Warn if uv will cache this wheel, and could install it for another recipient.
 
-    Warn now, since no hook will run when uv hands this copy to the next recipient.
+    uv keeps the wheels that it builds for installing, and by default ignores changes in the
+    environment. The warning has to come now, since no hook runs when uv reuses the wheel.
     """
     in_cache = any((folder / "CACHEDIR.TAG").exists() for folder in wheel_directory.parents)
     variable = next(filter(os.environ.get, _VARIABLES), "PYWM_TO")
@@ -136,13 +152,16 @@ def warn_if_cached(wheel_directory: Path, settings: Settings) -> None:
         f'and --reinstall, or set cache-keys = [{{file = "pyproject.toml"}}, {keys}] in [tool.uv]'
     )
     warn(warning)
-    # uv shows what such a build prints only under --verbose.
+    # uv hides a build's output without --verbose, so write to the terminal as well.
     with suppress(OSError), open("CONOUT$" if os.name == "nt" else "/dev/tty", "w") as terminal:
         print(f"\npywm: warning: {warning}", file=terminal)
 
 
 def refuse_secrets_in_sdist(sdist: Path) -> None:
-    """Backends pack any file that lies in the project. An sdist is built without a key too."""
+    """Refuse an sdist that holds a ledger or the key. Backends can pack any file of the project.
+
+    Building an sdist needs no key, so the key is looked for only if the environment has one.
+    """
     refuse_secrets_at(sdist, key_if_any())
 
 
@@ -152,7 +171,7 @@ def say_marked(artifact: Path) -> None:
 
 @contextmanager
 def failing_the_build() -> Iterator[None]:
-    """End the build with a clear message, not a traceback."""
+    """Turn a `PywmError` into `SystemExit`, so that a build shows a message and no traceback."""
     try:
         yield
     except PywmError as error:

@@ -12,6 +12,7 @@ from pywm.carriers.pieces import check_w, parse_w
 from pywm.watermark.options import DECLARED, checked
 
 _ONLY_FOR_HOOKS = {"backend", "backend-path", "jobs"}
+"""The settings that concern only a build. `unused_settings` never reports them."""
 _KNOWN = (
     {name.replace("_", "-") for name in DECLARED}
     | _ONLY_FOR_HOOKS
@@ -20,16 +21,24 @@ _KNOWN = (
 
 
 class Settings:
-    """Needs neither key nor w, so that sdists and editable installs do not."""
+    """The checked settings of a project, from `[tool.pywm]` in its pyproject.toml.
+
+    Reading them needs neither a key nor a w, so sdists and editable installs can do without both.
+    """
 
     def __init__(
         self, project: Path, overrides: Mapping[str, object] | None = None, **defaults: object
     ) -> None:
+        """Read the settings in the folder `project`. Raise `UsageError` if any is wrong.
+
+        `overrides` take precedence over the table, and the table over `defaults`.
+        """
         document = _read_toml(project / "pyproject.toml")
         about = _table(document, "project")
         self.title = str(about.get("name", "")), str(about.get("version", ""))
         """The product and version, for an artifact that does not name its own."""
         self.uv_cache_keys = _table(document, "tool", "uv").get("cache-keys", [])
+        """The inputs whose changes make uv build the project again, from `[tool.uv]`."""
         given = {**defaults, **_table(document, "tool", "pywm"), **(overrides or {})}
         table: dict[str, Any] = {name.replace("_", "-"): value for name, value in given.items()}
         try:
@@ -56,7 +65,8 @@ class Settings:
 def unused_settings(pyproject: Path, options: Mapping[str, object]) -> list[str]:
     """Return the names in `[tool.pywm]` whose values differ from a command's `options`.
 
-    A setting for which the command has no option is left out, as `w` is for `stamp`.
+    Commands do not read the table, so they warn about these names. A setting for which the command
+    has no option is left out, as `w` is for `stamp`.
     """
     try:
         table = _table(_read_toml(pyproject), "tool", "pywm")
@@ -83,6 +93,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _table(document: Any, *path: str) -> dict[str, Any]:
+    """Return the nested table at `path`, such as "tool", "pywm". A missing table is empty."""
     for name in path:
         document = document.get(name, {})
         if not isinstance(document, dict):
@@ -91,6 +102,7 @@ def _table(document: Any, *path: str) -> dict[str, Any]:
 
 
 def _check_names(table: Mapping[str, object]) -> None:
+    """Refuse an unknown setting, and suggest the closest known one."""
     for name in sorted(table.keys() - _KNOWN):
         if name in ("key", "key-file"):
             raise UsageError("the key must not be in the project; set PYWM_KEY or PYWM_KEY_FILE")
@@ -106,4 +118,5 @@ def _folders(project: Path, names: object) -> list[str]:
 
 
 def as_w(value: Any) -> int:
+    """Return a valid w from a number or from its text, or raise `UsageError`."""
     return check_w(parse_w(value) if isinstance(value, str) else value)

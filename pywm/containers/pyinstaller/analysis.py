@@ -1,4 +1,9 @@
-"""The vendor's own modules in a PyInstaller `Analysis`, and putting marked ones in their place."""
+"""Finding the vendor's own modules in a PyInstaller `Analysis`, and swapping in marked ones.
+
+Many functions here take `own`, the result of `own_modules`. It maps the row of each of the vendor's
+modules to a file name such as "app/cli.py". Where they take `folder`, the marked modules lie in
+that folder under those names, with .pyc for .py if they were compiled.
+"""
 
 import itertools
 import os
@@ -12,16 +17,21 @@ from pywm.base.errors import UsageError
 from pywm.base.text import Remark, count, listed
 
 TocRow = tuple[str, str, str]
-"""A row of a PyInstaller table of contents: name, path and type."""
+"""A row of a PyInstaller table of contents: a name, the path of a file, and a type.
+
+An example is ("app.cli", "/src/app/cli.py", "PYMODULE").
+"""
 
 
 class MarkedModule(NamedTuple):
+    """One of the vendor's modules, with the paths of its original file and its marked file."""
+
     name: str
-    """As PyInstaller knows it."""
+    """The name in the module's row, such as "app.cli"."""
     kind: str
-    """The type of its row."""
+    """The type in the module's row, such as "PYMODULE", "PYSOURCE" or "EXTENSION"."""
     file: Path
-    """Where it lies in a program that ships it as a file."""
+    """The module's relative path, such as app/cli.py, in a program that ships it as a file."""
     original: Path
     marked: Path
 
@@ -29,14 +39,15 @@ class MarkedModule(NamedTuple):
 def own_modules(
     analyses: Iterable[Any], modules: Iterable[TocRow], is_claimed: Callable[[str], bool]
 ) -> dict[TocRow, str]:
-    """Give a file name to each entry script, and to each of `modules` that is not installed.
+    """Return the rows of the vendor's own modules, each with a file name such as "app/cli.py".
 
-    `is_claimed` picks, by that name, the installed modules that are the vendor's too.
+    The vendor's own are the entry scripts, and the `modules` that are neither installed nor in the
+    standard library. An installed module counts too if `is_claimed` accepts its file name.
     """
     own: dict[TocRow, str] = {}
     paths: dict[str, str] = {}
     for module, path, kind in modules:
-        is_native = kind == "EXTENSION"  # Its row is named after its file.
+        is_native = kind == "EXTENSION"  # The row of an extension is named after its file.
         if is_native or (path and path.endswith((".py", ".pyc"))):  # A namespace has no file.
             name = Path(module).as_posix() if is_native else _file_name(module, Path(path))
             if is_claimed(name) or not _is_installed(Path(path)):
@@ -57,14 +68,21 @@ def own_modules(
 
 
 def _script_name(module: str, taken: Container[str]) -> str:
-    """The first script surely runs, which its name tells the planner. Others may be namesakes."""
+    """Return a file name for an entry script that is not `taken` yet.
+
+    The first script becomes __main__.py, which tells the planner that it is sure to run. Later
+    scripts get a suffix, since they may have the same name as a module or as each other.
+    """
     numbered = (f"{module}-script-{number}.py" for number in itertools.count(2))
     names = itertools.chain(["__main__.py", f"{module}-script.py"], numbered)
     return next(name for name in names if name not in taken)
 
 
 def modules_outside_archive(analysis: Any, data: Container[str]) -> list[TocRow]:
-    """Return the modules that `module_collection_mode` ships only as files, among `data`."""
+    """Return the modules that ship only as data files, because of `module_collection_mode`.
+
+    `data` holds the names of the program's data files.
+    """
     found = []
     for module, path, kind in getattr(analysis, "_modules_outside_pyz", ()):
         name = _file_name(module, Path(path or ""))
@@ -74,7 +92,7 @@ def modules_outside_archive(analysis: Any, data: Container[str]) -> list[TocRow]
 
 
 def extensions(contents: Iterable[TocRow]) -> list[TocRow]:
-    """Return the native modules, less those of the standard library."""
+    """Return the rows of the extension modules, except those of the standard library."""
     return [
         (name, path, kind)
         for name, path, kind in contents
@@ -83,18 +101,19 @@ def extensions(contents: Iterable[TocRow]) -> list[TocRow]:
 
 
 def notes_on_extensions(own: Container[TocRow], contents: Iterable[TocRow]) -> list[str]:
+    """Return a note that counts the third-party extension modules, if there are any."""
     others = {row for row in extensions(contents) if row not in own}
     modules = count(len(others), "third-party native module")
     return [Remark(f"{modules} will ship unmarked")] if others else []
 
 
 def shipped_as_source(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> frozenset[str]:
-    """Return those of the vendor's modules whose source is among the data files."""
+    """Return the names of the vendor's modules whose source is among the data files."""
     return frozenset(name for name in own.values() if name.endswith(".py") and name in data)
 
 
 def notes_on_data(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> list[str]:
-    """Name the vendor's Python files that ship as data, and say which of them get no mark."""
+    """Return notes on the vendor's Python files that ship as data, and so lose graphs or mark."""
     notes: list[str] = []
     if sources := sorted(shipped_as_source(own, data)):
         notes.append(Remark(f"the spec ships source, which can hold no graphs: {listed(sources)}"))
@@ -110,13 +129,19 @@ def notes_on_data(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> list[s
 
 
 def origins(contents: Iterable[TocRow]) -> dict[str, str]:
-    """Return the file that each row came from, by the row's name. pywm's search opens the rest."""
+    """Return the path of the file that each row came from, by the row's name.
+
+    Archives are left out. A search opens them, so that `origin_of` can look up their members.
+    """
     archives = ("PYZ", "PKG", "EXECUTABLE")
     return {name: path for name, path, kind in contents if path and kind not in archives}
 
 
 def origin_of(program: str, origins: Mapping[str, str], place: str) -> str:
-    """Return the file from which a place in a program came, such as "!PYZ.pyz!app.cli"."""
+    """Return the input file behind a place in a program, such as "!PYZ.pyz!app.cli".
+
+    If `origins` has no part of the place, return the place after the name of the `program`.
+    """
     steps = place.split("!")
     for depth, step in enumerate(steps):
         name = step.removeprefix(os.sep).removeprefix(f"_internal{os.sep}")
@@ -126,10 +151,12 @@ def origin_of(program: str, origins: Mapping[str, str], place: str) -> str:
 
 
 def is_in_packages(name: str, packages: Container[str]) -> bool:
+    """Tell whether a file name such as "app/cli.py" is in one of the top-level `packages`."""
     return name.partition("/")[0].partition(".")[0] in packages
 
 
 def marked_modules(own: Mapping[TocRow, str], folder: Path) -> list[MarkedModule]:
+    """Return the vendor's modules that have a file in `folder`."""
     return [
         MarkedModule(module, kind, Path(name), Path(path), marked)
         for (module, path, kind), name in own.items()
@@ -138,7 +165,7 @@ def marked_modules(own: Mapping[TocRow, str], folder: Path) -> list[MarkedModule
 
 
 def with_marked(rows: Iterable[TocRow], own: Mapping[TocRow, str], folder: Path) -> list[TocRow]:
-    """Point `rows` at the modules in `folder`."""
+    """Return `rows`, with the path of each of the vendor's modules pointing into `folder`."""
     result = []
     for module, path, kind in rows:
         name = own.get((module, path, kind))
@@ -150,7 +177,10 @@ def with_marked(rows: Iterable[TocRow], own: Mapping[TocRow, str], folder: Path)
 def with_marked_data(
     datas: Iterable[TocRow], own: Mapping[TocRow, str], folder: Path
 ) -> list[TocRow]:
-    """Return the data files, with the modules in `folder` that are source or were among them."""
+    """Return the rows of the data files, with marked modules from `folder` swapped in or added.
+
+    A marked module becomes a data file if it is source, or if its .pyc file was a data file before.
+    """
     rows = {Path(name): (name, path, kind) for name, path, kind in datas}
     for (_, _, kind), name in own.items():
         marked = _marked_file(folder, name)
@@ -163,23 +193,28 @@ def with_marked_data(
 
 
 def optimize_level(analysis: Any) -> int:
-    """PyInstaller has had this setting since 6.6, where -1 stands for the default."""
+    """Return the level of optimisation that an Analysis asks for: 0, 1 or 2.
+
+    PyInstaller has had this setting since 6.6. Its value -1 stands for the default.
+    """
     return max(0, int(getattr(analysis, "optimize", 0)))
 
 
 def data_files(contents: Iterable[TocRow]) -> dict[str, Path]:
-    """Return the files that ship as they are, by their names in the program."""
+    """Return the path of each data file, by its name in the program."""
     files = ((name, Path(path)) for name, path, kind in contents if kind == "DATA")
     return {Path(name).as_posix(): path for name, path in files if path.is_file()}
 
 
 def _marked_file(folder: Path, name: str) -> Path | None:
+    """Return the file of the module `name` in `folder`, compiled or not, if there is one."""
     source = folder / name
     compiled = source.with_suffix(".pyc") if source.suffix == ".py" else source
     return next((path for path in (compiled, source) if path.exists()), None)
 
 
 def _is_installed(path: Path) -> bool:
+    """Tell whether a file belongs to the standard library or to an installed package."""
     file = path.resolve()
     homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     return "site-packages" in file.parts or any(
@@ -188,4 +223,5 @@ def _is_installed(path: Path) -> bool:
 
 
 def _file_name(module: str, path: Path) -> str:
+    """Turn "app.cli" into "app/cli.py", and the package "app" into "app/__init__.py"."""
     return module.replace(".", "/") + ("/__init__" if path.stem == "__init__" else "") + path.suffix

@@ -1,7 +1,8 @@
-"""The archives inside PyInstaller programs, read without PyInstaller.
+"""Reading the archives inside PyInstaller programs, without PyInstaller.
 
-An executable holds a package: its entries, a table of contents, and a cookie that says where
-they are. One entry is usually a PYZ, which holds the pure modules.
+An executable holds an archive that PyInstaller calls a *package*. A package consists of its
+entries, a table of contents, and a last record called the *cookie*, which says where the other two
+are. One entry is usually a *PYZ*, an inner archive that holds the pure modules.
 """
 
 import os
@@ -18,27 +19,42 @@ PYZ_MAGIC = b"PYZ\0"
 COOKIE_MAGIC = b"MEI\x0c\x0b\x0a\x0b\x0e"
 
 _COOKIE = struct.Struct("!8sIIII64s")
+"""The layout of a cookie.
+
+The fields are the magic bytes, the package's length, the offset and the size of the table of
+contents, the Python version (311 for 3.11), and the name of Python's library.
+"""
 _ENTRY = struct.Struct("!IIII?c")
+"""The layout of a record in a package's table of contents, up to the entry's name.
+
+The fields are the record's size, the entry's offset, its stored size, its full size, whether it is
+compressed, and its type. The types "s", "m" and "M" are code: a script, a module and a package.
+"""
 
 
 class File(Protocol):
+    """A binary file that can be read at any offset."""
+
     def read(self, size: int, /) -> bytes: ...
     def seek(self, offset: int, whence: int = 0, /) -> int: ...
 
 
 class Member(NamedTuple):
+    """One entry of a package or a PYZ, and where its stored bytes lie in that archive."""
+
     name: str
     offset: int
     size: int
     compressed: bool
     header: bytes
-    """What makes the content a .pyc file, if it is bare marshalled code."""
+    """The .pyc header to put before the content, if that is bare marshalled code. Else empty."""
 
 
 def package_span(file: File, cookie_at: int) -> range | None:
-    """Return where the package lies that ends in this cookie, if it is one.
+    """Return the byte range of the package that ends in the cookie at `cookie_at`.
 
-    Bootloaders hold the magic bytes too, as the thing that they search for.
+    Return None if the bytes there are not a real cookie. PyInstaller's bootloader holds the magic
+    bytes too, because it searches for them.
     """
     file.seek(cookie_at)
     _, length, toc_offset, toc_size, _, _ = _read_cookie(file)
@@ -72,6 +88,10 @@ def package_entries(file: File) -> Iterator[Member]:
 
 
 def pyz_entries(file: File) -> Iterator[Member]:
+    """Yield the modules of a PYZ that fills `file`.
+
+    The table of contents is a marshalled list or dict. It maps a name to a kind, offset and size.
+    """
     head = file.read(12)
     header = versions.pyc_header(versions.of_magic(head[4:]).name)
     file.seek(int.from_bytes(head[8:]))

@@ -1,7 +1,8 @@
-"""Where the marked modules lie in what a spec file built.
+"""Working out where the marked modules lie in the output of a spec file.
 
 Usually they lie where PyInstaller put them. But a spec is a program, and may go on to rename, copy
-or zip its output. A macOS bundle is such a copy too. The modules are then known by their bytes.
+or zip its output. Making a macOS bundle copies the output too. Such output is *rearranged*, and the
+modules in it are recognised by the SHA-256 of their bytes.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,19 +13,23 @@ from pywm.containers.unpacking import Binary, Bytecode, Source, unpack
 
 
 class PlaceFinder:
-    """This follows the marked modules of a spec's first copy to their places in the output."""
+    """Follows the marked modules of a spec's first copy to their places in the output.
+
+    Call `note` for each program that PyInstaller finishes, and `finish` when the spec has ended.
+    The places are the same in every copy, so calls for later copies do nothing.
+    """
 
     def __init__(self, unmarked: Path, *, is_rearranged: bool) -> None:
-        """`unmarked` is what the spec builds without a mark."""
+        """Start with no places. `unmarked` is the output that the spec built without a mark."""
         self.places: dict[str, str] = {}
-        """The name of the module at each place. A place is a location after the copy's path."""
+        """The name of the module at each place. A place is a location minus the copy's path."""
         self._unmarked, self._is_rearranged = unmarked.resolve(), is_rearranged
         self._by_location: dict[str, str] = {}
         self._by_digest: dict[str, str] = {}
         self._is_done = False
 
     def note(self, modules: Mapping[str, str]) -> None:
-        """Take the names of the modules in a program that is just finished, by their locations."""
+        """Remember the modules of a program that was just finished, given as names by location."""
         if self._is_done:
             return
         self._by_location |= modules
@@ -35,14 +40,15 @@ class PlaceFinder:
                     self._by_digest[digest] = modules[location]
 
     def finish(self, built: Path) -> None:
-        """Settle the places, once the spec has run to its end."""
+        """Fill in `places` from `built`, the output of a spec that has run to its end."""
         if self._is_done:
             return
         self._is_done, built = True, built.resolve()
         for location, name in self._by_location.items():
             self.places[location.removeprefix(str(built))] = name
         if self._is_rearranged:
-            # What the unmarked build holds too is not pywm's work, however much it looks like it.
+            # A file that is the same in the unmarked build was not put there by pywm, even if its
+            # bytes equal those of a marked module.
             for place, digest in _contents(built) - _contents(self._unmarked):
                 if digest in self._by_digest:
                     self.places[place] = self._by_digest[digest]
@@ -55,6 +61,7 @@ def files_below(path: Path) -> set[Path]:
 
 
 def _contents(built: Path) -> set[tuple[str, str]]:
+    """Return the place and the digest of everything that a search finds in `built`."""
     found = _digests(files_below(built))
     return {(location.removeprefix(str(built)), digest) for location, digest in found}
 

@@ -1,4 +1,7 @@
-"""Comparing what PyInstaller built with the marked modules that it was given."""
+"""Checking that a program from PyInstaller holds the marked modules that it was given.
+
+Start with `check_programs`. The programs are the vendor's own, so PyInstaller's reader opens them.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator
@@ -14,19 +17,24 @@ from pywm.cpython import pyc
 from pywm.cpython.versions import HEADER_BYTES
 
 _SCRIPT, _PYZ = "s", "z"
-"""Types of entry in an executable's archive."""
+"""The type codes of an entry script and of a PYZ in an executable's archive."""
 
 FindPieces = Callable[[bytes], Iterable[object]]
-"""Reads the mark in a native module, whose other bytes change if PyInstaller strips or signs it."""
+"""A function that returns the pieces in the bytes of a native module.
+
+Native modules are compared by their pieces, since PyInstaller may strip or sign them.
+"""
 
 
 class Entry(NamedTuple):
+    """A name under which a program holds a module: as an entry script, in a PYZ, or as a file."""
+
     kind: Literal["script", "module", "file"]
     name: str
 
 
 class _Held(NamedTuple):
-    """An entry of a finished program."""
+    """An entry that a finished program holds, with its content."""
 
     entry: Entry
     location: str
@@ -37,10 +45,13 @@ class _Held(NamedTuple):
 def check_programs(
     target: Any, marked: Iterable[MarkedModule], find_pieces: FindPieces
 ) -> dict[str, MarkedModule]:
-    """Refuse a finished EXE, COLLECT or BUNDLE, unless each program in it is marked throughout.
+    """Refuse a finished EXE, COLLECT or BUNDLE unless each program in it is fully marked.
 
-    Return the marked modules by their locations in it. A module may be missing, since specs filter
-    their lists. It may have several marked versions, one for each Analysis.
+    A program must hold at least one marked module, and no unmarked version of any module in
+    `marked`. A module may be absent, since specs filter their lists. A module may also have several
+    marked versions, one for each Analysis, and any of them will do.
+
+    Return the marked modules that were found, by their locations in `target`.
     """
     versions = defaultdict(list)
     for module in marked:
@@ -79,16 +90,20 @@ def check_programs(
 
 
 def is_finished(target: Any) -> bool:
-    """Tell whether a step of a spec has built something that can ship."""
+    """Tell whether a step of a spec has built something that can ship.
+
+    The EXE of a one-folder program cannot ship until a COLLECT has added its libraries.
+    """
     return is_step(target, "COLLECT") or (is_step(target, "EXE") and not target.exclude_binaries)
 
 
 def is_step(target: Any, step: str) -> bool:
+    """Tell whether `target` is an instance of the PyInstaller class named `step`, such as "EXE"."""
     return isinstance(target, getattr(import_module("PyInstaller.building.api"), step))
 
 
 def programs_in(target: Any) -> list[Path]:
-    """Return the file that holds the archive of each executable."""
+    """Return, for each executable in `target`, the file that holds its archive."""
     path = Path(target.name)
     if not path.is_dir():
         return [path if target.append_pkg else path.with_name(Path(target.pkgname).name)]
@@ -100,6 +115,7 @@ def programs_in(target: Any) -> list[Path]:
 
 
 def _entries_of(module: MarkedModule) -> list[Entry]:
+    """Return every entry under which a program could hold `module`."""
     if module.kind == "EXTENSION":
         return [Entry("file", module.file.as_posix())]
     if module.kind.startswith("PYSOURCE"):
@@ -109,6 +125,7 @@ def _entries_of(module: MarkedModule) -> list[Entry]:
 
 
 def _contents(program: Path, wanted: Container[Entry]) -> Iterator[_Held]:
+    """Yield the `wanted` entries that are in an executable's archive, or in a PYZ inside it."""
     archive = import_module("PyInstaller.archive.readers").CArchiveReader(str(program))
     for name, (*_, kind) in archive.toc.items():
         location = f"{program.resolve()}!{name}"
@@ -125,6 +142,7 @@ def _contents(program: Path, wanted: Container[Entry]) -> Iterator[_Held]:
 
 
 def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[_Held]:
+    """Yield the `wanted` entries that a one-folder program holds as files on disk."""
     path = Path(target.name)
     if not path.is_dir():
         return
@@ -136,6 +154,10 @@ def _files_beside(target: Any, wanted: Iterable[Entry]) -> Iterator[_Held]:
 
 
 def _is_made_from(content: CodeType | bytes, file: Path, find_pieces: FindPieces) -> bool:
+    """Tell whether `content`, which was read from a program, came from `file`.
+
+    PyInstaller compiles source itself, so code may match at any level of optimisation.
+    """
     data = file.read_bytes()
     if isinstance(content, bytes):
         if file.suffix in (".py", ".pyc"):
@@ -148,5 +170,9 @@ def _is_made_from(content: CodeType | bytes, file: Path, find_pieces: FindPieces
 
 
 def _instructions(module: CodeType) -> list[object]:
-    """PyInstaller rewrites file names, and code with a NaN among its constants equals no other."""
+    """Return the parts of a module's code by which two modules are compared.
+
+    Comparing code objects is not reliable here. PyInstaller rewrites their file names, and code
+    with a NaN among its constants equals no other code.
+    """
     return [(code.co_code, code.co_names, code.co_linetable) for _, code in pyc.walk(module)]

@@ -1,8 +1,11 @@
-"""A PyInstaller spec file as a release. This is the one kind of input that pywm runs.
+"""A PyInstaller spec file as a release. This is the only kind of input that pywm runs.
 
-It runs once as it is, which analyses the program and shows what it ships. It runs again for each
-copy, with that analysis. The marked modules go in only where the spec hands its lists to PYZ or
-EXE, so whatever it does to those lists has the same result every time.
+The spec first runs unchanged. That run analyses the program and shows which files ship. The spec
+then runs again for each copy, and gets the recorded `Analysis` in place of a new one.
+
+The marked modules are swapped in late, when the spec hands its lists to PYZ, EXE or COLLECT. Until
+then the lists of modules have the original paths, so a spec that filters them gets the same result
+in every run.
 """
 
 import copy as copying
@@ -24,15 +27,25 @@ from pywm.containers.pyinstaller.read_back import FindPieces, check_programs, is
 from pywm.containers.releases.release import Members, Release
 
 CLAIMS = "pywm_packages"
-"""The attribute of an Analysis by which a spec that calls `mark` learns that `stamp` runs it."""
+"""The name of an attribute that `Spec` sets on each Analysis.
+
+The attribute tells `pywm.pyinstaller.mark` that `stamp` is running the spec. Its value is a set, to
+which `mark` adds the `packages` that the spec claims as the vendor's own.
+"""
 
 
 class Spec(Release):
+    """A release whose copies are built by running a spec file.
+
+    Its members are the vendor's own modules and the program's data files.
+    """
+
     keeps_bytes = False
 
     def __init__(
         self, path: Path, is_claimed: Callable[[str], bool], find_pieces: FindPieces
     ) -> None:
+        """Run the spec once. `is_claimed` picks the installed files that are the vendor's own."""
         super().__init__(path)
         if not path.is_file():
             raise InputError(f"{path}: no such file or folder; check the path")
@@ -41,6 +54,7 @@ class Spec(Release):
         self._in_use = threading.Lock()  # PyInstaller keeps its state in globals.
         self._analyses: list[Any] = []
         self._compressed: dict[tuple[object, ...], tuple[Path, tuple[Any, ...]]] = {}
+        """The files that `_compress_once` has compressed: each result, and its archive entry."""
         try:
             self._index(is_claimed)
         except BaseException:
@@ -48,7 +62,7 @@ class Spec(Release):
             raise
 
     def _index(self, is_claimed: Callable[[str], bool]) -> None:
-        """Build the program unmarked, and keep each Analysis and the rows of all that ships."""
+        """Build the program unmarked, and record each Analysis and the rows of all that ships."""
 
         def analyse(real: Any, *arguments: Any, **keywords: Any) -> Any:
             result = real(*arguments, **keywords)
@@ -101,7 +115,7 @@ class Spec(Release):
         return sorted({name for (_, _, kind), name in self._own.items() if kind != "EXTENSION"})
 
     def places(self) -> Mapping[str, str]:
-        """Return the places of the vendor's own modules, which writing a copy has shown."""
+        """Return the vendor's own modules by their places. It is empty until a copy is written."""
         return self._finder.places
 
     def origin(self, place: str) -> str:
@@ -145,7 +159,11 @@ class Spec(Release):
             shutil.move(built, copy)
 
     def _run(self, work: Path, analyse: Callable[..., Any], assemble: Callable[..., None]) -> Path:
-        """Run the spec, with the two wrapped around its steps, and return what it built."""
+        """Run the spec in the folder `work`, and return the file or folder that it built.
+
+        `analyse` is called in place of `Analysis`, and `assemble` in place of the `__init__` of
+        PYZ, EXE and COLLECT. Each gets the real function as its first argument.
+        """
         try:
             main = import_module("PyInstaller.__main__")
             building = import_module("PyInstaller.building.build_main")
@@ -181,9 +199,11 @@ class Spec(Release):
     def _compress_once(
         self, real: Any, writer: Any, out: Any, path: str, *rest: Any, **more: Any
     ) -> Any:
-        """Compressing the same libraries again would be most of a one-file build.
+        """Write a file to an executable's archive, reusing its compressed form from earlier runs.
 
-        Stamping wordstats.spec for three recipients takes 17 s of CPU time with this, 37 s without.
+        This replaces PyInstaller's `CArchiveWriter._write_file`, which is `real`. Compressing the
+        same libraries again would be most of a one-file build. Stamping wordstats.spec for three
+        recipients takes 17 s of CPU time with this cache, and 37 s without.
         """
         if not more.get("compress"):
             return real(writer, out, path, *rest, **more)
@@ -197,17 +217,17 @@ class Spec(Release):
         offset = out.tell()
         with stored.open("rb") as file:
             shutil.copyfileobj(file, out)
-        return offset, *entry[1:]  # Only where the entry starts is new.
+        return offset, *entry[1:]  # Only the entry's offset differs between archives.
 
 
 def _rows_of(targets: Sequence[Any]) -> list[analysis.TocRow]:
-    """Return all that ships, less the loader that PyInstaller compiles and adds to each PYZ."""
+    """Return the rows of all that ships, except the loader that PyInstaller adds to each PYZ."""
     loader = {row for target in targets if is_step(target, "PYZ") for row in target.dependencies}
     return [row for target in targets for row in target.toc if row not in loader]
 
 
 def _programs(targets: Sequence[Any]) -> list[list[analysis.TocRow]]:
-    """Return the rows of each executable, with those of its PYZ."""
+    """Return a list of rows for each executable, including the rows of its PYZ."""
     archives = {target.name: target.toc for target in targets if is_step(target, "PYZ")}
     return [
         [*target.toc, *(row for _, path, _ in target.toc for row in archives.get(path, ()))]
@@ -217,14 +237,17 @@ def _programs(targets: Sequence[Any]) -> list[list[analysis.TocRow]]:
 
 
 def _wrap(undo: ExitStack, owner: object, name: str, wrapper: Callable[..., Any]) -> None:
-    """Until `undo` closes, send calls of a function to `wrapper`, which gets the real one first."""
+    """Replace the function `owner.name` with `wrapper` until `undo` closes.
+
+    `wrapper` gets the real function as its first argument. A function that is missing is skipped.
+    """
     if real := getattr(owner, name, None):
         undo.callback(setattr, owner, name, real)
         setattr(owner, name, lambda *arguments, **keywords: wrapper(real, *arguments, **keywords))
 
 
 def _duplicate(original: Any) -> Any:
-    """Return an Analysis with lists of its own, since spec files edit those."""
+    """Return a copy of an Analysis with lists of its own, since spec files edit the lists."""
     result = copying.copy(original)
     for name, value in vars(original).items():
         if isinstance(value, list):

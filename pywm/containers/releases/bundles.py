@@ -1,7 +1,11 @@
-"""Releases that bundle their dependencies: which part is the application, and what has to stay.
+"""Support for releases that bundle their dependencies: pex, shiv and `pip install --target`.
 
-pex and shiv unpack themselves into a cache, under keys that they took from the unmarked program. A
-copy that kept those keys would run whichever copy had run first on that machine.
+There are two jobs. `read_bundle` tells the vendor's modules from the dependencies and from the
+bundler's own code. `with_metadata` and `renew_boot_script` give each copy its own cache keys.
+
+A pex or shiv program unpacks itself into a cache, under *cache keys* that are hashes of the
+unmarked program. If all copies kept those keys, each would run the code of whichever copy had run
+first on that machine.
 """
 
 import csv
@@ -20,24 +24,33 @@ from pywm.containers.releases.release import Members, Release, record_row
 
 _PEX_INFO, _SHIV_INFO = "PEX-INFO", "environment.json"
 _PEX_LAUNCHERS = ("__main__.py", "__pex__/__init__.py", "pex")
+"""The scripts that start a pex. They hold its cache keys."""
 _INSTALLED = re.compile(r"\.deps/[^/]+/|site-packages/")
+"""The folder that holds an installed distribution: .deps/NAME/ in a pex, site-packages/ in shiv."""
 _PEX_OWN = re.compile(r"__main__\.py$|__pex__/|\.bootstrap/|\.deps/[^/]+/\.prefix/")
+"""The paths of pex's own code, and of the scripts that it installed."""
 _SHIV_OWN = re.compile(r"(?!site-packages/)|site-packages/bin/")
+"""The paths of shiv's own code, which is all outside site-packages/, and of installed scripts."""
 _IF_ONE_IS_YOURS = "if one is yours, name it and all your other modules with --include"
 
 
 class Bundle(NamedTuple):
+    """The files of a release that are not the vendor's. An ordinary release has none."""
+
     untouched: frozenset[str] = frozenset()
-    """The bundler's own modules, and scripts that it runs by path."""
+    """The bundler's own modules, and scripts that it runs by path. They must ship unchanged."""
     dependencies: frozenset[str] = frozenset()
-    """The files of other distributions than the one with the entry point."""
+    """The files of the distributions that seem to be dependencies. By default they get no mark."""
     notes: Sequence[str] = ()
     doubt: str | None = None
-    """What to say if the user has not named their own modules."""
+    """A warning that the dependencies were guessed. It is shown unless --include was given."""
 
 
 def read_bundle(release: Release) -> Bundle:
-    """Sort the modules of a release. Only a bundle or an installation has others' code."""
+    """Work out which files of a release belong to its bundler or to its dependencies.
+
+    In a pex or shiv program, every distribution but the one with the entry point is a dependency.
+    """
     info_name = _info_name(release)
     if not info_name:
         return Bundle() if release.path.suffix == ".whl" else _read_installation(release)
@@ -60,7 +73,8 @@ def read_bundle(release: Release) -> Bundle:
     distributions = _distributions(release)
     others = {name: files for name, files in distributions.items() if entry.isdisjoint(files)}
     doubt = None
-    if others and others == distributions:  # As after `pex --exe`. Any of them may be the vendor's.
+    # After `pex --exe`, no distribution has the entry point, so any of them may be the vendor's.
+    if others and others == distributions:
         doubt = (
             "the entry point is in no distribution, so these get no mark: "
             f"{listed(sorted(others))}; {_IF_ONE_IS_YOURS}"
@@ -69,13 +83,17 @@ def read_bundle(release: Release) -> Bundle:
 
 
 def _read_installation(release: Release) -> Bundle:
-    """Sort a folder that `pip install --target` filled, as for AWS Lambda."""
+    """Find the dependencies in a folder that `pip install --target` filled, as for AWS Lambda.
+
+    A distribution that came from a package index is taken for a dependency. If that would leave no
+    module to mark, none is.
+    """
     installed, local = {}, set()
     for record in release.sizes:
         if found := re.fullmatch(r"(.*/)?([^/]+)\.dist-info/RECORD", record):
             home, name = found[1] or "", found[2]
             installed[name] = {home + row[0] for row in _rows(release.read_module(record))}
-            # pip notes where a distribution came from, unless that was an index.
+            # pip writes direct_url.json for a distribution that did not come from an index.
             if record.removesuffix("RECORD") + "direct_url.json" in release.sizes:
                 local.add(name)
     others = sorted(installed.keys() - local)
@@ -90,13 +108,20 @@ def _read_installation(release: Release) -> Bundle:
 
 
 def import_path(name: str) -> str:
-    """Return a member's path below the folder of a bundle that goes on `sys.path`."""
+    """Return a member's path relative to the folder that its bundle puts on `sys.path`.
+
+    For example, "site-packages/app/cli.py" gives "app/cli.py". Other names are returned unchanged.
+    """
     installed = _INSTALLED.match(name)
     return name[installed.end() :] if installed else name
 
 
 def with_metadata(release: Release, members: Members) -> Members:
-    """Add to a bundle's marked `members` the hashes that fit them, and cache keys of their own."""
+    """Return a copy's marked `members`, together with the bundle's updated metadata files.
+
+    The metadata gets the hashes of the marked files, and new cache keys that are derived from those
+    files. If the release is neither pex nor shiv, `members` is returned unchanged.
+    """
     info_name = _info_name(release)
     if info_name is None:
         return members
@@ -113,7 +138,11 @@ def with_metadata(release: Release, members: Members) -> Members:
 
 
 def renew_boot_script(release: Release, copy: Path, members: Members) -> None:
-    """With `pex --sh-boot`, the script in front of the zip file has the cache keys too."""
+    """Put the new cache keys into the shell script at the start of a finished pex file.
+
+    `pex --sh-boot` writes such a script in front of the zip data. A new key is as long as the old
+    key, so the script is overwritten in place.
+    """
     if _info_name(release) != _PEX_INFO or not copy.is_file():
         return
     old_keys = _pex_keys(_read_info(release, _PEX_INFO))
@@ -125,9 +154,10 @@ def renew_boot_script(release: Release, copy: Path, members: Members) -> None:
 
 
 def _shiv_metadata(release: Release, modules: Mapping[str, bytes], seed: str) -> dict[str, bytes]:
+    """Return a copy's environment.json, with a new build id. shiv uses the id as its cache key."""
     info = _read_info(release, _SHIV_INFO)
     info["build_id"] = _renewed(str(info.get("build_id")), seed)
-    # With --no-modify it checks all source, and some of that may carry a mark.
+    # With --no-modify, shiv checks the hash of every source file, and some may now be marked.
     for path in info.get("hashes") or ():
         name = f"site-packages/{path}"
         if name in modules and name not in release.compiled:
@@ -136,6 +166,7 @@ def _shiv_metadata(release: Release, modules: Mapping[str, bytes], seed: str) ->
 
 
 def _pex_metadata(release: Release, modules: Mapping[str, bytes], seed: str) -> dict[str, bytes]:
+    """Return the files of a pex that hold cache keys or hashes, as they should be in a copy."""
     keys = _pex_keys(_read_info(release, _PEX_INFO))
     new_keys = {key: _renewed(key, seed)[: len(key)] for key in keys}
     members = {}
@@ -154,26 +185,31 @@ def _replaced(data: bytes, new_keys: Mapping[str, str]) -> bytes:
 
 
 def _pex_record(release: Release, name: str, home: str, modules: Mapping[str, bytes]) -> bytes:
-    """Return a RECORD as it is in the copy. pex fills a virtual environment from its rows."""
+    """Return the RECORD file `name` as it should be in a copy.
+
+    pex fills a virtual environment from the rows of this file. Their paths are relative to `home`.
+    """
     record = io.StringIO()
     for row in _rows(release.read_module(name)):
         path = row[0]
         if path.endswith((".py", ".pyx")) and home + path not in release.sizes:
-            continue  # It was left out of the release.
+            continue  # The file was left out of the release.
         data = modules.get(home + path)
         if data is not None and path.endswith((".py", ".json")):
             if home + path in release.compiled:
-                path += "c/."  # pex passes over a path that ends in .pyc, but not over this.
+                path += "c/."  # pex skips a path that ends in ".pyc", but accepts ".pyc/.".
             row = record_row(path, hashlib.sha256(data).digest(), len(data))
         csv.writer(record, lineterminator="\n").writerow(row)
     return record.getvalue().encode(errors="surrogateescape")
 
 
 def _renewed(key: str, seed: str) -> str:
+    """Return the cache key that replaces `key` in a copy whose marked files hash to `seed`."""
     return hashlib.sha256(f"{seed} {key}".encode()).hexdigest()
 
 
 def _pex_keys(info: dict[str, Any]) -> list[str]:
+    """Return the cache keys in a parsed PEX-INFO: those of the pex, its code and each wheel."""
     wheels = info.get("distributions")
     keys = [info.get("pex_hash"), info.get("code_hash")]
     keys += wheels.values() if isinstance(wheels, dict) else ()
@@ -181,6 +217,7 @@ def _pex_keys(info: dict[str, Any]) -> list[str]:
 
 
 def _info_name(release: Release) -> str | None:
+    """Return the name of the metadata file if the release is pex or shiv, and otherwise None."""
     if _PEX_INFO in release.sizes and "__main__.py" in release.sizes:
         return _PEX_INFO
     if _SHIV_INFO in release.sizes and "_bootstrap/environment.py" in release.sizes:
@@ -209,7 +246,7 @@ def _distributions(release: Release) -> dict[str, set[str]]:
 
 
 def _records(members: Collection[str]) -> Iterator[tuple[str, str]]:
-    """Yield each RECORD, with the prefix of the paths in it."""
+    """Yield the name of each RECORD in a bundle, with the folder that its paths are relative to."""
     for name in members:
         path = import_path(name)
         if path != name and re.fullmatch(r"[^/]+\.dist-info/RECORD", path):

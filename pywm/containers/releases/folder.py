@@ -1,4 +1,4 @@
-"""Releases that lie on disk as plain files: a folder, or a single file."""
+"""Releases that are ordinary files on disk: a folder, or a single file."""
 
 import os
 import stat
@@ -27,6 +27,8 @@ def _checksum(path: str | Path) -> int:
 
 
 class SingleModule(Release):
+    """A release of one .py, .pyw or .pyc file. Each copy is a single file too."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.sizes = {path.name: path.stat().st_size}
@@ -59,7 +61,7 @@ class SingleModule(Release):
 
 
 class NativeFile(SingleModule):
-    """An extension module or an executable."""
+    """A release of one extension module or executable."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -70,13 +72,20 @@ class NativeFile(SingleModule):
 
 
 class Folder(Release):
+    """A release that is a folder, with all the files below it.
+
+    Version control folders and stale bytecode are left out. A link to a file is copied as a file.
+    For links to folders, see `_follow`.
+    """
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.product = self.output_name
         self._prefix = os.path.join(path, "")
         self.folders: list[str] = []
+        """The names of all subfolders, each after its parent."""
         self.links: dict[str, str] = {}
-        """Symbolic links that stay links, with their targets."""
+        """The target of each symbolic link that stays a link in a copy, by the link's name."""
         self._modes: dict[str, int] = {}
         try:
             self._list()
@@ -85,8 +94,9 @@ class Folder(Release):
         self.sizes = without_stale_bytecode(dict(sorted(self.sizes.items())))
 
     def _list(self) -> None:
+        """Walk the folder, and record its files, subfolders and links."""
         root = self.path.resolve()
-        homes = {root: "."}  # Each real tree that is being copied, and where it goes.
+        homes = {root: "."}  # The name in the copy of each real folder that is being copied.
         pending = [""]
         for prefix in pending:  # Grows as folders are found.
             with os.scandir(self.location(prefix)) as listing:
@@ -111,7 +121,12 @@ class Folder(Release):
                     pending.append(f"{name}/")
 
     def _follow(self, name: str, target: Path, homes: dict[Path, str]) -> bool:
-        """Tell whether to copy a linked folder. One that is copied anyway stays a link."""
+        """Tell whether to copy the contents of `target`, the folder to which `name` links.
+
+        If `target` is being copied already, `name` stays a link and is added to `links`. If
+        `target` holds a folder that is being copied, following the link would loop, so it is left
+        out.
+        """
         for real, home in homes.items():
             if target.is_relative_to(real):
                 inside = os.path.join(home, target.relative_to(real))
@@ -144,8 +159,9 @@ class Folder(Release):
             os.symlink(target, f"{copy}/{name}")
 
     def _create(self, copy: Path, name: str) -> IO[bytes]:
+        """Create a member's file in a copy, with the permissions that it has in the input."""
         mode = stat.S_IMODE(self._modes[name]) | stat.S_IWUSR
-        if name in self.compiled:  # As private as its source, but no script.
+        if name in self.compiled:  # A .pyc file is as private as its source, but not executable.
             mode &= 0o666
         path = f"{copy}/{self.shipped_name(name)}"
         return open(path, "xb", opener=lambda path, flags: os.open(path, flags, mode))

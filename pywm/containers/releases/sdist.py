@@ -1,7 +1,7 @@
 """Source distributions (sdists), which `prepare` reads and writes.
 
-No member is ever extracted under its name. Other tools will unpack the copy, though, so an archive
-is refused if unpacking it could touch anything outside its own folder.
+pywm never extracts a member to a path that the archive names. Other tools will unpack the copy,
+though, so an archive is refused if unpacking it could touch anything outside its own folder.
 """
 
 import gzip
@@ -21,20 +21,25 @@ from pywm.base.folders import crc32
 from pywm.containers.releases.release import Members, Release
 
 _ABSOLUTE = re.compile(r"[/\\]|[A-Za-z]:")
+"""The start of an absolute path on any system: a slash, a backslash or a drive letter."""
 _SEPARATOR = re.compile(r"[/\\]")
 _DAMAGE = (tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError)
 _DAMAGE_IN_HEADERS = (ValueError, OverflowError, RecursionError)
-"""tarfile lets these through for a malformed header, or an endless chain of them."""
+"""The other exceptions that tarfile raises for a malformed header, or an endless chain of them."""
 
 
 class Sdist(Release):
-    """A .tar.gz file whose members are named from the project's folder, as in a work tree."""
+    """A release that is a .tar.gz file.
+
+    Members are named as in a work tree: "app-1.0/src/app.py" in the archive is "src/app.py".
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._entries: dict[str, tarfile.TarInfo] = {}
-        """Every entry by its path in the archive. A hard link stands as the file it leads to."""
+        """Every entry by its path in the archive. A hard link maps to the entry of its target."""
         self._room = limits.unpacked_bytes(path.stat().st_size)
+        """The number of bytes to which the archive may still expand."""
         # gzip can only seek back by starting again, so the tar file is kept uncompressed.
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - `close` closes it.
         try:
@@ -51,6 +56,7 @@ class Sdist(Release):
                 self.sizes[name.removeprefix(self._root)] = entry.size
 
     def _load(self) -> None:
+        """Decompress the archive, list its entries, and refuse it if it is damaged or unsafe."""
         try:
             self._decompress()
             self._archive = tarfile.TarFile(fileobj=self._file)
@@ -58,7 +64,7 @@ class Sdist(Release):
             for entry in self._archive:
                 self._add(entry)
                 end = self._archive.offset
-            # tarfile takes a damaged header for the end, where only zeros may follow.
+            # tarfile mistakes a damaged header for the end. After the true end come only zeros.
             self._file.seek(end)
             if self._file.read(limits.MIB).strip(b"\0"):
                 raise tarfile.ReadError("a bad header")
@@ -71,7 +77,7 @@ class Sdist(Release):
                 f"{self.path}: cannot unpack it ({error.strerror}); make it readable, and check "
                 "the free space for temporary files"
             ) from None
-        # In this order, whatever lies below a path comes straight after it.
+        # Refuse an entry below a link or a file. Sorting puts a path just before those below it.
         for above, name in pairwise(sorted(self._entries, key=lambda name: name.split("/"))):
             if name.startswith(f"{above}/") and not self._is_folder(above):
                 raise self._unsafe(name, f"lies in {above}, which is a link or a file")
@@ -85,6 +91,7 @@ class Sdist(Release):
         self._file.seek(0)
 
     def _add(self, entry: tarfile.TarInfo) -> None:
+        """Record one entry, or refuse the archive if the entry is unsafe or too large."""
         name = str(PurePosixPath(entry.name))
         if _ABSOLUTE.match(name) or ".." in _SEPARATOR.split(name):
             raise self._unsafe(entry.name, "the name leads outside the archive")
@@ -100,7 +107,7 @@ class Sdist(Release):
             entry = target
         elif not (entry.isreg() or entry.isdir()):
             raise self._unsafe(name, "neither a file, a folder nor a link")
-        self._room -= entry.size  # Sparse files and hard links are larger than they are stored.
+        self._room -= entry.size  # A sparse file or hard link unpacks to more than is stored.
         if self._room < 0:
             raise self._too_large()
         if name == "." and entry.isdir():
@@ -110,6 +117,7 @@ class Sdist(Release):
             raise self._unsafe(name, "in the archive twice, with different contents")
 
     def _content(self, entry: tarfile.TarInfo) -> tuple[bytes, str, int]:
+        """Return a value that is equal for two entries if they unpack to the same thing."""
         return entry.type, entry.linkname, crc32(self._open(entry)) if entry.isreg() else 0
 
     def _is_folder(self, name: str) -> bool:
@@ -141,7 +149,8 @@ class Sdist(Release):
     def write_copy(self, copy: Path, modules: Members) -> None:
         """Write the sdist with `modules` replaced. The same input always gives the same bytes.
 
-        The modules become the newest files, so that a build makes again what came from them.
+        The replaced modules get the newest timestamps. A build then makes again any file that was
+        generated from them, such as Cython's C output.
         """
         latest = max(int(entry.mtime) for entry in self._entries.values())
         with (
@@ -150,7 +159,7 @@ class Sdist(Release):
             tarfile.TarFile(fileobj=packed, mode="w", format=tarfile.PAX_FORMAT) as archive,
         ):
             for path, entry in self._entries.items():
-                name, header = path.removeprefix(self._root), _plain_header(path, entry)
+                name, header = path.removeprefix(self._root), _minimal_header(path, entry)
                 if not entry.isreg():
                     archive.addfile(header)
                 elif name in modules:
@@ -173,8 +182,9 @@ class Sdist(Release):
 def _stays_inside(link: str, target: str) -> bool:
     """Tell whether a symbolic link stays in the archive's top folder, whatever other links do.
 
-    The target may climb only at its start, through the real folders that hold the link. A later
-    `..` could climb out of wherever another link has led.
+    The target may have `..` only at its start, where it climbs through the real folders that hold
+    the link. A later `..` could climb out of wherever another link has led. For a link at
+    app-1.0/docs/x, "../README" is accepted, but "../../README" and "a/../README" are not.
     """
     steps = [step for step in _SEPARATOR.split(target) if step not in ("", ".")]
     climbs = steps.count("..")
@@ -182,8 +192,8 @@ def _stays_inside(link: str, target: str) -> bool:
     return not _ABSOLUTE.match(target) and climbs <= depth and ".." not in steps[climbs:]
 
 
-def _plain_header(path: str, entry: tarfile.TarInfo) -> tarfile.TarInfo:
-    """Return a header with what a build can use of `entry`: no owner, and no set-user-ID bit."""
+def _minimal_header(path: str, entry: tarfile.TarInfo) -> tarfile.TarInfo:
+    """Return a header for `entry` with only what a build needs: no owner or set-user-ID bit."""
     header = tarfile.TarInfo(path)
     header.mode, header.mtime = entry.mode & 0o777, entry.mtime
     if entry.isreg():

@@ -1,4 +1,9 @@
-"""Wheels as releases: a zip whose name, WHEEL and RECORD have to tell the truth afterwards."""
+"""Wheels as releases.
+
+A wheel is a zip file with metadata that marking makes out of date. Bytecode runs on one Python
+version, so a copy needs a narrower tag in its file name and in its WHEEL file. Its RECORD file
+needs the new hashes.
+"""
 
 import csv
 import io
@@ -19,15 +24,22 @@ from pywm.cpython.interpreters import RUNNING, how_to_get, is_supported
 
 _INTERPRETER = "cp{}{}".format(*sys.version_info)
 _STABLE_ABIS = {"abi3": _INTERPRETER, "abi3t": f"{_INTERPRETER}t"}
-"""Installers accept these on later versions too."""
+"""The ABI tag that replaces each stable one, which installers accept on later versions too."""
 _NOT_IMPORTED = re.compile(r"[^/]+\.dist-info/|[^/]+\.data/(?!purelib/|platlib/)")
+"""The folders of a wheel that hold no importable code: metadata, scripts, headers and data."""
 
 
 def narrow_tag(compressed: str) -> str:
-    """Return the tag of the one CPython that can load the running version's bytecode."""
+    """Return a wheel's tag, narrowed to the running CPython, since only that loads its bytecode.
+
+    `compressed` is the tag as a file name has it. On Python 3.11, "py3-none-any" becomes
+    "cp311-none-any", and "cp39-abi3-win_amd64" becomes "cp311-cp311-win_amd64". Raise `InputError`
+    if the wheel cannot run on this Python.
+    """
     anywhere = ["anywhere"]  # Only the interpreter has to fit: pywm may run on another system.
     pure = list(compatible_tags(interpreter=_INTERPRETER, platforms=anywhere))
-    # This build's own ABI comes first. A free-threaded build has another, but the same bytecode.
+    # Try this interpreter's own ABI first, and then the usual and the free-threaded one. They all
+    # load the same bytecode.
     others = (cpython_tags(abis=[_INTERPRETER + end], platforms=anywhere) for end in ("", "t"))
     wanted = parse_tag(compressed)
     for native in cpython_tags(platforms=anywhere), *others:
@@ -45,12 +57,15 @@ def narrow_tag(compressed: str) -> str:
 
 
 def _retagged(wheel_file: bytes, compressed: str) -> bytes:
+    """Return the content of a WHEEL file, with its `Tag:` lines replaced."""
     lines = [line for line in wheel_file.splitlines() if line and line[:4].lower() != b"tag:"]
     lines += sorted(f"Tag: {tag}".encode() for tag in parse_tag(compressed))
     return b"\n".join([*lines, b""])
 
 
 class Wheel(Zip):
+    """A release that is a wheel. A copy ends with its .dist-info folder, and a new RECORD."""
+
     def _index(self) -> None:
         super()._index()
         try:
@@ -73,7 +88,10 @@ class Wheel(Zip):
         }
 
     def with_compiled(self, names: Set[str]) -> Self:
-        """A wheel that keeps all its source keeps its tags."""
+        """Return a view in which `names` ship as .pyc files, tagged for the running Python.
+
+        If `names` is empty, the wheel keeps its tags.
+        """
         release = super().with_compiled(names)
         if not names:
             return release
@@ -94,10 +112,11 @@ class Wheel(Zip):
         return release
 
     def modules(self) -> list[str]:
-        """Leave scripts and data alone: installers treat them as text."""
+        """Return the importable modules. Installers treat scripts and data files as text."""
         return [name for name in super().modules() if not _NOT_IMPORTED.match(name)]
 
     def trailing_members(self) -> Iterable[str]:
+        """Return the members of the .dist-info folder."""
         return [name for name in self.sizes if name.startswith(self._record.removesuffix("RECORD"))]
 
     def checksums_for(self, members: Members) -> dict[str, int]:
@@ -108,10 +127,11 @@ class Wheel(Zip):
 
     def checksums_in(self, copy: Path) -> dict[str, int]:
         found = super().checksums_in(copy)
-        del found[self._record]  # It is made from the other files as they are written.
+        del found[self._record]  # RECORD is made during writing, so no checksum is expected of it.
         return found
 
     def finish(self, archive: zipfile.ZipFile, digests: Digests) -> None:
+        """Write the .dist-info folder, and last a RECORD that lists every file in the copy."""
         for name, data in self._metadata.items():
             digests |= self.add(archive, name, data, like=name)
         record = io.StringIO()

@@ -20,29 +20,35 @@ from pywm.containers.releases.release import Members, Release, without_stale_byt
 from pywm.containers.zip_members import DAMAGE, open_member
 
 Digests = dict[str, tuple[bytes, int]]
-"""The SHA-256 and size of each member written."""
+"""The SHA-256 and the size of each member that has been written, by its name in the copy."""
 
-_EARLIEST_TIME, _LATEST_TIME = 315532800, 4354819198  # A zip file knows 1980 to 2107.
+_EARLIEST_TIME, _LATEST_TIME = 315532800, 4354819198  # A zip file's dates run from 1980 to 2107.
 _UTF_8 = 0x800
+"""The flag by which a zip header says that its name is in UTF-8."""
 _CONDA_PAYLOAD = re.compile(r"pkg-[^/]+\.tar\.zst")
 _UNSAFE_NAME = re.compile(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.([/\\]|$)")
+"""Matches a name that is absolute, has a drive letter, or has `..` as one of its parts."""
 
 
 class _Header(zipfile.ZipInfo):
-    """A header that writes a name with the bytes and the UTF-8 flag that it came with.
+    """A zip header that writes a name with the same bytes and UTF-8 flag as in the input.
 
-    `zip -r` writes UTF-8 without that flag. zipfile reads such a name as code page 437, and would
-    write the result as UTF-8. It has no public way to do otherwise.
+    `zip -r` writes UTF-8 names without the flag. zipfile reads such a name as code page 437, and
+    would write the garbled result as UTF-8. It has no public way to do otherwise.
     """
 
     def __init__(self, name: str, like: zipfile.ZipInfo) -> None:
-        """`name` is that of `like`, perhaps with another suffix, or else plain ASCII."""
+        """Make a header for `name` with the date and attributes of the input's header `like`.
+
+        `name` must be either the name of `like`, perhaps with another suffix, or pure ASCII.
+        """
         super().__init__(name, _source_date() or like.date_time)
         self.external_attr, self.create_system = like.external_attr, like.create_system
         self.file_size = like.file_size  # Tells zipfile early whether it needs ZIP64.
         if like.compress_type != zipfile.ZIP_STORED:
             self.compress_type = zipfile.ZIP_DEFLATED
-        # Where the two differ, an extra field gave the true name, and only UTF-8 can hold that.
+        # If `filename` differs from `orig_filename`, an extra field gave the true name. Only UTF-8
+        # can hold that name.
         is_legacy = not like.flag_bits & _UTF_8 and like.filename == like.orig_filename
         self._is_utf_8 = not (is_legacy or name.isascii())
 
@@ -53,10 +59,18 @@ class _Header(zipfile.ZipInfo):
 
 
 class Zip(Release):
+    """A release that is a zip file, perhaps with a shebang line or a launcher in front.
+
+    Most members are the same in every copy. They are compressed once, into a temporary zip file
+    called the *base*. Each copy is the base with the changed members appended, so every call of
+    `write_copy` must replace the same members.
+    """
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._open = ExitStack()
         self._base: tuple[IO[bytes], list[zipfile.ZipInfo], Digests] | None = None
+        """The base's file, headers and digests, once the first copy has been written."""
         self._base_in_use = threading.Lock()
         try:
             self._archive = self._open.enter_context(zipfile.ZipFile(path))
@@ -72,6 +86,7 @@ class Zip(Release):
             raise
 
     def _index(self) -> None:
+        """List the members, and refuse an archive that is unsafe, too large or a conda package."""
         self.infos: dict[str, zipfile.ZipInfo] = {}
         for info in self._archive.infolist():
             if _UNSAFE_NAME.search(info.filename) or not info.filename:
@@ -100,6 +115,7 @@ class Zip(Release):
         self._open.close()
 
     def modules(self) -> list[str]:
+        """Return the names of the modules, except those that are stored as symbolic links."""
         names = super().modules()
         return [name for name in names if not stat.S_ISLNK(self.infos[name].external_attr >> 16)]
 
@@ -127,7 +143,9 @@ class Zip(Release):
             shutil.copyfileobj(base, file)
         digests = dict(digests)
         with zipfile.ZipFile(copy, "a") as archive:
-            archive.filelist = list(headers)  # Not those that it has just read. See `_Header`.
+            # Replace the headers that zipfile has just read, which could garble names. See
+            # `_Header`.
+            archive.filelist = list(headers)
             for name, content in members.items():
                 if isinstance(content, bytes):
                     digests |= self.add(archive, self.shipped_name(name), content, like=name)
@@ -139,6 +157,7 @@ class Zip(Release):
     def _compress_all_but(
         self, modules: Iterable[str]
     ) -> tuple[IO[bytes], list[zipfile.ZipInfo], Digests]:
+        """Write the base: any launcher, and all members but `modules` and the trailing ones."""
         later = {*modules, *self.trailing_members()}
         base = self._open.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         with self.path.open("rb") as file:
@@ -149,17 +168,19 @@ class Zip(Release):
             return base, archive.filelist, {name: self._copy(archive, name, {}) for name in names}
 
     def trailing_members(self) -> Iterable[str]:
-        """Return the members that `finish` writes or drops."""
+        """Return the members that are not copied, because `finish` writes or drops them."""
         return ()
 
     def finish(self, archive: zipfile.ZipFile, digests: Digests) -> None:
-        """Write what has to come last."""
+        """Write the members that have to come last. `digests` describes all the earlier ones."""
 
     def add(self, archive: zipfile.ZipFile, name: str, data: bytes, *, like: str) -> Digests:
+        """Write `data` as the member `name`, with the attributes of the input's member `like`."""
         archive.writestr(_Header(name, self.infos[like]), data)
         return {name: (hashlib.sha256(data).digest(), len(data))}
 
     def _copy(self, archive: zipfile.ZipFile, name: str, members: Members) -> tuple[bytes, int]:
+        """Copy a member into `archive` with any patches, and return its SHA-256 and its size."""
         digest = hashlib.sha256()
         header = _Header(name, self.infos[name])
         with archive.open(header, "w") as target:
@@ -172,12 +193,13 @@ class Zip(Release):
         return self.infos[name].CRC
 
     def checksums_in(self, copy: Path) -> dict[str, int]:
-        # zipfile took these from the bytes that it compressed, so nothing has to be inflated.
+        # zipfile computed these CRCs from the bytes that it wrote, so nothing has to be inflated.
         with zipfile.ZipFile(copy) as archive:
             return {info.filename: info.CRC for info in archive.infolist()}
 
 
 def _source_date() -> tuple[int, int, int, int, int, int] | None:
+    """Return the date that SOURCE_DATE_EPOCH sets for a reproducible build, if it is set."""
     epoch = os.environ.get("SOURCE_DATE_EPOCH")
     if not epoch:
         return None

@@ -1,8 +1,15 @@
-"""Finding Python in whatever wrapping it came, by content and without writing to disk.
+"""Finding the Python in a leak, whatever it is wrapped in, without writing to disk.
 
-`formats` is the table of containers. `dispatch` hands each file to one of them, or reads it as a
-module, a script or a document. What could hide code and stays shut is `Unreadable`, and so is
-content that a repository only points to, which `pointers` keeps track of.
+`unpack` yields each module, source file and binary in a file. The types of its results are in
+`found`. Each result has a *location*, in which "!" enters an archive: "leak.zip!app/cli.pyc".
+Containers are recognised by their content, not by their names.
+
+Nothing is skipped silently. A file that could hide code and cannot be opened is yielded as
+`Unreadable`. Content that a repository only points to is reported in the same way (see `pointers`).
+
+Start reading at `dispatch.read_anything`. It hands each file to a *reader*, a function that takes a
+`blob.Blob` and yields what it finds. `formats` has the table of containers and their readers. A
+container's reader hands each member back to `read_anything`, which is how nesting works.
 """
 
 import os
@@ -36,7 +43,7 @@ __all__ = [
 
 
 def unpack(path: str) -> Iterator[Found]:
-    """Yield the modules in a file, and whatever could not be read."""
+    """Yield everything that is found in the file at `path`, and whatever could not be read."""
     try:
         with open(path, "rb") as file:
             yield from unpack_stream(path, file)
@@ -45,7 +52,9 @@ def unpack(path: str) -> Iterator[Found]:
 
 
 def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
-    from pywm.containers.unpacking.dispatch import search_file  # Its tables take time to compile.
+    """Do as `unpack` does for a file that is open already. `location` names it in the results."""
+    # Imported late, since the regular expressions behind it take time to compile.
+    from pywm.containers.unpacking.dispatch import search_file
 
     return search_file(location, file)
 
@@ -53,8 +62,8 @@ def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
 def list_folders(inputs: list[str]) -> Iterator[str | Found]:
     """Yield the files in the folders among `inputs`, and then what their git repositories hold.
 
-    Most files are yielded as paths, to be unpacked one by one. Git's files and pointers are
-    searched together here, since each can depend on any other file.
+    Most files are yielded as paths, for the caller to unpack one by one. Git's files and pointers
+    are searched together here, since each of them can depend on any other file.
     """
     from pywm.containers.unpacking.dispatch import search_together
     from pywm.containers.unpacking.git import is_own_file
@@ -63,7 +72,8 @@ def list_folders(inputs: list[str]) -> Iterator[str | Found]:
     folders = list(filter(os.path.isdir, inputs))
     entries = list(chain.from_iterable(map(list_files, folders)))
     pointers = Pointers(entry for entry in entries if isinstance(entry, str))
-    # Any small file may be a pointer. Unless something was fetched, it can be judged alone.
+    # Any small file may be a pointer. If no content was fetched for any pointer, every pointer
+    # dangles, and small files can be searched one by one like the others.
     was_fetched = has_store(pointers.locations)
     searched = tuple(map(_real_prefix, inputs))
     sizes = {}
@@ -88,7 +98,7 @@ def list_folders(inputs: list[str]) -> Iterator[str | Found]:
 
 
 def _real_prefix(path: str) -> str:
-    """Return how the real path of everything at or below `path` begins."""
+    """Return the real path of `path`, ending in a separator, for use with `startswith`."""
     return os.path.join(os.path.realpath(path), "")
 
 

@@ -1,7 +1,8 @@
-"""Tar files, zip files and PyInstaller's archives.
+"""Readers for tar files, zip files and PyInstaller's archives.
 
-A tar file is read in one pass. The others end in their index, so they are found from the back, and
-can have anything before and after them.
+A tar file is read in one pass. A zip file and a PyInstaller package each end in a *trailer*, a
+record that says where the index is. `find_parts` finds them by their trailers, so they can have
+anything before and after them.
 """
 
 import re
@@ -18,14 +19,16 @@ from pywm.containers.unpacking.found import Found, Unreadable
 _TAR_BLOCK = 512
 
 ZIP_END = b"PK\x05\x06"
+"""The signature of a zip file's trailer, the "end of central directory" record."""
 _ZIP_END_BYTES = 22
 ZIP_TAIL_BYTES = _ZIP_END_BYTES + (1 << 16)
-"""The last record of a zip file, and the longest comment after it."""
+"""How far from the end of a zip file its trailer can start. A comment can follow the trailer."""
 _STEP = 1 << 16
+"""The number of bytes that `find_parts` looks through at a time."""
 
 
 def has_tar_header(head: bytes) -> bool:
-    """Go by the checksum, as a v7 tar has no magic number."""
+    """Tell whether `head` starts with a tar header, by its checksum. A v7 tar has no signature."""
     import tarfile
 
     try:
@@ -48,14 +51,15 @@ def read_tar(blob: Blob) -> Iterator[Found]:
                 yield from blob.member(member.name, content)  # type: ignore[arg-type]
             elif member.issym():
                 blob.link(member.name, member.linkname)
-    if any(tape.last_read):  # tarfile takes a bad header for the end.
+    # tarfile mistakes a bad header for the end. The true end is a block of zeros.
+    if any(tape.last_read):
         if b"ustar" not in tape.last_read:
             blob.unread(tape.last_read)  # It may be the start of something else.
         yield Unreadable(blob.location, str(damaged("a bad tar header")))
 
 
 class _Tape:
-    """Gives tarfile the seeks that it needs, which are all forwards."""
+    """A blob as a file for tarfile, which needs `seek` but only ever seeks forwards."""
 
     def __init__(self, blob: Blob) -> None:
         self._blob = blob
@@ -79,12 +83,18 @@ class _Tape:
 
 
 class Part(NamedTuple):
+    """A zip file or PyInstaller package inside a larger file: its byte range, and its reader."""
+
     span: range
     read: Reader
 
 
 def find_parts(file: FileSlice, search: Search) -> list[Part]:
-    """Return the outermost of these containers in `file`, in order."""
+    """Return the outermost zip files and PyInstaller packages in `file`, in order.
+
+    The file is scanned backwards for trailers. After a match, the scan goes on from the start of
+    that archive, so archives that are stored inside it are left to its reader.
+    """
     parts = []
     stop = file.size
     while stop:
@@ -104,11 +114,13 @@ def find_parts(file: FileSlice, search: Search) -> list[Part]:
 
 
 def _zip_ending(file: FileSlice, at: int, search: Search) -> Part | None:
+    """Return the zip file whose trailer starts at `at`, or None if there is no intact one."""
     record = file.read_at(at, _ZIP_END_BYTES)
     index_size = int.from_bytes(record[12:16], "little")
     # Zip64 puts 0xFFFF_FFFF here, and the true size in a record of its own.
     if not index_size or at < index_size < 0xFFFF_FFFF:
-        return None  # Many programs hold these four bytes, and zipfile is slow to import.
+        # Many programs hold a trailer's signature. Rule them out before the slow import of zipfile.
+        return None
     import zipfile
 
     from pywm.containers.zip_members import DAMAGE, open_member
@@ -117,8 +129,8 @@ def _zip_ending(file: FileSlice, at: int, search: Search) -> Part | None:
     try:
         zip_file = zipfile.ZipFile(file.part(0, at + _ZIP_END_BYTES))
     except (*DAMAGE, OSError):
-        return None  # If it has members, carving reports them.
-    # Modules first: they keep workers busy while the other members are sniffed.
+        return None  # If it is a damaged zip file, `formats.carve` finds a member and reports that.
+    # Put .pyc files first. They keep the workers busy while the other members are examined.
     infos = sorted(zip_file.infolist(), key=lambda info: not info.filename.endswith(".pyc"))
 
     def read(blob: Blob) -> Iterator[Found]:
@@ -130,6 +142,7 @@ def _zip_ending(file: FileSlice, at: int, search: Search) -> Part | None:
 
 
 def _package_ending(file: FileSlice, at: int, _search: Search) -> Part | None:
+    """Return the PyInstaller package whose cookie starts at `at`, or None if there is none."""
     if not (span := archive.package_span(file, at)):
         return None
     package = file.part(span.start, span.stop)
@@ -150,3 +163,4 @@ def _read_entries(
 
 
 _TRAILERS = {ZIP_END: _zip_ending, archive.COOKIE_MAGIC: _package_ending}
+"""The signature of each kind of trailer, and the function that checks a match."""

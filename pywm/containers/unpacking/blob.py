@@ -1,4 +1,12 @@
-"""One file or member as readers see it, and the limits that they all share."""
+"""The streams that readers work on, and the limits that all readers share.
+
+A `Blob` is one file or archive member, which is read from front to back. A `FileSlice` is a range
+of bytes that can be read in any order. A `Search` holds the state for one input file.
+
+A small hostile archive can expand without end, so each search has an *allowance* of bytes, which
+depends on the size of the input. Readers *spend* it on the bytes that they read, and on other work
+that takes time or memory. When the allowance runs out, `Exhausted` ends the search of that input.
+"""
 
 import io
 import os
@@ -14,15 +22,24 @@ from pywm.containers.unpacking.found import Found, Unreadable
 from pywm.containers.unpacking.pointers import Pointers
 
 _OVERLAP = 512
-"""More than any signature is long."""
+"""The number of bytes that neighbouring chunks share. No signature is this long."""
 
 HEAD_BYTES = 40 * 1024
-"""A CD image names its file systems after 32 KiB."""
+"""The size of a file's *head*, the first bytes by which its format is recognised.
+
+It is this large because a CD image names its file systems only after 32 KiB.
+"""
 
 Reader = Callable[["Blob"], Iterator[Found]]
+"""A function that reads one kind of file, and yields what it finds there."""
 
 
 class FileSlice:
+    """A range of bytes in a seekable file, which acts as a read-only file of its own.
+
+    Each slice has its own position, so many slices can share one file.
+    """
+
     def __init__(self, file: File, start: int, size: int) -> None:
         self._file, self._start, self.size = file, start, size
         self._position = 0
@@ -32,6 +49,7 @@ class FileSlice:
         return cls(io.BytesIO(data), 0, len(data))
 
     def part(self, start: int, stop: int) -> "FileSlice":
+        """Return the bytes from `start` to `stop` as a new slice, which stays within this one."""
         return FileSlice(self._file, self._start + start, max(0, min(stop, self.size) - start))
 
     def read_at(self, start: int, size: int) -> bytes:
@@ -41,7 +59,7 @@ class FileSlice:
         return self._file.read(size)
 
     def chunks(self) -> Iterator[tuple[int, bytes]]:
-        """Yield a piece for each MiB, and its offset. They overlap, so no signature is split."""
+        """Yield the offset and bytes of each MiB. Chunks overlap, so no signature is split."""
         for start in range(0, self.size, limits.MIB):
             yield start, self.read_at(start, limits.MIB + _OVERLAP)
 
@@ -65,7 +83,10 @@ class FileSlice:
 
 
 class ClosedFile:
-    """A file that is open only while it is read. A repository has more than can be open at once."""
+    """A file on disk that is open only during each read.
+
+    A git repository can have more files than a process may keep open.
+    """
 
     def __init__(self, path: str) -> None:
         self._path, self._position = path, 0
@@ -81,15 +102,23 @@ class ClosedFile:
 
 
 class Stream(Protocol):
+    """A source of bytes that can only be read forwards."""
+
     def read(self, size: int, /) -> bytes: ...
 
 
 class Exhausted(Exception):
-    """The whole input file has used up its allowance."""
+    """Raised when an input file has used up its allowance of bytes or of members.
+
+    Other errors end only the reading of one member. This one ends the search of the whole input.
+    """
 
 
 class SetAside(NamedTuple):
-    """A file that can be read only together with its neighbours, as git's can."""
+    """A file that is kept for later, because it can be read only together with its neighbours.
+
+    Git's object files are the one case: an object can be stored as changes to one in another file.
+    """
 
     location: str
     file: FileSlice
@@ -105,21 +134,32 @@ class Search:
         read_together: Callable[[list[SetAside], "Search"], Iterator[Found]],
         pointers: Pointers | None = None,
     ) -> None:
+        """Start the search of an input of `size` bytes.
+
+        `read_anything` is called for the input and for each member. `read_together` is called for
+        each group of files that were set aside.
+        """
         self._read_anything, self._read_together = read_anything, read_together
         self._bytes = limits.unpacked_bytes(size)
         self._history_bytes = limits.GIT_EXPANSION * size
         self._members = limits.ARCHIVE_MEMBERS
         self.depth = 0
+        """The number of levels of nesting that are open. The input file itself is level 1."""
         self.free_memory = limits.BUFFERED_BYTES
+        """The number of bytes of members that may still be held in memory."""
         self.set_aside: list[SetAside] = []
         self.pointers = pointers or Pointers()
 
     def allow_for_history(self) -> None:
-        """Raise the allowance, once: revisions of one file pack far better than other data."""
+        """Raise the allowance for a git history, whose revisions compress unusually well.
+
+        Only the first call has an effect.
+        """
         self._bytes += self._history_bytes
         self._history_bytes = 0
 
     def spend(self, size: int) -> None:
+        """Take `size` bytes from the allowance, and raise `Exhausted` if it runs out."""
         self._bytes -= size
         if self._bytes < 0:
             raise Exhausted("unpacks to far more than its size suggests")
@@ -130,8 +170,12 @@ class Search:
             raise Exhausted(f"has more than {limits.ARCHIVE_MEMBERS:,} members")
 
     def member(self, location: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
-        """Search one file or member, whatever it is."""
-        self.spend(len(location))  # It is kept, and an archive can give many members a long one.
+        """Search one file or member of any kind, one level of nesting down.
+
+        `open_stream` is called during the search, so a failure to open counts as damage too.
+        """
+        # Locations stay in memory, and an archive can give many members a long name.
+        self.spend(len(location))
         self.pointers.locations.append(location)
 
         def read() -> Iterator[Found]:
@@ -142,7 +186,7 @@ class Search:
         return self.level(location, read())
 
     def level(self, location: str, reading: Iterator[Found]) -> Iterator[Found]:
-        """Go one level of nesting down. At its end, read what its members have set aside."""
+        """Run `reading` one level of nesting down, and then read what its members set aside."""
         first, free_memory = len(self.set_aside), self.free_memory
         self.depth += 1
         try:
@@ -155,12 +199,13 @@ class Search:
             self.depth -= 1
 
     def read_set_aside(self, first: int = 0) -> Iterator[Found]:
+        """Read the files that were set aside, from index `first` on, and any that they add."""
         while files := self.set_aside[first:]:
             del self.set_aside[first:]
             yield from self._read_together(files, self)
 
     def contained(self, location: str, reading: Iterator[Found]) -> Iterator[Found]:
-        """Let damage end this reading and no other."""
+        """Run `reading`, and turn an error into an `Unreadable`, so that the search goes on."""
         self.count_member()
         try:
             yield from reading
@@ -171,6 +216,7 @@ class Search:
 
 
 def explain(location: str, error: Exception) -> Unreadable:
+    """Return the report for a file whose reader raised `error`. An unknown error means damage."""
     return Unreadable(location, str(error if isinstance(error, InputError) else damaged(error)))
 
 
@@ -179,15 +225,21 @@ def damaged(detail: object) -> InputError:
 
 
 class Blob:
-    """A forward-only stream that can look ahead, and pays for every byte."""
+    """One file or member, as a forward-only stream that can look ahead.
+
+    Each byte that is read from the underlying stream is spent from the search's allowance. The
+    class has nothing to do with git's blobs.
+    """
 
     def __init__(self, location: str, stream: Stream, search: Search) -> None:
         self.location, self.search = location, search
         self.stream = stream
         self._ahead = b""
+        """The bytes that were taken from `stream`, and that the next read returns first."""
         self._position = 0
 
     def member(self, name: str, open_stream: Callable[[], Stream]) -> Iterator[Found]:
+        """Search the member `name` of this archive."""
         return self.search.member(f"{self.location}!{name}", open_stream)
 
     def link(self, name: str, target: str) -> None:
@@ -197,7 +249,7 @@ class Blob:
         self.search.pointers.add_file(location, target.encode(errors="replace"))
 
     def head(self, size: int = HEAD_BYTES) -> bytes:
-        """Return what comes next, and leave it to be read."""
+        """Return the next `size` bytes without consuming them."""
         if len(self._ahead) < size:
             self.unread(self.read(size))
         return self._ahead[:size]
@@ -212,14 +264,19 @@ class Blob:
         return data
 
     def read_some(self) -> bytes:
-        """Read on, but do not touch the stream, which may be damaged, before it is needed."""
+        """Read the next few bytes, from the look-ahead alone if it has any.
+
+        The stream may be damaged further on, so it is not touched until it is needed.
+        """
         return self.read(min(len(self._ahead) or HEAD_BYTES, HEAD_BYTES))
 
     def unread(self, data: bytes) -> None:
+        """Put back bytes that were just read, so that the next read returns them again."""
         self._ahead = data + self._ahead
         self._position -= len(data)
 
     def read_all(self, most: int) -> bytes:
+        """Read to the end, or raise `LimitExceeded` if more than `most` bytes are left."""
         if not self.look_ahead(most):
             self.read(len(self._ahead))
             raise LimitExceeded(
@@ -228,7 +285,7 @@ class Blob:
         return self.read(len(self._ahead))
 
     def look_ahead(self, most: int) -> bool:
-        """Bring the rest into memory, and leave it to be read. Tell whether it fits in `most`."""
+        """Buffer the rest without consuming it, and tell whether it fits in `most` bytes."""
         content = io.BytesIO(self.read(len(self._ahead)))
         content.seek(0, os.SEEK_END)
         while content.tell() <= most and (chunk := self.read(limits.MIB)):
@@ -237,7 +294,10 @@ class Blob:
         return len(self._ahead) <= most
 
     def chunks(self) -> Iterator[tuple[bytes, bytes]]:
-        """Yield the rest a MiB at a time, each after the end of the last, so no string is split."""
+        """Yield the rest a MiB at a time, as pairs of an overlap and a new chunk.
+
+        The overlap is the end of what came before. With it, no short string is split.
+        """
         ahead, overlap = io.BytesIO(self.read(len(self._ahead))), b""
         while chunk := ahead.read(limits.MIB) or self.read(limits.MIB):
             yield overlap, chunk
@@ -251,7 +311,7 @@ class Blob:
             pass
 
     def skip_padding(self) -> bool:
-        """Pass over zeros, and tell whether anything follows."""
+        """Skip zero bytes, and tell whether anything follows them."""
         while chunk := self.read_some():
             if chunk != bytes(len(chunk)):
                 self.unread(chunk.lstrip(b"\0"))
@@ -260,7 +320,11 @@ class Blob:
 
     @contextmanager
     def seekable_rest(self, most: int = sys.maxsize) -> Iterator[FileSlice]:
-        """Take up to `most` bytes, into memory unless they are a plain stretch of a file."""
+        """Consume up to `most` bytes, and provide them as a `FileSlice`.
+
+        If the stream is a slice already, nothing more is read. Otherwise the bytes are read into
+        memory, and `LimitExceeded` is raised if they do not fit.
+        """
         if isinstance(self.stream, FileSlice):
             rest = self.stream.part(self._position, self._position + most)
             if rest.size <= len(self._ahead):  # Most files are small, and have been read.
@@ -272,13 +336,14 @@ class Blob:
         try:
             data = self.read(most) if most <= free else self.read_all(free)
         except LimitExceeded:
-            self.skip_to(sys.maxsize)  # Tells a bomb from a file that is merely large.
+            # Read on: a decompression bomb raises `Exhausted`, and a merely large file does not.
+            self.skip_to(sys.maxsize)
             raise
         with self.holding(data) as file:
             yield file
 
     def set_aside(self) -> None:
-        """Keep the rest until the other members of the same archive have been seen."""
+        """Consume the rest, and keep it until the other members of the archive have been seen."""
         if isinstance(self.stream, FileSlice) and self.search.depth == 1:  # It is on disk.
             file = self.stream.part(self._position, self.stream.size)
             self._ahead, self._position = b"", self.stream.seek(self.stream.size)
@@ -289,10 +354,10 @@ class Blob:
 
     @contextmanager
     def holding(self, data: bytes) -> Iterator[FileSlice]:
-        """Count `data` against the limit on memory while it is searched."""
+        """Provide `data` as a `FileSlice`, and count it against the limit on memory meanwhile."""
         self.search.free_memory -= len(data)
         try:
-            # Closing frees the data, although what was found in it may still refer to the file.
+            # Closing frees the data, even if a result still refers to the slice.
             with io.BytesIO(data) as file:
                 yield FileSlice(file, 0, len(data))
         finally:

@@ -1,7 +1,7 @@
-"""Compressed streams.
+"""Readers for compressed streams: gzip, zlib, bzip2, xz, LZMA and Zstandard.
 
-The standard library's file classes take what follows a stream for damage, or drop it. Here it is
-left in the blob, since a self-extractor can go on with anything.
+The standard library's file classes drop the bytes after a stream, or take them for damage. These
+readers leave those bytes in the blob, since a self-extractor can have anything after a stream.
 """
 
 import os
@@ -19,10 +19,15 @@ from pywm.containers.unpacking.blob import Blob, Stream, damaged
 from pywm.containers.unpacking.found import Found
 
 _PROOF_BYTES = 512
-"""Chance bytes that follow a signature hardly ever decompress to this much."""
+"""The amount of output that shows a stream to be real.
+
+Bytes that follow a chance signature hardly ever decompress to this much.
+"""
 
 
 class _Decompressor(Protocol):
+    """The interface that the decompressors of zlib, bz2, lzma and zstd have in common."""
+
     @property
     def eof(self) -> bool: ...
     @property
@@ -31,16 +36,21 @@ class _Decompressor(Protocol):
 
 
 class Compression(NamedTuple):
+    """A format of compression: a regular expression for its start, and a decompressor factory."""
+
     signature: bytes
     start: Callable[[], _Decompressor]
 
     def read(self, blob: Blob) -> Iterator[Found]:
+        """Search the decompressed content, under the same location as the compressed file."""
         return blob.search.member(blob.location, lambda: self.open(blob))
 
     def open(self, blob: Blob) -> Stream:
+        """Return a stream of the decompressed content."""
         return _Decompressed(blob, self)
 
     def decodes(self, head: bytes) -> bool:
+        """Tell whether `head` decompresses without error, and so is no chance match."""
         try:
             decompressor = self.start()
             return len(decompressor.decompress(head, _PROOF_BYTES)) == _PROOF_BYTES or (
@@ -54,6 +64,8 @@ class Compression(NamedTuple):
 
 
 class _Decompressed:
+    """The decompressed content of a blob. Consecutive frames of one format make one stream."""
+
     def __init__(self, packed: Blob, compression: Compression) -> None:
         self._packed, self._compression = packed, compression
         self._decompressor = compression.start()
@@ -81,16 +93,18 @@ class _Decompressed:
         try:
             return self._decompressor.decompress(packed, most)
         except Exception as error:
-            # Only their messages tell this from damage, in both lzma and zstd.
+            # In both lzma and zstd, only the message tells the limit on memory from damage.
             if "memory" not in str(error).lower():
                 raise
-            self._packed.skip_to(sys.maxsize)  # Or the rest would be named again, as unknown data.
+            # Consume the rest, or it would be reported again as unknown data.
+            self._packed.skip_to(sys.maxsize)
             raise LimitExceeded(
                 f"compressed with a window of more than {limits.BUFFERED_BYTES // limits.MIB} MiB; "
                 "unpack it with xz or `zstd -d --long=31`, and search the result"
             ) from None
 
     def _start_next_frame(self) -> bool:
+        """Start on the next frame if one of the same format follows, and tell whether one does."""
         if not re.match(self._compression.signature, self._packed.head(16), re.DOTALL):
             return False
         self._packed.search.count_member()
@@ -130,10 +144,11 @@ def _zstandard() -> _Decompressor:
 
 
 class _BorrowedZstandard:
-    """A decompressor that runs in the Python that pywm is installed for.
+    """A Zstandard decompressor that runs in the Python for which pywm is installed.
 
-    Under --python, this interpreter has borrowed that one's packages, and cannot load their
-    compiled code. Zstandard is the only format that has no fallback.
+    Under --python, the running interpreter borrows the packages of that Python, and cannot load
+    their compiled code. Zstandard is the only format with no fallback, so its data goes to a worker
+    process.
     """
 
     def __init__(self) -> None:
@@ -148,6 +163,8 @@ class _BorrowedZstandard:
 
 
 class _LentZstandard:
+    """The half of `_BorrowedZstandard` that lives in the worker process."""
+
     def __init__(self, progress: object) -> None:
         self._own: Any = _zstandard()
 
@@ -160,7 +177,8 @@ GZIP = Compression(rb"\x1f\x8b\x08", lambda: zlib.decompressobj(16 + zlib.MAX_WB
 ZLIB = Compression(rb"x[\x01\x5e\x9c\xda]", zlib.decompressobj)
 BZIP2 = Compression(rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)", _bzip2)
 XZ = Compression(rb"\xfd7zXZ\0\0", _lzma)
-# No magic number: the usual settings or an unknown size, and then a range coder's first byte.
+# LZMA has no signature. This matches a header with the usual settings or an unknown size, and then
+# the zero with which the range coder starts.
 LZMA = Compression(rb"(?:\]\0..[\0-\x10].{5}\0\0\0|[\0-\xe0]\0\0..\xff{8})\0", _lzma)
 ZSTANDARD_FRAME = rb"\(\xb5/\xfd"
 # pzstd puts a skippable frame before each real one.

@@ -1,4 +1,9 @@
-"""Handing each file and member to the reader for its content."""
+"""Handing each file and member to the right reader for its content.
+
+`read_anything` makes the first choice. A .pyc file goes to `_read_bytecode`, and a container in the
+table of `formats` goes to its own reader. Everything else goes to `_read_other`: source, documents,
+mail, native code and unknown data.
+"""
 
 import hashlib
 import io
@@ -30,19 +35,25 @@ from pywm.containers.unpacking.pointers import Pointers, is_list
 from pywm.cpython import versions
 
 _PAST_FIRST_CODE = 17
-"""Or else carving would find the module itself."""
+"""The offset at which carving starts in a .pyc file: one byte past its 16-byte header.
+
+Carving from the start would find the module itself again.
+"""
 _SOURCE_NAME = re.compile(r"\.pyw?(?:\.(?:gz|bz2|xz|lzma|zst))?$", re.IGNORECASE)
+"""The end of a source file's name. A compressed file keeps its location when it is unpacked."""
 _PYTHON_SHEBANG = re.compile(rb"#![^\n]{0,200}(?:python|pypy|\buv run)")
 _WIDE_TEXT = re.compile(rb"\xff\xfe|(?:\0\0)?\xfe\xff|\0?(?:[\t-~]\0){8}")
+"""The start of UTF-16 or UTF-32 text: a byte order mark, or ASCII that alternates with zeros."""
 _TYPESET = re.compile(rb"%PDF-|%!PS(?!-AdobeFont)|\{\\rtf|AT&TFORM|\xf7\x02\x01\x83\x92\xc0")
-"""PDF, PostScript, rich text, DjVu and DVI."""
+"""The signatures of PDF, PostScript, rich text, DjVu and DVI."""
 _SCRIPT_SUFFIXES = (".sh", ".run", ".bat", ".cmd", ".ps1", ".vbs", ".command")
 _PYARMOR = re.compile(rb"^__pyarmor__\(__name__|[Z\xda]\x0b__pyarmor__", re.MULTILINE)
+"""The call with which PyArmor starts an encrypted module, in source or as a marshalled name."""
 _PYARMOR_REASON = "encrypted by PyArmor; look for the files that it was built from"
 _MEMORY_DUMP = re.compile(
     rb"\x7fELF.(?:\x01.{10}\x04\0|\x02.{10}\0\x04)"  # An ELF core, in either byte order.
     rb"|[\xce\xcf]\xfa\xed\xfe.{8}\x04\0\0\0"  # A Mach-O core.
-    rb"|MDMP\x93\xa7|PAGEDU(?:MP|64)",  # What Windows writes of a process, and of the system.
+    rb"|MDMP\x93\xa7|PAGEDU(?:MP|64)",  # A Windows dump of a process, or of the system.
     re.DOTALL,
 )
 _MEMORY_DUMP_REASON = (
@@ -52,7 +63,10 @@ _MEMORY_DUMP_REASON = (
 
 
 def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> Iterator[Found]:
-    """`read` is called for the file and all that is in it, in place of `read_anything`."""
+    """Search an open file, and everything that is nested in it.
+
+    If `read` is given, it is called in place of `read_anything` for the file and for each member.
+    """
     size = 0
     if file.seekable():
         size = file.seek(0, os.SEEK_END)
@@ -64,7 +78,10 @@ def search_file(location: str, file: IO[bytes], read: Reader | None = None) -> I
 
 
 def search_together(location: str, sizes: dict[str, int], pointers: Pointers) -> Iterator[Found]:
-    """Search files on disk as if they were one archive. `pointers` knows the files around them."""
+    """Search several files on disk as if they were the members of one archive.
+
+    `sizes` has the size of each file by its path. `pointers` knows the other files in the folders.
+    """
     streams: dict[str, Stream] = {
         path: FileSlice(ClosedFile(path), 0, size) for path, size in sizes.items()
     }
@@ -78,6 +95,7 @@ def _search(
     read: Reader,
     pointers: Pointers | None = None,
 ) -> Iterator[Found]:
+    """Search `streams`, given by location, under one allowance for `size` bytes of input."""
     search = Search(size, read, _read_repositories, pointers)
 
     def read_all() -> Iterator[Found]:
@@ -89,7 +107,8 @@ def _search(
     previous = None
     try:
         for found in read_all():
-            if found != previous or not isinstance(found, Unreadable):  # Each layer sees a cut.
+            # Every level of nesting reports the same truncation, so drop a repeated report.
+            if found != previous or not isinstance(found, Unreadable):
                 yield found
             previous = previous if isinstance(found, Binary) else found
     except Exhausted as error:
@@ -103,7 +122,11 @@ def _read_repositories(files: list[SetAside], search: Search) -> Iterator[Found]
 
 
 def read_anything(blob: Blob) -> Iterator[Found]:
-    """Go on after a container ends: `cat` makes archives that only some tools read in full."""
+    """Search a blob of any kind.
+
+    When a container ends, the search goes on with whatever follows it. `cat a.tar b.tar` makes a
+    file that only some tools read in full.
+    """
     while True:
         start, head = blob.tell(), blob.head()
         if versions.looks_like_pyc(head):
@@ -119,6 +142,7 @@ def read_anything(blob: Blob) -> Iterator[Found]:
 
 
 def _read_bytecode(blob: Blob) -> Iterator[Found]:
+    """Yield a .pyc file, and search any archive or encoded data that it carries."""
     data = blob.read_all(limits.MODULE_BYTES)
     yield Bytecode(blob.location, data)
     if _is_armoured(data):
@@ -126,13 +150,20 @@ def _read_bytecode(blob: Blob) -> Iterator[Found]:
     elif archives.ZIP_END in data[-archives.ZIP_TAIL_BYTES :]:
         with blob.holding(data) as file:
             yield from formats.carve(blob, file.part(_PAST_FIRST_CODE, file.size))
-    elif b"\x07marshal" in data:  # The name, as marshal writes it: after its length.
+    elif b"\x07marshal" in data:  # The name "marshal" after its length: the module may run data.
         yield from payloads.read_constants(blob, data, runs_data=True)
-    elif payloads.may_have_payload(data):  # Its source would be searched for one, and so is this.
+    # Source is searched for payloads, so its bytecode has to be searched too.
+    elif payloads.may_have_payload(data):
         yield from payloads.read_constants(blob, data, runs_data=False)
 
 
 def _read_other(blob: Blob) -> Iterator[Found]:
+    """Search a blob that starts neither as a .pyc file nor as a known container.
+
+    The cheap cases come first: git's links, pointers, and small files with nothing packed in them.
+    Any other file is made seekable. If it has a zero byte, it is carved for containers. Its text is
+    then read as mail, source or a document, and searched for encoded payloads.
+    """
     head = blob.head()
     if git.is_link(blob.location, head):
         blob.set_aside()
@@ -163,7 +194,7 @@ def _read_other(blob: Blob) -> Iterator[Found]:
         is_binary = any(b"\0" in chunk for _, chunk in file.chunks())
         held_more = is_binary and (yield from _read_binary(blob, file, is_script=is_script))
         if blob.location.endswith(".pyc") and not held_more:
-            yield Bytecode(blob.location, head)  # Its reader will say what is wrong.
+            yield Bytecode(blob.location, head)  # The .pyc parser will say what is wrong.
             return
         if is_mail and not is_binary and mail.needs_parsing(file):
             yield from mail.read(blob, _leading_text(file))
@@ -174,7 +205,7 @@ def _read_other(blob: Blob) -> Iterator[Found]:
             yield Unreadable(blob.location, _PYARMOR_REASON)
             return
         if is_python and not held_more and not (is_binary and payloads.is_media(head)):
-            # All of it: zeros occur in UTF-16, and in what decompilers make of strings.
+            # Read past any zeros. They occur in UTF-16, and in the strings that decompilers write.
             yield Source(blob.location, file.read_at(0, limits.SOURCE_BYTES + 1))
         elif not held_more and _may_be_text(head):
             yield from _read_document(blob.location, file, is_searched=is_binary)
@@ -185,7 +216,8 @@ def _read_other(blob: Blob) -> Iterator[Found]:
 def _read_large_program(blob: Blob) -> Iterator[Found]:
     """Read the strings of a native file that is in an archive, and too large to hold in memory.
 
-    Strings take one pass. To find the archives inside the file would take seeking.
+    Finding strings takes one pass. Finding archives inside the file would take seeking, so this
+    ends by raising `LimitExceeded` to report that they were not searched.
     """
     digest, faults = hashlib.sha256(), []
 
@@ -194,7 +226,8 @@ def _read_large_program(blob: Blob) -> Iterator[Found]:
             for overlap, chunk in blob.chunks():
                 digest.update(chunk)
                 yield overlap + chunk
-        except Exception as error:  # Whoever reads the chunks cannot tell damage from a bug.
+        # Raise it later. The consumer of the chunks would take damage for a bug.
+        except Exception as error:
             faults.append(error)
 
     yield Binary(blob.location, chunks(), digest.hexdigest)
@@ -209,7 +242,10 @@ def _read_large_program(blob: Blob) -> Iterator[Found]:
 
 
 def _may_be_text(head: bytes) -> bool:
-    """Allow for UTF-16, and for the few zeros that logs and decompilers leave."""
+    """Tell whether a file could be text, given its head.
+
+    Text may have zeros if it is UTF-16. Logs and decompilers leave a few too, so 1% is allowed.
+    """
     if b"\0" not in head or _WIDE_TEXT.match(head):
         return True
     return not payloads.is_media(head) and head.count(0) <= len(head) // 100
@@ -220,6 +256,10 @@ def _has_sign_of_python(text: bytes) -> bool:
 
 
 def _read_document(location: str, file: FileSlice, *, is_searched: bool) -> Iterator[Found]:
+    """Yield a text as a document if it has a sign of Python, and otherwise as a `Binary`.
+
+    `is_searched` says that the caller has yielded the file as a `Binary` already.
+    """
     if not any(_has_sign_of_python(chunk) for _, chunk in file.chunks()):
         if not is_searched:
             yield _as_binary(location, file)
@@ -231,7 +271,10 @@ def _read_document(location: str, file: FileSlice, *, is_searched: bool) -> Iter
 
 
 def _is_inert(location: str, content: bytes) -> bool:
-    """Dismiss the templates and translations that are most of a project's other files."""
+    """Tell whether a small file surely has nothing compressed, stored or encoded in it.
+
+    This quickly settles the templates and translations that are most of a project's other files.
+    """
     text, is_binary, _ = content.partition(b"\0")
     could_be_packed = is_binary and payloads.unused_values(content) < 64
     # Module code and tar headers both have a run of zeros.
@@ -241,10 +284,12 @@ def _is_inert(location: str, content: bytes) -> bool:
 
 
 def _is_armoured(data: bytes) -> bool:
+    """Tell whether source or bytecode is a module that PyArmor encrypted."""
     return b"__pyarmor__" in data and bool(_PYARMOR.search(data))
 
 
 def _leading_text(file: FileSlice) -> bytes:
+    """Return a file's content up to its first zero byte, such as the script of a self-extractor."""
     text = bytearray()
     for start in range(0, file.size, limits.MIB):
         more, binary, _ = file.read_at(start, limits.MIB).partition(b"\0")
@@ -260,12 +305,17 @@ def _leading_text(file: FileSlice) -> bytes:
 
 
 def _read_binary(blob: Blob, file: FileSlice, *, is_script: bool) -> Generator[Found, None, bool]:
-    """Search all through `file`, and tell whether it held any container."""
+    """Search a binary file for containers, and yield it as a `Binary` for its strings.
+
+    Report the file if it has random-looking data that no container explains. Return whether it held
+    any container.
+    """
     if is_dump := bool(_MEMORY_DUMP.match(file.read_at(0, 32))):
         yield Unreadable(blob.location, _MEMORY_DUMP_REASON)
     gaps = yield from formats.carve(blob, file)
     is_program = payloads.is_program(file.read_at(0, 16))
-    # Something in a program's data can look like a container, and hide the rest from `gaps`.
+    # Take the whole of a program. Some of its data can look like a container, which would keep the
+    # bytes after it out of `gaps`.
     parts = [file] if is_program else [file.part(gap.start, gap.stop) for gap in gaps]
     is_compiled = is_program and any(map(is_by_nuitka, _chunks(parts)))
     yield Binary(blob.location, _chunks(parts), partial(_sha256, file), is_compiled)
@@ -275,7 +325,7 @@ def _read_binary(blob: Blob, file: FileSlice, *, is_script: bool) -> Generator[F
 
 
 def _as_binary(location: str, file: FileSlice) -> Binary:
-    """Return a file with no code in it. Its strings still count, as they would in any other file.
+    """Return a file with no code in it as a `Binary`, so that its strings are still read.
 
     Otherwise `stamp` would miss a string that `trace` finds once a leak has wrapped it differently.
     """

@@ -1,6 +1,6 @@
 """Finding the archives and compressed streams inside a native file that is to be marked.
 
-This takes the readers and limits of a search, so the time is in proportion to the file's size.
+This uses the readers and the limits of a search, so the time is in proportion to the file's size.
 """
 
 import re
@@ -14,14 +14,14 @@ from pywm.containers.unpacking.compressed import BZIP2, ZLIB, ZSTANDARD, ZSTANDA
 from pywm.containers.unpacking.found import Found
 
 _STREAMS = ((rb"x\xda", ZLIB), (rb"BZh91AY&SY", BZIP2), (ZSTANDARD_FRAME, ZSTANDARD))
-"""How each stream begins at the highest level of compression, which is what Cython asks for."""
+"""The signature of each kind of stream at the highest level of compression, which Cython uses."""
 
 
 def outside_archives(data: bytes) -> list[range]:
-    """Return the stretches of a file that lie outside every archive in it, in order.
+    """Return the byte ranges of a file that lie outside every archive in it, in order.
 
-    An archive can store a member as it is, and still has a checksum of it. So a change to the
-    file has to stay within these stretches.
+    Marking may change only these ranges. An archive can store a member uncompressed, so a blank may
+    be visible in it. Overwriting that blank would break the member's checksum.
     """
     file, search = FileSlice.of(data), _new_search(data)
     spans: list[range] = []
@@ -50,7 +50,7 @@ def decompressed_streams(data: bytes) -> Iterator[bytes]:
 
 
 def _new_search(data: bytes) -> Search:
-    """Return a search that only passes over the members that it meets."""
+    """Return a search that reads each member to its end, and looks for nothing in it."""
 
     def skip(member: Blob) -> Iterator[Found]:
         while member.read(limits.MIB):
@@ -61,6 +61,7 @@ def _new_search(data: bytes) -> Search:
 
 
 def _between(spans: list[range], size: int) -> list[range]:
+    """Return the ranges of a file of `size` bytes that no span covers."""
     gaps, at = [], 0
     for span in sorted(spans, key=lambda span: span.start):
         gaps.append(range(at, span.start))

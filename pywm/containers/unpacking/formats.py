@@ -1,4 +1,9 @@
-"""The containers that pywm knows, and finding them inside other files. A new one is a new entry."""
+"""The tables of the containers that pywm knows, and the search for them inside other files.
+
+`recognise` names the container with which a file starts. To support a new one, add an entry to
+`_LEADING`. `carve` does *carving*: it finds containers at any offset in a file, such as the archive
+in a self-extracting installer.
+"""
 
 import re
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -24,24 +29,27 @@ from pywm.containers.unpacking.found import Bytecode, Found, Unreadable
 
 @dataclass(frozen=True)
 class Format:
+    """A kind of container: how to recognise it, and how to read it."""
+
     signature: bytes
-    """A regular expression."""
+    """A regular expression for the bytes that identify the container."""
     read: Reader
     confirm: Callable[[bytes], object] = bool
-    """Given the first bytes, for a signature that can occur by chance."""
+    """A further test of the container's first bytes, for a signature that can occur by chance."""
     offset: int = 0
-    """Of the signature in the container."""
+    """The offset of the signature from the start of the container."""
 
     @cached_property
     def pattern(self) -> re.Pattern[bytes]:
         return re.compile(self.signature, re.DOTALL)
 
     def begins(self, head: bytes) -> bool:
+        """Tell whether `head` is the start of a container of this kind."""
         return bool(self.pattern.match(head, self.offset) and self.confirm(head))
 
 
 def _shut(signature: bytes, what: str, remedy: str, offset: int = 0) -> Format:
-    """Return a format that is named and not opened."""
+    """Return a format that pywm does not open. Its reader reports `what` it is, and a `remedy`."""
 
     def read(blob: Blob) -> Iterator[Found]:
         yield Unreadable(blob.location, f"{what}, which pywm does not open; {remedy}")
@@ -50,10 +58,12 @@ def _shut(signature: bytes, what: str, remedy: str, offset: int = 0) -> Format:
 
 
 def _cut_zip(blob: Blob) -> Iterator[Found]:
+    """Report a zip member with no index. `archives.find_parts` would have found an intact zip."""
     yield Unreadable(blob.location, "a cut or damaged zip file; get an intact copy")
 
 
 def _inner_pyc(blob: Blob) -> Iterator[Found]:
+    """Yield a .pyc file that was carved out of another file."""
     yield Bytecode(f"{blob.location}!module", blob.read(limits.MODULE_BYTES))
 
 
@@ -63,7 +73,7 @@ def _with(tool: str) -> str:
 
 _7ZIP = _with("7-Zip")
 _MODULE_CODE = rb"[c\xe3]\0{12}..\0\0.\0\0.[s\xf3]...\0"
-"""How marshal begins a module: no arguments, a stack size, flags, and the size of its code."""
+"""The start of a marshalled module: no arguments, a stack size, flags, and its code's size."""
 
 _TAR = Format(rb"ustar(?:\x0000|  \0)", archives.read_tar, archives.has_tar_header, offset=257)
 _7Z = Format(rb"7z\xbc\xaf\x27\x1c", libarchive_formats.read_7z, libarchive_formats.has_7z_header)
@@ -73,7 +83,7 @@ _SQUASHFS = _shut(
 
 _LEADING = (
     Format(_TAR.signature, _TAR.read, offset=_TAR.offset),
-    # A v7 tar has no magic number: this is its checksum, and the empty fields after it.
+    # A v7 tar has no signature. This matches its checksum, and the empty fields after that.
     Format(
         rb"[ 0-7]{6}[0-7 \0]{2}[0-7\0].{100}\0{8}",
         archives.read_tar,
@@ -125,8 +135,10 @@ _LEADING = (
         "decrypt it and search the result",
     ),
 )
+"""The containers that are recognised at the start of a file. The first match wins."""
 
 _INNER_PYC = Format(rb"\r\n[\0-\x03]\0\0\0.{8}" + _MODULE_CODE, _inner_pyc, offset=2)
+"""A .pyc file: the end of its magic number, its flags, eight more bytes, and the module."""
 _INNER = (
     _TAR,
     *(Format(kind.signature, kind.read, kind.decodes) for kind in (GZIP, BZIP2, XZ)),
@@ -136,29 +148,45 @@ _INNER = (
     Format(rb"PK\x03\x04[\x0a-\x3f][\0\x03]..[\0-\x63]\0.{16}[^\0][\0\x01]..[ -\xff]", _cut_zip),
     _INNER_PYC,
 )
-"""What is looked for all through a file. Each entry costs a pass, so each begins with a literal."""
+"""The containers that carving looks for at every offset.
+
+Each entry costs a pass over the file. Each signature starts with a literal, which makes that fast.
+"""
 
 _STORING = (Format(GZIP.signature, GZIP.read, GZIP.decodes), _7Z)
+"""The containers, apart from zip files, that can store data uncompressed under a checksum."""
 
 _FIRST_ONLY = (
     Format(ZLIB.signature, ZLIB.read, ZLIB.decodes),
     Format(rb"PK\x03\x04", _cut_zip),
     _shut(_MODULE_CODE, "marshalled code with no .pyc header", "put its Python's header before it"),
 )
-"""How a PyInstaller package or an intact zip file can begin, so these are tried after them."""
+"""The formats that carving tries only at the start of a stretch.
+
+A PyInstaller package or an intact zip file can start with the same bytes. These formats are
+therefore not in `_LEADING`, and are tried only outside the archives that `find_parts` has found.
+"""
 
 
 def recognise(head: bytes) -> Format | None:
+    """Return the format of the container that starts with `head`, if there is one."""
     return next((container for container in _LEADING if container.begins(head)), None)
 
 
 def carve(blob: Blob, file: FileSlice) -> Generator[Found, None, list[range]]:
-    """Search the containers in `file`, and return the stretches that lie outside them."""
+    """Search the containers anywhere in `file`, and return the *gaps*, the ranges outside them.
+
+    Zip files and PyInstaller packages are found first, by their trailers. The stretches between
+    them are then scanned for the signatures in `_INNER`. For example, take a launcher of 1,000
+    bytes, a zip file of 121 bytes and 500 more bytes. The zip file's members are searched, and the
+    gaps are `range(0, 1000)` and `range(1121, 1621)`.
+    """
     gaps: list[range] = []
     at = 0
     for part in archives.find_parts(file, blob.search):
         at = yield from _carve_streams(blob, file, range(at, part.span.start), gaps)
-        if at <= part.span.start:  # Or else it was stored in a stream, and is done.
+        # Otherwise the part lay inside a stream, and was searched with it.
+        if at <= part.span.start:
             yield from blob.search.contained(blob.location, part.read(blob))
             at = part.span.stop
     yield from _carve_streams(blob, file, range(at, file.size), gaps)
@@ -168,7 +196,11 @@ def carve(blob: Blob, file: FileSlice) -> Generator[Found, None, list[range]]:
 def _carve_streams(
     blob: Blob, file: FileSlice, span: range, gaps: list[range]
 ) -> Generator[Found, None, int]:
-    """Search the containers that begin in `span`. Return where the last ends, or the span."""
+    """Search the containers whose signatures are in `span`, and add the rest of it to `gaps`.
+
+    Return the end of `span`, or the end of the last container if that is later. A reader that
+    consumes nothing has only reported its format. It is not run again in this span.
+    """
     at = span.start
     named = set()
     sightings = chain(_sightings(blob, file, span), [(span.stop, None)])
@@ -176,22 +208,24 @@ def _carve_streams(
         if start < at or not container or container.read in named:
             continue
         gaps.append(range(at, start))
-        # Nothing tells where a .pyc file ends.
+        # A .pyc file does not state its length, so let it run up to the next container.
         stop = following if container is _INNER_PYC else file.size
         inner = Blob(blob.location, file.part(start, stop), blob.search)
         yield from blob.search.contained(blob.location, container.read(inner))
         at = start + inner.tell()
         if at == start:
             named.add(container.read)
-    if not named:  # What stayed shut has no known end either, and one warning will do.
+    # A container that was not opened has no known end. Counting the rest as a gap would report it a
+    # second time, as random data.
+    if not named:
         gaps.append(range(at, span.stop))
     return max(at, span.stop)
 
 
 def storing_streams(blob: Blob, file: FileSlice, span: range) -> Iterator[range]:
-    """Yield where each intact gzip stream or 7z archive lies that begins in `span`.
+    """Yield the byte range of each intact gzip stream or 7z archive that starts in `span`.
 
-    Like a zip file, these can store data uncompressed, under a checksum.
+    Like a zip file, these containers can store data uncompressed, under a checksum.
     """
     at = span.start
     for start, container in _sightings(blob, file, span, _STORING):
@@ -207,16 +241,16 @@ def storing_streams(blob: Blob, file: FileSlice, span: range) -> Iterator[range]
 def _sightings(
     blob: Blob, file: FileSlice, span: range, containers: Sequence[Format] = _INNER
 ) -> Iterator[tuple[int, Format]]:
-    """Yield where containers begin in `span`, in order."""
+    """Yield the offset and format of each container that seems to start in `span`, in order."""
     for base, chunk in file.part(span.start, span.stop).chunks():
         if base == 0:
             yield from ((span.start, first) for first in _FIRST_ONLY if first.begins(chunk))
         if b"\0" not in chunk or chunk == bytes(len(chunk)):
-            continue  # Text or padding, which is most of what is large.
+            continue  # Skip text and padding, which make up most large files.
         matches = []
         for container in containers:
             for match in container.pattern.finditer(chunk):
-                if match.start() < limits.MIB:  # The next chunk has the overlap again.
+                if match.start() < limits.MIB:  # A later match is in the next chunk too.
                     start = span.start + base + match.start() - container.offset
                     matches.append((start, container))
         for start, container in sorted(matches, key=lambda match: match[0]):

@@ -1,7 +1,7 @@
-"""The containers that the system's libarchive reads.
+"""Readers for the containers that the system's libarchive opens: 7z, cpio, ar, RPM and ISO.
 
-Each is opened with the one format that its signature names. libarchive's own decompression
-filters stay off: they know no limits, and some start other programs.
+libarchive is told the one format that a file's signature names. Its own decompression filters stay
+off, because they have no limits and some of them start other programs.
 """
 
 import os
@@ -18,25 +18,29 @@ from pywm.containers.unpacking.found import Found
 
 _ENCRYPTED = "the archive is encrypted; unpack it with its password first"
 _SEVEN_ZIP_HEADER = struct.Struct("<8xIQQ4x")
+"""The fields of a 7z header that are used: its CRC, and the offset and size of the index."""
 
 
 @cache
 def _library() -> Any:
+    """Return the `libarchive` module, or None if it cannot be loaded."""
     import logging
 
     try:
         import libarchive  # type: ignore[import-untyped]
-    except (ImportError, OSError, AttributeError, TypeError):  # It varies with the system.
+    except (ImportError, OSError, AttributeError, TypeError):  # The error varies with the system.
         return None
     logging.getLogger("libarchive").addHandler(logging.NullHandler())
     return libarchive
 
 
 def is_available(_head: bytes) -> bool:
+    """Tell whether libarchive can be loaded. The argument lets this serve as `Format.confirm`."""
     return _library() is not None
 
 
 def has_7z_header(head: bytes) -> bool:
+    """Tell whether `head` has the right checksum for a 7z header."""
     return head[8:12] == zlib.crc32(head[12:32]).to_bytes(4, "little")
 
 
@@ -48,11 +52,12 @@ def read_7z(blob: Blob) -> Iterator[Found]:
 
 
 def read_stream(format_name: str, blob: Blob) -> Iterator[Found]:
+    """Search an archive that can be read in one pass. `format_name` is libarchive's name for it."""
     yield from _members(blob, _Feed(blob), format_name)
 
 
 def read_rpm(blob: Blob) -> Iterator[Found]:
-    """Strip the headers. What is left is a cpio archive, compressed in any way."""
+    """Search an RPM package: strip its headers, and search the compressed cpio archive left."""
     feed = _Feed(blob)
     with _opened(feed, "raw", "rpm") as archive:
         for entry in archive:
@@ -60,6 +65,7 @@ def read_rpm(blob: Blob) -> Iterator[Found]:
 
 
 def _members(blob: Blob, feed: "_Feed", format_name: str) -> Iterator[Found]:
+    """Search each file in an archive, and put back any bytes that libarchive read past its end."""
     start = blob.tell()
     with _opened(feed, format_name, "none") as archive:
         for entry in archive:
@@ -73,7 +79,7 @@ def _members(blob: Blob, feed: "_Feed", format_name: str) -> Iterator[Found]:
             yield from blob.member(name, lambda: content)  # noqa: B023
             if str(content.error) == _ENCRYPTED:
                 return  # libarchive would call the other members damaged.
-            # Left to skip it, libarchive would decompress the rest without paying.
+            # Read the rest here. libarchive would decompress it to skip it, outside the allowance.
             while not content.error and (rest := content.read(HEAD_BYTES)):
                 blob.search.spend(len(rest))
         if not feed.seekable() and (unused := blob.tell() - start - archive.bytes_read) > 0:
@@ -82,6 +88,7 @@ def _members(blob: Blob, feed: "_Feed", format_name: str) -> Iterator[Found]:
 
 @contextmanager
 def _opened(feed: "_Feed", format_name: str, filter_name: str) -> Iterator[Any]:
+    """Open an archive with libarchive, and turn the library's errors into pywm's."""
     if not (library := _library()):
         raise InputError(
             "reading it takes libarchive; install that (the variable LIBARCHIVE can give its "
@@ -106,7 +113,11 @@ def _explained(error: Any) -> InputError:
 
 
 class _Feed:
-    """The input, as libarchive calls for it. No exception can pass through C, so it is kept."""
+    """The file object from which libarchive reads an archive.
+
+    libarchive calls these methods from C, through which no exception can pass. An exception is
+    therefore kept in `error`, and raised once the call has returned.
+    """
 
     def __init__(self, source: Blob | FileSlice) -> None:
         self._source = source
@@ -137,10 +148,13 @@ class _Feed:
 
 
 class _EntryStream:
+    """The content of one member of an archive, as a stream."""
+
     def __init__(self, entry: Any, feed: _Feed) -> None:
         self._feed = feed
         self._blocks: Iterator[bytes] = entry.get_blocks(HEAD_BYTES)
         self._missing: int | None = entry.size
+        """The number of bytes that are still to come, if the archive gives the member's size."""
         self._ahead = bytearray()
         self.error: BaseException | None = None
 
@@ -159,7 +173,8 @@ class _EntryStream:
             raise self.error from None
         if self._missing is not None:
             self._missing -= len(block)
-            # The binding only logs a bad checksum, and gives a block of some other length.
+            # On a bad checksum, the Python binding only logs a warning and returns a block of the
+            # wrong length. The length is therefore the only sign of the damage.
             if self._missing < 0 or (self._missing and not block):
                 self.error = damaged("a member fails its check")
                 raise self.error

@@ -1,4 +1,4 @@
-"""Mail, mailboxes, and web pages that were saved in one file as mail is."""
+"""The reader for mail, mailboxes, and web pages that were saved in mail's format (MHTML)."""
 
 import io
 import re
@@ -13,14 +13,21 @@ if TYPE_CHECKING:
     from email.message import Message
 
 _SEPARATOR = rb"From \S++ [^\n]{0,60}\d{4}[^\n]{0,20}\n"
+"""The line that starts a message in a mailbox: "From ", the sender, and a date with a year."""
 _START = re.compile(
     _SEPARATOR + rb"|(?:[\w-]++:.*+\n(?:[ \t].*+\n)*+)*?(?i:Content-T(?:ype|ransfer-Encoding)):"
 )
+"""The start of mail: a separator, or headers up to Content-Type or Content-Transfer-Encoding."""
 _DEF = re.compile(rb"def[^a-z]")
 _PADDED_BREAK = re.compile(rb"=[ \t]++(?=[\r\n])")
-"""RFC 2045 allows for spaces that were added on the way, and the library does not."""
+"""A soft line break of quoted-printable text, with spaces after its "=".
+
+RFC 2045 allows for spaces that were added in transit, but the `email` package does not.
+"""
 _HEADER_LENGTH = 4096
+"""The number of characters of a header that are parsed."""
 _STRUCTURE = (b"quoted-printable", b"flowed", b"multipart", b"\nfrom ")
+"""Lower-case signs that mail has wrapped lines, several parts or several messages."""
 
 
 def is_mail(head: bytes) -> bool:
@@ -28,11 +35,16 @@ def is_mail(head: bytes) -> bool:
 
 
 def _with_line_feeds(text: bytes) -> bytes:
+    """Convert a text whose lines end in carriage returns alone. Return any other unchanged."""
     return text if b"\n" in text else text.replace(b"\r", b"\n")
 
 
 def needs_parsing(mail: FileSlice) -> bool:
-    """Parsing is slow. Prose is not worth it, and one plain message can be read as any text is."""
+    """Tell whether mail has to be parsed, which is slow, to find the code in it.
+
+    Base64 can hide anything. Without base64, mail needs parsing only if it has both a `def` and
+    some structure. A single message that is not encoded can be read like any other text.
+    """
     has_function = has_structure = False
     for _, chunk in mail.chunks():
         text = chunk.lower()
@@ -44,11 +56,11 @@ def needs_parsing(mail: FileSlice) -> bool:
 
 
 def read(blob: Blob, text: bytes) -> Iterator[Found]:
-    """Search each part as a file of its own."""
+    """Search each part of each message in `text` as a file of its own."""
     import email.policy
 
     class ShortHeaders(email.policy.Compat32):
-        """The library takes quadratic time to split a header into parameters."""
+        """A policy that cuts long headers short. Splitting one into parameters is quadratic."""
 
         def header_fetch_parse(self, name: str, value: str) -> str:
             return str(super().header_fetch_parse(name, value[:_HEADER_LENGTH].strip()))
@@ -67,8 +79,9 @@ def read(blob: Blob, text: bytes) -> Iterator[Found]:
 
 
 def _content(part: "Message") -> bytes:
+    """Return the decoded content of one part of a message."""
     content = part.get_payload(decode=True)
-    if not isinstance(content, bytes):  # It is made of other parts, which are walked next.
+    if not isinstance(content, bytes):  # A multipart. Its own parts are walked next.
         return f"{part.preamble or ''}\n{part.epilogue or ''}".encode(errors="replace")
     if str(part.get_param("format")).lower() == "flowed":
         return _unflowed(content, deletes_space=str(part.get_param("delsp")).lower() == "yes")
@@ -76,7 +89,11 @@ def _content(part: "Message") -> bytes:
 
 
 def _unflowed(content: bytes, *, deletes_space: bool) -> bytes:
-    """Join the lines that RFC 3676 has wrapped: they end in a space, and are quoted alike."""
+    """Join the lines that `format=flowed` (RFC 3676) has wrapped.
+
+    A line that ends in a space goes on in the next line, if both have the same depth of quoting.
+    `deletes_space` says that the space was added for the wrapping.
+    """
     result = bytearray()
     open_quotes = None
     for line in content.splitlines():

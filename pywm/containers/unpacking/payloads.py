@@ -1,7 +1,12 @@
-"""Data that could be code: written out in a script, held in a constant, or looking random.
+"""Finding data that could be hidden code.
 
-Packed or encrypted code looks random. So do pictures and the tables in some libraries, so how much
-is suspicious depends on the kind of file.
+A *payload* is a long run of data in a text or in a module's constants, such as the base64 in
+`exec(b64decode("..."))`. `read_text` and `read_constants` decode each payload and search it like an
+archive's member. A payload that stays unexplained is reported if it seems meant to be run.
+
+`hides_data` looks for packed or encrypted code in binary files. Such code looks random. Pictures
+and the tables in some libraries look random too, so the suspicious amount depends on the kind of
+file.
 """
 
 import base64
@@ -20,6 +25,7 @@ from pywm.containers.unpacking.found import Binary, Found, Unreadable
 from pywm.cpython import reader
 
 _RUNS_DATA = re.compile(rb"\bmarshal\b|\b(?:exec|eval)\s*\(")
+"""Signs that a script runs data as code: `marshal`, or a call of `exec` or `eval`."""
 _ENCODED = "encoded data that could be code; decode it as the script does and search that"
 
 _SIGNS_OF_PAYLOAD = (
@@ -34,18 +40,29 @@ _SIGNS_OF_PAYLOAD = (
     b"\0x\xda",
     b"b85decode",
 )
+"""Bytes that suggest a payload when they occur in a .pyc file."""
 
 SMALLEST = 1024
-"""Characters. A marked module is larger, however well it is packed."""
+"""The length of the shortest payload, in characters. A marked module never packs smaller."""
 _LINE = 48
-"""No word is this long, and no encoder's lines are shorter."""
+"""The fewest characters without a space that count as a line of encoded data.
+
+No word is this long, and no encoder writes shorter lines.
+"""
 _BASE64 = rb"[A-Za-z0-9+/_-]"
 _MASK = bytes(b" x"[not bytes([value]).isspace()] for value in range(256))
+"""A table for `translate` that turns whitespace into a space, and any other byte into x.
+
+In the result, `find` locates a long run faster than a regular expression could.
+"""
 _BASE64_MASK = bytes(b" x"[bool(re.match(_BASE64, bytes([value])))] for value in range(256))
-"""These turn a text into x and spaces, in which `find` sees a long run faster than a pattern."""
+"""A table like `_MASK` that turns only the characters of base64 into x."""
 _DENSE_LINES = re.compile(rb"(?:\S{%d,}+(?:\s+[+\\](?=\s))?\s*+)++\S*" % _LINE)
+"""Consecutive lines of encoded data, perhaps joined by + or a backslash, and a shorter last one."""
 _LINE_BREAKS = re.compile(rb"""\\[rn]|["'](?: ?[+,\\])?\s++(?:\+ )?b?["']|\s+""")
+"""The text between two lines of a payload: whitespace, an escaped newline, or quotes and a join."""
 _BYTES_LITERALS = re.compile(rb"""(?:b(?:'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+")[\s\\]*+)++""")
+"""A run of adjacent bytes literals, which Python would join into one."""
 _BYTES_LITERAL = re.compile(rb"""b('(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")""")
 
 RANDOM_DATA = (
@@ -54,6 +71,7 @@ RANDOM_DATA = (
 )
 
 _PROGRAM = re.compile(rb"\x7fELF|MZ|[\xce\xcf]\xfa\xed\xfe|\xca\xfe\xba[\xbe\xbf]|!<arch>\n(?!deb)")
+"""The signatures of native code: ELF, Windows, Mach-O, and static libraries (but not a .deb)."""
 _MEDIA = re.compile(
     # Pictures
     rb"\x89PNG|\xff\xd8\xff|GIF8|II[*+]\0|MM\0[*+]|BM|icns|\0\0[\x01\x02]\0|8BPS|DDS |\xff\x0a"
@@ -68,18 +86,23 @@ _MEDIA = re.compile(
     rb"|\xfftOc|DIRC|RIDX|MIDX|BITM|MTME|CGPH|REFT|\x30\x82..[\x30\x02]",
     re.DOTALL,
 )
+"""The signatures of the kinds of file that are expected to look random, and hold no code."""
 _ALL_BYTES = bytes(range(256))
 _BLOCK = 2048
+"""The size of a sample that is tested for randomness."""
 
 
 class _Payload(NamedTuple):
+    """One payload, with the name that it gets in a location, such as "data at 120"."""
+
     name: str
     data: bytes
     is_decoded: bool = True
-    """If the encoding is unknown, `data` is the text as it stands."""
+    """False if the encoding is unknown. `data` is then the text as it stands."""
 
 
 def read_text(blob: Blob, text: bytes, *, is_script: bool) -> Iterator[Found]:
+    """Search the payloads in `text`. In a script, also report those that stay unexplained."""
     runs_data = cache(lambda: bool(_RUNS_DATA.search(text)))
     for payload in _find_payloads(text):
         if is_script:
@@ -94,7 +117,10 @@ def may_have_payload(module: bytes) -> bool:
 
 
 def read_constants(blob: Blob, module: bytes, *, runs_data: bool) -> Iterator[Found]:
-    """Search the large constants of a module. If it `runs_data`, name those that stay shut."""
+    """Search the payloads among the constants of a .pyc file.
+
+    If `runs_data` says that the module may run data as code, report the unexplained ones too.
+    """
     try:
         codes = reader.read_pyc(module).codes
     except InputError:
@@ -112,17 +138,24 @@ def read_constants(blob: Blob, module: bytes, *, runs_data: bool) -> Iterator[Fo
 
 
 def _search_data(blob: Blob, payload: _Payload) -> Iterator[Found]:
-    """Search a payload that no script is known to run. Random data there is keys and hashes."""
+    """Search a payload that no script is known to run.
+
+    Random data in such a payload is not reported, since it is usually keys or hashes.
+    """
     for found in _search_payload(blob, payload):
         if found != Unreadable(found.location, RANDOM_DATA):
             yield found
 
 
 def _account_for(blob: Blob, payload: _Payload, *, runs_data: bool) -> Iterator[Found]:
-    """Search a payload, and name it if that does not show what it is."""
+    """Search a payload of a script, and report it if it stays unexplained and could be code.
+
+    A payload is explained if it is media or filler, or if the search finds something in it. It
+    could be code if the script runs data, or if it looks like the encoding of packed bytes.
+    """
     is_explained = is_media(payload.data) or _is_filler(payload.data)
     for found in _search_payload(blob, payload):
-        is_explained |= not isinstance(found, Binary)  # Which any bytes are.
+        is_explained |= not isinstance(found, Binary)  # Any bytes at all yield a `Binary`.
         yield found
     if not is_explained and (runs_data or _looks_encoded(payload.data)):
         yield Unreadable(f"{blob.location}!{payload.name}", _ENCODED)
@@ -135,10 +168,12 @@ def _search_payload(blob: Blob, payload: _Payload) -> Iterator[Found]:
 
 
 def has_base64(text: bytes) -> bool:
+    """Tell whether `text` has 60 characters of base64 in a row."""
     return b"x" * 60 in text.translate(_BASE64_MASK)
 
 
 def _find_payloads(text: bytes) -> Iterator[_Payload]:
+    """Yield the payloads in `text`: bytes literals full of escapes, and runs of encoded lines."""
     if text.count(b"\\x") >= SMALLEST // 8:
         yield from _bytes_literals(text)
     mask = text.translate(_MASK)
@@ -163,6 +198,7 @@ def _bytes_literals(text: bytes) -> Iterator[_Payload]:
 
 
 def _decode(name: str, text: bytes) -> _Payload:
+    """Decode `text` with the first encoding whose alphabet covers over 90% of it in one run."""
     for alphabet, decode in _ENCODINGS:
         run = max(alphabet.findall(text), key=len, default=b"")
         if len(run) > 0.9 * len(text):
@@ -172,7 +208,8 @@ def _decode(name: str, text: bytes) -> _Payload:
 
 
 def _base64(run: bytes) -> bytes:
-    whole = run[:-1] if len(run) % 4 == 1 else run  # It may have run on into the next word.
+    # No base64 has this length, so the last character belongs to the next word.
+    whole = run[:-1] if len(run) % 4 == 1 else run
     return base64.b64decode(whole.translate(bytes.maketrans(b"-_", b"+/")) + b"==")
 
 
@@ -187,6 +224,7 @@ _ENCODINGS: list[tuple[re.Pattern[bytes], Callable[[bytes], bytes]]] = [
     (re.compile(_BASE64 + rb"{32,}+"), _base64),
     (re.compile(rb"[0-9A-Za-z!#$%&()*+;<=>?@^_`{|}~-]{32,}+"), _base85),
 ]
+"""A pattern and a decoder for hex, base32, base64 and base85, narrowest alphabet first."""
 
 
 def is_program(head: bytes) -> bool:
@@ -198,12 +236,17 @@ def is_media(head: bytes) -> bool:
 
 
 def _is_filler(data: bytes) -> bool:
-    """Tell whether `data` says too little to be code, as one character repeated does."""
+    """Tell whether `data` compresses too well to be code, as one repeated character does."""
     return len(data) <= 8 * _BLOCK and len(zlib.compress(data)) < 128
 
 
 def hides_data(file: FileSlice, gaps: list[range], *, is_script: bool) -> bool:
-    """Tell whether the `gaps` of `file` hold more random bytes than a file of its kind should."""
+    """Tell whether the `gaps` of `file` hold a longer random run than its kind of file should.
+
+    The gaps are the ranges outside every known container. There are two limits on the length of a
+    run: `at_end` for a run near the end of the file, where installers keep their payloads, and
+    `anywhere` for the others.
+    """
     head = file.read_at(0, 256)
     if is_media(head):
         return False
@@ -223,13 +266,16 @@ def hides_data(file: FileSlice, gaps: list[range], *, is_script: bool) -> bool:
 
 
 def _looks_encoded(text: bytes) -> bool:
-    """Tell whether `text` is long, and as dense as random bytes are in some alphabet."""
+    """Tell whether `text` is long, and compresses as badly as encoded random bytes do."""
     sample = text[: 8 * _BLOCK]
     return len(text) > len(sample) and len(zlib.compress(sample, 1)) > 0.7 * len(sample)
 
 
 def _random_runs(file: FileSlice, gap: range) -> Iterator[range]:
-    """Yield each run again as it grows, so that a long one need not be read to its end."""
+    """Yield the runs of random-looking bytes in one gap of `file`.
+
+    A run is yielded again each time that it grows, so that the caller can stop before its end.
+    """
     step = max(_BLOCK, file.size // 1024)  # Samples of a large file are enough.
     start = gap.start
     for at in range(gap.start, gap.stop - _BLOCK + 1, step):
@@ -245,4 +291,5 @@ def unused_values(data: bytes) -> int:
 
 
 def _looks_random(block: bytes) -> bool:
+    """Tell whether a block has nearly every byte value, and cannot be compressed."""
     return unused_values(block) < 8 and len(zlib.compress(block, 1)) > len(block)

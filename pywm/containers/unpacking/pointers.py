@@ -1,8 +1,9 @@
-"""Code that a repository only points to.
+"""Reporting code that a repository points to but does not hold.
 
-Git LFS, git-annex, git-fat and DVC commit a small *pointer* in place of a large file, and git
-commits one in place of a submodule. The content is fetched separately. If it is among the files
-of the same search, it is searched like any other file. If it is not, the search is incomplete.
+Git LFS, git-annex, git-fat and DVC commit a small *pointer* in place of a large file. Git does the
+same for a submodule. The content is fetched separately, into the tool's *store*. Content that is
+among the files of the same search is searched like any other file. Otherwise the pointer *dangles*,
+and is reported because the search is incomplete.
 """
 
 import re
@@ -13,7 +14,7 @@ from typing import NamedTuple
 from pywm.containers.unpacking.found import Unreadable
 
 MOST_BYTES = 1024
-"""The size that Git LFS allows a pointer. Those of git-annex and git-fat are smaller."""
+"""The largest size that Git LFS allows a pointer. Those of git-annex and git-fat are smaller."""
 
 _LFS = re.compile(
     r"version https://(?:git-lfs|hawser)\.github\.com/spec/v1\n(?:ext-.*\n)*"
@@ -22,12 +23,15 @@ _LFS = re.compile(
 _ANNEX = re.compile(r"[\w./-]*/annex/objects/(?:[^/\n]+/)*([^/\n]+)\n?")
 _FAT = re.compile(r"#\$# git-fat (\w{40})[ \d]*\n")
 _DVC_OUTPUTS = re.compile(r"^( *)outs:\n((?:\1[- ].*\n)+)", re.MULTILINE)
+"""The `outs:` list in a DVC file. The groups are its indentation and its entries."""
 _DVC_FIELD = re.compile(r"^ *(md5|path): ['\"]?(.*?)['\"]?$", re.MULTILINE)
 _SUBMODULE_PATH = re.compile(r'^[ \t]*path *= *"?([^"\n]+)', re.MULTILINE)
 
 _LIST = re.compile(r"(?:[^/\\!]\.dvc|(?<![^/\\!])(?:dvc\.lock|\.gitmodules))$")
+"""The names of the files that list pointers: NAME.dvc, dvc.lock and .gitmodules."""
 _STORE = re.compile(r"(?:lfs|annex|fat)[/\\]objects[/\\]")
 _IN_HISTORY = re.compile(r"![0-9a-f]{12}/[^!]*$")
+"""The end of the location of a file in a git history: "!", a short commit id and a path."""
 _NO_CODE = re.compile(
     # Pictures and 3D models
     r"\.(?:png|jpe?g|gif|bmp|tiff?|webp|avif|heic|ico|icns|svg|psd|xcf|ai|eps|tga|dds|exr|hdr|dcm"
@@ -42,6 +46,7 @@ _NO_CODE = re.compile(
     r")(?:\.(?:gz|bz2|xz|zst))?$",
     re.IGNORECASE,
 )
+"""The suffixes of files that hold no code. A pointer to such a file is not reported."""
 _SUBMODULE = (
     "a submodule that was not fetched; search a fresh clone made with `git clone "
     "--recurse-submodules`, or add a clone of the repository that .gitmodules names"
@@ -49,10 +54,13 @@ _SUBMODULE = (
 
 
 class _Pointer(NamedTuple):
+    """One pointer, and where to look for its content."""
+
     location: str
     reason: str
+    """The message to report if the pointer dangles."""
     stored_as: str = ""
-    """The folder and name of the content in the tool's store, or the id of a commit."""
+    """The last folder and the name of the content in the tool's store, or a submodule's commit."""
     checked_out_at: str = ""
     """The location of the content in the working folder, if the pointer stays beside it."""
 
@@ -68,7 +76,7 @@ def has_store(paths: Iterable[str]) -> bool:
 
 
 class Pointers:
-    """The pointers that one search has met, and all that they could point to."""
+    """The pointers that one search has met, and the files and commits that they could point to."""
 
     def __init__(self, locations: Iterable[str] = ()) -> None:
         self.locations = list(locations)
@@ -111,13 +119,14 @@ class Pointers:
                     reason = _reason("DVC", "dvc fetch --all-commits", path)
                     stored_as = f"{md5[:2]}/{md5[2:]}"
                     self._pointers.append(_Pointer(location, reason, stored_as, folder + path))
-        elif not _IN_HISTORY.search(location):  # There, `add_submodule` learns the very commits.
+        # In a git history, `add_submodule` is given the exact commits instead.
+        elif not _IN_HISTORY.search(location):
             for path in _SUBMODULE_PATH.findall(text):
                 place = folder + path.strip().rstrip("/")
                 self._pointers.append(_Pointer(place, _SUBMODULE, checked_out_at=place))
 
     def add_submodule(self, location: str, commit_id: bytes) -> None:
-        """Remember a commit of another repository that a history names."""
+        """Remember that a history needs the commit `commit_id` of the submodule at `location`."""
         self._pointers.append(_Pointer(location, _SUBMODULE, commit_id.decode()))
 
     def dangling(self) -> Iterator[Unreadable]:
@@ -136,7 +145,11 @@ class Pointers:
 
 
 def _reason(tool: str, command: str, what: str = "its content") -> str:
-    """Advise a fresh clone, since the configuration of a stranger's can name programs to run."""
+    """Return the message for a dangling pointer.
+
+    It advises a fresh clone, since the configuration of a stranger's clone can name programs to
+    run.
+    """
     return f"only a {tool} pointer to {what}; run `{command}` in a fresh clone, and search that"
 
 
@@ -145,7 +158,10 @@ def _as_text(content: bytes) -> str:
 
 
 def _dvc_outputs(text: str) -> Iterator[tuple[str, str]]:
-    """Yield the path and hash of each entry under `outs`. DVC writes them all in one style."""
+    """Yield the path and the hash of each entry under `outs` in a DVC file.
+
+    DVC writes all its YAML in one style, so regular expressions are enough.
+    """
     for indent, entries in _DVC_OUTPUTS.findall(text):
         for entry in f"\n{entries}".split(f"\n{indent}- "):
             fields = dict(_DVC_FIELD.findall(entry))
@@ -154,6 +170,6 @@ def _dvc_outputs(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _holds(files: list[str], place: str) -> bool:
-    """Tell whether the sorted `files` have one that is `place`, or lies below it."""
+    """Tell whether any of the sorted paths in `files` is `place`, or lies below it."""
     at, below = bisect_left(files, place), bisect_left(files, f"{place}/")
     return place in files[at : at + 1] or "".join(files[below : below + 1]).startswith(f"{place}/")

@@ -1,4 +1,7 @@
-"""Looking at every byte that a search for Python unpacks, at every level of nesting."""
+"""Showing a callback every byte that a search unpacks, at every level of nesting.
+
+`watermark/secrets.py` uses this to find a key or a ledger anywhere in a release.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -11,15 +14,16 @@ from pywm.containers.unpacking.dispatch import read_anything, search_file
 from pywm.containers.unpacking.found import Found
 
 Look = Callable[[str, bytes, bool], None]
-"""Takes a location, a piece of its content, and whether that is the first piece."""
+"""A callback that takes a location, a chunk of its content, and whether the chunk is the first."""
 
 
 def watch(location: str, file: IO[bytes], look: Look, overlap: int) -> None:
-    """Show `look` the file and all that is in it, in pieces that share `overlap` bytes."""
+    """Call `look` on `file` and everything nested in it, in chunks that share `overlap` bytes."""
 
     def read(blob: Blob) -> Iterator[Found]:
         show = partial(look, blob.location)
-        if isinstance(blob.stream, FileSlice):  # Its readers skip about in it.
+        # Readers seek in a slice and would miss parts, so show all of it beforehand.
+        if isinstance(blob.stream, FileSlice):
             tap = _Tap(blob.stream.part(0, blob.stream.size), show, overlap)
             while tap.read(limits.MIB):
                 pass
@@ -36,7 +40,10 @@ def watch(location: str, file: IO[bytes], look: Look, overlap: int) -> None:
 
 
 class _Tap:
-    """Passes a stream on, and shows it in large pieces, however it is read."""
+    """A stream that passes on another stream, and calls `show` on the bytes that go through.
+
+    It collects about a MiB for each call, however small the reads are.
+    """
 
     def __init__(self, stream: Stream, show: Callable[[bytes, bool], None], overlap: int) -> None:
         self._stream, self._show, self._overlap = stream, show, overlap

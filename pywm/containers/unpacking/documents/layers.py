@@ -1,7 +1,15 @@
 """Taking one wrapping after another off a text, until only code and prose are left.
 
-Prose stays, since the compiler is given one function at a time. So reStructuredText, and code that
-is merely indented, need no reader.
+Start with `passages`. Take a numbered listing that was quoted in a mail:
+
+    > 1  def f(x):
+    > 2      return x
+
+The first round takes off the quoting, and the second the numbers. The third finds no wrapping, so
+the two lines are yielded as a passage. Each line keeps its number in the original document.
+
+Prose and indentation can stay, since the compiler is given one function at a time. For that reason
+reStructuredText, and code that is merely indented, need no reader.
 """
 
 import html
@@ -18,44 +26,59 @@ from pywm.base.warning_filters import warnings_ignored
 from pywm.containers.unpacking.documents import margins, signs
 from pywm.cpython.untrusted_source import Line
 
-# The last is the upright line of a terminal's frames and indentation guides.
+# Characters that stand for a space. The last is the vertical bar that terminals draw for frames and
+# indentation guides.
 _SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u3000\u2502]")
-# Invisible characters, a terminal's colours, a forum's tags, Sphinx's links and a chat's fences.
-# Each choice begins with a literal, which makes the search several times faster.
+# Text to delete: invisible characters, a terminal's colours, a forum's tags, Sphinx's links and a
+# chat's fences. Each alternative begins with a literal, which makes the search several times
+# faster.
 _DECORATION = re.compile(
     r"\u200b|\ufeff|\r|\x1b\[[\d;]*[mK]|\[/?(?:code|CODE)(?:=\w+)?\](?:$|(?=def |class ))"
     r"|\[docs\](?<=^\[docs\])|```(?:(?<=[^`\s]```)$|(?=def |class ))"
 )
 _JSON = re.compile(r'[\s\[]*+(?:\{\s*+"|\[\s*+"|"[^"\n]*+\\n)')
+"""The start of JSON: an object, a list of strings, or a string with an escaped newline."""
 _ESCAPED_CODE = re.compile(
     r'\\n(?: |\\t)*+def \w|\):(?:\\r)?\\n(?: |\\t|",?$)|"rawLines":', re.MULTILINE
 )
-_PLAIN_CODE = re.compile(r"^[ \t]*+(?:async )?def \w++\([^\"\n]*+$", re.MULTILINE)
+"""Signs of code inside a string, where each newline is an escape. `rawLines` is GitHub's key."""
+_UNESCAPED_CODE = re.compile(r"^[ \t]*+(?:async )?def \w++\([^\"\n]*+$", re.MULTILINE)
+"""A `def` at the start of a line with no double quote. Such code is not inside a JSON string."""
 _STRING = re.compile(r""""(?:[^"\\]++|\\.)*+"?|\B'(?:[^'\\]++|\\.)*+'?""")
+"""A string in double or single quotes. The closing quote may have been cut off."""
 _ENTITY = re.compile(r"&(?:quot|#34|#39|#x27);|\) -&gt; ")
+"""An HTML entity for a quote, or the escaped arrow of a return annotation."""
 _DOUBLED_QUOTES = re.compile(r'""(?:""""|(?<!""")\w)')
+"""Quotes as CSV doubles them: six in a row for a docstring, or two before a word."""
 _WHOLE_PAGE = re.compile(r"\s*+<(?:!doctype|html|\?xml|!--)", re.IGNORECASE)
 _MARKUP = re.compile(
     r"\A\s*+<[a-z]|^<pre\b|def ?</|def&nbsp;|<(?:pre|code|br ?/?)>(?:&nbsp;| )*+def |\):<br",
     re.IGNORECASE | re.MULTILINE,
 )
+"""Signs of HTML in a fragment of a page: a tag at the start, or markup next to a `def`."""
 _LINE_LENGTH = 32
-"""A long line costs as much as several."""
+"""The number of characters that count as one more line against `limits.DOCUMENT_LINES`."""
 _FENCE = re.compile(r"^ {0,8}(?:```|~~~(?!~))", re.MULTILINE)
 
-# Highlighters put each line in any of these. The last two are paragraphs in office files.
+# The tags that end a line. Highlighters put each line of code in any of these. The names with a
+# colon come from office files.
 _BREAKS = {"br", "dd", "div", "li", "p", "pre", "script", "style", "td", "textarea", "th", "tr"}
 _BREAKS |= {"blockquote", "h1", "h2", "h3", "h4", "table", "title", "w:br", "w:p", "text:p"}
 
 
 class Passage(NamedTuple):
+    """Lines of a document that belong together, such as one block of code."""
+
     lines: list[Line]
     is_removed: bool = False
-    """Whether a diff takes it away. It must not be scored with what takes its place."""
+    """True for the old side of a diff, which must not be scored together with the new side."""
 
 
 def passages(text: str) -> Iterator[Passage]:
-    """Yield the parts of a document that could define functions."""
+    """Yield the parts of a document that could define functions, without their wrappings.
+
+    Raise `LimitExceeded` if the document has too many lines or too many wrappings.
+    """
     allowance = limits.DOCUMENT_LINES
     lines: list[Line] = []
     for first, stretch in signs.stretches(text.encode(errors="replace")):
@@ -70,7 +93,7 @@ def passages(text: str) -> Iterator[Passage]:
         allowance -= sum(1 + len(line.text) // _LINE_LENGTH for line in passage.lines)
         if allowance < 0 or depth > limits.DOCUMENT_LAYERS:
             raise _too_long()
-        lines = margins.without_lone_numbers([_plain(line) for line in passage.lines])
+        lines = margins.without_lone_numbers([_undecorated(line) for line in passage.lines])
         text = "\n".join(line.text for line in lines)
         if not signs.may_hold_python(text.encode(errors="replace")):
             continue
@@ -86,14 +109,18 @@ def _too_long() -> LimitExceeded:
     return LimitExceeded("too many lines or wrappings around its Python; save the code as a file")
 
 
-def _plain(line: Line) -> Line:
+def _undecorated(line: Line) -> Line:
+    """Return a line with its unusual spaces made ordinary, and its decoration deleted."""
     text = line.text.replace("\xc2\xa0", " ")  # A no-break space, read in the wrong encoding.
     return Line(line.number, _DECORATION.sub("", _SPACES.sub(" ", text)))
 
 
 def _unwrap(lines: list[Line], text: str) -> list[Passage] | None:
-    """Return what is inside the outermost wrapping, or None if there is none."""
-    if _JSON.match(text) and not _PLAIN_CODE.search(text):
+    """Return the passages inside the outermost wrapping, or None if there is no wrapping.
+
+    `text` is `lines` joined. Wrappings with clear signs are tried first, and guesses last.
+    """
+    if _JSON.match(text) and not _UNESCAPED_CODE.search(text):
         return [Passage(part) for part in _strings(lines)]
     if _WHOLE_PAGE.match(text) and not _FENCE.search(text):
         return _page(lines)
@@ -105,7 +132,7 @@ def _unwrap(lines: list[Line], text: str) -> list[Passage] | None:
         return [Passage(bare)]
     if sides := margins.sides_of_diff(lines, text):
         return [Passage(sides[0]), Passage(sides[1], is_removed=True)]
-    if _ESCAPED_CODE.search(text) and not _PLAIN_CODE.search(text):
+    if _ESCAPED_CODE.search(text) and not _UNESCAPED_CODE.search(text):
         return [Passage(part) for part in _strings(lines)]
     if _MARKUP.search(text) and (parts := _page(lines)):
         return parts
@@ -116,7 +143,7 @@ def _unwrap(lines: list[Line], text: str) -> list[Passage] | None:
 
 
 def _unescaped(lines: list[Line]) -> list[Line]:
-    """Undo entities outside a page, or CSV's doubled quotes, if few plain quotes are left."""
+    """Undo HTML entities outside a page, or CSV's doubled quotes, if most quotes are escaped."""
     text = "\n".join(line.text for line in lines)
     if len(_ENTITY.findall(text)) > text.count('"') // 2:
         return [Line(number, html.unescape(line)) for number, line in lines]
@@ -164,7 +191,7 @@ def _strings(lines: list[Line]) -> Iterator[list[Line]]:
 
 
 def _value(string: str) -> str:
-    """Decode a string of JSON, or one in single quotes, as Python's logs show them."""
+    """Decode a JSON string, or a string in single quotes as Python's logs show it."""
     if string.startswith("'"):
         escaped = string[1:].removesuffix("'").encode("latin-1", "backslashreplace")
         with warnings_ignored():  # About unknown escapes.
@@ -173,9 +200,13 @@ def _value(string: str) -> str:
 
 
 def _page(lines: list[Line]) -> list[Passage] | None:
-    """Return what the page shows, and then its scripts, where some sites keep a file's text."""
+    """Return the text that a page shows, then its scripts, and then any part that was not parsed.
+
+    Some sites keep a file's text in a script. Return None if parsing took nothing off.
+    """
     page = _PageParser(lines)
-    # The parser asserts on some bad declarations, and `close` takes quadratic time on others.
+    # The parser fails an assertion on some bad declarations. Its `close` takes quadratic time on
+    # others, so a last tag flushes the text instead.
     with suppress(AssertionError):
         page.feed("\n".join(line.text for line in lines) + "\n<br>")
     page.end_line()
@@ -185,6 +216,8 @@ def _page(lines: list[Line]) -> list[Passage] | None:
 
 
 class _PageParser(HTMLParser):
+    """An HTML parser that collects the lines that a page shows, and the lines of each script."""
+
     def __init__(self, source: list[Line]) -> None:
         super().__init__()
         self.shown: list[Line] = []
@@ -197,7 +230,7 @@ class _PageParser(HTMLParser):
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         if tag in _BREAKS:
             self.end_line()
-        if tag == "text:s":  # OpenDocument counts its spaces.
+        if tag == "text:s":  # OpenDocument writes a run of spaces as a tag with a count.
             count = dict(attrs).get("text:c") or "1"
             self.handle_data(" " * int(count) if count.isdecimal() and len(count) < 3 else " ")
         if tag == "script":

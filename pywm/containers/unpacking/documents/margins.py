@@ -1,4 +1,8 @@
-"""What stands to the left of pasted code: line numbers, prompts, quoting and a diff's signs."""
+"""Taking the margin off pasted code, and undoing other changes to its lines.
+
+A *margin* is whatever stands to the left of the code in each line: a line number, a prompt, a
+mail's quoting or a diff's sign.
+"""
 
 import re
 from collections import Counter
@@ -7,23 +11,32 @@ from itertools import groupby, pairwise
 from pywm.cpython.untrusted_source import Line
 
 _PROMPT = r"(?:>>>|\.\.\.+:?|In ?\[[\d ]*\]:)(?: |$)"
+"""A prompt of Python or IPython, such as `>>>`, `...` or `In [3]:`."""
 _QUOTE = r"[>|] ?"
 _NUMBERS = (r"(?:[^\s:]{1,200}:)?\d+[:-]", r"\d+\.", r"\d+\)", r"\d+→?")
-"""The first is grep's. Each is a margin of its own, since a line of code can begin with `)`."""
+"""The styles of line number: grep's `app.py:12:`, and then `12.`, `12)` and a bare `12`.
+
+Each style is a margin of its own. A single pattern could take the `)` with which a line of code
+begins for part of the margin.
+"""
 _MARGINS = [re.compile(rf"[ \t]*+{margin}") for margin in (_PROMPT, _QUOTE, *_NUMBERS)]
 _DEF = re.compile(r"(?<![a-zA-Z_])(?:async )?def[ \t]+\w+ ?[(\[]")
 _LONE_NUMBER = re.compile(r"[ \t]{0,16}\d{1,9}[ \t]{0,16}")
 _WIDEST_MARGIN = 200
+"""The most characters that a margin of an unknown kind may have."""
 _NARROWEST_MAIL = 50
+"""The smallest width, in columns, at which a mail program is assumed to wrap lines."""
 _FEWEST_WRAPS = 3
-"""In the whole text."""
+"""The number of wrapped lines that a text must have before `rejoined` joins any."""
 _MOST_WRAPS = 10
-"""Of one line."""
+"""The longest line that `rejoined` still adds to, as a multiple of the wrapping width."""
 
 _DIFF = re.compile(
     r"^([ \t]*+)(?:@@+ -\d|\*{3} [\d,]++ \*{4}$|[+!-]{1,2}[ \t]*+(?:async )?def \w)", re.MULTILINE
 )
+"""A sign of a diff: the header of a hunk, or a changed `def`. The group is the indentation."""
 _HALF_OF_HUNK = re.compile(r"\*{3} [\d,]++ \*{4}$|--- [\d,]++ ----$")
+"""The header of the old or the new half of a hunk in the output of `diff -c`."""
 
 
 def without_margin(lines: list[Line]) -> list[Line]:
@@ -36,7 +49,11 @@ def without_margin(lines: list[Line]) -> list[Line]:
 
 
 def without_other_margin(lines: list[Line]) -> list[Line]:
-    """Take off whatever stands before most definitions, as in a log, a chat or `git blame`."""
+    """Take off a margin of an unknown kind, as in a log, a chat or `git blame`.
+
+    The margin is guessed from the text before each `def`. At least two definitions, and more than
+    half of them, must have a margin of the same shape.
+    """
     definitions = filter(None, (_DEF.search(line.text) for line in lines))
     shapes = Counter(_shape(found.string[: found.start()].rstrip()) for found in definitions)
     for shape, count in shapes.most_common(1):
@@ -46,7 +63,12 @@ def without_other_margin(lines: list[Line]) -> list[Line]:
 
 
 def _shape(margin: str) -> str:
-    """Return a pattern for margins with as many words, or as many of the sign that ends this."""
+    """Return a regular expression for margins like `margin`, or "" if it cannot be a margin.
+
+    If `margin` ends in a letter or digit, its words are counted: "12:00:01 INFO app" gives a
+    pattern for any three words. Otherwise its last character is counted: "a1b2c3 (Ann 2024-01-01
+    7)" gives a pattern for everything up to the first ")".
+    """
     if not 0 < len(margin) <= _WIDEST_MARGIN:
         return ""
     if margin[-1].isalnum():
@@ -57,6 +79,8 @@ def _shape(margin: str) -> str:
 
 
 def _without(margin: re.Pattern[str], lines: list[Line]) -> list[Line]:
+    """Remove `margin` from each run of lines that all have it, if the run defines a function."""
+
     def has_margin(line: Line) -> bool:
         return bool(margin.match(line.text)) or not line.text.strip()
 
@@ -70,7 +94,11 @@ def _without(margin: re.Pattern[str], lines: list[Line]) -> list[Line]:
 
 
 def _cut_or_blanked(margin: re.Pattern[str], lines: list[Line]) -> list[Line]:
-    """Code keeps its columns if `9 ` and `10 ` are cut off, and if `9  ` and `10 ` are blanked."""
+    """Cut the margin off, or overwrite it with spaces, whichever keeps the indentation regular.
+
+    Line numbers vary in width. If one space follows each, as in `9 x` and `10 x`, cutting keeps the
+    code aligned. If they are padded, as in `9  x` and `10 x`, only overwriting does.
+    """
     cut, blanked = [], []
     for number, text in lines:
         found = margin.match(text)
@@ -81,13 +109,16 @@ def _cut_or_blanked(margin: re.Pattern[str], lines: list[Line]) -> list[Line]:
 
 
 def _regularity(lines: list[Line]) -> int:
-    """Count the lines that are whole steps of four columns apart."""
+    """Return the size of the largest group of lines whose indentations agree modulo four."""
     columns = Counter((len(text) - len(text.lstrip(" "))) % 4 for _, text in lines if text.strip())
     return max(columns.values(), default=0)
 
 
 def without_lone_numbers(lines: list[Line]) -> list[Line]:
-    """Drop line numbers that stand on lines of their own, as they do when a table is copied."""
+    """Drop line numbers that stand on lines of their own, as they do when a table is copied.
+
+    A number is taken for a line number if the number before it or after it stands alone too.
+    """
     alone = {text: int(text) for _, text in lines if _LONE_NUMBER.fullmatch(text)}
     numbers = set(alone.values())
     counting = {text for text, number in alone.items() if {number - 1, number + 1} & numbers}
@@ -95,7 +126,11 @@ def without_lone_numbers(lines: list[Line]) -> list[Line]:
 
 
 def rejoined(lines: list[Line]) -> list[Line]:
-    """Undo a mail program's wrapping, which puts the rest of a full line at the left edge."""
+    """Undo a mail program's wrapping, which puts the rest of a full line at the left edge.
+
+    The longest indented line gives the width. A line at the left edge is joined to the line of code
+    before it if its first word would not have fitted there.
+    """
     # One long word is not broken, and so says nothing of the width.
     breakable = (text.rstrip() for _, text in lines if " " in text.strip() and text[0] == " ")
     width = max(map(len, breakable), default=0)
@@ -113,7 +148,10 @@ def rejoined(lines: list[Line]) -> list[Line]:
 
 
 def sides_of_diff(lines: list[Line], text: str) -> tuple[list[Line], list[Line]] | None:
-    """Return the text after a diff, and the text before it if it removes any."""
+    """Return the lines after a diff is applied and the lines before, or None if it is no diff.
+
+    The second list is empty if the diff removes nothing.
+    """
     found = _DIFF.search(text)
     if not found:
         return None
@@ -131,7 +169,8 @@ def sides_of_diff(lines: list[Line], text: str) -> tuple[list[Line], list[Line]]
         elif sign in ("+", "!"):
             after.append(bare)
         elif sign != "\\":  # "\ No newline at end of file"
-            # Whatever is no part of a hunk ends the function before it.
+            # Keep a line that is not part of a hunk, so that it ends the function before it. Change
+            # its "@@", or the result would be taken for a diff again.
             kept = bare if sign == " " else Line(line.number, line.text.replace("@@", "..", 1))
             after.append(kept)
             before.append(kept)

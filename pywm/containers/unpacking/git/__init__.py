@@ -1,8 +1,12 @@
-"""Every revision of every file in a git repository.
+"""Searching every revision of every file in a git repository.
 
-A repository's configuration can name programs to run, so `git` is never started. This module knows
-the files that hold objects and sets them aside, since one can depend on another. `objects` rebuilds
-the objects, and `history` searches them.
+A repository's configuration can name programs to run, so `git` is never started. This module
+recognises the files that hold git's objects. It sets them aside, since one can depend on another.
+`objects` then rebuilds the objects, and `history` searches them.
+
+Git stores an object either *loose*, in a compressed file of its own, or with many others in a
+*pack*. A *bundle* is a pack after a list of references. A *link* is this package's word for a file
+that says that objects are kept in another repository.
 """
 
 import os
@@ -20,9 +24,12 @@ _OBJECT_PATH = re.compile(
     r"objects[/\\](?:[0-9a-f]{2}[/\\][0-9a-f]{38,62}|pack[/\\][\w.-]+\.pack"
     r"|info[/\\]alternates)$"
 )
+"""The end of the path of a loose object, a pack, or the list of alternates."""
 _GIT_FILE = re.compile(r"(?<![^/\\!])\.git$")
+"""The end of the path of a file that is named exactly `.git`."""
 _GITDIR = "gitdir: "
 _WORKTREE = re.compile(r"(?<!modules)[/\\]worktrees[/\\][^/\\]+$")
+"""The end of the path of a worktree's folder, unless "worktrees" is in a submodule's name."""
 
 
 def repository_of(location: str) -> str | None:
@@ -34,13 +41,15 @@ def repository_of(location: str) -> str | None:
 
 
 def is_own_file(path: str) -> bool:
+    """Tell whether `path` names a file in which git keeps objects, or a link."""
     return bool(_OBJECT_PATH.search(path) or _GIT_FILE.search(path))
 
 
 def is_link(location: str, head: bytes) -> bool:
     """Tell whether a file says that objects are kept in another repository.
 
-    In a linked worktree or a submodule, `.git` is such a file. A clone lists its `alternates`.
+    There are two such files. One is `.git` in a linked worktree or a submodule. The other is
+    `objects/info/alternates` in a clone that borrows objects.
     """
     if len(head) == HEAD_BYTES or b"\0" in head:
         return False
@@ -63,12 +72,12 @@ def link_targets(location: str, content: bytes) -> Iterator[str]:
 
 
 def plain_path(location: str) -> str:
-    """Write a location so that it can be compared, as if each archive were a folder."""
+    """Return a location as an absolute path, as if each archive were a folder, for comparing."""
     return os.path.abspath(location.replace("!", "/"))
 
 
 def loose_header(head: bytes) -> re.Match[bytes] | None:
-    """Match the kind and the size of a loose object, which is a zlib stream."""
+    """Return a match of a loose object's kind and size, or None if `head` starts no such object."""
     try:
         return _LOOSE_HEADER.match(zlib.decompressobj().decompress(head, 32))
     except zlib.error:
@@ -76,5 +85,6 @@ def loose_header(head: bytes) -> re.Match[bytes] | None:
 
 
 def set_aside(blob: Blob) -> Iterator[Found]:
+    """Keep a file of git objects for later. This is the reader that `formats` names for them."""
     blob.set_aside()
     yield from ()

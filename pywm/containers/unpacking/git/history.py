@@ -1,4 +1,8 @@
-"""Searching each distinct file of a repository, named after the first commit that holds it."""
+"""Searching each distinct file in a repository's history.
+
+A file's content is searched once, however many commits hold it. Its location names the first commit
+that does. In git's terms, a *blob* is the content of a file, and a *tree* is a folder.
+"""
 
 import hashlib
 import heapq
@@ -22,22 +26,26 @@ from pywm.containers.unpacking.found import Binary, Bytecode, Commit, Found, Sou
 from pywm.containers.unpacking.git.objects import ObjectStore
 
 _TreeEntry = tuple[bytes, int, bytes]
-"""A name, a mode and an id."""
+"""One entry of a tree: a name, a mode and an object's id."""
 
 _SUBMODULE = 0o160000
 """The mode of an entry that names a commit of another repository."""
 _EMPTY_TREES = {hashlib.new(name, b"tree 0\0").hexdigest().encode() for name in ("sha1", "sha256")}
-"""git knows these without storing them."""
+"""The ids of the empty tree under each hash function. Git knows it without storing it."""
 _OBJECT_BYTES = 300
-"""About what it takes to remember a commit, a tree, or an entry that no other tree has."""
+"""The rough cost in memory of a commit, a tree, or an entry that no other tree has."""
 _PARSING_COST = 10
-"""Bytes of memory for each byte of an object, at most."""
+"""The most bytes of memory that parsing takes for each byte of an object."""
 _LAST_SECOND = 253_402_300_799
-"""Of the year 9999."""
+"""The last second of the year 9999, which is the latest time that `datetime` can hold."""
 
 
 def search_repositories(files: list[SetAside], search: Search) -> Iterator[Found]:
-    """A link is followed only in that the repository which it names has to be among `files`."""
+    """Group the files that were set aside by repository, and search each repository.
+
+    The path in a link is never opened. If the repository that it names is not among `files`, the
+    link is reported.
+    """
     search.allow_for_history()
     repositories: dict[str, list[SetAside]] = {}
     links = []
@@ -62,7 +70,9 @@ def search_repositories(files: list[SetAside], search: Search) -> Iterator[Found
                 break
             lenders.add(known[target])
 
-    lent: set[bytes] = set()  # A clone with alternates need not hold these, so it comes last.
+    # The ids of the objects that clones with alternates can borrow. Those clones are searched last,
+    # so that this set is filled by then.
+    lent: set[bytes] = set()
     for root in sorted(repositories, key=lambda root: root in borrowers):
         store = ObjectStore(search)
         borrowed = lent if root in borrowers else set()
@@ -75,7 +85,11 @@ def search_repositories(files: list[SetAside], search: Search) -> Iterator[Found
 def _search_repository(
     root: str, files: list[SetAside], store: ObjectStore, borrowed: set[bytes], search: Search
 ) -> Iterator[Found]:
-    """A location reads `root!commit/path`, or `root!id` for a file that no commit holds."""
+    """Search every blob of one repository, and report any objects that are damaged or missing.
+
+    A blob's location is `root!commit/path`, or `root!id` if no commit holds it. The ids in
+    `borrowed` are in another repository of this search, and so are not missing.
+    """
     history = _History()
     for location, file in files:
         yield from search.contained(location, store.add(location, file))
@@ -97,7 +111,7 @@ def _search_repository(
             else:
                 yield found
     for _ in store.objects(b"tag"):
-        pass  # Or else their deltas would be left over, as if their bases were missing.
+        pass  # Build the tags too, or their deltas would be reported as lacking a base.
     yield from store.damage()
     if is_cut_short:
         return
@@ -113,22 +127,28 @@ def _search_repository(
 
 
 class _Revision(NamedTuple):
+    """The parts of a commit that are needed to order it and to walk its files."""
+
     time: int
     tree: bytes
     parents: list[bytes]
 
 
 class _History:
+    """The commits and trees of one repository, from which each blob gets a commit and a path."""
+
     def __init__(self) -> None:
         self.first_commits: dict[bytes, Commit] = {}
-        """By the id of a file's content."""
+        """The first commit that holds each blob, by the blob's id."""
         self._commits: dict[bytes, _Revision] = {}
         self._trees: dict[bytes, tuple[_TreeEntry, ...]] = {}
         self._entries: dict[_TreeEntry, _TreeEntry] = {}
+        """Each distinct tree entry, mapped to itself, so that trees can share one tuple."""
         self._free_memory = limits.GIT_HISTORY_BYTES
 
     def read(self, store: ObjectStore) -> None:
-        # A malformed commit or tree costs its files their names, and they are still searched.
+        """Parse all commits and trees in `store`, and fill in `first_commits`."""
+        # Skip a malformed commit or tree. Its files lose their names, but are still searched.
         for commit_id, data in store.objects(b"commit"):
             with suppress(ObjectFormatException, ValueError, IndexError):
                 self._add_commit(commit_id, data)
@@ -163,7 +183,7 @@ class _History:
         self._commits[commit_id] = _Revision(time, commit.tree, list(commit.parents))
 
     def _add_tree(self, tree_id: bytes, data: bytes) -> None:
-        """The revisions of a folder differ in few entries, so they share the others."""
+        """Parse and keep a tree, sharing the entries that it has in common with other trees."""
         self._check_room(_PARSING_COST * len(data))
         entries = list(parse_tree(data, len(tree_id) // 2))
         known = len(self._entries)
@@ -173,7 +193,10 @@ class _History:
         self._remember(_OBJECT_BYTES * (1 + new) + names + 8 * len(entries))
 
     def _oldest_first(self) -> Iterator[bytes]:
-        """Go by date, but never put a commit before its parent: clocks are wrong, and dates tie."""
+        """Yield the ids of the commits by date, but never a commit before its parent.
+
+        Dates alone would not do, since clocks can be wrong and dates can tie.
+        """
         sorter: TopologicalSorter[bytes] = TopologicalSorter()
         for commit_id, commit in self._commits.items():
             parents = [parent for parent in commit.parents if parent in self._commits]
@@ -188,6 +211,7 @@ class _History:
             sorter.done(commit_id)
 
     def _name_new_files(self, commit_id: bytes, order: int) -> None:
+        """Add to `first_commits` each file of this commit that no earlier commit holds."""
         commit = self._commits[commit_id]
         date = datetime.fromtimestamp(commit.time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         pending = [(commit.tree, "")]
@@ -206,6 +230,7 @@ class _History:
                     self.first_commits[object_id] = Commit(commit_id.decode(), date, path, order)
 
     def _remember(self, size: int) -> None:
+        """Count `size` bytes against the limit on the memory for a history."""
         self._check_room(size)
         self._free_memory -= size
 

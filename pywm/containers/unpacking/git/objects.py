@@ -1,7 +1,7 @@
-"""Rebuilding the objects of one repository, within limits.
+"""Rebuilding the objects of one git repository, within limits on time and memory.
 
-dulwich decodes pack entries and deltas. Its object stores are not used: they need a folder on disk,
-trust the index files, and allocate whatever size an object claims.
+dulwich decodes pack entries and deltas. Its object stores are not used, because they need a folder
+on disk, trust the index files, and allocate whatever size an object claims.
 """
 
 import hashlib
@@ -29,10 +29,12 @@ from pywm.containers.unpacking.blob import (
 from pywm.containers.unpacking.found import Found, Unreadable
 
 _KINDS = {1: b"commit", 2: b"tree", 3: b"blob", 4: b"tag"}
+"""The kind of object for each type number in a pack. The other numbers in use are deltas."""
 _PACK_HEADER_BYTES = 12
 _SHA256_NAME = re.compile(r"[0-9a-f]{62}(?:\.pack)?$")
+"""The end of a file name that is long enough to come from SHA-256, and not from SHA-1."""
 _NUMBER = re.compile(rb"[\x80-\xff]{0,9}[\0-\x7f]")
-"""Seven bits to a byte, lowest first. The top bit says that more follow."""
+"""A number of variable length: seven bits to a byte, lowest first. The top bit means "more"."""
 _READ_BYTES = 4096
 
 
@@ -43,25 +45,32 @@ class _Entry(NamedTuple):
     file: FileSlice
     hash_name: str
     offset: int | None = None
-    """In a pack. A loose object is the whole file."""
+    """The object's offset in a pack, or None for a loose object, which is the whole file."""
 
 
 class ObjectStore:
-    """A pack stores most objects as a delta: the edits that make it from another, its base."""
+    """The objects of one repository. Call `add` for each of its files, and then `objects`.
+
+    A pack stores most objects as a *delta*: the edits that make the object from another object, its
+    *base*. The base can be a delta too, and can lie in another file.
+    """
 
     def __init__(self, search: Search) -> None:
         self._search = search
         self._count = 0
         self.ids: set[bytes] = set()
-        """Of the objects that have been yielded."""
+        """The ids of the objects that `objects` has yielded so far."""
         self._whole: dict[bytes, list[_Entry]] = defaultdict(list)
-        """By kind."""
+        """The entries that are not deltas, by their kind, such as b"commit"."""
         self._deltas: dict[_Entry | bytes, list[_Entry]] = defaultdict(list)
-        """By the entry or the id of their base."""
+        """The deltas that are not built yet, by the entry or the id of their base."""
         self._problems: list[Unreadable] = []
 
     def add(self, location: str, file: FileSlice) -> Iterator[Found]:
-        """List the objects in a loose file, a pack or a bundle."""
+        """Record where the objects are in a loose file, a pack or a bundle.
+
+        Anything that follows the end of a pack is searched, and the results are yielded.
+        """
         head = file.read_at(0, HEAD_BYTES)
         is_sha256 = (
             _SHA256_NAME.search(location)
@@ -78,7 +87,7 @@ class ObjectStore:
             yield from self._search.member(location, lambda: file.part(end, file.size))
 
     def _add_pack(self, pack: _Entry, offset: int) -> int:
-        """Return where the pack that starts at `offset` ends."""
+        """Record the entries of the pack at `offset`, and return where the pack ends."""
         header = pack.file.read_at(offset, _PACK_HEADER_BYTES)
         if len(header) < _PACK_HEADER_BYTES or not header.startswith(b"PACK"):
             raise damaged("no git pack")
@@ -89,7 +98,10 @@ class ObjectStore:
         return offset + hashlib.new(pack.hash_name).digest_size
 
     def _add_packed(self, entry: _Entry) -> int:
-        """Return where the next entry starts. Only inflating this one can tell."""
+        """Record one entry of a pack, and return where the next entry starts.
+
+        A pack does not give an entry's compressed size, so the entry is inflated to find its end.
+        """
         assert entry.offset is not None
         head = entry.file.read_at(entry.offset, 16)
         number, length = _read_number(head, 0)
@@ -111,6 +123,7 @@ class ObjectStore:
         return end
 
     def _skip_stream(self, entry: _Entry, start: int) -> int:
+        """Return the end of the zlib stream at `start`, without keeping its content in memory."""
         packed = Blob(entry.location, entry.file.part(start, entry.file.size), self._search)
         Blob(entry.location, compressed.ZLIB.open(packed), self._search).skip_to(sys.maxsize)
         return start + packed.tell()
@@ -118,9 +131,12 @@ class ObjectStore:
     def objects(self, kind: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Yield the id and the content of each object of one kind, once.
 
-        Going from each base to its deltas builds every object once, however long the chains are.
+        The walk starts at each whole object, and goes depth first from a base to its deltas. If C
+        is a delta of B, and B of A, then A is loaded, B is built from A, and C from B. Every object
+        is thus built once, however long the chains are.
         """
-        # An entry, its base, and the size of the other bases that wait meanwhile.
+        # Each item is an entry, the content of its base, and the total size of the other bases that
+        # stay in memory while the entry is built.
         pending: list[tuple[_Entry, bytes | None, int]] = []
         pending += [(entry, None, 0) for entry in reversed(self._whole[kind])]
         while pending:
@@ -137,13 +153,18 @@ class ObjectStore:
             object_id = digest.hexdigest().encode()
             deltas = self._deltas.pop(entry, []) + self._deltas.pop(object_id, [])
             for index, delta in enumerate(deltas):
-                # The first is taken last, so `data` stays in memory while the others are built.
+                # The first delta is popped last, so `data` stays in memory while the others are
+                # built.
                 pending.append((delta, data, waiting + len(data) if index else waiting))
             if object_id not in self.ids:
                 self.ids.add(object_id)
                 yield object_id, data
 
     def _load(self, entry: _Entry, base: bytes | None, waiting: int) -> bytes:
+        """Return an object's content. `base` is the content of its base, if it is a delta.
+
+        `waiting` is the number of bytes of other bases that are in memory meanwhile.
+        """
         if entry.offset is None:
             return self._load_loose(entry.file)
         data = b"".join(_unpack(entry)[0].decomp_chunks)
@@ -168,10 +189,14 @@ class ObjectStore:
         return data
 
     def damage(self) -> list[Unreadable]:
+        """Return a report for each distinct problem that has kept an object from being read."""
         return list(dict.fromkeys(self._problems))
 
     def orphans(self) -> Iterator[Unreadable]:
-        """Name the packs whose deltas are left once `objects` has gone through every kind."""
+        """Yield a report for each pack that has deltas whose bases are missing.
+
+        Call this only after `objects` has gone through every kind.
+        """
         reason = (
             "holds changes to git objects that are missing; "
             "fetch it into a clone that has the earlier commits, and search that"
@@ -188,13 +213,14 @@ class ObjectStore:
             )
 
     def _pay_for(self, size: int) -> None:
+        """Spend an object's size from the allowance, or refuse the object if it is too large."""
         if size > limits.GIT_OBJECT_BYTES:
             raise _too_large()
         self._search.spend(size)
 
 
 def _unpack(entry: _Entry) -> tuple[UnpackedObject, int]:
-    """Inflate an entry of a pack, and return where it ends."""
+    """Inflate an entry of a pack, and return it with the offset at which it ends."""
     assert entry.offset is not None
     stream = entry.file.part(entry.offset, entry.file.size)
     hash_function = getattr(hashlib, entry.hash_name)
@@ -203,7 +229,10 @@ def _unpack(entry: _Entry) -> tuple[UnpackedObject, int]:
 
 
 def _read_number(data: bytes, start: int) -> tuple[int, int]:
-    """Return a size that dulwich would act on unchecked, and where it ends."""
+    """Return the number of variable length at `start`, and the offset at which it ends.
+
+    dulwich acts on sizes without checking them, so they are read and checked here first.
+    """
     found = _NUMBER.match(data, start)
     if not found:
         raise damaged("a git object has no size")
@@ -211,7 +240,10 @@ def _read_number(data: bytes, start: int) -> tuple[int, int]:
 
 
 def _ends_in_sha256(pack: FileSlice) -> bool:
-    """A pack does not name its hash function, but ends in the hash of all before."""
+    """Tell whether a pack uses SHA-256.
+
+    A pack does not name its hash function, but it ends in the hash of all its earlier bytes.
+    """
     digest = hashlib.sha256()
     content = pack.part(0, pack.size - digest.digest_size)
     while chunk := content.read(limits.MIB):
@@ -220,7 +252,7 @@ def _ends_in_sha256(pack: FileSlice) -> bool:
 
 
 def _end_of_references(bundle: FileSlice) -> int:
-    """A bundle is a list of references, an empty line and a pack."""
+    """Return the offset of the pack in a bundle. It follows the references and an empty line."""
     for start, chunk in bundle.chunks():
         if b"\n\n" in chunk:
             return start + chunk.index(b"\n\n") + 2

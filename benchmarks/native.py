@@ -7,7 +7,6 @@ MB by default. It needs Linux or macOS.
 signer which shares no code with pywm, and conda-forge has it. Put it on PATH.
 """
 
-import os
 import random
 import shutil
 import struct
@@ -43,6 +42,14 @@ def write_module(path: Path, size: int, text: bytes) -> Path:
             block = chooser.randbytes(min(MB, size - start)).translate(nibbles)
             file.write(block.replace(b"x\xda", b"xy").replace(b"xyH", b"x\xdaH"))
     return path
+
+
+def wheel_of(modules: list[Path], version: str, work: Path) -> Path:
+    wheel = make_wheel(work, {}, "cp311-abi3-linux_x86_64", version)
+    with zipfile.ZipFile(wheel, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for module in modules:
+            archive.write(module, module.name)
+    return wheel
 
 
 def cost(*arguments: object) -> list[str]:
@@ -83,16 +90,12 @@ def sizes(largest: int, work: Path) -> Iterator[list[object]]:
         yield [title, "embed", *embed(onefile / f"onefile-{number}")]
 
     module = write_module(work / "one/core.so", largest, constant())
-    wheel = make_wheel(work, {}, "cp311-abi3-linux_x86_64")
-    with zipfile.ZipFile(wheel, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.write(module, module.name)
-    (work / "three").mkdir()
-    for number in range(3):
-        os.link(module, work / f"three/core{number}.so")
+    small = largest // 5
+    three = [write_module(work / f"three/core{n}.so", small, constant(str(n))) for n in range(3)]
     for title, release in {
         f"A module of {largest / MB:g} MB in a folder": module.parent,
-        "The same in a wheel": wheel,
-        "Three of them in a folder": work / "three",
+        "The same in a wheel": wheel_of([module], "1", work),
+        f"Three modules of {small / MB:g} MB in a wheel": wheel_of(three, "3", work),
     }.items():
         for command, measure in {"embed": embed, "stamp, 2 copies": stamp}.items():
             yield [title, command, *measure(release)]

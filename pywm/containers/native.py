@@ -27,7 +27,7 @@ class Native(NamedTuple):
     """True for a file that Python can import."""
     is_by_nuitka: bool
     is_stub: bool
-    """True for a module that only loads the library in which mypyc keeps all the code."""
+    """True for a mypyc module that only loads the shared library with all the real code."""
     is_cython_utility: bool
     """True for Cython's shared utility module, which holds Cython's own code and no one else's."""
 

@@ -113,7 +113,10 @@ def shipped_as_source(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> fr
 
 
 def notes_on_data(own: Mapping[TocRow, str], data: Mapping[str, Path]) -> list[str]:
-    """Return notes on the vendor's Python files that ship as data, and so lose graphs or mark."""
+    """Return notes on the vendor's Python files that ship as data files.
+
+    A module whose source ships can hold no graphs. A file that is only data gets no mark at all.
+    """
     notes: list[str] = []
     if sources := sorted(shipped_as_source(own, data)):
         notes.append(Remark(f"the spec ships source, which can hold no graphs: {listed(sources)}"))
@@ -140,7 +143,7 @@ def origins(contents: Iterable[TocRow]) -> dict[str, str]:
 def origin_of(program: str, origins: Mapping[str, str], place: str) -> str:
     """Return the input file behind a place in a program, such as "!PYZ.pyz!app.cli".
 
-    If `origins` has no part of the place, return the place after the name of the `program`.
+    If no part of the place is in `origins`, return the `program` name followed by the place.
     """
     steps = place.split("!")
     for depth, step in enumerate(steps):

@@ -47,7 +47,7 @@ class Member(NamedTuple):
     size: int
     compressed: bool
     header: bytes
-    """The .pyc header to put before the content, if that is bare marshalled code. Else empty."""
+    """The .pyc header to put before bare marshalled code. It is empty for other content."""
 
 
 def package_span(file: File, cookie_at: int) -> range | None:

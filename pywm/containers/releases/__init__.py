@@ -1,7 +1,8 @@
-"""Releases: what a vendor hands to `embed` or `stamp`, and the copies that are written of it.
+"""Opening a release, which is what a vendor gives to `embed` or `stamp`, and writing copies.
 
-`release` is the interface, and `folder`, `zips` and `wheel` are the kinds. `bundles` knows the
-layouts of pex and shiv.
+Start with `release`, which has the interface. `open_release` picks a subclass from `folder`, `zips`
+or `wheel`. `sdist` has the subclass that only `prepare` uses. `bundles` knows the layouts of pex,
+shiv and `pip install --target`.
 """
 
 from pathlib import Path
@@ -14,7 +15,7 @@ from pywm.containers.releases.release import Release
 
 
 def open_release(path: Path) -> Release:
-    """Return the right kind of release for `path`."""
+    """Open `path` as the right kind of release, or raise `InputError`. The caller closes it."""
     if path.is_dir():
         return Folder(path)
     if not path.is_file():
@@ -30,7 +31,7 @@ def open_release(path: Path) -> Release:
         )
     if _is_compiled_program(path):
         return NativeFile(path)
-    # These load zipfile and packaging, which most runs can do without.
+    # Imported late, since most runs need neither zipfile nor packaging.
     if path.suffix == ".whl":
         from pywm.containers.releases.wheel import Wheel
 
@@ -41,9 +42,10 @@ def open_release(path: Path) -> Release:
 
 
 def _is_compiled_program(path: Path) -> bool:
-    """Tell an extension module or a program from a zip file with a launcher in front.
+    """Tell whether `path` is native code to mark, and not a zip file with a launcher in front.
 
-    Each can hold a zip file. A sign of Nuitka counts only if it lies outside that.
+    Both start with native code, and both can hold a zip file. A file that holds one counts as
+    native if it is named like an extension module, or has a sign of Nuitka outside the zip file.
     """
     import zipfile
 

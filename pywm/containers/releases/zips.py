@@ -143,8 +143,7 @@ class Zip(Release):
             shutil.copyfileobj(base, file)
         digests = dict(digests)
         with zipfile.ZipFile(copy, "a") as archive:
-            # Replace the headers that zipfile has just read, which could garble names. See
-            # `_Header`.
+            # The headers that zipfile has just read could garble names. See `_Header`.
             archive.filelist = list(headers)
             for name, content in members.items():
                 if isinstance(content, bytes):

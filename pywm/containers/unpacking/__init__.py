@@ -52,7 +52,7 @@ def unpack(path: str) -> Iterator[Found]:
 
 
 def unpack_stream(location: str, file: IO[bytes]) -> Iterator[Found]:
-    """Do as `unpack` does for a file that is open already. `location` names it in the results."""
+    """Yield everything that is found in an open file. `location` names the file in the results."""
     # Imported late, since the regular expressions behind it take time to compile.
     from pywm.containers.unpacking.dispatch import search_file
 

@@ -54,7 +54,7 @@ def read_tar(blob: Blob) -> Iterator[Found]:
     # tarfile mistakes a bad header for the end. The true end is a block of zeros.
     if any(tape.last_read):
         if b"ustar" not in tape.last_read:
-            blob.unread(tape.last_read)  # It may be the start of something else.
+            blob.unread(tape.last_read)  # The block may be the start of another container.
         yield Unreadable(blob.location, str(damaged("a bad tar header")))
 
 

@@ -35,9 +35,9 @@ from pywm.containers.unpacking.pointers import Pointers, is_list
 from pywm.cpython import versions
 
 _PAST_FIRST_CODE = 17
-"""The offset at which carving starts in a .pyc file: one byte past its 16-byte header.
+"""The offset from which `formats.carve` searches a .pyc file: one byte past its header.
 
-Carving from the start would find the module itself again.
+A search from the start would find the module itself again.
 """
 _SOURCE_NAME = re.compile(r"\.pyw?(?:\.(?:gz|bz2|xz|lzma|zst))?$", re.IGNORECASE)
 """The end of a source file's name. A compressed file keeps its location when it is unpacked."""
@@ -226,7 +226,7 @@ def _read_large_program(blob: Blob) -> Iterator[Found]:
             for overlap, chunk in blob.chunks():
                 digest.update(chunk)
                 yield overlap + chunk
-        # Raise it later. The consumer of the chunks would take damage for a bug.
+        # The error is raised below, since the consumer of the chunks would take it for a bug.
         except Exception as error:
             faults.append(error)
 

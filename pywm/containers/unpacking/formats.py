@@ -185,7 +185,7 @@ def carve(blob: Blob, file: FileSlice) -> Generator[Found, None, list[range]]:
     at = 0
     for part in archives.find_parts(file, blob.search):
         at = yield from _carve_streams(blob, file, range(at, part.span.start), gaps)
-        # Otherwise the part lay inside a stream, and was searched with it.
+        # Skip a part that lay inside a stream, since it was searched with that stream.
         if at <= part.span.start:
             yield from blob.search.contained(blob.location, part.read(blob))
             at = part.span.stop

@@ -57,7 +57,7 @@ def read_stream(format_name: str, blob: Blob) -> Iterator[Found]:
 
 
 def read_rpm(blob: Blob) -> Iterator[Found]:
-    """Search an RPM package: strip its headers, and search the compressed cpio archive left."""
+    """Strip the headers of an RPM package, and search the compressed cpio archive behind them."""
     feed = _Feed(blob)
     with _opened(feed, "raw", "rpm") as archive:
         for entry in archive:

@@ -208,7 +208,7 @@ def _decode(name: str, text: bytes) -> _Payload:
 
 
 def _base64(run: bytes) -> bytes:
-    # No base64 has this length, so the last character belongs to the next word.
+    # Base64 never ends in a group of one character. Such a character belongs to the next word.
     whole = run[:-1] if len(run) % 4 == 1 else run
     return base64.b64decode(whole.translate(bytes.maketrans(b"-_", b"+/")) + b"==")
 

@@ -46,10 +46,10 @@ def may_hold_python(text: bytes) -> bool:
 
 
 def stretches(text: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield each run of lines that could hold functions, after the number of its first line.
+    """Yield the first line number and the text of each run of lines that could hold functions.
 
-    A run starts a little before a `def`, and ends `_REACH` bytes after the last sign of code. The
-    rest of a large document then needs no unwrapping.
+    A run starts well before a `def`, and ends `_REACH` bytes after the last sign of code. The rest
+    of a large document then needs no unwrapping.
     """
     end, number = 0, 1
     while first := _SIGN.search(text, end):

@@ -153,8 +153,7 @@ class ObjectStore:
             object_id = digest.hexdigest().encode()
             deltas = self._deltas.pop(entry, []) + self._deltas.pop(object_id, [])
             for index, delta in enumerate(deltas):
-                # The first delta is popped last, so `data` stays in memory while the others are
-                # built.
+                # The first delta is popped last, so `data` is kept while the others are built.
                 pending.append((delta, data, waiting + len(data) if index else waiting))
             if object_id not in self.ids:
                 self.ids.add(object_id)

@@ -1,4 +1,4 @@
-"""`pywm.check`."""
+"""`pywm.check` tests files for the mark in a proof, and needs no key or ledger to do so."""
 
 from dataclasses import dataclass, field, replace
 from math import log2
@@ -20,23 +20,38 @@ from pywm.watermark.scan import Scan, scan
 
 @dataclass(frozen=True)
 class Check:
+    """A `Check` is the result of `check`. It is true if the files carry the proof's mark.
+
+    Attributes:
+        mark: The proof's mark, with the evidence for it in the files. There may be none.
+        scan: What the search read and found, and what it could not read.
+        proof: The proof, as it was read.
+        checkpoint: The digest of a checkpoint that covers the proof's record, in hexadecimal.
+            Compare it with the digest that the vendor published. If it is None, the proof is
+            undated, and the vendor could have made it up to fit the files.
+        copies: The number of records in that checkpoint, or 0 if there is no checkpoint.
+        timestamp: The time by which the record existed, in ISO 8601. It is None unless a timestamp
+            in the proof verified under `tsa_root`.
+        authority: The name of the authority that signed the timestamp, or None.
+        max_error: The chance of a false match that this run allowed.
+        first_commit: The commit in which the mark first appears, if it was found in the history of
+            a git repository.
+        control: The score over all the sites in the files. `mark` counts only the sites that the
+            vendor listed, so this is a check that the list was not picked to fit.
+        control_marked: How many of the control's sites carry the mark, according to the proof.
+    """
+
     mark: Mark
-    """The mark in the proof, with whatever evidence there is, which may be none."""
     scan: Scan
     proof: Proof
     checkpoint: str | None
-    """The digest of a checkpoint that holds the record. Without one, the proof is undated."""
     copies: int
-    """How many records that checkpoint holds."""
     timestamp: str | None
-    """When the record existed at the latest, in ISO 8601, if a token verified under the root."""
     authority: str | None
     max_error: float = DEFAULT_MAX_ERROR
     first_commit: Commit | None = None
     control: BranchEvidence = field(default_factory=BranchEvidence)
-    """The result over all sites in the files, since the vendor chose those that count."""
     control_marked: int = 0
-    """How many of the control's sites carry the mark, according to the proof."""
 
     @property
     def control_expected(self) -> int:
@@ -48,15 +63,20 @@ class Check:
 
     @property
     def recipient(self) -> str:
+        """The name that the proof's recipient had when the copy was made."""
         return self.proof.record.recipient
 
     @property
     def matched(self) -> bool:
+        """True if the evidence reaches the threshold that `max_error` sets."""
         return self.mark.evidence_bits >= Threshold(self.max_error).mark_bits
 
     @property
     def bits_among_all(self) -> float:
-        """The evidence, allowing for the vendor's choice among all the checkpoint's records."""
+        """The evidence in bits, allowing that the vendor could have tried every record.
+
+        For example, a checkpoint of 1,024 records takes 10 bits off.
+        """
         return max(0.0, self.mark.evidence_bits - log2(max(1, self.copies)))
 
     def __bool__(self) -> bool:
@@ -72,9 +92,27 @@ def check(
     jobs: int = 1,
     progress: Progress = quiet,
 ) -> Check:
-    """Test whether `paths` carry the mark in a proof from `trace`. This takes no key or ledger.
+    """Test whether files carry the mark in a proof from `trace`. This takes no key or ledger.
 
-    `tsa_root` is a PEM file with the root certificate of a timestamp authority that you trust.
+    Args:
+        proof: The proof's file.
+        paths: The files to test, as one path or several. They can be anything that `trace` takes.
+        tsa_root: A PEM file with the root certificate of a timestamp authority that you trust.
+            Without it, the proof's timestamps are ignored.
+        max_error: The highest chance of a false match to accept, at most 1e-3. The default is
+            2**-40, about one in a trillion.
+        jobs: How many cores to use.
+        progress: Called with the name of a stage, the amount done, and the total or None.
+
+    Returns:
+        Whether the files carry the mark, how strong the evidence is, and what dates the proof.
+
+    Raises:
+        UsageError: An argument is wrong, or `tsa_root` is given and the extra `pywm[timestamps]` is
+            not installed.
+        InputError: The proof is damaged or was changed, a file cannot be read, or `paths` hold no
+            Python.
+        TimestampError: The proof has timestamps, and none of them verifies under `tsa_root`.
     """
     threshold, opened = Threshold(max_error), read_proof(Path(proof))
     cited = opened.checkpoints[0] if opened.checkpoints else None

@@ -1,4 +1,8 @@
-"""Whose mark a release carried before it was stamped."""
+"""This module finds the recipients whose marks an input carried before it was stamped.
+
+Every new copy would carry such a mark too. That is a mistake, unless the earlier recipient resells
+their copy.
+"""
 
 from collections.abc import Iterator
 
@@ -16,9 +20,10 @@ from pywm.watermark.scan import Scan
 def earlier_recipients(
     build: Build, found: Scan, ledger: Contents, *, allowed: bool
 ) -> tuple[tuple[int, ...], list[str]]:
-    """Return the w of each earlier recipient, and notes. Unless `allowed`, refuse any.
+    """Return the w of each recipient whose mark the input carries, and notes for the user.
 
-    `found` is what the search of the first copy found beside the new mark.
+    `found` is what the search of the first copy found besides the new mark. Raise `InputError` if
+    there is such a recipient, unless `allowed`.
     """
     assert build.key
     ledgers = JoinedLedgers([ledger], build.key)
@@ -29,7 +34,9 @@ def earlier_recipients(
         name = f'"{ledgers.entries[mark.w].recipient}"'
         if evidence.is_certain(mark.w, counts._replace(files=[])) or mark.w in evidence.opened:
             earlier[mark.w] = name, mark
-        else:  # Scattered files are no resold copy, and `trace` will not hold them against anybody.
+        else:
+            # The mark shows only in a set of scattered files, which is not a resold copy. The
+            # ledger will record those files as fixed, so `trace` will hold them against nobody.
             notes.append(
                 f"{listed(mark.branches.files, 3)}: came from the copy for {name}; where they ship "
                 "unchanged, they will count against nobody"
@@ -57,6 +64,10 @@ def earlier_recipients(
 
 
 def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> Iterator[str]:
+    """Yield a note if modules came as .pyc, since a branch mark can be set only from source.
+
+    `earlier` are the names of the recipients whose marks the input carries.
+    """
     compiled = sorted(filter(is_bytecode, build.shipping.markable))
     if compiled and build.options["carrier"] != "graphs":
         whose = f"the branch mark of {listed(earlier)}" if earlier else "any earlier branch mark"
@@ -70,4 +81,5 @@ def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> It
 
 
 def _location(mark: Mark) -> str | None:
+    """Return a file that holds evidence of `mark`, if there is one."""
     return next((evidence.location for evidence in mark.pieces or mark.weighed), None)

@@ -1,4 +1,8 @@
-"""What `stamp` asks of a ledger before it writes: who is new, and whose copies it may replace."""
+"""`Enrolment` compares the recipients of a `stamp` run with the ledger, and then adds them to it.
+
+To *enrol* a recipient is to record their name and w. A recipient is enrolled once, and keeps that w
+for every release.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -21,11 +25,15 @@ from pywm.watermark.scan import contents, scan
 
 
 class Enrolment:
-    """Recipients who are to get a copy, and the ledger that is to record it."""
+    """An `Enrolment` holds the recipients of one run, and the ledger that will record their copies.
+
+    Making one reads the ledger and checks the names. Only `create_ledger` and `enrol` write.
+    """
 
     def __init__(self, recipients: Iterable[str | Recipient], path: Path, key: Key) -> None:
         self.key = key
         people = _checked(recipients, key)
+        """The recipients of this run, by w."""
         self.notes: list[str] = []
         if store.exists(path):
             with store.Ledger(path, key) as existing:
@@ -36,13 +44,14 @@ class Enrolment:
         if not self.ledger.is_authenticated:
             self.notes.append(Remark(f"{path}: {store.UNTAGGED}"))
         self.names = CheckedNames(people, self.ledger.entries)
+        # A recipient whose row was edited looks new. The empty name stands for the whole ledger.
         if self.ledger.edited_names.intersection(["", *self.names.new]):
             store.refuse_edits(self.ledger)
         self.notes += [*self.ledger.warnings, *self.names.notes]
         self.notes += [slip.warning(path) for slip in self.names.slips]
         self.people = {self._w_of(person.name): person for person in self.names.people}
         self.recipients = len(self.ledger.entries) + len(self.names.new)
-        """How many the ledger will hold."""
+        """The number of recipients that the ledger will hold after this run."""
 
     def create_ledger(self) -> None:
         """Make the ledger, with nobody in it, unless it exists."""
@@ -50,17 +59,21 @@ class Enrolment:
             pass
 
     def enrol(self) -> None:
-        """Commit each w before any copy can carry it. Another run may make the ledger first."""
+        """Add the new recipients to the ledger. Call this before any copy is published.
+
+        This updates `people`. A new recipient's w depends on the ledger's id, so it changes if
+        another run has made the ledger in the meantime.
+        """
         with store.Ledger(self.ledger.path, self.key, new_id=self.ledger.id) as ledger:
             self.people = ledger.enrol(self.people.values())
 
     def with_known_details(self, person: Recipient) -> Recipient:
-        """Return a recipient who was given by name alone with the details that the ledger has."""
+        """Return `person`, with their details from the ledger if they were given by name alone."""
         known = self.names.known.get(person.name)
         return Recipient(person.name, known.details) if known and not person.details else person
 
     def check_replaceable(self, path: Path, name: str, threshold: Threshold) -> None:
-        """Refuse to replace a copy, unless it has this recipient's mark and is for this Python."""
+        """Refuse to replace `path`, unless it carries the mark of `name` and is for this Python."""
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
             return
         entry = self.names.known.get(name) or self._enrolled_meanwhile(name)
@@ -74,7 +87,10 @@ class Enrolment:
         raise UsageError(f"{path}: holds {problem}; {advice}, or pass --force to replace it")
 
     def _enrolled_meanwhile(self, name: str) -> Entry | None:
-        """Another run may have delivered this copy since the ledger was read."""
+        """Read the ledger again, and return the entry for `name` if it now has one.
+
+        Another run may have delivered this recipient's copy since the ledger was first read.
+        """
         if not store.exists(self.ledger.path):
             return None
         with store.Ledger(self.ledger.path, self.key) as ledger:
@@ -86,6 +102,7 @@ class Enrolment:
 
 
 def _checked(recipients: Iterable[str | Recipient], key: Key) -> list[Recipient]:
+    """Return the recipients with tidy names. Refuse a bad name, and any text that holds the key."""
     given = [recipients] if isinstance(recipients, str) else recipients
     people = checked(
         (f"recipient {index}", Recipient(person) if isinstance(person, str) else person)
@@ -98,6 +115,7 @@ def _checked(recipients: Iterable[str | Recipient], key: Key) -> list[Recipient]
 
 
 def _is_own(path: Path, entry: Entry, key: Key, threshold: Threshold) -> bool:
+    """Tell whether `path` is one of the recipient's recorded copies, or else carries their mark."""
     if sha256(path) in {copy.output_sha256 for copy in entry.copies}:
         return True
     try:
@@ -108,7 +126,7 @@ def _is_own(path: Path, entry: Entry, key: Key, threshold: Threshold) -> bool:
 
 
 def _other_python(path: Path) -> str | None:
-    """Return the version of the copy's first module, if that is not the running one."""
+    """Return the Python version of a copy's first compiled module, unless it is the running one."""
     for found in contents(path):
         if isinstance(found, Bytecode) and "__pycache__" not in found.location:
             name = versions.SUPPORTED.get(int.from_bytes(found.data[:2], "little"))

@@ -1,4 +1,7 @@
-"""The inputs of one `stamp` run: which they are, where their copies go, and their joint notes."""
+"""These functions list the inputs of a `stamp` run, place their copies and merge their notes.
+
+A *wheelhouse* is a folder of wheels, such as dist/, which stands for the wheels in it.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -13,17 +16,18 @@ from pywm.containers.releases.folder import Folder
 from pywm.cpython.interpreters import Interpreter
 
 _ABI_IN_NAME = re.compile(r"\.(?:cpython-\d+t?|cp\d+t?)-[\w-]+\.(?:so|pyd)\b")
+"""Matches the ending of an extension's file name, such as ".cpython-312-x86_64-linux-gnu.so"."""
 
 
 class Target(NamedTuple):
-    """An input, with one of the interpreters that mark it."""
+    """A `Target` is an input together with one of the interpreters that mark it."""
 
     source: Path
     interpreter: Interpreter
 
 
 def expand_wheelhouses(sources: Iterable[Path], output: Path) -> tuple[list[Path], list[str]]:
-    """Replace each folder that holds wheels and no code with those wheels. Also return notes."""
+    """Return the inputs, with each wheelhouse replaced by its wheels, and notes for the user."""
     inputs: dict[Path, Path] = {}
     notes: list[str] = []
     for source in sources:
@@ -38,7 +42,10 @@ def expand_wheelhouses(sources: Iterable[Path], output: Path) -> tuple[list[Path
 
 
 def _wheelhouse(path: Path, output: Path) -> tuple[list[Path], list[str]]:
-    """Return a folder's wheels and its other files, unless it is a program in its own right."""
+    """Return a folder's wheels, and the names of its other files. Ignore whatever is in `output`.
+
+    Both lists are empty if the folder has no wheels, or has code of its own and so is a program.
+    """
     if not any(path.rglob("*.whl")):
         return [], []
     folder = Folder(path)
@@ -54,7 +61,11 @@ def _wheelhouse(path: Path, output: Path) -> tuple[list[Path], list[str]]:
 
 
 def output_paths(targets: Sequence[Target], names: Sequence[str]) -> list[Path]:
-    """Return where each target's copy goes in a recipient's folder, given the copies' `names`."""
+    """Return where each target's copy goes within a recipient's folder.
+
+    `names` are the file names of the copies. Copies with the same name go into a subfolder for each
+    Python, such as python3.12/app.
+    """
     uses = Counter(name.casefold() for name in names)  # Some file systems ignore case.
     paths, owners = [], dict[str, Target]()
     for target, name in zip(targets, names, strict=True):
@@ -69,9 +80,10 @@ def output_paths(targets: Sequence[Target], names: Sequence[str]) -> list[Path]:
 
 
 def merged_notes(targets: Sequence[Target], notes: Sequence[Sequence[str]]) -> Iterator[str]:
-    """Yield each note once. One that holds for only some of the targets says for which.
+    """Yield the notes of all targets without repeats. `notes` has a list for each target.
 
-    Two notes are the same if they differ only in the input's path, and in the tags of native files.
+    A note that holds for only some of the targets names them. Two notes count as the same if they
+    differ only in the input's path and in the platform tags of native files.
     """
     if len(targets) == 1:
         yield from notes[0]
@@ -80,6 +92,7 @@ def merged_notes(targets: Sequence[Target], notes: Sequence[Sequence[str]]) -> I
     for target, own in zip(targets, notes, strict=True):
         for note in own:
             path = re.escape(str(target.source))
+            # Drop the path from "app.whl: ..." and from a location such as "app.whl!core.py".
             general = _ABI_IN_NAME.sub(".*", re.sub(rf"^{path}: |(?<![\w/.-]){path}!", "", note))
             holders[general][target] = note
     for general, by_target in holders.items():
@@ -87,10 +100,11 @@ def merged_notes(targets: Sequence[Target], notes: Sequence[Sequence[str]]) -> I
         text = general if others else note
         if len(by_target) < len(targets) and not text.startswith(str(next(iter(by_target)).source)):
             text = f"{listed([_title(target, targets) for target in by_target], 3)}: {text}"
-        yield type(note)(text)  # A remark stays a remark.
+        yield type(note)(text)  # This keeps a `Remark` from becoming a warning.
 
 
 def _title(target: Target, targets: Sequence[Target]) -> str:
+    """Return the name of a target for a note, with its Python only if the path is ambiguous."""
     has_twin = sum(other.source == target.source for other in targets) > 1
     return (
         f"{target.source} for Python {target.interpreter.version}"

@@ -1,4 +1,8 @@
-"""The ledgers of one key as one, since a backup or a fork repeats much of its original."""
+"""`JoinedLedgers` presents all the ledgers of one key as a single ledger, in memory.
+
+A backup or a fork repeats much of its original. Joining them makes each recipient, copy and release
+count once.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence, Set
@@ -24,15 +28,20 @@ from pywm.watermark.traits import TRAIT_BYTES
 
 
 class Delivery(NamedTuple):
+    """A `Delivery` is one copy together with its recipient."""
+
     entry: Entry
     copy: Copy
 
 
 class RecordedRelease:
-    """A release, and who got it.
+    """A `RecordedRelease` is a release's row in the ledger, unpacked, with the copies made of it.
 
-    A *variant* is twice a site's id plus its bit. What is *fixed* ships the same to everybody.
-    Where the ledger cannot say what that is, these methods answer with all that it might be.
+    A site is *set* if it carries the recipient's mark. A site or piece is *fixed* if it is the same
+    in every copy. The ledger stores a site's variant as one number: twice the site's id, plus its
+    bit.
+
+    `digests` is None if the row was edited or deleted.
     """
 
     def __init__(self, digests: ReleaseDigests | None, key: Key) -> None:
@@ -40,10 +49,12 @@ class RecordedRelease:
         self.is_edited = digests is None
         self._digests = digests or ReleaseDigests(b"", b"")
         self.knows_fixed = self._digests.fixed_sites is not None
+        """True if the row says what is fixed. It does not if it was edited or predates schema 3."""
         self.deliveries: list[Delivery] = []
 
     @cached_property
     def set_ids(self) -> frozenset[int]:
+        """The ids of the sites that carry the recipient's mark."""
         return unpacked(self._digests.sites, ID_BYTES)
 
     @cached_property
@@ -52,15 +63,20 @@ class RecordedRelease:
 
     @cached_property
     def fixed(self) -> frozenset[int]:
+        """The variants that the release ships fixed, as the ledger stores them."""
         return unpacked(self._digests.fixed_sites or b"", VARIANT_BYTES)
 
     @cached_property
     def fixed_pieces(self) -> frozenset[int]:
+        """The digests of the pieces that the release ships fixed."""
         return unpacked(self._digests.fixed_pieces or b"", PIECE_BYTES)
 
     @cached_property
     def made_from(self) -> frozenset[int]:
-        """Each w from whose copy all copies of this release were made, by authenticated rows."""
+        """The w of each earlier recipient from whose copy all copies of this release were made.
+
+        This is empty if the release has no copies, or if any copy's row is unauthenticated.
+        """
         origins = [
             frozenset(copy.made_from if copy.authenticated_since else ())
             for _, copy in self.deliveries
@@ -69,6 +85,11 @@ class RecordedRelease:
 
     @cached_property
     def selection(self) -> Selection:
+        """The sites to score in a leak of this release. If the row was edited, these are all sites.
+
+        An id can be set in one module and fixed in another. The selection lists such fixed
+        variants, so that a count can leave them out.
+        """
         if self.is_edited:
             return Selection()
         also_set = set()
@@ -78,11 +99,17 @@ class RecordedRelease:
         return Selection(self.set_ids, frozenset(also_set))
 
     def fixed_among(self, variants: Set[int]) -> Set[int]:
+        """Return the members of `variants` that the release ships fixed.
+
+        If the ledger cannot say, return all that might be: the variants of every site that is not
+        set.
+        """
         if self.knows_fixed:
             return variants & self.fixed
         return {variant for variant in variants if variant >> 1 not in self.set_ids}
 
     def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
+        """Return the pieces among `numbers` that ship fixed, or all if the ledger cannot say."""
         if not self.knows_fixed:
             return numbers
         fixed = self.fixed_pieces
@@ -90,22 +117,28 @@ class RecordedRelease:
 
 
 class JoinedLedgers:
+    """A `JoinedLedgers` holds the recipients and releases of all the given ledgers of one key."""
+
     def __init__(self, ledgers: Sequence[Contents], key: Key) -> None:
         self.key, self.ledgers = key, ledgers
         self.has_edits = any(ledger.edits or ledger.losses for ledger in ledgers)
+        """True if a row of any of the ledgers was edited, or is known to be lost."""
         self.entries: dict[int, Entry] = {}
-        """By w."""
+        """The recipients by w, each with their copies from all the ledgers."""
         self._homes: dict[int, Contents] = {}
+        """The ledger from which each recipient's name was taken, by w."""
         for ledger in ledgers:
             for entry in ledger.entries:
                 self._add(entry, ledger)
         self.edited_ws = {w for ledger in ledgers for w in ledger.edited_ws} - self.entries.keys()
+        """The values of w that occur only in edited rows, and so have no trusted name."""
 
         self.releases: dict[str, RecordedRelease] = {}
-        """By SHA-256."""
+        """The releases, by the SHA-256 of their digests."""
         for ledger in ledgers:
             for sha256, digests in ledger.releases.items():
-                if digests or sha256 not in self.releases:  # A backup mends an edited row.
+                # An intact row in one ledger takes the place of an edited row in another.
+                if digests or sha256 not in self.releases:
                     self.releases[sha256] = RecordedRelease(digests, key)
         for entry in self.entries.values():
             for copy in entry.copies:
@@ -113,6 +146,7 @@ class JoinedLedgers:
                     release.deliveries.append(Delivery(entry, copy))
 
     def releases_of(self, w: int) -> frozenset[str]:
+        """Return the SHA-256 of each release that a recipient got, or "" for a schema 1 copy."""
         return frozenset([copy.release_sha256 for copy in self.entries[w].copies])
 
     def by_releases(self) -> dict[frozenset[str], list[int]]:
@@ -123,7 +157,10 @@ class JoinedLedgers:
         return groups
 
     def selections(self, releases: Iterable[str]) -> list[Selection]:
-        """A copy from schema 1 has no release, and so any site may be one of its own."""
+        """Return the sites to score for each of `releases`, which are given by SHA-256.
+
+        A copy from schema 1 has no recorded release, so all sites are selected for it.
+        """
         known = self.releases
         found = [
             known[sha256].selection if sha256 in known else Selection()
@@ -148,6 +185,7 @@ class JoinedLedgers:
         return self._homes[w]
 
     def _add(self, entry: Entry, ledger: Contents) -> None:
+        """Add one ledger's entry, and join it with any entry for the same w from another ledger."""
         known = self.entries.get(entry.w)
         if known is None or _authority(entry) > _authority(known):
             self._homes[entry.w] = ledger
@@ -159,5 +197,8 @@ class JoinedLedgers:
 
 
 def _authority(entry: Entry) -> tuple[bool, int]:
-    """The name comes from an authenticated ledger, and from the one that saw the most renames."""
+    """Return a sort key for the entries of one w. The highest entry supplies the name.
+
+    An authenticated entry wins, and then the entry that has seen the most renames.
+    """
     return bool(entry.enrolled_as), len(entry.former_names)

@@ -1,4 +1,7 @@
-"""The label: a JSON file in each copy that says whose copy it is. It is never evidence."""
+"""A *label* is a JSON file in each copy that says whose copy it is, for the program to show.
+
+Anybody can edit a label, so it is never evidence.
+"""
 
 import json
 import re
@@ -12,14 +15,16 @@ from pywm.containers.releases.release import Release
 from pywm.tracing.recipients import Recipient
 
 _METADATA = re.compile(r"(.*/)?[^/]+\.dist-info/|environment\.json$|(.*/)?\.layout\.json$")
-"""Installers and bundlers keep JSON files of their own here."""
+"""Matches the paths of JSON files that belong to installers and bundlers, and not the program."""
 
 
 class Label(NamedTuple):
+    """A `Label` says which file of a release is the label, and which details go into it."""
+
     path: str
-    """The file to fill, by its name in the release."""
+    """The file to replace, by its name in the release."""
     columns: Sequence[str]
-    """The details to show. Their capitals do not matter."""
+    """The titles of the recipient's details to show. Case is ignored."""
 
     def check_columns(self, people: Iterable[Recipient]) -> None:
         """Refuse a column that no recipient has, since it may be a typo."""
@@ -32,7 +37,10 @@ class Label(NamedTuple):
                 )
 
     def check_release(self, release: Release) -> None:
-        """Refuse a release that lacks the file. An unstamped build needs the file too."""
+        """Refuse a release that cannot take a label, or that lacks the label's file.
+
+        pywm does not add the file, since the program needs it in an unstamped build too.
+        """
         if isinstance(release, SingleModule) or not release.keeps_bytes:
             raise UsageError(f"{release.path}: only a wheel, folder or zip file takes a --label")
         choices = [

@@ -1,4 +1,4 @@
-"""Trying every recipient of a ledger against a scan."""
+"""`find_matches` tries the mark of every recipient of one key against a scan."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -10,23 +10,34 @@ from pywm.watermark.evidence import Evidence, Mark
 
 
 class Matched(NamedTuple):
-    """A mark that passes the threshold. Whether another copy explains it is still open."""
+    """A `Matched` is a mark that passes the threshold before the rule for shared evidence."""
 
     mark: Mark
     counts: Counts
+    """The counts of sites that the mark was scored against."""
 
 
 class Matches(NamedTuple):
+    """A `Matches` is the result of `find_matches`."""
+
     matched: list[Matched]
     nearest_bits: float
     """The strongest evidence for any recipient who was tried."""
 
 
 def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
-    """Go from the cheapest test to the dearest, since each mark found spares the rest work.
+    """Return the marks of all the recipients in `ledgers` for whom there is enough evidence.
 
-    Among 10,000 recipients, that saves two fifths of a whole `trace`.
+    There are three rounds, from the cheapest to the most costly:
+
+    1. Try the recipients whose w the pieces spell out by themselves.
+    2. Try everybody against the largest count of sites, which is usually the whole leak.
+    3. Try everybody against each folder, each file and the best set of files.
+
+    Rounds 2 and 3 skip the counts that a mark from an earlier round explains. Among 10,000
+    recipients, that saves two fifths of the time of a whole `trace`.
     """
+    # Recipients who got the same releases are scored against the same counts.
     groups = [
         (evidence.sites.counts_for(ledgers.selections(releases)), ws)
         for releases, ws in ledgers.by_releases().items()
@@ -60,6 +71,7 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
 
 
 def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[str, list[int]]:
+    """Return, for each file, the patterns of the marks that were scored on its sites."""
     owners = defaultdict(list)
     for mark, _ in matched:
         pattern = evidence.bits.pattern(mark.w)
@@ -69,6 +81,10 @@ def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[st
 
 
 def _is_taken(count: Count, owners: dict[str, list[int]]) -> bool:
-    """Tell whether a mark found here leaves so few sites that they give nobody else one bit."""
+    """Tell whether a mark that was already found explains nearly all the sites of `count`.
+
+    Only the sites that disagree with that mark can carry another. The limit, such as 4 sites of
+    100, leaves too few of them to give anybody else one bit of evidence.
+    """
     patterns = {pattern for file in count.files for pattern in owners.get(file, ())}
     return any(5 * count.misses(pattern) ** 2 <= count.size for pattern in patterns)

@@ -1,4 +1,9 @@
-"""Telling whose code a leak is, and whether there is enough of it, when it names nobody."""
+"""This module gives `trace` its finding, which says why nobody was named if nobody was.
+
+Without a mark, a leak can still be recognised as the vendor's code by its *traits*: digests of
+small facts about the code, which the ledger records for each release (see watermark/traits.py).
+What remains is to tell whether the leak holds enough of the release that a mark should have shown.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,30 +17,41 @@ from pywm.watermark.scan import Scan
 from pywm.watermark.traits import TRAIT_BYTES, keyed
 
 _FEWEST_TRAITS = 4
+"""The number of telling traits that it takes to recognise a module, or to rule out a leak."""
 _FAMILIAR_SHARE = 0.3
+"""The share of a module's telling traits that the ledger must have, to recognise the module."""
 _SIGN_OF_MARK_BITS = 10
-"""With this much evidence for somebody, a leak is not called unmarked or unrelated."""
+"""The evidence for any recipient from which a leak is no longer called unmarked or unrelated."""
 
 Finding = Literal["named", "unknown-mark", "shared", "too-little", "unmarked", "unrelated"]
+"""The outcome of `trace` in a word. The docstring of `Tracing` explains each."""
 
 
 @dataclass(frozen=True)
 class Recognised:
-    """The recorded releases that a leak is a part of."""
+    """A `Recognised` lists the recorded releases that a leak without a mark is a part of.
+
+    Attributes:
+        releases: The releases that fit the leak best.
+        holders: The names of the recipients who got those releases.
+        sites: How many of the leak's sites carry a mark in a stamped copy.
+        lacks_graphs: True if the leak should have graphs or marked strings, but names nobody. The
+            leak then holds at least half of a release that shipped compiled.
+        has_branch_mark: True if any of the releases has a branch mark. If none has, no amount of
+            their source names anybody.
+    """
 
     releases: tuple[ProductVersion, ...]
     holders: tuple[str, ...]
     sites: int
-    """How many of the sites that carry their mark are in the leak."""
     lacks_graphs: bool
-    """Whether the leak holds so much of one that, left as it shipped, it would have graphs."""
     has_branch_mark: bool = True
-    """Whether any of them has one. If not, no amount of its source names anybody."""
 
 
 def conclude(
     found: Scan, every: Sequence[JoinedLedgers], identified: Identification, sites_needed: int
 ) -> tuple[Finding, Recognised | None]:
+    """Return the finding of a run and, if no mark was found, the releases that were recognised."""
     if identified.suspects:
         return "named", None
     if identified.shared:
@@ -51,14 +67,15 @@ def conclude(
     if known:
         is_enough = known.sites >= sites_needed or known.lacks_graphs
         return "unmarked" if is_enough else "too-little", known
-    # So little code may be the vendor's, though there is nothing in it to know it by.
+    # A tiny leak may be the vendor's code, and just have too few traits to be recognised.
     facts = sum(len(module.telling) for modules in found.traits.values() for module in modules)
     is_tiny = facts < _FEWEST_TRAITS * TRAIT_BYTES
-    # The same goes for whatever could not be read.
+    # Files that could not be read may be the vendor's code too.
     return "too-little" if is_tiny or not found.complete else "unrelated", None
 
 
 def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
+    """Return the releases of one key that the leak is a part of, or None if there are none."""
     key = ledgers.key
     traits = {sha256: release.traits for sha256, release in ledgers.releases.items()}
     known = set[int]().union(*traits.values())
@@ -70,7 +87,7 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
             is_familiar = len(telling & known) >= max(
                 _FEWEST_TRAITS, _FAMILIAR_SHARE * len(telling)
             )
-            # A module with few facts is known only if all of them are.
+            # A module with few traits is recognised only if the ledger has all of them.
             if is_familiar or (telling and own <= known):
                 locations.add(location)
                 modules.append(module)
@@ -98,7 +115,8 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
     for location in locations:
         ids |= {site_id(site.description) for site in found.sites.get(location, ())}
     counts = [len(set(map(slot, ids & release.set_ids))) for release in releases]
-    # Of one release in two forms, the source has fewer sites than the bytecode.
+    # A release that was stamped in both forms has fewer sites as source than as bytecode.
+    # Take the count for the form that the leak has.
     sites = max(counts) if found.modules else min(filter(None, counts), default=0)
     lacks_graphs = any(_would_have_graphs(found, seen, release) for release in releases)
     has_branch_mark = any(release.set_ids for release in releases)
@@ -106,6 +124,10 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
 
 
 def _would_have_graphs(found: Scan, seen: set[int], release: RecordedRelease) -> bool:
+    """Tell whether the leak would hold graphs, if it came from a stamped copy of `release`.
+
+    `seen` are the traits of the modules that were recognised in the leak.
+    """
     is_most = 2 * len(seen & release.traits) >= len(release.traits)
     is_compiled = any(copy.form != "source" for _, copy in release.deliveries)
     return is_most and is_compiled and bool(found.modules or not release.set_ids)

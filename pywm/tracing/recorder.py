@@ -1,4 +1,4 @@
-"""What the ledger is told of each copy that `stamp` writes."""
+"""`Recorder` tells the ledger about each copy that `stamp` writes."""
 
 import platform
 from pathlib import Path
@@ -17,9 +17,10 @@ from pywm.watermark.inspection import Inspection
 
 
 class Recorder:
-    """This writes the ledger's rows for the copies of one release.
+    """A `Recorder` writes the ledger's rows for one release and its copies.
 
-    `made_from` holds each earlier w whose mark the `inspection` of the first copy found.
+    `inspection` is the search of the first copy. `made_from` holds the w of each earlier recipient
+    whose mark that search found.
     """
 
     def __init__(
@@ -40,7 +41,10 @@ class Recorder:
         self._digests: dict[object, ReleaseDigests] = {}
 
     def title_warnings(self, product: str, version: str) -> list[str]:
-        """Warn if the ledger has other code under this name: `trace` would call both by it."""
+        """Return a warning if the ledger has different code under this product and version.
+
+        `trace` would report both releases by the same name.
+        """
         ledger = self._enrolment.ledger
         title, python = (product, version), minor_version(self._python)
         recorded = set()
@@ -56,6 +60,7 @@ class Recorder:
         return [f'the ledger has other code as "{name}"; give each release its own version']
 
     def record(self, marked: MarkedCopy, artifact: Path, product: str, version: str) -> None:
+        """Add a copy to the ledger. `artifact` is the finished file or folder, which is hashed."""
         w = marked.payload.w
         person = self._enrolment.people[w]
         copy = Copy(
@@ -75,6 +80,7 @@ class Recorder:
             ledger.record([(w, copy)], digests)
 
     def _form(self) -> str:
+        """Return how the release ships its modules, for `Copy.form`."""
         shipping = self._build.shipping
         if self._build.native.modules_with_blanks:
             return "native"
@@ -83,7 +89,11 @@ class Recorder:
         return "mixed" if shipping.as_source else "bytecode"
 
     def digests_of(self, marked: MarkedCopy) -> ReleaseDigests:
-        """Nearly always, every copy has the same."""
+        """Return the release's row for one copy.
+
+        Nearly always, all copies get the same row. A copy gets another if a function could not be
+        swapped for its w, or if `_origin` sets the copy apart.
+        """
         encoded = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
         origin = self._origin(marked.payload.w)
         which = frozenset(encoded.items()), origin
@@ -100,15 +110,18 @@ class Recorder:
         return self._digests[which]
 
     def _origin(self, w: int) -> frozenset[int]:
-        """Return a digest that gives resold copies a release row of their own.
+        """Return a digest of whose copy this one was made from, or an empty set if it is no resale.
 
-        Nobody misses a deleted copy, but a release without copies is never exempt from the rule
-        for shared evidence. So copies share a row only if they would get the same verdict.
+        The digest goes among the fixed pieces, only to give resold copies a release row of their
+        own. A resale is exempt from the rule for shared evidence if all copies of its row are
+        resold. If resold and other copies shared a row, deleting the others would make the row
+        exempt, and the deletion need not show. With separate rows, a deletion at worst leaves a row
+        without copies, and such a row is never exempt.
         """
         if not self._made_from:
             return frozenset()
         ws = sorted(self._made_from)
-        if w in ws:  # Made from their own copy, which passes nothing on.
+        if w in ws:  # A copy made from its recipient's own earlier copy is not a resale to others.
             ws.append(w)
         digest = self._enrolment.key.digest("made from", ",".join(map(str, ws)).encode())
         return frozenset([int.from_bytes(digest[: records.PIECE_BYTES])])

@@ -1,4 +1,14 @@
-"""Which of a recipient's copies a leak came from, going by its traits."""
+"""This module tells which release a leak came from, by comparing traits.
+
+A recipient has the same mark in every release, so the mark cannot tell. A *trait* is the digest of
+a small fact about the code, and the ledger records the traits of each release (see
+watermark/traits.py).
+
+Two releases are compared by the leak's traits that only one of them has. One release *beats* the
+other if it has more than twice as many of those. For example, a leak has 9 traits that only 1.1
+has, and 2 that only 1.0 has, so 1.1 beats 1.0. With 3 and 2, neither beats the other, and both are
+reported.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
@@ -9,23 +19,30 @@ from pywm.tracing.ledger.records import Copy, minor_version
 from pywm.watermark.traits import Traits, keyed
 
 Rival = TypeVar("Rival")
+"""One of the things that are compared: a product, or a copy with its release's traits."""
 
 _FAMILIAR_SHARE = 0.2
-_PROOF_OF_PRODUCT = 20
+"""The share of a module's telling traits that must be on record for the module to be compared."""
+_SIGN_OF_PRODUCT_TRAITS = 20
+"""The number of traits that show a product to be in a leak, if no other product has them."""
 
 
 class _Fit(NamedTuple):
-    """What a leak and a release have in common."""
+    """A `_Fit` holds the traits that a leak and a release have in common."""
 
     traits: Set[int]
     portable: Set[int]
+    """The common traits that are the same whichever Python compiles the code."""
     python: str
+    """The release's version of Python, such as "3.12". It is empty for a whole product."""
 
 
 def modules_around(places: Sequence[str], modules: Mapping[str, list[Traits]]) -> list[Traits]:
-    """Return the modules in the folder that holds all `places`, or in its outermost package.
+    """Return the traits of the modules near `places`, the locations at which a mark was found.
 
-    What lies further from the mark may be another release, and anybody's.
+    These are the modules under the innermost folder that holds all `places`. If that folder is
+    inside a package, the outermost package is taken. Code that lies further from the mark may come
+    from another release, and from anybody's copy.
     """
     folder = _folder_of(min(places, default=""))
     while not all(place.startswith(folder) for place in places):
@@ -42,7 +59,11 @@ def modules_around(places: Sequence[str], modules: Mapping[str, list[Traits]]) -
 def fitting_copies(
     modules: Iterable[Traits], copies: Sequence[Copy], rows: Mapping[str, Set[int]], key: Key
 ) -> list[Copy]:
-    """Return the copies that fit `modules` best, given the traits of their releases' `rows`."""
+    """Return those of `copies` that fit the leaked `modules` best.
+
+    `rows` has the traits of each release, by its SHA-256. This first finds the products that are in
+    the leak, and then the unbeaten copies of each product.
+    """
     recorded = [(copy, rows[copy.release_sha256]) for copy in copies if copy.release_sha256 in rows]
     products: dict[str, set[int]] = defaultdict(set)
     for copy, traits in recorded:
@@ -69,13 +90,14 @@ def fitting_copies(
 
 
 def _folder_of(location: str) -> str:
+    """Return a location up to its last separator. A "!" separates an archive from its member."""
     return location[: max(map(location.rfind, "/\\!")) + 1]
 
 
 def _familiar(
     modules: Iterable[Traits], known: Set[int], key: Key
 ) -> Iterator[tuple[set[int], Traits]]:
-    """Yield each module that looks like part of a known release, with its `known` traits."""
+    """Yield each module that looks like part of a known release, after its traits in `known`."""
     for module in modules:
         telling = keyed(module.telling, key)
         if telling and len(telling & known) >= _FAMILIAR_SHARE * len(telling):
@@ -83,12 +105,18 @@ def _familiar(
 
 
 def _is_only_from(product: str, module: set[int], products: Mapping[str, Set[int]]) -> bool:
-    """A leak can hold a small product beside a large one, so each module has its say."""
+    """Tell whether a module has enough traits that only `product` has.
+
+    Each module is judged on its own, since a leak can hold a small product beside a large one.
+    """
     others = (traits for name, traits in products.items() if name != product)
-    return len(module.intersection(products[product]).difference(*others)) >= _PROOF_OF_PRODUCT
+    return (
+        len(module.intersection(products[product]).difference(*others)) >= _SIGN_OF_PRODUCT_TRAITS
+    )
 
 
 def _unbeaten(rivals: Collection[Rival], fit: Callable[[Rival], _Fit]) -> list[Rival]:
+    """Return the rivals that no other rival beats."""
     whole = [fit(rival) for rival in rivals]
     shared = set(whole[0].traits).intersection(*(other.traits for other in whole))
     fits = [_Fit(traits - shared, portable - shared, python) for traits, portable, python in whole]
@@ -100,7 +128,11 @@ def _unbeaten(rivals: Collection[Rival], fit: Callable[[Rival], _Fit]) -> list[R
 
 
 def _is_clearly_better(one: _Fit, other: _Fit) -> bool:
-    """Source that leaked is compiled by this Python, which must not favour its own releases."""
+    """Tell whether `one` has over twice as many traits that `other` lacks as the other way round.
+
+    Releases for different Pythons are compared by portable traits only. Leaked source is compiled
+    by the running Python, and all its traits would favour the releases for that version.
+    """
     if one.python == other.python:
         return len(one.traits - other.traits) > 2 * len(other.traits - one.traits)
     return len(one.portable - other.portable) > 2 * len(other.portable - one.portable)

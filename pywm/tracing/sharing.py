@@ -1,8 +1,31 @@
-"""The rule for shared evidence, which docs/format.md proves.
+"""This module applies the rule for shared evidence, which docs/format.md proves.
 
-If a file of Alice's copy gets into a release, then all who get that release hold her mark in it.
-So what any recorded release ships *fixed*, the same for all, counts against nobody. The one
-exemption is a release whose copies are all recorded as made from the suspect's.
+A mark shows whose copy a file first came from, but not who leaked the file. Suppose that Alice
+sends a file of her copy back, and the vendor ships it unchanged in a later release. Everybody who
+gets that release then holds Alice's mark, and any of them could get her accused.
+
+The ledger therefore records the *fixed* evidence of each release: the pieces and the variants of
+sites that are the same in all its copies. The rule is that evidence counts against nobody if any
+recorded release ships it fixed. Say that Bob got the later release. With the fixed evidence left
+out, his copy holds only his own mark, which agrees with Alice's by chance alone.
+
+For example, Alice's copy has her mark in the 100 sites of core.py and the 60 of util.py. Bob's
+release, in a second ledger, has his mark in core.py, but ships Alice's util.py as it is. With two
+recipients, it takes 44 sites to name one.
+
+- Bob's copy leaks. All 60 sites of util.py agree with Alice, which would be enough to name her. But
+  they are fixed in Bob's release, so only Bob is named, by the 100 sites of core.py.
+- Alice's copy leaks. Her util.py does not count here either, but core.py names her.
+- Alice's util.py leaks alone. It could be from either copy, so nobody is named, and the finding is
+  "shared".
+
+The one exemption is a resale: a release whose copies are all recorded as made from the suspect's
+copy. Its evidence did pass through the suspect's hands, so it still counts against them. Had Bob's
+copy been stamped into Alice's ledger with `allow_marked`, a leak of it would name Bob first, and
+then Alice as having passed it on to Bob.
+
+To score a recipient, `suspects.py` calls `releases_against`, then `SharedEvidence.fixed`, and then
+`SharedEvidence.mark_without`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,20 +40,27 @@ from pywm.watermark.evidence import Evidence, Mark
 
 
 class Fixed(NamedTuple):
-    """Evidence that counts against nobody."""
+    """A `Fixed` is the evidence in a leak that must not count, because a release ships it fixed."""
 
     variants: frozenset[Variant]
     pieces: frozenset[int]
+    """The numbers of the pieces."""
 
 
 def releases_against(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRelease]:
-    """Return the releases whose fixed sites and pieces do not count against `w`."""
+    """Return the releases whose fixed evidence must be left out when `w` is scored.
+
+    These are the releases of all ledgers, under any key and whoever got them, with two exceptions:
+    a resale of the copy of `w`, and a release that is too old to have a record of what it fixed.
+    """
     releases = []
     for ledgers in every:
         for release in ledgers.releases.values():
-            # Before schema 3 nothing fixed was recorded, and only the copies told of a resale.
+            # Before schema 3, a ledger did not record what a release ships fixed. Such a release
+            # is passed over while it has copies, whose rows are the only record of a resale.
             is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
-            # An edited row may have been the one copy that was not made from the suspect's.
+            # No release is exempt once a row was edited or lost. That row may have been the one
+            # copy of the release that was not made from the suspect's.
             is_exempt = w in release.made_from and not ledgers.has_edits
             if not (is_too_old or is_exempt):
                 releases.append(release)
@@ -38,7 +68,10 @@ def releases_against(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRel
 
 
 class SharedEvidence:
-    """A scan under one key, compared with what releases under any key ship fixed."""
+    """A `SharedEvidence` finds the evidence in a leak that releases ship fixed, and leaves it out.
+
+    The leak is scored under one key, but the releases may have been recorded under any key.
+    """
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
@@ -46,7 +79,7 @@ class SharedEvidence:
         self._fixed_variants = cache(self._find_fixed_variants)
 
     def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
-        """Return the pieces of `w` and the variants of the scan's sites that `releases` fix."""
+        """Return the pieces of `w`, and the leak's variants, that `releases` ship fixed."""
         found = self._evidence.pool.matching(w)
         variants: set[Variant] = set()
         pieces: set[int] = set()
@@ -56,6 +89,10 @@ class SharedEvidence:
         return Fixed(frozenset(variants), frozenset(pieces))
 
     def mark_without(self, w: int, fixed: Fixed, selections: Sequence[Selection]) -> Mark:
+        """Score `w` without the `fixed` evidence.
+
+        `selections` has the sites that carry the mark in each of the recipient's releases.
+        """
         narrowed = [selection._replace(fixed=fixed.variants) for selection in selections]
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
@@ -69,11 +106,16 @@ class SharedEvidence:
         return files
 
     def _find_fixed_variants(self, release: RecordedRelease) -> set[Variant]:
+        """Return the leak's variants that `release` ships fixed, by their ids in the scan."""
         own = self._own_variants(release.key)
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
     def _translate(self, key: Key) -> dict[int, Variant]:
-        """Return both variants of each site, by how a ledger of `key` would record them."""
+        """Return a table that translates the leak's variants from the ids of another key.
+
+        A site's id depends on the key. The table maps each variant, as a ledger of `key` stores it,
+        to the same variant under the key that is being scored.
+        """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}
         bits = Bits(key)

@@ -1,4 +1,8 @@
-"""`pywm.stamp`: a marked copy of each input for each recipient, recorded in a ledger."""
+"""`pywm.stamp` writes a marked copy of each input for each recipient, and records it.
+
+Each pair of an input and a Python is a `Target`, and gets a `StampJob`. `stamp` takes all the jobs
+through one step before it starts the next, so every check has passed before any copy is published.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -25,31 +29,41 @@ from pywm.watermark.options import Options, checked
 
 @dataclass(frozen=True)
 class Stamped:
-    """One copy that `stamp` wrote."""
+    """A `Stamped` describes one copy that `stamp` wrote.
+
+    Attributes:
+        recipient: The name of the copy's recipient.
+        w: The recipient's mark.
+        output: The path of the copy.
+        input: The input that the copy was made from.
+        python: The version of Python that the copy is for, such as "3.12".
+    """
 
     recipient: str
     w: int
     output: Path
     input: Path = Path()
-    """The input that the copy was made from."""
     python: str = ""
-    """The version of Python that the copy is for, such as "3.12"."""
 
 
 @dataclass(frozen=True)
 class Stamping:
-    """The result of `stamp`."""
+    """A `Stamping` is the result of `stamp`.
+
+    Attributes:
+        copies: The copies, one recipient after another. A dry run has none.
+        notes: Warnings and remarks for the user.
+        new: The names of the recipients whom the ledger did not have.
+        known: The names of the recipients whom the ledger had already.
+        strength: How much evidence each copy carries. With several inputs or Pythons, this
+            describes the weakest copy.
+    """
 
     copies: tuple[Stamped, ...]
-    """The copies, one recipient after another. A dry run has none."""
     notes: tuple[str, ...]
-    """Warnings and remarks for the user."""
     new: tuple[str, ...] = ()
-    """The recipients whom the ledger did not have."""
     known: tuple[str, ...] = ()
-    """The recipients whom the ledger had already."""
     strength: Strength | None = None
-    """What the copies will withstand. With several inputs or Pythons, this is the weakest."""
 
 
 def stamp(
@@ -154,6 +168,7 @@ def stamp(
 
 
 def _targets(inputs: Iterable[Path], interpreters: Interpreters) -> list[Target]:
+    """Pair each input with each interpreter that is to mark it."""
     targets = []
     for path in inputs:
         for interpreter in interpreters.for_input(python_in_name(path)):
@@ -167,6 +182,7 @@ def _targets(inputs: Iterable[Path], interpreters: Interpreters) -> list[Target]
 
 
 def _label(path: StrPath | None, detail: str | Sequence[str], enrolment: Enrolment) -> Label | None:
+    """Return the label that `path` and `detail` ask for, or None if there is no `path`."""
     if path is None:
         if detail:
             raise UsageError("--detail names a column for the label, and needs --label")
@@ -191,7 +207,7 @@ def _start(
 def _report(
     progress: Progress, index: int, targets: int, stage: str, done: int, total: int | None
 ) -> None:
-    """Count the copies of all targets together."""
+    """Report the progress of target number `index`, counting the copies of all targets together."""
     if stage == "Stamping" and total:
         done, total = index * total + done, targets * total
     progress(stage, done, total)
@@ -202,4 +218,5 @@ def _python_of(target: Target) -> str:
 
 
 def _rank(strength: Strength) -> tuple[bool, float, int]:
+    """Return a sort key that puts the weakest copy first."""
     return strength.is_traceable, strength.modules_alone / max(1, strength.modules), strength.sites

@@ -1,4 +1,7 @@
-"""Stamping one input under the running Python, in steps that `pywm.stamp` directs."""
+"""A `StampJob` stamps one input under the running Python, in steps that `pywm.stamp` directs.
+
+The job opens the input and writes the files. It leaves the marking to a `StampRun`.
+"""
 
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
@@ -25,7 +28,7 @@ from pywm.watermark.options import Options, matches
 
 
 class Request(NamedTuple):
-    """The arguments of `pywm.stamp` that are the same for every input."""
+    """A `Request` holds the arguments of `pywm.stamp` that are the same for every input."""
 
     options: Options
     product: str | None
@@ -38,10 +41,11 @@ class Request(NamedTuple):
 
 
 class StampJob:
-    """The copies of one input. Call the methods in their order, and always `close`.
+    """A `StampJob` makes all the copies of one input.
 
-    Nothing lasting is written before `deliver`, so a fault in any earlier step leaves no trace.
-    All arguments and results can be pickled, since a job may run under another Python.
+    Call the public methods in the order in which they are defined, and always call `close`. Nothing
+    lasting is written before `deliver`, so an error in an earlier step leaves nothing behind. All
+    arguments and results can be pickled, since a job may run under another Python.
     """
 
     def __init__(
@@ -65,7 +69,10 @@ class StampJob:
         return self._build.release.output_name
 
     def check_destinations(self, paths: Mapping[str, Path]) -> None:
-        """Take the path of each recipient's copy, and refuse to replace what is not theirs."""
+        """Remember where each copy goes, and refuse to replace a file that is not its recipient's.
+
+        `paths` maps each recipient's name to the path of their copy.
+        """
         self._paths = paths
         for name, path in paths.items():
             check_destination(self._build.release, path, self._enrolment.key)
@@ -73,7 +80,10 @@ class StampJob:
                 self._enrolment.check_replaceable(path, name, self._build.threshold)
 
     def check_first_copy(self) -> ReleaseDigests:
-        """Write the first copy under a temporary name and search it. Return the release's row."""
+        """Write the first copy under a temporary name, and search it as if it were a leak.
+
+        Return the digests that the ledger will record for the release.
+        """
         build, first, request = self._build, self._run.first, self._request
         destination = self._path_of(first)
         if request.dry_run:
@@ -90,13 +100,16 @@ class StampJob:
         return self._recorder.digests_of(first)
 
     def assess(self, releases: Sequence[ReleaseDigests]) -> tuple[Strength, list[str]]:
-        """Return what the copies will withstand beside all `releases` of this run, and notes."""
+        """Return how much evidence the copies carry, and all the job's notes.
+
+        `releases` are the results of `check_first_copy` for every job of this `stamp` call.
+        """
         strength, remarks = self._run.assess(self._inspection, self._recorder, releases)
         titles = self._recorder.title_warnings(*self._title)
         return strength, [*self._run.notes, *self._notes, *remarks, *titles]
 
     def deliver(self, people: dict[int, Recipient]) -> None:
-        """Write and record a copy for each of the `people`, who are enrolled under these w."""
+        """Write, record and publish a copy for each of `people`, the enrolled recipients by w."""
         self._enrolment.people = people
         groups = self._run.groups(list(people))
         with closing(_in_threads(self._deliver_one, groups, self._request.jobs)) as delivered:
@@ -104,9 +117,11 @@ class StampJob:
                 self._progress("Stamping", done, len(people))
 
     def close(self) -> None:
+        """Close the input, and remove all temporary files."""
         self._cleanup.close()
 
     def _deliver_one(self, marked: MarkedCopy) -> None:
+        """Write, record and publish one copy, in that order, so that no copy goes unrecorded."""
         destination = self._path_of(marked)
         with ExitStack() as cleanup, writing(destination):
             copy = self._first_copy
@@ -118,6 +133,7 @@ class StampJob:
             publish(copy, destination)
 
     def _write(self, marked: MarkedCopy, copy: Path) -> None:
+        """Write a marked copy to the path `copy`, with its recipient's label if there is one."""
         person = self._enrolment.with_known_details(self._enrolment.people[marked.payload.w])
         label = self._request.label
         write_copy(self._build, marked, copy, label.file_for(person) if label else None)
@@ -127,6 +143,7 @@ class StampJob:
 
 
 def _open(source: Path, options: Options) -> Release:
+    """Open an input as a release. A PyInstaller spec file stands for the program that it builds."""
     if source.suffix != ".spec" or source.is_dir():
         return open_release(source)
     from pywm.containers.pyinstaller.spec import Spec
@@ -137,9 +154,10 @@ def _open(source: Path, options: Options) -> Release:
 def _in_threads(
     deliver: Callable[[MarkedCopy], None], groups: Iterable[list[MarkedCopy]], jobs: int
 ) -> Generator[None, None, None]:
-    """Deliver copies side by side. Compression, hashing and file writes all release the GIL.
+    """Call `deliver` on every copy in `jobs` threads, and yield once for each finished copy.
 
-    That saves a sixth of the time for eight copies of Django's wheel, on two cores.
+    Threads help because compression, hashing and file writes all release the GIL. They save a sixth
+    of the time for eight copies of Django's wheel, on two cores.
     """
     for group in groups:
         pool = ThreadPoolExecutor(jobs)

@@ -1,4 +1,4 @@
-"""The steps of stamping one release, which `pywm.stamp` and the PyInstaller hook share."""
+"""`StampRun` has the steps of stamping that `pywm.stamp` and the PyInstaller hook share."""
 
 from collections.abc import Iterator, Sequence
 
@@ -19,17 +19,25 @@ from pywm.watermark.inspection import Inspection
 from pywm.watermark.options import Options
 
 _FEWEST_GRAPHS = 16
-"""However five recipients share these out, one keeps four, which is enough to name them."""
+"""The number of graphs that even a tiny program gets.
+
+If five recipients mix their copies, one of them supplies at least four of the 16 graphs. Four are
+enough to name that recipient.
+"""
 _GROUP_BYTES = 96 * MIB
-"""How much marked code is held at once. A group of recipients shares the parsing of the source."""
+"""Roughly how much marked code is held in memory at once.
+
+Copies are marked in groups, because a group needs to parse the source only once.
+"""
 _LARGEST_GROUP = 64
+"""The most copies in a group, however small the program is."""
 
 
 class StampRun:
-    """One release on its way to its recipients. Nothing here writes to disk.
+    """A `StampRun` marks the copies of one release in memory. It writes nothing to disk.
 
-    The caller writes the `first` copy, searches it, and hands the result to `accept`. Only then
-    does it enrol the recipients, and write and record the copies that `groups` yields.
+    The caller writes the copy `first`, searches it, and hands the result to `accept`. Only then
+    does the caller enrol the recipients, and write and record the copies that `groups` yields.
     """
 
     def __init__(
@@ -53,7 +61,7 @@ class StampRun:
         self.notes = [*build.notes, *notes_on(build, self._group)]
 
     def accept(self, inspection: Inspection, *, allow_marked: bool) -> tuple[Recorder, list[str]]:
-        """Judge the search of the first copy. Return what records the copies, and further notes.
+        """Check the search of the first copy, and return the release's `Recorder` and more notes.
 
         Raise `InputError` if the copy carries an earlier recipient's mark, unless `allow_marked`.
         """
@@ -69,16 +77,20 @@ class StampRun:
         recorder: Recorder,
         siblings: Sequence[records.ReleaseDigests] = (),
     ) -> tuple[Strength, list[str]]:
-        """Return what the copies will withstand, going by what the search found, and remarks.
+        """Return how much evidence the copies carry, and warnings if that is too little.
 
-        `siblings` are the other releases that the same recipients are about to get.
+        Only the evidence that the search of the first copy found is counted. `siblings` are the
+        other releases that the same recipients are about to get.
         """
         found, digests = inspection.confirmed, recorder.digests_of(self.first)
         result = strength.strength_of(self.build, found, digests, self._enrolment, siblings)
         return result, list(strength.remarks(self.build, found, result))
 
     def groups(self, ws: Sequence[int]) -> Iterator[list[MarkedCopy]]:
-        """Yield a copy for each w, in groups. Each group is emptied to make room for the next."""
+        """Yield a marked copy for each w, in groups.
+
+        Each list is emptied when the next is asked for, to free its memory.
+        """
         for start in range(0, len(ws), self._group_size):
             wanted = list(ws[start : start + self._group_size])
             if [marked.payload.w for marked in self._group] != wanted:
@@ -87,6 +99,7 @@ class StampRun:
             self._group.clear()
 
     def _mark(self, ws: Sequence[int]) -> list[MarkedCopy]:
+        """Mark a copy for each w, and refuse any copy that could not be traced."""
         group = mark_copies(self.build, ws, self._jobs, self._progress)
         for marked in group:
             refuse_untraceable(self.build, marked, self._enrolment.recipients)
@@ -94,5 +107,6 @@ class StampRun:
 
 
 def stamp_demand(options: Options) -> Demand:
+    """Return the size and number of the graphs that a copy needs to carry a recipient's w."""
     nodes, needed = 2 * GRAPH_BITS + 1, pieces_needed((1 << records.W_BITS) - 1)
     return Demand(nodes, needed, options["budget"], options["per_module"], at_least=_FEWEST_GRAPHS)

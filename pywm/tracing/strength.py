@@ -1,4 +1,8 @@
-"""How much evidence a copy carries, and whether that is enough."""
+"""This module works out how much evidence a copy carries, and whether that is enough.
+
+It predicts what `trace` would make of an untouched copy, with the ledger as it will be after this
+run. Start at `strength_of`.
+"""
 
 import sys
 from collections import defaultdict
@@ -20,33 +24,50 @@ from pywm.watermark.copies import MarkedCopy
 from pywm.watermark.evidence import combined_bits
 
 _SPARE_SITES = 10
-"""Enough for a thousand times as many recipients."""
+"""The margin of sites below which a copy without pieces gets a warning.
+
+Each doubling of the recipients takes one more site, so ten allow for a thousand times as many.
+"""
 
 
 @dataclass(frozen=True)
 class Strength:
-    """What each copy of a release will withstand, among the ledger's recipients of today."""
+    """A `Strength` says how much evidence each copy of a release carries, and how much it takes.
+
+    The figures hold for the recipients that the ledger has now. `str()` gives them in words.
+
+    Attributes:
+        graphs: The number of graphs in each copy.
+        graphs_needed: The number of different graphs that it takes to name a recipient. It is None
+            if graphs alone cannot reach the threshold.
+        sites: The number of sites that count as evidence. Sites that some release ships to all its
+            recipients do not count, so this is the lowest number for any recipient.
+        sites_needed: The number of sites that it takes to name a recipient.
+        modules: The number of modules in the release, native ones included.
+        modules_alone: The number of modules that name their recipient without any other file.
+        lines_needed: About how many lines of source it takes to name a recipient. It is None if all
+            the source is too little.
+        python: The one version of Python that the copies run on, such as "3.12". It is None if pywm
+            compiled nothing for them.
+        is_traceable: True if a whole copy names its recipient.
+        constants: The number of strings in each copy that hold a piece. A string counts like a
+            graph towards `graphs_needed`.
+    """
 
     graphs: int
     graphs_needed: int | None
-    """So many name a recipient. None if the threshold is more than graphs can show."""
     sites: int
-    """Those that count, for the recipient of whom the ledger's releases share the most."""
     sites_needed: int
     modules: int
     modules_alone: int
-    """How many name their recipient with no other file."""
     lines_needed: int | None
-    """About how much source does. None if all of it is too little."""
     python: str | None
-    """The one version that the copies run on, if they hold bytecode."""
     is_traceable: bool = True
-    """Whether a whole copy names its recipient."""
     constants: int = 0
-    """Pieces as strings. `graphs_needed` holds for them too."""
 
     @property
     def summary(self) -> str:
+        """The main figure in words, such as "17 of 17 modules can be traced alone"."""
         return f"{self.modules_alone:,} of {count(self.modules, 'module')} can be traced alone"
 
     def __str__(self) -> str:
@@ -70,7 +91,11 @@ class Strength:
 
 
 class _CountedSites:
-    """How many of a release's sites `trace` will count, under the rule for shared evidence."""
+    """A `_CountedSites` predicts how many sites `trace` will count, after shared evidence is out.
+
+    A site counts against a recipient unless some release ships it fixed in the variant that the
+    recipient's pattern picks. The number can therefore differ between the recipients `ws`.
+    """
 
     def __init__(
         self,
@@ -82,6 +107,7 @@ class _CountedSites:
         own = RecordedRelease(digests, ledgers.key)
         others = [RecordedRelease(sibling, ledgers.key) for sibling in siblings]
         self.doubled = {site_id for site_id, _ in own.selection.fixed}
+        """The ids that the release sets in one place and ships fixed in another."""
         variants = {site_id << 1 | bit for site_id in own.set_ids for bit in (0, 1)}
         patterns = defaultdict(list)
         bits = Bits(ledgers.key)
@@ -91,11 +117,13 @@ class _CountedSites:
             (set[int]().union(*(release.fixed_among(variants) for release in releases)), group)
             for releases, group in patterns.items()
         ]
+        """Pairs of fixed variants and the patterns of the recipients for whom they are left out."""
 
     def fewest(self, ids: Set[int]) -> int:
-        """Return how many slots of these ids count against every one of the recipients."""
+        """Return how many slots of these site ids count, for the recipient who has the fewest."""
         counts: list[int] = []
         for fixed, patterns in self._groups:
+            # These are masks of the slots that count if the pattern has a 0 there, or a 1.
             as_zero = sum({1 << slot(site_id) for site_id in ids if site_id << 1 not in fixed})
             as_one = sum({1 << slot(site_id) for site_id in ids if site_id << 1 | 1 not in fixed})
             for pattern in patterns[:1] if as_zero == as_one else patterns:
@@ -110,11 +138,15 @@ def strength_of(
     enrolment: Enrolment,
     siblings: Sequence[ReleaseDigests] = (),
 ) -> Strength:
-    """Return what a copy will withstand, once it and its `siblings` are in the ledger."""
+    """Return how much evidence the copy `marked` carries, and how much it takes to name anybody.
+
+    `digests` are those of the copy's release. `siblings` are the other releases of the same run,
+    which will be in the ledger too.
+    """
     threshold, ledgers = build.threshold, JoinedLedgers([enrolment.ledger], enrolment.key)
     counted = _CountedSites(digests, siblings, ledgers, enrolment.people)
     group, _ = seal(marked.payload.w, enrolment.key)
-    # `trace` pays for each recipient that it tries, and for each release of theirs.
+    # The bound of `trace` allows for each recipient that it tries, and for each of their releases.
     known = ledgers.entries.keys() & enrolment.people.keys()
     this = {release.sha256() for release in (digests, *siblings)}
     releases = max((len(ledgers.releases_of(w) | this) for w in known), default=len(this))
@@ -125,12 +157,13 @@ def strength_of(
         bits = combined_bits(match_bits(pieces, [pieces], group), max(0, sites - log2(releases)))
         return bits - log2(enrolment.recipients) >= threshold.mark_bits
 
-    # A bound rests on `group.needed` pieces at most, and any more only add sets to choose from.
+    # The bound uses at most `group.needed` pieces. Further pieces only give it more sets to allow
+    # for, so first ask whether all the pieces of the copy together pass.
     graphs_needed = None
     if names_recipient(max(len(set(marked.pieces)), group.needed), 0):
         graphs_needed = next(n for n in range(1, PIECE_COUNT + 1) if names_recipient(n, 0))
 
-    # An id does not count where the files hold it fixed as well.
+    # A site's id does not count in files that also hold a fixed site with that id.
     alone = []
     for name, draft in marked.drafts.items():
         set_ids, fixed = draft.sites or Sites()
@@ -161,6 +194,7 @@ def strength_of(
 
 
 def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[str]:
+    """Yield a note for each way in which the copies have too little evidence, or barely enough."""
     has, needs = strength.sites, strength.sites_needed
     if not strength.is_traceable:
         yield (

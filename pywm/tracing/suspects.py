@@ -1,4 +1,8 @@
-"""From the marks that were found to the recipients whom they count against."""
+"""This module decides which recipients a leak names, and gathers the facts about each.
+
+Start at `Identification._search`. It takes the marks that `matching.py` finds, applies the rule for
+shared evidence from `sharing.py`, and makes a `Suspect` of each recipient who still passes.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -22,77 +26,119 @@ from pywm.watermark.evidence import Evidence, Mark
 from pywm.watermark.scan import Scan
 
 _SIGN_OF_COPY_BITS = 20
-"""Once a recipient is named, this shows which folder holds their copy."""
+"""The evidence at which a place in the leak is taken to hold a named recipient's copy.
+
+This is far below the threshold, since it only helps to tell the release and accuses nobody.
+"""
 _MOST_COMPARED = 10_000
+"""The most recipients whom `Suspect.others` compares with a suspect, for each key."""
 
 
 class ProductVersion(NamedTuple):
+    """A `ProductVersion` is the title under which a release was recorded.
+
+    Attributes:
+        product: The product's name.
+        version: The product's version, which may be empty.
+    """
+
     product: str
     version: str
 
 
 @dataclass(frozen=True)
 class Shared:
-    """Evidence of a recipient's mark that counts against nobody, since a release carries it."""
+    """A `Shared` is a mark that was found, but that does not name its recipient.
+
+    Some release ships that evidence to all who got the release, so any of them could have leaked
+    it.
+
+    Attributes:
+        w: The mark.
+        releases: The releases that ship the evidence. A release is left out if its row in the
+            ledger was edited.
+        holders: The names of the recipients who got those releases.
+        files: The files of the leak that hold the evidence.
+    """
 
     w: int
     releases: tuple[ProductVersion, ...]
-    """Empty if the rows that would say were edited."""
     holders: tuple[str, ...]
-    """Who got those releases."""
     files: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Suspect:
+    """A `Suspect` is a recipient whom `trace` named, with the evidence against them.
+
+    Attributes:
+        entry: The recipient's record in the ledger, with their name and all their copies.
+        mark: The evidence. Its `evidence_bits` allow for every recipient who was tried, and leave
+            out what other people's copies would show too.
+        ledger: The path of the ledger that has the record.
+        copies: The recipient's copies that fit the leak best. This is empty if the leak does not
+            show which release it is.
+        is_exact: True if every input is one of `copies`, byte for byte.
+        made_from: The names of the earlier recipients from whose copy this recipient's was made, as
+            in a resale.
+        passed_on_to: The names of the later recipients whose copies were made from this
+            recipient's, and would show the same evidence.
+        checkpoints: The checkpoints that cover one of `copies`, the earliest first. If `copies` is
+            empty, any copy of this recipient counts.
+        first_commit: The commit in which the mark first appears, if it was found in the history of
+            a git repository.
+        others: A histogram of how well the other recipients agree with the sites that were scored.
+            For example, {48: 3} says that three of them agree with 48 sites. It covers up to 10,000
+            recipients of the same key whose marks were not found.
+    """
+
     entry: Entry
     mark: Mark
-    """Its `evidence_bits` allow for every recipient tried, and leave out what is shared."""
     ledger: Path = Path()
     copies: tuple[Copy, ...] = ()
-    """Those of the recipient's copies that fit the leak best. None, if nothing tells."""
     is_exact: bool = False
-    """Whether an input is one of `copies`, byte for byte."""
     made_from: tuple[str, ...] = ()
-    """Earlier recipients, from whose copy this recipient's was made."""
     passed_on_to: tuple[str, ...] = ()
-    """Later recipients, whose copies were made from this one's and would show this evidence."""
     checkpoints: tuple[Checkpoint, ...] = field(default=(), repr=False)
-    """Those that cover one of `copies`, the earliest first."""
     first_commit: Commit | None = None
-    """Where the mark first appears, if it was found in a git repository's history."""
     others: Mapping[int, int] = field(default_factory=dict, repr=False)
-    """For each number of the scored sites, how many unnamed recipients agree with that many."""
 
     @property
     def releases(self) -> list[ProductVersion]:
+        """The product and version of each of `copies`, without repeats."""
         return list(dict.fromkeys(ProductVersion(c.product, c.version) for c in self.copies))
 
     @property
     def is_ambiguous(self) -> bool:
-        """Whether several versions of one product fit equally well."""
+        """True if several versions of one product fit the leak equally well."""
         return len(self.releases) > len({release.product for release in self.releases})
 
 
 class Identification:
-    """A scan, held against all the ledgers of a run."""
+    """An `Identification` compares a scan with all the ledgers of a run, and holds the outcome.
+
+    `every` has one `JoinedLedgers` for each key. The constructor does all the work.
+    """
 
     def __init__(self, found: Scan, every: Sequence[JoinedLedgers], threshold: Threshold) -> None:
         self._found, self.every = found, every
         self.tried = sum(len(ledgers.entries) + len(ledgers.edited_ws) for ledgers in every)
+        """The number of values of w that are tried, which every bound has to allow for."""
         self.suspects: list[Suspect] = []
-        """The last recipient first, and otherwise the strongest."""
+        """The recipients who are named, in the order of `_rank`."""
         self.fixed: dict[int, Fixed] = {}
-        """For each suspect's w, what did not count against them."""
+        """The evidence that was not counted against each suspect, by the suspect's w."""
         self.shared: list[Shared] = []
         self.unknown_marks: list[Mark] = []
         self.nearest_bits = 0.0
+        """The strongest evidence for any recipient, named or not."""
         for ledgers in every:
             self._search(Evidence(found, ledgers.key, self.tried, len(every), threshold), ledgers)
         names = {suspect.entry.recipient for suspect in self.suspects}
         self.suspects.sort(key=lambda suspect: _rank(suspect, names))
 
     def _search(self, evidence: Evidence, ledgers: JoinedLedgers) -> None:
+        """Try the recipients of one key, and file each mark as a suspect's, shared or unknown."""
         matched, nearest = find_matches(evidence, ledgers)
         self.nearest_bits = max(
             self.nearest_bits, nearest, *(m.mark.evidence_bits for m in matched)
@@ -100,6 +146,7 @@ class Identification:
         for w in evidence.opened:
             if w not in ledgers.entries:
                 self.unknown_marks.append(evidence.blind_mark(w))
+        # An edited row cannot be trusted for a name, but its w may still be a real mark.
         if edited := sorted(ledgers.edited_ws.difference(evidence.opened)):
             counts = evidence.sites.counts_for(ledgers.selections(ledgers.releases))
             certain = (w for w in edited if evidence.is_certain(w, counts))
@@ -118,7 +165,8 @@ class Identification:
                 self.shared.append(_as_shared(whole, releases, sharing))
                 continue
             self.fixed[w] = fixed
-            # Does the name stand without what the exempt releases carry, too?
+            # If the mark passes only on evidence that resold copies ship too, then one of their
+            # buyers may be the source. The buyers are then listed beside the suspect.
             resold = _resold(w, ledgers)
             rest = sharing.mark_without(w, sharing.fixed(w, [*releases, *resold]), selections)
             later = () if evidence.passes(rest) else _later_recipients(mark, resold, sharing)
@@ -132,6 +180,7 @@ class Identification:
         passed_on_to: tuple[str, ...],
         others_patterns: Sequence[int],
     ) -> Suspect:
+        """Return the `Suspect` for a mark that has passed, with the copies that fit the leak."""
         entry = ledgers.entries[mark.w]
         exact = self._exact_copies(entry)
         copies = exact or _fitting_copies(evidence, ledgers, mark)
@@ -151,7 +200,7 @@ class Identification:
         )
 
     def _exact_copies(self, entry: Entry) -> list[Copy]:
-        """Return the recipient's copies that are the inputs, if every input is one."""
+        """Return the recipient's copies that equal an input, but only if every input equals one."""
         hashes = set(self._input_hashes.values())
         exact = [copy for copy in entry.copies if copy.output_sha256 in hashes]
         return exact if len(hashes) == len({copy.output_sha256 for copy in exact}) else []
@@ -165,11 +214,17 @@ class Identification:
 
 
 def _rank(suspect: Suspect, names: set[str]) -> tuple[bool, int, int, float]:
+    """Return a sort key that puts the likeliest source of the leak first.
+
+    An exact copy comes first. A reseller comes after their buyers, if those are among the `names`
+    of the suspects. More pieces, and then more evidence, settle the rest.
+    """
     later_recipients, mark = len(names.intersection(suspect.passed_on_to)), suspect.mark
     return not suspect.is_exact, later_recipients, -len(mark.pieces), -mark.evidence_bits
 
 
 def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> list[Copy]:
+    """Return the recipient's copies that best fit the code around the places that hold `mark`."""
     copies = ledgers.entries[mark.w].copies
     releases = {copy.release_sha256 for copy in copies} & ledgers.releases.keys()
     places = [piece.location for piece in mark.pieces]
@@ -181,14 +236,15 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     modules = modules_around(places, evidence.found.traits)
     traits = {release: ledgers.releases[release].traits for release in releases}
     fits = fitting_copies(modules, copies, traits, ledgers.key)
-    # Nothing is known of a copy from schema 1, except that it has no branch mark.
+    # A copy from schema 1 has no recorded traits and no branch mark. It may therefore be the
+    # source of any leak of its product that shows no branch mark.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]
 
 
 def _resold(w: int, ledgers: JoinedLedgers) -> list[RecordedRelease]:
-    """Return the releases that went to somebody else in a copy made from that of `w`."""
+    """Return the releases that were made from the copy of `w` and went to somebody else."""
     return [
         release
         for release in ledgers.releases.values()
@@ -199,6 +255,7 @@ def _resold(w: int, ledgers: JoinedLedgers) -> list[RecordedRelease]:
 def _later_recipients(
     mark: Mark, resold: Sequence[RecordedRelease], sharing: SharedEvidence
 ) -> tuple[str, ...]:
+    """Return the names of the buyers of those `resold` releases that ship evidence of `mark`."""
     names = []
     for release in resold:
         if sharing.files_shared_with(release, mark):
@@ -207,6 +264,7 @@ def _later_recipients(
 
 
 def _as_shared(mark: Mark, releases: Sequence[RecordedRelease], sharing: SharedEvidence) -> Shared:
+    """Describe a mark that names nobody: which of `releases` ship its evidence, and to whom."""
     titles, recipients, files = [], [], set()
     for release in releases:
         if shared_files := sharing.files_shared_with(release, mark):
@@ -221,6 +279,7 @@ def _as_shared(mark: Mark, releases: Sequence[RecordedRelease], sharing: SharedE
 
 
 def _agreement_of(patterns: Sequence[int], mark: Mark) -> Counter[int]:
+    """Return a histogram of how many of the mark's scored sites each of `patterns` agrees with."""
     slots = sum(1 << slot(scored.id) for scored in mark.weighed)
     bits = sum(1 << slot(scored.id) for scored in mark.weighed if scored.site.bit)
     return Counter((~(pattern ^ bits) & slots).bit_count() for pattern in patterns)

@@ -1,4 +1,8 @@
-"""`pywm.trace`."""
+"""`pywm.trace` names the recipients whose copies a leak came from.
+
+`trace` reads the ledgers and searches the leak once. `suspects.py` then decides who is named. If
+nobody is, `recognition.py` says why.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -26,32 +30,54 @@ from pywm.watermark.secrets import refuse_to_replace_secret
 
 @dataclass(frozen=True)
 class Tracing:
+    """A `Tracing` is the result of `trace`. It is true if a recipient was named.
+
+    Attributes:
+        suspects: The recipients who were named. A recipient whose copy is the leak, byte for byte,
+            comes first. The buyer of a resold copy comes before its reseller. The rest are in the
+            order of their evidence, the strongest first.
+        unknown_marks: The marks that were made with a ledger's key, but for nobody in the ledgers.
+        recipients_tried: The number of recipients in all the ledgers.
+        scan: What the search read and found, and what it could not read.
+        ledgers: The path of each ledger that was used, with the fingerprint of its key.
+        finding: The outcome in a word:
+            - "named": There are suspects.
+            - "shared": A recipient's mark was found, but other people's copies carry it too.
+            - "unknown-mark": A valid mark was found, but it belongs to nobody in the ledgers.
+            - "too-little": The leak is too small or too damaged to tell, or was not all read.
+            - "unmarked": The code is the vendor's, but has nobody's mark.
+            - "unrelated": The code is not part of any recorded release.
+        shared: The marks that were found but name nobody, because a release ships their evidence to
+            all its recipients.
+        recognised: The recorded releases that the leak is a part of, or None. They are looked for
+            only if no mark was found.
+        sites_needed: About how many sites it takes to name one of `recipients_tried`.
+        max_error: The chance of a false claim that this run allowed.
+        notes: Warnings about the ledgers and the proof.
+        has_edits: True if rows of a ledger were edited or deleted without the key. The notes say
+            which rows.
+        proof: The path of the proof, or None if none was written.
+        nearest_bits: The strongest evidence for any recipient, named or not, in bits.
+    """
+
     suspects: tuple[Suspect, ...]
-    """The last recipient of a resold copy first, and otherwise the strongest evidence."""
     unknown_marks: tuple[Mark, ...]
-    """Made with a ledger's key, but for nobody in the ledgers."""
     recipients_tried: int
     scan: Scan
     ledgers: tuple[tuple[Path, str], ...] = ()
-    """Each ledger that was searched, with its key's fingerprint."""
     finding: Finding = "unrelated"
     shared: tuple[Shared, ...] = ()
     recognised: Recognised | None = None
-    """What the files are a part of, if they name nobody."""
     sites_needed: int = 0
-    """About how many sites it takes to name one of `recipients_tried`."""
     max_error: float = DEFAULT_MAX_ERROR
     notes: tuple[str, ...] = ()
-    """Warnings about the ledgers and the proof."""
     has_edits: bool = False
-    """Whether rows of a ledger were edited or deleted without the key. The notes say which."""
     proof: Path | None = None
-    """Where a proof was written."""
     nearest_bits: float = 0.0
-    """The strongest evidence for any recipient, named or not."""
 
     @property
     def names(self) -> list[str]:
+        """The names of the suspects, in their order and without repeats."""
         return list(dict.fromkeys(suspect.entry.recipient for suspect in self.suspects))
 
     def __bool__(self) -> bool:
@@ -68,10 +94,32 @@ def trace(
     jobs: int = 1,
     progress: Progress = quiet,
 ) -> Tracing:
-    """Name the recipients whose copies `paths` came from.
+    """Search a leak, and name the recipients whose copies it came from.
 
-    With several ledgers and keys, each ledger is searched with the key that it was made with.
-    `proof` is a file to write for the first recipient named, which `check` takes.
+    Give all your ledgers. If one recipient's file got into another's release, only the ledger of
+    that release can show that the file's mark proves nothing.
+
+    Args:
+        paths: The leak, as one path or several. Each is a file, a folder, an archive or a program.
+        ledger: One ledger or several. They are only read.
+        key: A `Key` or the key's text, or several of them. Each ledger is used with the key that it
+            was made with. By default the key comes from PYWM_KEY or PYWM_KEY_FILE.
+        max_error: The highest chance of a false claim to accept, at most 1e-3. The default is
+            2**-40, about one in a trillion.
+        proof: A file to write, with which `check` can confirm the first suspect without the key. It
+            is not written if nobody is named.
+        jobs: How many cores to use.
+        progress: Called with the name of a stage, the amount done, and the total or None.
+
+    Returns:
+        The recipients who were named and the evidence against each, or else why nobody was named.
+
+    Raises:
+        UsageError: An argument is wrong, there is no key, or `proof` would replace an input, a
+            ledger or a key.
+        InputError: `paths` cannot be read, or hold no Python.
+        LedgerError: A ledger is missing or damaged, or belongs to none of the keys.
+        OutputError: The proof could not be written.
     """
     threshold = Threshold(max_error)
     given = [key] if isinstance(key, Key | str | None) else key
@@ -83,7 +131,7 @@ def trace(
     if proof:
         refuse_to_replace_input(Path(proof), "proof", [*map(Path, paths), *distinct])
         refuse_to_replace_secret(Path(proof), keys.values())
-    # Sorted, so that the order of the arguments decides nothing.
+    # The ledgers are sorted, so that the order of the arguments decides nothing.
     ledgers = [_read(distinct[resolved], keys) for resolved in sorted(distinct)]
     joined = _joined(ledgers, keys)
 
@@ -128,6 +176,7 @@ def trace(
 
 
 def _read(path: Path, keys: Mapping[str, Key]) -> Contents:
+    """Read a ledger with its own key, which is looked up in `keys` by its fingerprint."""
     with Ledger(path) as ledger:
         fingerprint = ledger.fingerprint
     if fingerprint not in keys:
@@ -137,6 +186,7 @@ def _read(path: Path, keys: Mapping[str, Key]) -> Contents:
 
 
 def _joined(ledgers: Sequence[Contents], keys: Mapping[str, Key]) -> dict[str, JoinedLedgers]:
+    """Join the ledgers that have the same key, and return them by the key's fingerprint."""
     by_key = defaultdict(list)
     for ledger in ledgers:
         by_key[ledger.fingerprint].append(ledger)
@@ -146,6 +196,10 @@ def _joined(ledgers: Sequence[Contents], keys: Mapping[str, Key]) -> dict[str, J
 def _notes_on_proof(
     proof: Proof, checked: Mark, suspect: Suspect, threshold: Threshold
 ) -> Iterator[str]:
+    """Yield what the vendor should know before handing a proof over.
+
+    `checked` is what `check` will find in the leak, which can differ from what `trace` found.
+    """
     if not proof.checkpoints:
         yield "undated, since no `pywm ledger checkpoint` covers this copy"
     here, there = suspect.mark.branches, checked.branches
@@ -163,6 +217,7 @@ def _notes_on_proof(
 
 
 def _notes_on(ledger: Contents, finding: Finding) -> list[str]:
+    """Return the warnings about a ledger that bear on how far the finding can be trusted."""
     notes = ledger.warnings
     if not ledger.is_authenticated:
         notes.append(

@@ -1,4 +1,4 @@
-"""The SQLite file: opening it, waiting for its lock, and wording its errors."""
+"""`Database` opens a ledger's SQLite file, waits for its lock, and explains its errors."""
 
 import sqlite3
 import time
@@ -10,17 +10,24 @@ from typing import Any
 from pywm.base.errors import LedgerError, UsageError
 
 _WAIT_SECONDS = 120
+"""How long to wait in all for another program to release the ledger."""
 _TRY_SECONDS = 0.1
-"""SQLite does not hear Ctrl-C while it waits for a lock, so it waits in short tries."""
+"""How long each try for a lock lasts. It is short because SQLite ignores Ctrl-C while it waits."""
 
 _SETTINGS = (
     "foreign_keys = ON",
     "synchronous = EXTRA",  # FULL can lose the last commit: it leaves the folder unsynced.
-    "fullfsync = ON",  # On macOS, nothing less reaches the disk.
+    "fullfsync = ON",  # On macOS, an ordinary fsync does not reach the disk.
 )
 
 
 class Database:
+    """A `Database` is a connection to a ledger's file.
+
+    Use it inside `transaction`, which turns SQLite's errors into `LedgerError`. With `in_memory`,
+    the database starts empty, and `path` serves only for messages.
+    """
+
     def __init__(self, path: Path, *, in_memory: bool = False) -> None:
         self.path = path
         with self._errors():
@@ -45,13 +52,17 @@ class Database:
         return row[0] if row else None
 
     def insert(self, table: str, **columns: object) -> None:
+        """Insert one row. The keywords name its columns."""
         marks = ", ".join("?" for _ in columns)
         query = f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({marks})"
         self.execute(query, list(columns.values()))
 
     @contextmanager
     def transaction(self, *, write: bool) -> Iterator[None]:
-        """Take every lock at the start, so that nothing later has to wait."""
+        """Run a block in one transaction, which an exception rolls back.
+
+        All locks are taken at the start, so that no statement in the block has to wait.
+        """
         with self._errors(), self._connection:
             self._when_unlocked("BEGIN EXCLUSIVE" if write else "BEGIN")
             self._when_unlocked("SELECT count(*) FROM sqlite_master")
@@ -59,7 +70,7 @@ class Database:
 
     @contextmanager
     def snapshot(self) -> Iterator["Database"]:
-        """Yield a copy in memory, which may be changed, inside a transaction."""
+        """Yield a copy of the database in memory, inside a transaction. The copy may be changed."""
         with closing(Database(self.path, in_memory=True)) as copy:
             with self.transaction(write=False):
                 self._connection.backup(copy._connection)
@@ -67,6 +78,7 @@ class Database:
                 yield copy
 
     def _when_unlocked(self, statement: str) -> None:
+        """Execute a statement, and try again while another program holds the lock."""
         deadline = time.monotonic() + _WAIT_SECONDS
         while True:
             try:
@@ -82,6 +94,7 @@ class Database:
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
+        """Turn errors of SQLite, of the file system and of malformed rows into `LedgerError`."""
         try:
             yield
         except UsageError:
@@ -98,6 +111,7 @@ class Database:
 
 
 def _is_wal(path: Path) -> bool:
+    """Tell whether the database is in SQLite's write-ahead log (WAL) mode."""
     with suppress(OSError), path.open("rb") as file:
-        return file.read(20)[18:] == b"\2\2"  # The header's two format versions.
+        return file.read(20)[18:] == b"\2\2"  # Both format versions in the header are then 2.
     return False

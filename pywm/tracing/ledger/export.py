@@ -1,4 +1,4 @@
-"""The ledger as a flat table, with one row for each copy."""
+"""This module exports a ledger as a flat table in CSV or JSON, with one row for each copy."""
 
 import csv
 import io
@@ -14,10 +14,11 @@ Row = dict[str, Any]
 _COPY_COLUMNS = ["product", "version", "input_sha256", "output_sha256", "python", "time"]
 _COLUMNS = ["recipient", "w", *_COPY_COLUMNS, "key_fingerprint"]
 _LATER_COLUMNS = ["made_for", "former_names", "made_from", "form"]
+"""The columns that later versions added. In CSV they come last, after the recipients' details."""
 
 
 def rows(entries: Sequence[Entry]) -> list[Row]:
-    """A recipient whose first copy was never finished still has a row."""
+    """Return a row for each copy. A recipient with no finished copy gets a row with empty cells."""
     names = {entry.w: entry.recipient for entry in entries}
     return [
         {
@@ -41,6 +42,10 @@ def as_json(table: Sequence[Row]) -> str:
 
 
 def as_csv(table: Sequence[Row]) -> str:
+    """Return the table as CSV, with a column for each of the recipients' details.
+
+    A detail with the title of one of pywm's own columns gets a prefix, as in "details.version".
+    """
     kept = list(dict.fromkeys(title for row in table for title in row["details"]))
     own = _COLUMNS + _LATER_COLUMNS
     titles = [f"details.{title}" if title.lower() in own else title for title in kept]
@@ -57,6 +62,9 @@ def as_csv(table: Sequence[Row]) -> str:
 
 
 def _as_text(cell: object) -> str:
-    """Keep a spreadsheet from taking the cell for a formula."""
+    """Return a cell as printable text that a spreadsheet will not take for a formula.
+
+    A formula can start with =, +, - or @, or with the full-width form of one of them.
+    """
     text = printable(cell)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@\uff1d\uff0b\uff0d\uff20")) else text

@@ -1,4 +1,8 @@
-"""Joining ledgers of one key. The result is the union of their facts, whatever the order."""
+"""This module merges ledgers of one key into one file.
+
+The result is the union of their records, in whatever order they are merged. Recipients are matched
+by w, releases by SHA-256, and copies and checkpoints by their tags.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,7 +23,14 @@ _ADVICE = "nothing was merged. `pywm trace` takes both ledgers, each with its ow
 
 
 class Merged(NamedTuple):
-    """What a ledger gained."""
+    """A `Merged` is the result of `merge_ledgers`. It says what the ledger gained.
+
+    Attributes:
+        recipients: The number of recipients that were added.
+        copies: The number of copies that were added.
+        checkpoints: The number of checkpoints that were added.
+        notes: Warnings and remarks for the user.
+    """
 
     recipients: int
     copies: int
@@ -28,19 +39,25 @@ class Merged(NamedTuple):
 
 
 class _Names(NamedTuple):
+    """A `_Names` holds the present and former names of one recipient in one ledger."""
+
     present: str
     former: list[tuple[str, str]]
-    """Each former name, and the time until which it held."""
+    """Each former name, with the time at which it was replaced."""
 
     def all(self) -> set[str]:
         return {self.present, *(name for name, _ in self.former)}
 
     def last_change(self) -> str:
+        """Return the time of the latest rename, or "" if there was none."""
         return max((until for _, until in self.former), default="")
 
 
 def merge(path: Path, others: Sequence[Path], key: Key) -> Merged:
-    """Add the facts of `others`, which are only read, to the ledger at `path`."""
+    """Add the records of `others`, which are only read, to the ledger at `path`.
+
+    If that ledger does not exist, it is made with the id of the first of `others`.
+    """
     if store.exists(path):
         return _merge_into(path, others, key)
     with _open(others[0], key) as first:
@@ -53,6 +70,7 @@ def merge(path: Path, others: Sequence[Path], key: Key) -> Merged:
 
 
 def _merge_into(path: Path, others: Sequence[Path], key: Key) -> Merged:
+    """Add the records of `others` to an existing ledger, in one transaction."""
     tagger = tags.Tagger(key)
     with ExitStack() as stack:
         sources = []
@@ -81,6 +99,7 @@ def _merge_into(path: Path, others: Sequence[Path], key: Key) -> Merged:
 
 
 def _open(path: Path, key: Key) -> store.Ledger:
+    """Open a ledger, and refuse one of another key with advice that suits a merge."""
     with store.Ledger(path) as ledger:
         if ledger.fingerprint != key.fingerprint:
             problem = f"has another key (fingerprint {ledger.fingerprint})"
@@ -94,6 +113,10 @@ def _counts(database: Database) -> list[int]:
 
 
 def _add_recipients(target: Database, source: Database, tagger: tags.Tagger) -> None:
+    """Add the recipients of `source` to `target`, and join the names of those that both have.
+
+    Refuse if the two ledgers give one name to different values of w.
+    """
     ours, theirs = _names_by_w(target), _names_by_w(source)
     owners = {name: w for w, names in ours.items() for name in names.all()}
     for w, names in theirs.items():
@@ -124,7 +147,10 @@ def _names_by_w(database: Database) -> dict[str, _Names]:
 
 
 def _joined(one: _Names, other: _Names) -> _Names:
-    """The later rename gives the present name. Every other name is kept as a former one."""
+    """Join two histories of one recipient's names.
+
+    The history with the later rename gives the present name. Every other name becomes a former one.
+    """
     older, newer = sorted(
         (one, other), key=lambda names: (names.last_change(), len(names.former), names.present)
     )
@@ -136,6 +162,7 @@ def _joined(one: _Names, other: _Names) -> _Names:
 def _add_copies(
     target: Database, source: Database, contents: Contents, tagger: tags.Tagger
 ) -> None:
+    """Add the releases and copies that `target` lacks. `contents` is `source` as it was read."""
     for sha256, release in contents.releases.items():
         assert release is not None
         store.add_release(target, release, sha256, tagger)
@@ -145,5 +172,7 @@ def _add_copies(
         if copy.tag not in known:
             known.add(copy.tag)
             store.add_copy(target, copy.row, tagger)
-            if copy.row.is_vouched:  # One date stands for all such rows, so it is the latest.
+            # A ledger has one date for all rows that got their tags late. Keep the later date,
+            # which is true of them all.
+            if copy.row.is_vouched:
                 target.execute("UPDATE ledger SET vouched = max(vouched, ?)", [authenticated_since])

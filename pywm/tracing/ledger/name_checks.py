@@ -1,4 +1,9 @@
-"""A list of recipients held against the ledger, to catch slips before they become evidence."""
+"""This module compares a list of recipients with the ledger, to catch slips in their names.
+
+Each name gets its own mark. If "Acme Ltd" is later stamped as "ACME Limited", one customer becomes
+two recipients. Such a *slip* is found by a similar spelling, or by a detail such as a customer
+number that both names have.
+"""
 
 import re
 import unicodedata
@@ -16,28 +21,35 @@ from pywm.tracing.recipients import Recipient
 _LEGAL_FORM = re.compile(
     r"\b(ltd|limited|inc|incorporated|corp|corporation|co|llc|plc|gmbh|ag|sa|bv)\W*$"
 )
+"""Matches a legal form at the end of a lower-case name, such as "ltd." or "gmbh"."""
 _LIKENESS = 0.85
+"""How alike two names must be to suggest a slip, as a ratio of `difflib` from 0 to 1."""
 _ID_TITLE = re.compile(
     r"(\b|_)(id|no|nr|ref|account|vat|phone)\W*$|(?-i:I[Dd]$)|number|nummer|#", re.I
 )
+"""Matches the title of a column of identifiers, such as "VAT", "Order no." or "CustomerID"."""
 _EMAIL_OR_CODE = re.compile(r"\S+@\S+|[a-z]+[-_]?\d{3,}")
+"""Matches a lower-case value that looks like an identifier: "a@example.com" or "cus-1042"."""
 _UNSHARED = 0.75
-"""A column tells recipients apart if this share of its values occurs only once."""
+"""The share of a column's values that must be unique for the column to identify recipients."""
 
 
 class Slip(NamedTuple):
-    """A new name that probably stands for a recipient whom the ledger has already."""
+    """A `Slip` is a new name that probably stands for a recipient whom the ledger has already."""
 
     old: str
     new: str
     likeness: str
-    """What the two have in common, in words that fit between them, such as "nearly"."""
+    """The words that link the two names in a message, such as "nearly"."""
 
     def __str__(self) -> str:
         return f'"{self.new}" is new, but {self.likeness} "{self.old}"'
 
     def rename_command(self, ledger: Path) -> str:
-        """Return the command that makes the two one. It fails once the new name is recorded."""
+        """Return the command that gives the known recipient the new name.
+
+        The command fails once the new name is recorded as a recipient of its own.
+        """
         return command_line(["pywm", "ledger", "rename", self.old, self.new, "--ledger", ledger])
 
     def warning(self, ledger: Path) -> str:
@@ -49,21 +61,23 @@ class Slip(NamedTuple):
 
 
 class CheckedNames:
-    """Who on a list is new, and who is known."""
+    """A `CheckedNames` sorts the people on a list into new and known ones, and finds slips."""
 
     def __init__(self, people: Iterable[Recipient], entries: Sequence[Entry]) -> None:
         self.notes: list[str] = []
         self.people: list[Recipient] = []
-        """Under their present names, and with their last details where none were given."""
+        """Everybody on the list, by present name, and with their last details if given none."""
         self.known: dict[str, Entry] = {}
+        """The ledger's entries for the people whom it has already, by their present names."""
         by_name = {name: entry for entry in entries for name in entry.former_names}
         by_name |= {entry.recipient: entry for entry in entries}
         for person in people:
             entry = by_name.get(person.name)
             self.people.append(self._recognise(person, entry) if entry else person)
         self.new = [name for name, _ in self.people if name not in self.known]
+        """The names that the ledger does not have."""
         self.slips: list[Slip] = []
-        """At most one for each new name."""
+        """The likely slips, at most one for each new name."""
         if self.new:
             note = f"{count(len(self.new), 'new recipient')}: {listed(self.new)}"
             self.notes.append(Remark(note) if entries else Detail(note))
@@ -71,7 +85,11 @@ class CheckedNames:
             self.slips = list({slip.new: slip for slip in slips}.values())
 
     def _shared_identifiers(self, entries: Sequence[Entry]) -> Iterator[Slip]:
-        """Yield each new name that is, or comes with, the id or e-mail address of a recipient."""
+        """Yield a slip for each new name that an id or e-mail address links to a known recipient.
+
+        The new name may be the known recipient's identifier, or the other way round, or both may
+        have the same identifier.
+        """
         before = _identifiers([Recipient(entry.recipient, entry.details) for entry in entries])
         new_names = {name.casefold(): name for name in self.new}
         for (title, value), owner in before.items():
@@ -92,6 +110,10 @@ class CheckedNames:
             yield Slip(old, new, f"has the same {listed(titles)} as")
 
     def _recognise(self, person: Recipient, entry: Entry) -> Recipient:
+        """Note `person` as known, and return them under their present name with their details.
+
+        This adds a note if the list has a former name, or if a detail has changed.
+        """
         name = entry.recipient
         if name in self.known:
             raise InputError(f'"{name}" is listed under a former name too; remove one of them')
@@ -113,14 +135,15 @@ class CheckedNames:
 
 
 def _identifiers(people: Iterable[Recipient]) -> dict[tuple[str, str], str]:
-    """Return the name behind each title and value that identifies one of `people`.
+    """Return the name of the person whom each pair of a column's title and a value identifies.
 
-    Among a few customers even a country or a price is unique, so it has to look the part too.
+    A value must be unique in its column. The value or its title must also look like an identifier,
+    since among a few customers even a country or a price is unique.
     """
     columns: dict[str, dict[str, str]] = defaultdict(dict)
     for name, details in people:
         for title, value in details.items():
-            if re.search("[1-9@]", value):  # Not a filler, such as 0 or n/a.
+            if re.search("[1-9@]", value):  # This skips fillers such as 0 and n/a.
                 columns[title][name] = value.strip().casefold()
     identifiers = {}
     for title, values in columns.items():
@@ -134,7 +157,7 @@ def _identifiers(people: Iterable[Recipient]) -> dict[tuple[str, str], str]:
 
 
 def _near_misses(new: Iterable[str], by_name: Mapping[str, Entry]) -> Iterator[Slip]:
-    """Yield each new name that is spelled nearly like a recipient's present or former name."""
+    """Yield a slip for each new name that is spelled nearly like a present or former name."""
     buckets: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
     for name in by_name:
         for bucket in _buckets(core := _core(name)):
@@ -150,12 +173,17 @@ def _near_misses(new: Iterable[str], by_name: Mapping[str, Entry]) -> Iterator[S
 
 
 def _core(name: str) -> str:
-    """Return a name without its case, accents, punctuation and legal form."""
+    """Return a name without case, accents, punctuation or legal form: "Acme, Inc." gives "acme"."""
     letters = unicodedata.normalize("NFKD", name.casefold())
     return re.sub(r"\W", "", _LEGAL_FORM.sub("", letters)) or name
 
 
 def _buckets(core: str) -> tuple[tuple[str, ...], ...]:
-    """A slip leaves the start or the end of a name. Other digits make another name: Site 1, 2."""
+    """Return the two groups in which to look for names that are spelled nearly like `core`.
+
+    Comparing all pairs would be slow, and a typo leaves either the start or the end of a name
+    intact. Both groups also require the same digits, since "Site 1" and "Site 2" are different
+    recipients.
+    """
     digits = re.sub(r"\D", "", core)
     return (digits, core[:2], ""), (digits, "", core[-3:])

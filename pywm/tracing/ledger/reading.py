@@ -1,4 +1,7 @@
-"""Reading a whole ledger. With the key, each row is checked, and an edited one is left out."""
+"""`read_contents` reads a whole ledger into a `Contents`.
+
+With the key, each row is checked against its tag. A row that was edited is reported and left out.
+"""
 
 import json
 import re
@@ -18,10 +21,13 @@ def read_contents(database: Database, key: Key | None) -> Contents:
 
 
 class _Reader:
+    """A `_Reader` reads one ledger once, and collects the edits that it finds on the way."""
+
     def __init__(self, database: Database, key: Key | None) -> None:
         self._database = database
         self._tagger = tags.Tagger(key) if key else None
         self._checker = self._tagger if tags.has_tags(database) else None
+        """The tagger that checks the rows. It is None if there is no key, or there are no tags."""
         self._edits: list[str] = []
         self._edited_names: set[str] = set()
         self._edited_ws: set[int] = set()
@@ -57,6 +63,7 @@ class _Reader:
         self._edits.append(f"{what} was edited without the key, and is not trusted")
 
     def _releases(self) -> dict[str, ReleaseDigests | None]:
+        """Return the releases by SHA-256, with None for each whose row was edited or deleted."""
         releases: dict[str, ReleaseDigests | None] = {}
         query = "SELECT id, sha256, sites, traits, fixed_sites, fixed_pieces FROM releases"
         for number, sha256, *columns in self._database.execute(query):
@@ -71,11 +78,11 @@ class _Reader:
         if self._checker and self._checker.releases(self._database) != stored:
             self._edited("the list of releases")
             self._edited_names.add("")
-            releases["lost"] = None  # One that is gone may have carried anybody's variants.
+            releases["lost"] = None  # A deleted release may have shipped anybody's variants.
         return releases
 
     def _recipients(self) -> dict[str, Entry]:
-        """Return the entries, as yet without copies, by the text of their w."""
+        """Return the recipients' entries, still without copies, by their w as the ledger's text."""
         former: dict[str, list[str]] = defaultdict(list)
         query = "SELECT recipient, name FROM former_names ORDER BY rowid"
         for present, name in self._database.execute(query):
@@ -87,7 +94,8 @@ class _Reader:
         for name, tag, row in tags.recipient_rows(self._database):
             names = [name, *former.get(name, ())]
             _require_text(names if self._checker else [*names, *row])
-            # A rename keeps the old name, and never takes another recipient's.
+            # No tag covers the present name. But a real rename keeps the first name among the
+            # former ones, and never takes a name that another recipient has or had.
             is_renamed_fairly = (
                 row.enrolled_as in names and max(map(claims.__getitem__, names)) == 1
             )
@@ -105,6 +113,7 @@ class _Reader:
         return entries
 
     def _add_copies(self, entries: dict[str, Entry]) -> None:
+        """Add each copy to its recipient's entry, unless its row was edited or repeats another."""
         seen = set()
         for rowid, release, stored_tag, row in tags.copy_rows(self._database):
             tag = since = ""
@@ -117,8 +126,8 @@ class _Reader:
                 seen.add(tag)
             else:
                 _require_text(row[:-1])
-                if self._tagger:
-                    tag = self._tagger.copy(row._replace(is_vouched=1))  # As it will be.
+                if self._tagger:  # This is the tag that `tags.authenticate` will give the row.
+                    tag = self._tagger.copy(row._replace(is_vouched=1))
             if entry := entries.get(row.w):
                 copy = _as_copy(row, release, since, tag)
                 entry.copies.append(copy)
@@ -137,6 +146,7 @@ class _Reader:
 
 
 def _as_copy(row: tags.CopyRow, release: int | None, since: str, tag: str) -> Copy:
+    """Return the `Copy` for a row. `since` is the time from which the row is authenticated."""
     fields = row._asdict()
     del fields["w"], fields["is_vouched"]
     fields["details"] = dict(json.loads(row.details))
@@ -166,6 +176,9 @@ def _losses(
 
 
 def _require_text(values: Iterable[object]) -> None:
-    """SQLite lets an edit put anything anywhere. `Database` words this error."""
+    """Raise TypeError unless all `values` are strings, since SQLite lets any column hold anything.
+
+    `Database` turns the error into a `LedgerError`.
+    """
     if not all(isinstance(value, str) for value in values):
         raise TypeError("a row was edited, and holds something else in place of text")

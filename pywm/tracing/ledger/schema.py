@@ -1,4 +1,7 @@
-"""The ledger's tables, as the steps that make them. docs/ledger-schema.md has each column."""
+"""This module makes the ledger's tables, and migrates the tables of an older ledger.
+
+docs/ledger-schema.md describes each column.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -10,6 +13,7 @@ from pywm.tracing.ledger.database import Database
 from pywm.tracing.ledger.records import new_ledger_id
 
 APPLICATION_ID = int.from_bytes(b"pywm")
+"""The number in SQLite's file header that marks a database as a ledger."""
 
 STEPS = (
     (
@@ -96,17 +100,23 @@ STEPS = (
         )""",
     ),
 )
-"""Step n takes a ledger from schema n - 1 to schema n. A new ledger takes them all."""
+"""The SQL of each schema. Step n, counting from 1, takes a ledger from schema n - 1 to schema n.
+
+A new ledger takes all the steps.
+"""
 
 VERSION = len(STEPS)
 
 
 _FIRST_COLUMNS = (("ledger", "key_fingerprint"), ("copies", "made_for"), ("copies", "is_vouched"))
-"""A column that each step adds. An SQL dump keeps these, and loses the pragmas."""
+"""For each step, a table and a column that the step adds.
+
+A ledger that was restored from an SQL dump has lost its pragmas, so these columns tell its schema.
+"""
 
 
 def version_of(database: Database) -> int:
-    """Return the ledger's schema, or 0 for any other database."""
+    """Return the number of a ledger's schema, or 0 for a database that is not a ledger."""
     application, version = map(database.value, ["PRAGMA application_id", "PRAGMA user_version"])
     if application or version:
         return int(version) if application == APPLICATION_ID else 0
@@ -115,7 +125,7 @@ def version_of(database: Database) -> int:
 
 
 def migrate(database: Database) -> None:
-    """Take the steps that are missing, in the caller's transaction."""
+    """Bring a ledger to the newest schema, in the caller's transaction."""
     steps = STEPS[version_of(database) :]
     if steps or not database.value("PRAGMA application_id"):
         database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -127,7 +137,8 @@ def migrate(database: Database) -> None:
         for step in steps:
             for statement in step:
                 database.execute(statement)
-        # Copies of an old ledger that migrate apart must still get one id.
+        # Two copies of an old ledger must get the same id, even if they are migrated separately.
+        # The id is therefore derived from the first recipient's w.
         first_w = database.value("SELECT w FROM recipients ORDER BY rowid")
         name = hashlib.sha256(first_w.encode()).hexdigest()[:32] if first_w else new_ledger_id()
         database.execute("UPDATE ledger SET id = ? WHERE id = ''", [name])
@@ -135,9 +146,10 @@ def migrate(database: Database) -> None:
 
 @contextmanager
 def vendors_objects_set_aside(database: Database) -> Iterator[None]:
-    """Rebuilding a table would break the views, triggers and indexes that a vendor added.
+    """Drop all views, triggers and indexes for the length of a block, and then make them again.
 
-    Their triggers are not meant to fire on pywm's own upkeep, either.
+    A vendor may have added their own. Rebuilding a table would break them, and their triggers are
+    not meant to fire on pywm's own upkeep.
     """
     objects = database.execute(
         "SELECT type, name, sql FROM sqlite_master WHERE type != 'table' AND sql IS NOT NULL "
@@ -152,6 +164,7 @@ def vendors_objects_set_aside(database: Database) -> Iterator[None]:
 
 
 def refuse_orphans(database: Database) -> None:
+    """Refuse a ledger in which a copy or a former name refers to a row that is gone."""
     for table, row, parent, _ in database.execute("PRAGMA foreign_key_check").fetchall():
         if table in ("copies", "former_names"):
             name = database.value(f"SELECT recipient FROM {table} WHERE rowid = ?", row)

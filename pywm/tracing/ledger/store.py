@@ -1,4 +1,8 @@
-"""An open ledger, and the ways in which it gains facts. It never loses one."""
+"""`Ledger` opens a ledger, reads it and adds to it. Nothing here deletes a record.
+
+The `add_` functions each insert rows with their tags, in the caller's transaction. `merging.py`
+uses them too.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -18,16 +22,23 @@ UNTAGGED = (
     "its rows are unauthenticated: they come from an older pywm, or were stripped to look so. The "
     "key now authenticates them as they stand, and older versions cannot open the ledger"
 )
-"""What to tell the user before the first write with a key."""
+"""The note for the user before the first write with a key to a ledger that has no tags."""
 
 
 def exists(path: Path) -> bool:
-    """A run that was killed at once leaves an empty file, which is no ledger yet."""
+    """Tell whether something is at `path`, other than an empty file.
+
+    A run that is killed at its start leaves an empty file, which is not yet a ledger.
+    """
     return path.is_dir() or (path.exists() and path.stat().st_size > 0)
 
 
 class Ledger:
-    """With a `key`, the ledger has to be that key's. With `new_id`, it is made if need be."""
+    """A `Ledger` is an open ledger file. Use it in a `with` statement.
+
+    If a `key` is given, the ledger must belong to that key. Only `read` and `rename` work without
+    one. If `new_id` is given too, a ledger that does not exist is made with that id.
+    """
 
     def __init__(self, path: Path, key: Key | None = None, *, new_id: str | None = None) -> None:
         if not new_id and not path.is_file():
@@ -57,7 +68,11 @@ class Ledger:
         self.database.close()
 
     def read(self) -> Contents:
-        """Read any schema without writing, so that read-only media do."""
+        """Return all that the ledger holds.
+
+        This never writes, so it works on read-only media. An older schema is migrated in a copy in
+        memory.
+        """
         with self.database.transaction(write=False):
             if schema.version_of(self.database) == schema.VERSION:
                 return read_contents(self.database, self._key)
@@ -67,7 +82,10 @@ class Ledger:
 
     @contextmanager
     def writing(self) -> Iterator[Database]:
-        """An older ledger is migrated and authenticated in the transaction of its first write."""
+        """Open a transaction for writing, and yield the database.
+
+        An older ledger is first migrated and given tags, in the same transaction.
+        """
         with self.database.transaction(write=True):
             schema.migrate(self.database)
             if not tags.has_tags(self.database):
@@ -75,7 +93,7 @@ class Ledger:
             yield self.database
 
     def enrol(self, people: Iterable[Recipient]) -> dict[int, Recipient]:
-        """Add the newcomers, and return everyone under their w."""
+        """Add those of `people` whom the ledger lacks, and return all of `people` by their w."""
         assert self._key
         enrolled, tagger = {}, self._tagger
         with self.writing() as database:
@@ -90,7 +108,11 @@ class Ledger:
         return enrolled
 
     def record(self, copies: Iterable[tuple[int, Copy]], release: ReleaseDigests) -> None:
-        """Record a copy for each w, unless these very bytes have a row that says the same."""
+        """Record copies of one release, each given with its recipient's w.
+
+        A copy is skipped if the ledger already has the same bytes for that recipient, with the same
+        title, details and origin.
+        """
         tagger, sha256 = self._tagger, release.sha256()
         with self.writing() as database:
             for w, copy in copies:
@@ -104,7 +126,10 @@ class Ledger:
             add_checkpoints(database, [checkpoint], self._tagger)
 
     def rename(self, old: str, new: str) -> None:
-        """This adds no tags, even with the key: the rows of an untagged ledger may be forged."""
+        """Change a recipient's name from `old` to `new`, and keep `old` as a former name.
+
+        This adds no tags, even with the key, since the rows of an untagged ledger may be forged.
+        """
         database = self.database
         with database.transaction(write=True):
             schema.migrate(database)
@@ -128,6 +153,7 @@ class Ledger:
         return tags.Tagger(self._key)
 
     def _check(self) -> str:
+        """Return the key's fingerprint, once the file is known to be a ledger that pywm can use."""
         version = schema.version_of(self.database)
         if not version:
             raise LedgerError(f"{self._path}: not a pywm ledger; check the path")
@@ -140,6 +166,7 @@ class Ledger:
 
 
 def wrong_key(path: Path, fingerprint: str) -> LedgerError:
+    """Return the error for a ledger whose key, which has this fingerprint, was not given."""
     return LedgerError(
         f"{path}: wrong key for this ledger; use the key that it was made with "
         f"(fingerprint {fingerprint})"
@@ -147,6 +174,7 @@ def wrong_key(path: Path, fingerprint: str) -> LedgerError:
 
 
 def refuse_edits(contents: Contents, advice: str = "undo the edit, or restore a backup") -> None:
+    """Raise `LedgerError` if rows were edited, and list the first 20 of them."""
     if contents.edits:
         raise LedgerError(f"{contents.path}: holds edited rows; {advice}:", *contents.edits[:20])
 
@@ -160,14 +188,16 @@ def add_recipient(
 def add_release(
     database: Database, release: ReleaseDigests, sha256: str, tagger: tags.Tagger
 ) -> None:
+    """Insert a release unless the ledger has it, and update the tag of the list of releases."""
     if not database.value("SELECT 1 FROM releases WHERE sha256 = ?", sha256):
         database.insert("releases", sha256=sha256, **release._asdict())
         database.execute("UPDATE ledger SET releases_tag = ?", [tagger.releases(database)])
 
 
 def add_copy(database: Database, row: tags.CopyRow, tagger: tags.Tagger) -> None:
+    """Insert a copy. Its recipient and its release must be in the ledger already."""
     columns = row._asdict()
-    # By w, since another run may have renamed the recipient meanwhile.
+    # The name is looked up by w, since another run may have renamed the recipient meanwhile.
     name = database.value("SELECT name FROM recipients WHERE w = ?", columns.pop("w"))
     query = "SELECT id FROM releases WHERE sha256 = ?"
     release = database.value(query, columns.pop("release_sha256"))
@@ -177,6 +207,7 @@ def add_copy(database: Database, row: tags.CopyRow, tagger: tags.Tagger) -> None
 def add_checkpoints(
     database: Database, checkpoints: Iterable[Checkpoint], tagger: tags.Tagger
 ) -> None:
+    """Insert the checkpoints that the ledger lacks, and update the ledger's own tag."""
     for checkpoint in checkpoints:
         tag = tagger.checkpoint(checkpoint)
         if not database.value("SELECT 1 FROM checkpoints WHERE tag = ?", tag):
@@ -203,6 +234,7 @@ def _as_row(w: int, copy: Copy, release_sha256: str) -> tags.CopyRow:
 
 
 def _is_recorded(database: Database, row: tags.CopyRow) -> bool:
+    """Tell whether the ledger already has this copy, recorded at whatever time."""
     query = """SELECT 1 FROM copies JOIN recipients ON name = recipient
         WHERE w = :w AND product = :product AND version = :version AND made_for = :made_for
             AND input_sha256 = :input_sha256 AND output_sha256 = :output_sha256

@@ -1,4 +1,8 @@
-"""Tags: keyed digests of the ledger's rows, which nobody can make without the key."""
+"""This module computes *tags*, the keyed digests that authenticate the ledger's rows.
+
+Nobody can make a tag without the key, so a row that no longer matches its tag was edited. The
+fields of `RecipientRow` and `CopyRow`, and their order, are part of the ledger's format.
+"""
 
 import hashlib
 import json
@@ -11,10 +15,14 @@ from pywm.tracing.ledger.database import Database
 from pywm.tracing.ledger.records import TAG_BYTES, Checkpoint, now
 
 _encode = json.JSONEncoder(separators=(",", ":"), default=lambda blob: [blob.hex()]).encode
+"""Returns the JSON text that a tag is computed from. Bytes become a list of one hex string."""
 
 
 class RecipientRow(NamedTuple):
-    """What a recipient's tag covers. The present name is not in it: a rename needs no key."""
+    """A `RecipientRow` has the columns that a recipient's tag covers.
+
+    The present name is not among them, so that a rename needs no key.
+    """
 
     enrolled_as: str
     w: str
@@ -23,7 +31,10 @@ class RecipientRow(NamedTuple):
 
 
 class CopyRow(NamedTuple):
-    """What a copy's tag covers. None of it depends on which ledger holds the row."""
+    """A `CopyRow` has the values that a copy's tag covers.
+
+    None of them depends on which ledger holds the row, so a copy keeps its tag in a merge.
+    """
 
     w: str
     product: str
@@ -38,10 +49,12 @@ class CopyRow(NamedTuple):
     form: str
     release_sha256: str
     is_vouched: int
-    """1 if the row is older than its tag."""
+    """1 if the row was written under an older schema and got its tag later, and otherwise 0."""
 
 
 class StoredCopy(NamedTuple):
+    """A `StoredCopy` is a `CopyRow` with its stored tag, and its own and its release's row ids."""
+
     rowid: int
     release: int | None
     tag: str | None
@@ -49,6 +62,8 @@ class StoredCopy(NamedTuple):
 
 
 class Tagger:
+    """A `Tagger` computes the tag of each kind of row under one key."""
+
     def __init__(self, key: Key) -> None:
         self._hasher = hashlib.blake2b(key=key.digest("ledger"), digest_size=TAG_BYTES)
 
@@ -62,13 +77,13 @@ class Tagger:
         return self._tag("checkpoint", checkpoint)
 
     def ledger(self, database: Database) -> str:
-        """Cover the ledger's own row, and with it which checkpoints there are."""
+        """Return the tag of the ledger's own row. It also covers which checkpoints there are."""
         own = database.execute("SELECT id, vouched FROM ledger").fetchone()
         checkpoints = database.execute("SELECT tag FROM checkpoints ORDER BY tag")
         return self._tag("ledger", (*own, *(tag for (tag,) in checkpoints)))
 
     def releases(self, database: Database) -> str:
-        """Cover which releases there are. Each one's `sha256` covers its content."""
+        """Return the tag of the list of releases. Each release's `sha256` covers its content."""
         names = database.execute("SELECT sha256 FROM releases ORDER BY sha256")
         return self._tag("releases", tuple(name for (name,) in names))
 
@@ -86,6 +101,7 @@ def recipient_rows(database: Database) -> Iterator[tuple[str, str | None, Recipi
 
 
 def copy_rows(database: Database) -> Iterator[StoredCopy]:
+    """Yield every copy in the ledger, the earliest first."""
     query = """SELECT copies.rowid, release, copies.tag, w, product, version, input_sha256,
             output_sha256, python, time, made_for, copies.details, made_from, form,
             coalesce(releases.sha256, ''), is_vouched
@@ -96,13 +112,13 @@ def copy_rows(database: Database) -> Iterator[StoredCopy]:
 
 
 def has_tags(database: Database) -> bool:
-    """Tell whether the key ever wrote here. If so, a row without a tag is an edit."""
+    """Tell whether any row has a tag. If one has, then a row without a tag was edited."""
     tables = ("ledger", "recipients", "copies", "checkpoints")
     return any(database.value(f"SELECT 1 FROM {table} WHERE tag IS NOT NULL") for table in tables)
 
 
 def authenticate(database: Database, tagger: Tagger) -> None:
-    """Tag the rows of an older schema as they stand today."""
+    """Give tags to all the rows of a ledger that has none, taking the rows on trust as they are."""
     with schema.vendors_objects_set_aside(database):
         database.execute("UPDATE copies SET is_vouched = 1")
         people = [(tagger.recipient(row), name) for name, _, row in recipient_rows(database)]

@@ -1,4 +1,9 @@
-"""Checkpoints: one digest that fixes who got each copy and when, and what a checker needs."""
+"""This module makes checkpoints. A checkpoint is one digest of who got each copy, and when.
+
+Each copy has a `Record`, and the records are the leaves of a Merkle tree. A record includes the
+hashes of the recipient's mark and of the release's sites. A proof later *opens* the record: it
+reveals the record with that mark and those sites, and a checker compares the hashes.
+"""
 
 import json
 import struct
@@ -15,17 +20,34 @@ from pywm.tracing.ledger.records import Checkpoint, Contents, Copy, now, packed
 from pywm.tracing.proofs import merkle
 
 _BATCH = 2_500
-"""Marks that are split at once: enough for `Key.permute_all` to use its tables."""
+"""The number of marks that are split into pieces at once.
+
+A batch this large lets `Key.permute_all` use its tables, which is faster.
+"""
 _PIECES = struct.Struct(f">{PIECE_COUNT}Q")
 
 
 class Record(NamedTuple):
-    """One leaf of a checkpoint."""
+    """A `Record` describes one copy, as a checkpoint commits to it and a proof reveals it.
+
+    Attributes:
+        salt: A secret value that differs for each record. Other recipients' proofs can show this
+            record's hash, and the salt stops anybody from testing a guess against that hash.
+        recipient: The recipient's name when the copy was made.
+        w: The recipient's mark, in decimal.
+        product: The product's name.
+        version: The product's version.
+        form: How the modules ship, such as "bytecode" or "source".
+        python: The version of Python that the copy was made for.
+        time: When the copy was recorded, by the vendor's clock, in ISO 8601.
+        input_sha256: The SHA-256 of the input that was stamped.
+        output_sha256: The SHA-256 of the copy.
+        mark_sha256: The hash of the recipient's `OpenMark`.
+        sites_sha256: The hash of the release's `OpenSites`.
+    """
 
     salt: str
-    """Keeps the leaf's hash, which other proofs show, from giving away the rest."""
     recipient: str
-    """Their name when the copy was made."""
     w: str
     product: str
     version: str
@@ -38,29 +60,44 @@ class Record(NamedTuple):
     sites_sha256: str
 
     def leaf(self) -> bytes:
+        """Return the record's hash as a leaf of the Merkle tree."""
         return merkle.leaf_hash(canonical(self._asdict()))
 
 
 class OpenMark(NamedTuple):
-    """One recipient's mark, as the key gives it, so that nobody needs the key."""
+    """An `OpenMark` is one recipient's mark, written out so that it can be tested without the key.
+
+    Attributes:
+        pieces: The numbers of the recipient's 64 pieces.
+        pattern: The recipient's 8,192 bits, which pick the variant of each site.
+        site_key: The key that gives each site its id. It is derived from the vendor's key, and does
+            not reveal that key or anybody's pattern.
+    """
 
     pieces: Sequence[int]
     pattern: bytes
     site_key: bytes
 
     def sha256(self) -> str:
+        """Return the hash that a `Record` holds as `mark_sha256`."""
         return sha256(_PIECES.pack(*self.pieces) + self.pattern + self.site_key).hexdigest()
 
 
 class OpenSites(NamedTuple):
-    """The sites of one release that carry the mark."""
+    """An `OpenSites` lists the sites of one release that carry the recipient's mark.
+
+    Attributes:
+        ids: The ids of the sites. None stands for all sites, since a ledger of schema 1 did not
+            record them.
+        doubled: The ids among `ids` that the release also ships in another place, where they are
+            the same in every copy.
+    """
 
     ids: frozenset[int] | None
-    """None stands for all: a ledger of schema 1 did not record them."""
     doubled: frozenset[int] = frozenset()
-    """Those that the release also has in places where it does not set them."""
 
     def sha256(self) -> str:
+        """Return the hash that a `Record` holds as `sites_sha256`."""
         if self.ids is None:
             return sha256(b"").hexdigest()
         ids, doubled = packed(self.ids, ID_BYTES), packed(self.doubled, ID_BYTES)
@@ -68,7 +105,7 @@ class OpenSites(NamedTuple):
 
 
 def canonical(value: object) -> bytes:
-    """Return the one JSON text of a value that is hashed."""
+    """Return a value as JSON in the one form that is hashed: sorted names, and no white space."""
     return json.dumps(value, sort_keys=True, separators=(",", ":")).encode()
 
 
@@ -82,6 +119,7 @@ def open_sites(copy: Copy, ledgers: JoinedLedgers) -> OpenSites:
 
 
 def records_of(deliveries: Sequence[Delivery], ledgers: JoinedLedgers) -> Iterator[Record]:
+    """Yield the record of each delivery, in order."""
     key, bits = ledgers.key, Bits(ledgers.key)
     one_of_each_release = {copy.release_sha256: copy for _, copy in deliveries}
     sites = {name: open_sites(copy, ledgers).sha256() for name, copy in one_of_each_release.items()}
@@ -110,6 +148,7 @@ def _open_mark(w: int, pieces: Sequence[int], bits: Bits) -> OpenMark:
 
 
 def digest_of(size: int, root: bytes) -> str:
+    """Return the digest of a checkpoint whose Merkle tree has `size` leaves and this `root`."""
     return sha256(b"pywm checkpoint 1\0" + size.to_bytes(8) + root).hexdigest()
 
 
@@ -118,7 +157,10 @@ def digest_of_leaves(leaves: Mapping[str, bytes]) -> str:
 
 
 def leaves_of(digest: str, ledger: Contents) -> dict[str, bytes]:
-    """Return all the leaves of a checkpoint, in their order, by the tags of their copies."""
+    """Return the hashes of all a checkpoint's leaves, in order, by the tags of their copies.
+
+    This follows the chain of parents, since each row stores only the leaves that it adds.
+    """
     rows = {row.digest: row for row in ledger.checkpoints if row.added}
     chain = []
     while row := rows.pop(digest, None):
@@ -128,11 +170,12 @@ def leaves_of(digest: str, ledger: Contents) -> dict[str, bytes]:
 
 
 def next_checkpoint(ledger: Contents, key: Key) -> tuple[Checkpoint, int]:
-    """Return a checkpoint of every copy so far, and how many leaves it has.
+    """Return a checkpoint of every copy so far, and its number of leaves. Nothing is stored.
 
-    It stores only the leaves that it adds to an earlier one. If there are none, it is that one.
+    The checkpoint extends an earlier one, and holds only the new leaves. If there are none, it has
+    the earlier checkpoint's digest.
     """
-    # A merge can leave several lines of checkpoints. The longest goes on.
+    # A merge can leave several chains of checkpoints. Extend the one with the most leaves.
     parents = {row.parent for row in ledger.checkpoints if row.added}
     ends = {row.digest for row in ledger.checkpoints} - parents
     parent = max(sorted(ends), key=lambda digest: len(leaves_of(digest, ledger)), default="")

@@ -1,4 +1,7 @@
-"""Making a proof, and scoring files against one."""
+"""`make_proof` builds a proof for `trace`, and `score_proof` scores files against a proof.
+
+`trace` scores each proof as `check` will, so that it can warn if the two will disagree.
+"""
 
 from collections import defaultdict
 from collections.abc import Set
@@ -26,7 +29,7 @@ from pywm.watermark.evidence import Mark, score_mark
 from pywm.watermark.scan import Scan
 
 _NEVER = "never"
-"""Sorts after every time."""
+"""Stands for the time of a checkpoint where a copy has none. It sorts after every real time."""
 
 
 def make_proof(
@@ -36,9 +39,11 @@ def make_proof(
     found: Scan,
     threshold: Threshold,
 ) -> tuple[Proof, Mark] | None:
-    """Return the proof of the copy that fits, and what `check` will find with it.
+    """Return a proof against `suspect`, and the mark that `check` will find with it in the leak.
 
-    There is none if the rows that it would open were edited.
+    A proof opens the record of one copy. The copies that fit the leak are tried in the order of
+    their first checkpoints. The first whose proof passes is taken, or else the first of all. Return
+    None if no copy has a record that can be trusted.
     """
     edited = {name for name, release in ledgers.releases.items() if release.is_edited}
     copies = [c for c in suspect.copies or suspect.entry.copies if c.release_sha256 not in edited]
@@ -65,15 +70,18 @@ def _undated_proof(
     ledgers: JoinedLedgers,
     found: FoundSites,
 ) -> Proof:
+    """Return the proof for one of the suspect's copies, still without checkpoints."""
     entry = suspect.entry
     (record,) = records_of([Delivery(entry, copy)], ledgers)
     sites = open_sites(copy, ledgers)
     ids = found.ids if sites.ids is None else sites.ids
 
-    # The proof may be tried on other files than this leak. So it leaves out every id that may be
-    # fixed, except those that counted here and that nobody has fixed in this recipient's variant.
+    # The proof may be tried on other files than this leak, and must obey the rule for shared
+    # evidence there too. So it leaves out every id that some release may ship fixed. It keeps
+    # such an id only if the id counted in this leak, and is not fixed in this recipient's variant.
     mark, others = open_mark(entry.w, ledgers.key), releases_against(entry.w, identified.every)
-    maybe_fixed: Set[int] = ids  # Another key gives other ids, so any of these may be fixed there.
+    # Any id may be fixed in a release whose row does not say, or whose key gives other ids.
+    maybe_fixed: Set[int] = ids
     if all(release.key is ledgers.key and release.knows_fixed for release in others):
         maybe_fixed = {variant >> 1 for release in others for variant in release.fixed}
     pattern, fixed = int.from_bytes(mark.pattern), identified.fixed[entry.w].variants
@@ -92,11 +100,16 @@ def _undated_proof(
 
 
 def _first_covered(copy: Copy, ledgers: JoinedLedgers) -> str:
+    """Return the time of the earliest checkpoint that covers `copy`."""
     return min((found.time for found in ledgers.checkpoints_of([copy])), default=_NEVER)
 
 
 def _inclusions(copy: Copy, ledgers: JoinedLedgers) -> tuple[Inclusion, ...]:
-    """Return the earliest checkpoint, and timestamped ones: a checker may trust only some."""
+    """Return the paths from a copy's record to the checkpoints that its proof cites.
+
+    These are the earliest checkpoint, and then checkpoints with a timestamp. The authorities take
+    turns, since a checker may trust only some of them.
+    """
     rows = [(row, ledger) for ledger in ledgers.ledgers for row in ledger.checkpoints_of([copy])]
     rows.sort(key=lambda pair: pair[0].time)
     # If an earlier checkpoint was edited, its leaves are missing, and a row gives no inclusion.
@@ -112,6 +125,7 @@ def _inclusions(copy: Copy, ledgers: JoinedLedgers) -> tuple[Inclusion, ...]:
 
 
 def _inclusion(copy: Copy, checkpoint: Checkpoint, ledger: Contents) -> Inclusion | None:
+    """Return the path from a copy's record to a checkpoint, or None if leaves are missing."""
     leaves = leaves_of(checkpoint.digest, ledger)
     if copy.tag not in leaves or digest_of_leaves(leaves) != checkpoint.digest:
         return None
@@ -121,7 +135,12 @@ def _inclusion(copy: Copy, checkpoint: Checkpoint, ledger: Contents) -> Inclusio
 
 
 def score_proof(proof: Proof, found: Scan, sites: FoundSites) -> Mark:
-    """No checkpoint fixes what is left out, so leaving out may only ever lower the evidence."""
+    """Return the proof's mark, with the evidence for it in the scan `found`.
+
+    No checkpoint commits to the proof's lists of what to leave out, so a vendor could pick them to
+    drop the sites that disagree. The files are therefore scored with and without the lists, and the
+    weaker result counts.
+    """
     whole = _score(proof, found, sites, frozenset(), frozenset())
     if not (proof.left_out_sites or proof.left_out_pieces):
         return whole
@@ -132,6 +151,7 @@ def score_proof(proof: Proof, found: Scan, sites: FoundSites) -> Mark:
 def _score(
     proof: Proof, found: Scan, sites: FoundSites, without_ids: Set[int], without_pieces: Set[int]
 ) -> Mark:
+    """Score the proof's mark without the given sites and pieces."""
     numbers = {piece.number for piece in found.pieces}
     matching = numbers.intersection(proof.mark.pieces) - without_pieces
     pieces = tuple(piece for piece in found.pieces if piece.number in matching)

@@ -1,4 +1,9 @@
-"""The Merkle tree of RFC 9162, section 2.1, with SHA-256."""
+"""This module implements the Merkle tree of RFC 9162, section 2.1, with SHA-256.
+
+The tree hashes a list of leaves into one root. A few hashes, the *path*, then show that a leaf is
+in the list without revealing the others. The functions here take leaves that `leaf_hash` has
+hashed.
+"""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -9,6 +14,7 @@ def leaf_hash(data: bytes) -> bytes:
 
 
 def root(leaves: Sequence[bytes]) -> bytes:
+    """Return the hash at the top of the tree. There must be at least one leaf."""
     if len(leaves) == 1:
         return leaves[0]
     split = _left_size(len(leaves))
@@ -26,7 +32,10 @@ def path(leaves: Sequence[bytes], index: int) -> list[bytes]:
 
 
 def root_by_path(leaf: bytes, index: int, size: int, hashes: Sequence[bytes]) -> bytes:
-    """Follow a `path`. Raise ValueError if it does not fit that leaf of a tree of that size."""
+    """Return the root to which `hashes`, a result of `path`, lead from leaf number `index`.
+
+    Raise ValueError if the path does not fit that leaf of a tree with `size` leaves.
+    """
     if size == 1 and index == 0 and not hashes:
         return leaf
     if size <= 1 or not hashes:
@@ -38,7 +47,7 @@ def root_by_path(leaf: bytes, index: int, size: int, hashes: Sequence[bytes]) ->
 
 
 def _left_size(size: int) -> int:
-    """Return the largest power of two below `size`."""
+    """Return the number of leaves in the left subtree: the largest power of two below `size`."""
     return 1 << (size - 1).bit_length() - 1
 
 

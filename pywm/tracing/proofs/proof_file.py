@@ -1,4 +1,8 @@
-"""A proof, and its JSON file. Whoever reads one must take it for hostile."""
+"""This module defines a proof, and writes and reads its JSON file.
+
+A proof comes from the accuser, so the reader treats the file as hostile. It limits the file's size,
+checks every field, and accepts only the values that `as_json` would write.
+"""
 
 import base64
 import json
@@ -20,35 +24,57 @@ from pywm.tracing.proofs.checkpoints import OpenMark, OpenSites, Record, canonic
 
 _FORMAT = "pywm proof 1"
 MOST_CHECKPOINTS = 8
+"""The most checkpoints that a proof may cite."""
 _SIZE_BITS = 48
+"""The most bits in a checkpoint's number of leaves. This also limits the depth of its tree."""
 
 
 class Inclusion(NamedTuple):
-    """How a record leads to the digest of one checkpoint."""
+    """An `Inclusion` shows that one checkpoint covers a proof's record.
+
+    Attributes:
+        digest: The checkpoint's digest, in hexadecimal.
+        size: The number of records in the checkpoint.
+        position: The index of the proof's record among them.
+        path: The hashes that lead from the record to the root of the Merkle tree, the lowest first.
+        token: An authority's RFC 3161 timestamp on the digest. It is empty if there is none.
+    """
 
     digest: str
     size: int
     position: int
     path: tuple[bytes, ...]
     token: bytes
-    """An authority's timestamp on the digest, or nothing."""
 
 
 @dataclass(frozen=True)
 class Proof:
+    """A `Proof` holds all that it takes to test files for one recipient's mark without the key.
+
+    Attributes:
+        record: The ledger's record of the recipient's copy.
+        mark: The recipient's pieces and pattern.
+        sites: The sites that carry the mark in that copy.
+        left_out_sites: The ids of the sites that must not count, because somebody else's copy may
+            show them too.
+        left_out_pieces: The numbers of the pieces that must not count, for the same reason.
+        is_passed_on: True if other recipients' copies were made from this one, and would show the
+            same evidence.
+        checkpoints: The earliest checkpoint that covers the record, and later ones that have a
+            timestamp. The proof is undated if there are none.
+    """
+
     record: Record
     mark: OpenMark
     sites: OpenSites
     left_out_sites: frozenset[int]
     left_out_pieces: frozenset[int]
-    """These two are evidence that somebody else's copy would show too."""
     is_passed_on: bool
-    """Whether copies were made from this one that would show the same evidence."""
     checkpoints: tuple[Inclusion, ...]
-    """The earliest that covers the record, and later ones that have a token."""
 
 
 def as_json(proof: Proof) -> bytes:
+    """Return the content of a proof's file, with its checksum."""
     ids = proof.sites.ids
     body = {
         "format": _FORMAT,
@@ -77,6 +103,7 @@ def as_json(proof: Proof) -> bytes:
 
 
 def read_proof(path: Path) -> Proof:
+    """Read and verify a proof's file. Raise `InputError` if it is unreadable or does not verify."""
     try:
         with path.open("rb") as file:
             return parse(file.read(limits.PROOF_BYTES + 1))
@@ -87,7 +114,10 @@ def read_proof(path: Path) -> Proof:
 
 
 def parse(data: bytes) -> Proof:
-    """Return a proof whose parts all fit each other and its checkpoints."""
+    """Return the proof in `data`. Raise `InputError` unless all its parts fit each other.
+
+    The timestamps are not verified here, since that takes a trusted root.
+    """
     brackets_and_commas = data.count(b"[") + data.count(b"{") + data.count(b",")
     if len(data) > limits.PROOF_BYTES or brackets_and_commas > limits.PROOF_VALUES:
         raise LimitExceeded("too large to be a proof; the proof is the first argument")
@@ -112,7 +142,7 @@ def parse(data: bytes) -> Proof:
 
 
 class _Mismatch(ValueError):
-    pass
+    """A `_Mismatch` is a fault in a proof, with a message that can be shown to the user."""
 
 
 def _require(condition: object, otherwise: str = "a field is malformed") -> None:
@@ -121,6 +151,7 @@ def _require(condition: object, otherwise: str = "a field is malformed") -> None
 
 
 def _from_json(body: Any) -> Proof:
+    """Build a proof from parsed JSON, and check the types and sizes of its fields."""
     record = Record(**body["record"])
     _require(all(type(field) is str for field in record))
     _require(re.fullmatch("[0-9]{1,20}", record.w))
@@ -150,6 +181,7 @@ def _inclusion(fields: Any) -> Inclusion:
 
 
 def _verify(proof: Proof) -> None:
+    """Check that the record commits to the mark and sites, and each checkpoint to the record."""
     record = proof.record
     _require(proof.mark.sha256() == record.mark_sha256, "its mark is not the recorded one")
     _require(proof.sites.sha256() == record.sites_sha256, "its sites are not the recorded ones")
@@ -159,6 +191,7 @@ def _verify(proof: Proof) -> None:
 
 
 def _number(value: object, bits: int) -> int:
+    """Return `value` if it is an unsigned integer of at most `bits` bits, or else refuse it."""
     if type(value) is not int or not 0 <= value < 1 << bits:
         raise _Mismatch("a number is out of range")
     return value
@@ -173,6 +206,9 @@ def _ids_as_hex(ids: Iterable[int]) -> str:
 
 
 def _without_repeats(pairs: Collection[tuple[str, object]]) -> dict[str, object]:
-    """With a name given twice, a reader and pywm might each see another value."""
+    """Return a JSON object as a dict, and refuse one that has a name twice.
+
+    A person who reads the file might go by one of the two values, and pywm by the other.
+    """
     _require(len(dict(pairs)) == len(pairs))
     return dict(pairs)

@@ -1,4 +1,10 @@
-"""RFC 3161: an authority signs a digest together with the time. Its answer is the *token*."""
+"""This module fetches and verifies timestamps, as RFC 3161 defines them.
+
+A timestamp *authority* signs a digest together with the time. Its answer is the *token*. A *root*
+is a certificate that the user trusts, and to which the authority's certificate must lead.
+
+Importing this module raises `UsageError` unless the extra `pywm[timestamps]` is installed.
+"""
 
 import asyncio
 import logging
@@ -22,7 +28,7 @@ from pywm.tracing.ledger.records import as_time
 from pywm.tracing.proofs.proof_file import Inclusion
 
 try:
-    with warnings_ignored():  # Of ciphers that pyHanko merely imports.
+    with warnings_ignored():  # Importing pyHanko warns of ciphers that are not used here.
         from asn1crypto import pem, tsp, x509
         from pyhanko.sign.validation.generic_cms import validate_tst_signed_data
         from pyhanko_certvalidator import ValidationContext
@@ -36,16 +42,22 @@ logging.getLogger("pyhanko_certvalidator").addHandler(logging.NullHandler())
 Result = TypeVar("Result")
 
 _CLOCK_TOLERANCE = timedelta(hours=1)
+"""How far the time in a new token may be from this machine's clock."""
 
 
 class Timestamp(NamedTuple):
+    """A `Timestamp` is what a verified token says: the time, in ISO 8601, and who signed it."""
+
     time: str
     authority: str
-    """The name in the certificate that signed it."""
+    """The name in the certificate that signed the token."""
 
 
 def fetch(url: str, digest: bytes, root: StrPath | None) -> tuple[bytes, Timestamp]:
-    """Return a token for `digest`, verified as far as can be with or without a `root`."""
+    """Ask the authority at `url` to date `digest`, and return its verified token and what it says.
+
+    `root` is a PEM file of trusted roots. Without it, the token's signer is taken on trust.
+    """
     roots = read_roots(root) if root else None
     nonce = secrets.randbits(64)
     imprint = {"hash_algorithm": {"algorithm": "sha256"}, "hashed_message": digest}
@@ -63,6 +75,7 @@ def fetch(url: str, digest: bytes, root: StrPath | None) -> tuple[bytes, Timesta
 
 
 def read_roots(path: StrPath) -> list[Any]:
+    """Return the certificates in a PEM file. Raise `InputError` if there are none."""
     try:
         text = decode_unicode(Path(path).read_bytes()).encode()
         blocks = pem.unarmor(text, multiple=True)
@@ -79,7 +92,11 @@ def read_roots(path: StrPath) -> list[Any]:
 def earliest_trusted(
     checkpoints: Sequence[Inclusion], root: StrPath
 ) -> tuple[Inclusion, Timestamp] | None:
-    """Pass over the tokens that do not verify under `root`, but raise if that leaves none."""
+    """Return the checkpoint with the earliest token that verifies under `root`, and its timestamp.
+
+    Return None if no checkpoint has a token. Raise `TimestampError` if there are tokens, but none
+    of them verifies.
+    """
     roots, trusted, faults = read_roots(root), [], []
     for checkpoint in checkpoints:
         try:
@@ -96,12 +113,16 @@ def earliest_trusted(
 def verify(
     token: bytes, digest: bytes, roots: Sequence[Any] | None, nonce: int | None = None
 ) -> Timestamp:
-    """Without `roots`, the signature is checked, but not whose it is."""
+    """Return what a token for `digest` says, or raise `TimestampError` if it does not verify.
+
+    Without `roots`, the signature is checked, but not whose it is. If `nonce` is given, the token
+    must answer the request that had this nonce.
+    """
     try:
         return _verify(token, digest, roots, nonce)
     except TimestampError:
         raise
-    except Exception:  # The parsers promise no narrower kind for a stranger's bytes.
+    except Exception:  # The parsers can raise any kind of error on malformed bytes.
         raise TimestampError("the timestamp is not a well-formed RFC 3161 answer") from None
 
 
@@ -121,7 +142,7 @@ def _verify(
     if nonce is not None and info["nonce"] != nonce:
         raise TimestampError("the timestamp answers another request")
 
-    # A token outlives its certificate, so that has to be valid at the token's time.
+    # A token outlives its certificate, so the certificate is checked as of the token's time.
     time = info["gen_time"].astimezone(UTC)
     # A token may also hold attribute certificates, as Microsoft's do. They have no key.
     own = [each.chosen for each in signed["certificates"] if each.name == "certificate"]
@@ -140,7 +161,10 @@ def _verify(
 
 
 def _require_authority(certificate: Any, signer: Any) -> None:
-    """pyHanko lets these pass. RFC 3161, in sections 2.3 and 2.4.1, and OpenSSL do not."""
+    """Refuse a certificate that is not reserved for timestamps, or that the token does not name.
+
+    RFC 3161 demands both, in sections 2.3 and 2.4.1. OpenSSL checks them, but pyHanko does not.
+    """
     usage = certificate.key_usage_value
     if (
         certificate.extended_key_usage_value.native != ["time_stamping"]
@@ -154,6 +178,8 @@ def _require_authority(certificate: Any, signer: Any) -> None:
 
 
 def _post(url: str, query: bytes) -> bytes:
+    """Send a request to the authority, and return its answer, within limits of time and size."""
+
     def exchange() -> bytes:
         request = Request(url, query, {"Content-Type": "application/timestamp-query"})
         with urlopen(request, timeout=limits.TOKEN_SECONDS) as response:
@@ -173,7 +199,10 @@ def _post(url: str, query: bytes) -> bytes:
 
 
 def _in_time(work: Callable[[], Result]) -> Result:
-    """Bound all of `work`. A socket's timeout starts again with each byte that trickles in."""
+    """Return the result of `work`, or raise TimeoutError if it takes too long in all.
+
+    A socket's own timeout is not enough, since it starts again with each byte that trickles in.
+    """
     future: Future[Result] = Future()
 
     def run() -> None:

@@ -1,4 +1,8 @@
-"""Reading a list of recipients: telling its format, decoding it, and splitting CSV or JSON."""
+"""This module reads a list of recipients: it tells the format, decodes the text and splits it.
+
+The result is a `Table`, from which `selection.py` takes the names. `wanted` is always the title
+that --name-column gives, or None.
+"""
 
 import csv
 import json
@@ -29,16 +33,28 @@ _ADVICE = "name its code page, as in --encoding cp1251 or cp932, or save the fil
 
 _DELIMITERS = ",;\t|"
 _DECLARATION = re.compile(r'(?i)\A((?:\s*+#.*+)*+\s*+)"?sep=([^\w\n" ])"?[,;\t ]*$', re.MULTILINE)
+"""Matches Excel's declaration of the separator, such as "sep=;", at the top of a file.
+
+Group 1 is any comments and blank lines before the declaration. Group 2 is the separator.
+"""
 _COMMENT = re.compile(r"\s*(#+ +[^\d\s,;|]|##|//|-- +\w)")
-"""Tells a comment before its line is split into cells. "#,Name" and "#1 Plumbing" are none."""
+"""Matches a line that is a comment, such as "# old customers", before it is split into cells.
+
+"#,Name" and "#1 Plumbing" are not comments.
+"""
 
 _Lines = list[tuple[int, str]]
+"""Lines of text, each after its line number."""
 
 _ENVELOPES = ("data", "items", "records", "results", "rows")
-# "[Acme] Ltd" is a name. Comments are passed over so that such a file is refused as JSON.
+"""The keys under which a JSON object may hold the list, besides titles such as "customers"."""
 _JSON_OPENING = re.compile(
     r"""(?:\s*+(?:#|//).*+)*+\s*+(?:[\[{][ \t]*+["'\[\]{}\n]|\[.*\]\s*+\Z)"""
 )
+"""Matches the start of a text that is meant as JSON. A name such as "[Acme] Ltd" does not match.
+
+Leading comments are passed over, so that JSON with comments is refused and not read as names.
+"""
 
 
 def read_recipients(
@@ -48,10 +64,27 @@ def read_recipients(
     encoding: str | None = None,
     tell: Callable[[list[str]], object] | None = None,
 ) -> list[Recipient]:
-    """Read a list in text, CSV, JSON or .xlsx.
+    """Read a list of recipients from a file, to pass to `stamp`.
 
-    Without `encoding`, text is Unicode or else Windows-1252. `tell` is called with the notes on
-    the code page assumed, the column taken and the rows skipped.
+    The file can be text with one name a line, CSV, JSON or an .xlsx workbook. In a table, one
+    column holds the names, and the others become the recipients' details. Comments, totals and
+    footers are skipped.
+
+    Args:
+        path: The file.
+        name_column: The title of the column with the names. By default it is "name", or else a
+            title such as "Customer".
+        encoding: The encoding of a text file, such as "cp1251". By default the file is read as
+            Unicode, or else as Windows-1252.
+        tell: Called once with a list of notes, which say what was guessed or skipped: the encoding,
+            the column and any rows.
+
+    Returns:
+        The recipients, in the order of the file.
+
+    Raises:
+        InputError: The file cannot be read, is too large or could be read in two ways, or it has no
+            names, an empty name or a name twice.
     """
     is_csv = Path(path).suffix.lower() in (".csv", ".tsv")
     try:
@@ -63,39 +96,44 @@ def read_recipients(
     except InputError as error:
         raise error.at(path) from None
     if tell:
-        tell([type(note)(f"{path}: {note}") for note in notes])  # A Remark stays one.
+        # Keeping each note's type keeps a `Remark` from becoming a warning.
+        tell([type(note)(f"{path}: {note}") for note in notes])
     return found
 
 
 def parse_recipients(
     data: bytes, is_csv: bool = False, name_column: str | None = None, encoding: str | None = None
 ) -> tuple[list[Recipient], list[str]]:
-    """Return the recipients in the content of a list, and the notes on it."""
+    """Return the recipients in the bytes of a list, and notes on what was guessed or skipped.
+
+    `is_csv` says that the file's name ends in .csv or .tsv. A comma then separates cells even in a
+    line such as "Acme, Inc.", which would otherwise be one name.
+    """
     notes: list[str] = []
-    doubt = None
+    caveat = None
     if len(data) > limits.MODULE_BYTES:
         raise InputError("too large for a list of names; check the path")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("an .xls file, or one with a password; save it as plain .xlsx or as CSV")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(b"PK\x03\x04"):  # An .xlsx workbook is a zip file.
         from pywm.tracing.recipients.workbook import workbook_table  # openpyxl is slow to import.
 
         table = workbook_table(data, name_column, notes)
     else:
-        text, doubt = _decode_as(data, encoding) if encoding else _decode(data)
+        text, caveat = _decode_as(data, encoding) if encoding else _decode(data)
         text = _cleaned(text)
         if _JSON_OPENING.match(text):
             table = _json_table(text, name_column)
         else:
             table = _text_table(text, name_column, is_csv)
     found = checked(recipients_in(table, name_column, notes))
-    if doubt:
-        notes.append(f'{doubt}, which gives "{_sample(found)}"; if that is wrong, {_ADVICE}')
+    if caveat:
+        notes.append(f'{caveat}, which gives "{_sample(found)}"; if that is wrong, {_ADVICE}')
     return found, notes
 
 
 def _decode(data: bytes) -> tuple[str, str | None]:
-    """Return the text, and the reason to doubt it if its code page is a guess."""
+    """Decode Unicode or else Windows-1252. Return the text, and a caveat if that was a guess."""
     try:
         return decode_unicode(data), None
     except UnicodeDecodeError as error:
@@ -108,7 +146,7 @@ def _decode(data: bytes) -> tuple[str, str | None]:
 
 
 def _decode_as(data: bytes, encoding: str) -> tuple[str, str | None]:
-    """Return the text, and the reason to doubt it if the file is also good UTF-8."""
+    """Decode with `encoding`. Return the text, and a caveat if the file looks like UTF-8."""
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -128,6 +166,7 @@ def _sample(recipients: list[Recipient]) -> str:
 
 
 def _cleaned(text: str) -> str:
+    """Unify the line ends, and remove stray markers. Refuse PDF, RTF, XML and HTML."""
     if re.match(r"(?i)\s*(%PDF-|\{\\rtf|<(\?xml|!doctype|html|table)\b)", text):
         raise InputError("not a list of names in text; save it as CSV")
     # Python's csv module writes "\r\r\n" to a file that is opened as text on Windows.
@@ -137,6 +176,7 @@ def _cleaned(text: str) -> str:
 
 
 def _text_table(text: str, wanted: str | None, is_csv: bool) -> Table:
+    """Read text as a table: in columns if its header has several, or else as one name a line."""
     declaration = _DECLARATION.match(text)  # Excel's "sep=;"
     declared = declaration[2] if declaration else ""
     lines = list(enumerate(_DECLARATION.sub(r"\1", text).split("\n"), start=1))
@@ -164,15 +204,17 @@ def _text_table(text: str, wanted: str | None, is_csv: bool) -> Table:
 
 
 def _loose_rows(lines: _Lines, delimiter: str) -> list[Row]:
-    """Split each line on its own, and forgive its quotes."""
+    """Split each line into cells on its own, and tolerate unbalanced quotes."""
     return [row for line in _not_blank(lines) for row in _rows([line], delimiter, strict=False)]
 
 
 def _not_blank(lines: _Lines) -> _Lines:
+    """Return the lines that hold more than white space, separators and quotes."""
     return [(number, line) for number, line in lines if tidy(line).strip(f'{_DELIMITERS}" ')]
 
 
 def _rows(lines: _Lines, delimiter: str, strict: bool = True) -> Iterator[Row]:
+    """Yield the rows of CSV text, except empty ones. A quoted cell may span several lines."""
     rest = iter(lines)
     for number, line in rest:
         if _COMMENT.match(line):
@@ -190,11 +232,14 @@ def _rows(lines: _Lines, delimiter: str, strict: bool = True) -> Iterator[Row]:
 
 
 def _comment(number: int, line: str) -> Row:
+    """Return a comment as a row of one cell, in a form that `Row.is_comment` recognises."""
     return Row(number, [re.sub(r"^\s*#+\s*", "# ", line)])
 
 
 def _body(lines: _Lines, header: Row, delimiter: str) -> Iterator[Row]:
-    padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')  # Strict CSV forbids it.
+    """Yield the rows below a header, and refuse a row that does not fit the header's columns."""
+    # Strict CSV forbids spaces after a closing quote, so they are removed first.
+    padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')
     for row in _rows([(number, padding.sub('"', line)) for number, line in lines], delimiter):
         if any(map(tidy, row.cells[len(header.cells) :])):
             raise InputError(
@@ -207,7 +252,11 @@ def _body(lines: _Lines, header: Row, delimiter: str) -> Iterator[Row]:
 
 
 def _names(lines: _Lines, is_csv: bool, declared: str) -> Iterator[Row]:
-    """Read one name a line. A comma and a space, as in "Acme, Inc.", can be part of a name."""
+    """Yield a row of one cell for each line, and refuse a line that seems to hold more than a name.
+
+    Unless `is_csv`, a comma before a space can be part of a name, as in "Acme, Inc.". `declared` is
+    the separator that the file declares, or "".
+    """
     columns = r"[\t;,]" if is_csv else r"\t|[;,]\S"
     if declared:
         columns += f"|{re.escape(declared)}"
@@ -232,6 +281,7 @@ def _names(lines: _Lines, is_csv: bool, declared: str) -> Iterator[Row]:
 
 
 def _json_table(text: str, wanted: str | None) -> Table:
+    """Read a JSON list of names, or of objects, as a table. The objects' keys become the header."""
     try:
         items = _list_in(json.loads(text, object_pairs_hook=_json_object))
         json.dumps(items, ensure_ascii=False).encode()  # Half a surrogate pair cannot be stored.
@@ -257,6 +307,7 @@ def _json_table(text: str, wanted: str | None) -> Table:
 
 
 def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Return a JSON object as a dict, and refuse one that has a key twice."""
     for key, times in Counter(key for key, _ in pairs).items():
         if times > 1:
             raise InputError(f'an object has "{key}" twice; remove one')
@@ -264,7 +315,7 @@ def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:
 
 
 def _list_in(value: Any) -> list[Any]:
-    """Return the list, which may lie under a key such as "data" or "customers"."""
+    """Return the list in parsed JSON, which may lie under a key such as "data" or "customers"."""
     candidates = [value]
     if isinstance(value, dict):
         candidates = [value[key] for key in value if key in _ENVELOPES or rank(key) is not None]

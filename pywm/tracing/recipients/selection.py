@@ -1,7 +1,11 @@
-"""Taking the recipients out of a table, and skipping its comments, totals and footers.
+"""This module takes the recipients out of a table, and skips its comments, totals and footers.
 
-A company can be called anything, so wording only makes a row suspect. It is skipped if something
-else bears that out, such as figures that add up. Otherwise it is refused, or kept with a warning.
+A *summary* is a row that is a total or a footer. A company can be called anything, even "Total", so
+a row's wording alone does not make it a summary. The row is skipped only if something else bears
+that out, such as figures that add up. Otherwise it is refused, or kept with a warning.
+
+For example, Acme has 5 seats and Globex has 7. A last row "Total, 12" is skipped, because 5 and 7
+make 12. A last row "Total, 9" could be a customer or a wrong sum, so the list is refused.
 """
 
 import re
@@ -25,37 +29,47 @@ from pywm.tracing.recipients.table import (
 
 _LOST_VALUE = re.compile(
     r"#(N/A|REF!|NAME\?|VALUE!|DIV/0!|NUM!|NULL!|SPILL!)|NULL|N/A|n/a|\d{4}-\d\d-\d\d( [\d:]+)?"
-    r'|\{(".*)?\}|\[([\d"{].*)?\]|true|false'  # What JSON has besides text.
+    r'|\{(".*)?\}|\[([\d"{].*)?\]|true|false'  # JSON objects, lists and booleans.
 )
+"""Matches what an export leaves in place of a name: an error, a null, a date or a JSON value."""
 _HEADING = re.compile(
     r"(?i).*:|\[\w+s\]|(our |all |new |active |list of )*"
     r"((customer|client|recipient|licensee|account)(s| list)|companies)"
     r"([-,:( ]+(for|as of|in|q[1-4]|\d+)\b.*)?"
 )
+"""Matches a heading above a list, such as "Send to:", "[customers]" or "Our clients for 2025"."""
 
 _ROWS = "((customer|client|recipient|licensee|account|name|row|record|item|seat|licen[cs]e)s?"
 _ROWS += "|companies|entries)"
+"""The words for what a total counts, as in "12 customers"."""
 _SUM = "(totals?|sum|summe|gesamt|insgesamt|totaal|totale|somme|suma|合計|合计|итого)"
+"""The words for a total, in several languages."""
 _TOTAL = re.compile(
     rf"\**((grand|sub|overall|gesamt|zwischen)[- ]?)?({_SUM}|count|average|all {_ROWS})"
     rf"( général| (of |number of )?{_ROWS})?( ?[:=].*| \([^)]*\)|[,;]? \(?\d+( {_ROWS})?\)?)?\**"
     rf"|number of {_ROWS}(: ?\d+)?|\(?\d+ {_ROWS}( affected| selected| (in )?total)?\)?\.?"
 )
+"""Matches the label of a total, such as "grand total", "count: 12" or "(12 rows)"."""
 _SUBTOTAL = re.compile(r"grand|sub|zwischen|:")
+"""Finds the signs of a total that may stand in the middle of a list, as in "subtotal" or "sum:"."""
 _SUM_AMONG_WORDS = re.compile(rf"{_SUM}\b.*|.* {_SUM}")
+"""Matches a label that starts or ends with a word for a total, such as "emea total"."""
 _FOOTER = re.compile(
     r"(generated|exported|printed|last updated)(:| (on|at|by)\b| \d).*|end of (list|report|file)"
     r"|(source|notes?|filters?): .*|confidential( [-:].*| information.*)?|(©|copyright [©(\d]).*"
     r"|page \d+( of \d+)?"
 )
+"""Matches the footer of a report, such as "generated on ...", "confidential" or "page 1 of 3"."""
 _DATE_OR_PAGE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d,? (\w+ )?20\d\d|\d of \d")
+"""Finds a date, a time or a page number such as "1 of 3", which confirms a footer."""
 _FIGURE = re.compile(r"-|=.*|([A-Z]{3} |[-+($€£¥ ]*)\d[\d.,' ]*[^\d ]{0,12}")
+"""Matches a cell that a row of totals may have: a dash, a formula or an amount such as "$1,200"."""
 
 
 def recipients_in(
     table: Table, wanted: str | None, notes: list[str]
 ) -> Iterator[tuple[str, Recipient]]:
-    """Yield each recipient, after the place that a message should name."""
+    """Yield each recipient with their place, such as "line 3", and add to `notes` on the way."""
     if table.header:
         return _under_header(table.header, table, wanted, notes)
     if wanted or any(len(row.filled()) > 1 for row in table.body):
@@ -64,6 +78,7 @@ def recipients_in(
 
 
 def _bare_names(table: Table, notes: list[str]) -> Iterator[tuple[str, Recipient]]:
+    """Yield the recipients of a list without a header. Refuse a name that looks like a title."""
     for index, row in enumerate(_recipient_rows(table.body, 0, notes)):
         name = _name(row, 0)
         is_header = is_title(name) if index == 0 else rank(name) == 0
@@ -77,6 +92,7 @@ def _bare_names(table: Table, notes: list[str]) -> Iterator[tuple[str, Recipient
 def _under_header(
     header: Row, table: Table, wanted: str | None, notes: list[str]
 ) -> Iterator[tuple[str, Recipient]]:
+    """Yield the recipients of a table with a header. The other columns become their details."""
     titles = _titles(header, max(len(row.cells) for row in (header, *table.body)))
     column = find_name_column(header, table.body, wanted, notes)
     is_guess = rank(titles[column], wanted) != 0
@@ -98,6 +114,7 @@ def _under_header(
 
 
 def _titles(header: Row, width: int) -> list[str]:
+    """Return the titles of `width` columns, making up any that are blank. Refuse repeats."""
     titles = [header.cell(index) or f"column {index + 1}" for index in range(width)]
     ((title, times),) = Counter(title.casefold() for title in titles).most_common(1)
     if times > 1:
@@ -106,24 +123,29 @@ def _titles(header: Row, width: int) -> list[str]:
 
 
 def _check_place(header: Row, column: int, above: list[Row], is_guess: bool) -> None:
-    """Refuse a header that may be a row of data, as "Acme, Customer" may."""
+    """Refuse a header that may really be a row of data, such as "Acme, Customer".
+
+    Taking such a row for the header would drop it and all the recipients `above` it. `is_guess`
+    says that the title in `column` is neither "name" nor the one that the user gave.
+    """
     title, filled = header.cell(column), header.filled()
     if len(filled) == 1 and not is_guess:
-        is_doubtful = len(header.cells) == 1 and len(above) > 2
+        is_ambiguous = len(header.cells) == 1 and len(above) > 2
     elif len(filled) == 1:
-        is_doubtful = not all(_HEADING.fullmatch(row.filled()[0]) for row in above)
+        is_ambiguous = not all(_HEADING.fullmatch(row.filled()[0]) for row in above)
     else:
         titles = sum(map(is_title, filled))
-        is_plain = "name" in title.casefold() or titles > 1
+        is_clear = "name" in title.casefold() or titles > 1
         is_first = filled[0] == title and all(len(row.filled()) < len(filled) for row in above)
-        is_doubtful = is_guess and not (is_plain or is_first)
+        is_ambiguous = is_guess and not (is_clear or is_first)
         if titles == 1:  # A row above may be the real header, with no title for the names.
-            is_doubtful |= any(sum(map(is_title, r.cells)) >= len(filled) for r in above)
-    if is_doubtful:
+            is_ambiguous |= any(sum(map(is_title, r.cells)) >= len(filled) for r in above)
+    if is_ambiguous:
         raise header_or_recipient(header, title)
 
 
 def _name(row: Row, column: int) -> str:
+    """Return the name in a row, and refuse a value that is unlikely to be meant as a name."""
     name = row.cell(column)
     if "\x1b" in name:
         raise InputError(f"{row.where}: the name holds a terminal's colour codes; remove them")
@@ -159,6 +181,7 @@ def _recipient_rows(body: Sequence[Row], column: int, notes: list[str]) -> list[
         else:
             kept.append(row)
     bare = [row for row in kept if len(row.filled()) == 1]
+    # If only the last row has no details, it may be a footer in words that are not known here.
     odd_last = kept[-1] if len(kept) > 2 and bare == kept[-1:] else None
     for row in kept:
         if row is odd_last or _reads_as_summary(row.cell(column).casefold()):
@@ -169,7 +192,11 @@ def _recipient_rows(body: Sequence[Row], column: int, notes: list[str]) -> list[
 
 
 def _label(row: Row, column: int) -> str:
-    """Return the words of a row that has only figures besides, or that has no name."""
+    """Return the lower-case text by which a row may be a summary, or "" if it cannot be one.
+
+    The label is the name, if the other cells hold only figures. If the name is empty or a number,
+    the label is the row's first filled cell.
+    """
     name = row.cell(column)
     if not name or name.isdecimal():
         return next(iter(row.filled()), "").casefold()
@@ -183,7 +210,11 @@ def _reads_as_summary(label: str) -> bool:
 
 
 def _is_summary(row: Row, column: int, above: list[Row], *, is_at_end: bool) -> bool:
-    """Tell whether to skip a row, or refuse it. docs/recipients.md has an example of each case."""
+    """Tell whether to skip a row as a total or footer. Raise `InputError` if that is unclear.
+
+    `above` are the recipients' rows so far. `is_at_end` says that this row and all below it read as
+    summaries. docs/recipients.md has an example of each case.
+    """
     label = _label(row, column)
     if not (_reads_as_summary(label) or _SUM_AMONG_WORDS.fullmatch(label)):
         return False
@@ -220,6 +251,7 @@ def _follows_gap(row: Row, above: list[Row]) -> bool:
 
 
 def _lacks_details(row: Row, above: list[Row]) -> bool:
+    """Tell whether `row` has fewer filled cells than every row above it."""
     return bool(above) and all(len(other.filled()) > len(row.filled()) for other in above)
 
 
@@ -237,7 +269,7 @@ def _rows_summed(row: Row, above: list[Row]) -> int:
 
 
 def _number(cell: str) -> Decimal:
-    """Read "1.234,50 €" and "$1,234.50" alike."""
+    """Return the amount in a cell, or 0. "1.234,50 €" and "$1,234.50" give the same number."""
     with_point = re.sub(r",(?=\d\d?\b)", ".", cell[:40])
     digits = re.sub(r"[^\d.]|[.](?=\d{3}(?!\d))", "", with_point)
     return Decimal(digits if re.fullmatch(r"\d+\.?\d*|\.\d+", digits) else 0)

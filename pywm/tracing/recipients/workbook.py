@@ -1,4 +1,8 @@
-"""Lists in .xlsx workbooks."""
+"""This module reads a list of recipients from an .xlsx workbook, with openpyxl.
+
+A workbook is a zip file of XML parts, and a small file can unpack to a huge size. `_unpacked`
+therefore checks every part against limits before openpyxl sees it.
+"""
 
 import io
 import re
@@ -15,17 +19,27 @@ from pywm.base.warning_filters import warnings_ignored
 from pywm.tracing.recipients.table import MOST_CELLS, MOST_TITLE_ROWS, Row, Table, find_header
 
 _MOST_BYTES = 32 * limits.MIB
+"""The limit on a workbook's unpacked size, and on the number of characters in its cells."""
 _MOST_TAGS = 1_000_000
+"""The limit on a workbook's XML elements. Each element in `_CELL_TAGS` counts once."""
 _MOST_SHEETS = 50
-_LAYOUT_COST = 10  # openpyxl makes a large object of each element that is not a cell's.
+_LAYOUT_COST = 10
+"""How many times an element outside `_CELL_TAGS` counts. openpyxl makes a large object of each."""
 _CELL_TAGS = (b"<c ", b"<v>", b"<f>", b"<t>", b"<t ", b"<is>", b"<si>", b"<row ")
-_ESCAPE = re.compile(r"_x(?![Dd][89A-Fa-f])([0-9A-Fa-f]{4})_")  # "_x000D_" is a carriage return.
+_ESCAPE = re.compile(r"_x(?![Dd][89A-Fa-f])([0-9A-Fa-f]{4})_")
+"""Matches an escaped character, such as "_x000D_" for a carriage return, but not a surrogate."""
 _FILTER_TAG = re.compile(rb"(</?(?:\w+:)?)(?:autoFilter|definedNames)\b")
+"""Matches the XML tags of filters and named ranges. Group 1 is what comes before the tag's name."""
 _STRICT_NAMESPACE = re.compile(rb"""(=["']http://)purl\.oclc\.org/ooxml/(\w+)/""")
+"""Matches the start of a namespace of Strict Open XML, a variant of .xlsx that Excel can save."""
 _TOO_LARGE = "the workbook is too large; save the sheet with the names as CSV"
 
 
 def workbook_table(data: bytes, wanted: str | None, notes: list[str]) -> Table:
+    """Return the table on the one visible sheet that holds the list, and add to `notes`.
+
+    Refuse a workbook in which several sheets could hold the list.
+    """
     try:
         # openpyxl warns of each feature that it drops, and prints some errors.
         with warnings_ignored(), redirect_stdout(io.StringIO()):
@@ -51,9 +65,12 @@ def workbook_table(data: bytes, wanted: str | None, notes: list[str]) -> Table:
 
 
 def _unpacked(data: bytes, notes: list[str]) -> io.BytesIO:
-    """Return the workbook uncompressed, since openpyxl would inflate its parts without bound."""
+    """Return the workbook uncompressed, and mended where openpyxl would misread it.
+
+    Refuse a workbook that is too large, since openpyxl would inflate its parts without bound.
+    """
     result, tags, has_blank_formula = io.BytesIO(), 0, False
-    with zipfile.ZipFile(io.BytesIO(data)) as packed, zipfile.ZipFile(result, "w") as plain:
+    with zipfile.ZipFile(io.BytesIO(data)) as packed, zipfile.ZipFile(result, "w") as stored:
         if sum(member.file_size + 1024 for member in packed.infolist()) > _MOST_BYTES:
             raise LimitExceeded(_TOO_LARGE)
         for member in packed.infolist():
@@ -61,7 +78,7 @@ def _unpacked(data: bytes, notes: list[str]) -> io.BytesIO:
                 raise zipfile.BadZipFile  # zipfile inflates the other kinds without bound.
             with packed.open(member) as file:
                 part = file.read(member.file_size)
-            markup = part.replace(b"\0", b"")  # In case it is UTF-16.
+            markup = part.replace(b"\0", b"")  # Tags in UTF-16 then match too.
             cheap = sum(map(markup.count, _CELL_TAGS))
             tags += cheap + _LAYOUT_COST * (markup.count(b"<") - markup.count(b"</") - cheap)
             if tags > _MOST_TAGS or len(re.findall(rb"[<:]sheet\s", markup)) > _MOST_SHEETS:
@@ -71,14 +88,15 @@ def _unpacked(data: bytes, notes: list[str]) -> io.BytesIO:
             has_blank_formula |= bool(re.search(rb"</f>(<v ?/>|<v></v>)?</c>", markup))
             # Strict Open XML has other namespaces, in which openpyxl would find no sheet.
             part = _STRICT_NAMESPACE.sub(rb"\1schemas.openxmlformats.org/\2/2006/", part)
-            # openpyxl 3.1.0 fails on a filter, and passes over an element that it does not know.
-            plain.writestr(member.filename, _FILTER_TAG.sub(rb"\1ignored", part))
+            # openpyxl 3.1.0 fails on a filter, but ignores one that is given an unknown name.
+            stored.writestr(member.filename, _FILTER_TAG.sub(rb"\1ignored", part))
     if has_blank_formula:
         notes.append("some formulas have no saved value, and were read as empty cells")
     return result
 
 
 def _sheets(file: io.BytesIO, notes: list[str]) -> dict[str, list[Row]]:
+    """Return the rows of each visible sheet by the sheet's title, without empty rows."""
     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     sheets: dict[str, list[Row]] = {}
     cells = characters = 0
@@ -86,7 +104,7 @@ def _sheets(file: io.BytesIO, notes: list[str]) -> dict[str, list[Row]]:
         if sheet.sheet_state != "visible":
             notes.append(Remark(f'skipped the hidden sheet "{sheet.title}"'))
             continue
-        sheet.reset_dimensions()  # Some programs state them wrongly.
+        sheet.reset_dimensions()  # Some programs record a sheet's size wrongly.
         rows = sheets.setdefault(sheet.title, [])
         for number, found in enumerate(sheet.iter_rows(), start=1):
             texts = [_text(cell.value, cell.number_format) for cell in found]
@@ -101,6 +119,7 @@ def _sheets(file: io.BytesIO, notes: list[str]) -> dict[str, list[Row]]:
 
 
 def _text(value: object, number_format: str | None) -> str:
+    """Return a cell's value as text. A number format such as "00000" keeps its leading zeros."""
     if value is None:
         return ""
     if isinstance(value, datetime) and value.time() == time():

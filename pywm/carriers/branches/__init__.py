@@ -1,7 +1,14 @@
-"""The branch carrier: `if c: A else: B` or `if not c: B else: A`, as the key and w say.
+"""The branch carrier, which holds w in the way that a program's own tests are written.
 
-`read` defines a site, and `bits` gives it its bit. `planner` picks the modules, and `write` swaps
-their branches. `count` and `score` turn the sites of a search into evidence.
+A *site* is a test that has two *variants* with the same effect. For example, `if c: A else: B` can
+be written `if not c: B else: A`, and `x is None` can be written `None is x`. To *swap* a site is to
+change it to its other variant. The key and w pick a variant for every site.
+
+Start with `read`, which defines a site, and `bits`, which picks the site's variant.
+
+- Marking: `planner` picks the modules and `write` swaps their sites. `choices`, `jumps_back`,
+  `type_checkers` and `costs` say which swaps are allowed. `source_editor` makes swaps in text.
+- Searching: `count` groups the sites that were found, and `score` turns them into evidence.
 """
 
 from collections.abc import Mapping
@@ -13,12 +20,17 @@ from pywm.carriers.protocol import Findings, Program, Specimen, Wanted, Writer
 
 
 def plan(program: Program) -> Mapping[str, Writer]:
+    """Return a writer for each module that is to carry the branch mark, by file name."""
     from pywm.carriers.branches.planner import plan_branches  # Searching starts sooner without it.
 
     return plan_branches(program)
 
 
 def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+    """Add a module's sites to `findings`, if the search wants sites.
+
+    If the module is too large to read in full, a message in `findings.gaps` says so.
+    """
     if not wanted.sites:
         return
     if specimen.is_vast:

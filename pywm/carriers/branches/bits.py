@@ -1,36 +1,47 @@
-"""What the key makes of a site, and which bit each w gives it."""
+"""How the key and w decide the variant of each site.
+
+A site's *id* is a keyed hash of its description. The *pattern* of w is a string of 8,192
+pseudo-random bits, and a *slot* is one of those bits. A site with the id 8,200 has the slot 8,200 %
+8,192 = 8, so it is written in the variant that bit 8 of the pattern names.
+"""
 
 from hashlib import blake2b, shake_128
 
 from pywm.base.key import Key
 
 ID_BYTES = 5
+"""The length of a site's id. Ledgers and proofs store ids of this length."""
 SLOTS = 1 << 13
-"""A w has one bit for each slot. Few enough that trying a recipient takes microseconds."""
+"""The number of bits in a pattern. It is small, so that trying a recipient takes microseconds."""
 
 
 class Bits:
+    """The ids of sites and the pattern of each w, under one key."""
+
     def __init__(self, key: Key) -> None:
         self.id_key = key.digest("site")
-        """A proof gives this away. It says nothing of any pattern."""
+        """The key for ids. A proof discloses it, which reveals nothing about any pattern."""
         self._pattern_key = key.digest("spelling")  # The label is part of the format.
 
     def site_id(self, description: str) -> int:
         return site_id(description, self.id_key)
 
     def pattern(self, w: int) -> int:
-        """Return a number whose bit `slot(id)` is that of every site with this id."""
+        """Return the pattern of w as a number, in which slot 0 is the lowest bit."""
         return int.from_bytes(shake_128(self._pattern_key + w.to_bytes(32)).digest(SLOTS // 8))
 
 
 def site_id(description: str, id_key: bytes) -> int:
+    """Return the id of the sites that have this description."""
     text = description.encode(errors="surrogatepass")
     return int.from_bytes(blake2b(text, key=id_key, digest_size=ID_BYTES).digest())
 
 
 def slot(site_id: int) -> int:
+    """Return the index of the pattern's bit that the sites with this id follow."""
     return site_id % SLOTS
 
 
 def bit_of(pattern: int, site_id: int) -> bool:
+    """Return the bit that a pattern, or any other mask of slots, has in a site's slot."""
     return bool(pattern >> slot(site_id) & 1)

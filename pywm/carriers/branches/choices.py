@@ -1,4 +1,20 @@
-"""The places in a function's syntax tree that have a second variant with the same effect."""
+"""Finding the places in a function's syntax tree that can be swapped with no visible effect.
+
+A *choice* is such a place: a node of the tree that has a second variant. A site is what the reader
+sees of a choice in bytecode, and `write.py` matches the two up. There are four kinds of choice:
+`Operands`, `Arms`, `Guard` and `LoneArm`. Start with `find_choices` and `swapped`.
+
+Most rules here keep the order of a function's locals. The compiler numbers locals and inner
+functions as it first meets them. A program can see that order in `locals()`, and in when
+destructors run. So these arms must stay as they are, unless `a` or `b` has been used earlier:
+
+    if c:
+        a = 1
+    else:
+        b = 2
+
+The other rules keep the line events that a tracer, such as a debugger, sees.
+"""
 
 import ast
 from collections.abc import Hashable, Iterable, Iterator, Set
@@ -10,37 +26,49 @@ from pywm.cpython import versions
 FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef
 
 _DEEPEST = 24
-"""Swapping a guard nests the rest of its block, and compilers limit nesting."""
+"""The depth of nesting from which an `if` is no longer taken as a `Guard`.
+
+Swapping a guard nests the rest of its block one level deeper, and compilers limit nesting.
+"""
 _INNER_CODE = {ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp}
-# By name, since `ast` has TypeAlias only from 3.12, and TemplateStr from 3.14.
+"""The expressions that have a scope of their own. No choice inside them is used."""
+# Two of these sets hold names, since `ast` has TypeAlias only from 3.12 and TemplateStr from 3.14.
 _INNER_CODE_STATEMENTS = {"FunctionDef", "AsyncFunctionDef", "ClassDef", "TypeAlias"}
 _JUMPING = {*_INNER_CODE, ast.BoolOp, ast.IfExp, ast.Await, ast.Yield, ast.YieldFrom, ast.NamedExpr}
+"""The expressions that jump, suspend or bind a name, and so must not change places."""
 _QUOTED = {"JoinedStr", "TemplateStr"}
 _NOTHING = ast.Pass(lineno=-1, end_lineno=-1, col_offset=-1, end_col_offset=-1)
-"""It has no line, so that no tracer sees it."""
+"""The `pass` of a swapped `LoneArm`. It has no line, so that no tracer sees it."""
 
 
 class Operands(NamedTuple):
-    """`x is None` or `None is x`; `x == "a"` or `"a" == x`."""
+    """The choice between `x is None` and `None is x`, or between `x == "a"` and `"a" == x`."""
 
     node: ast.Compare
 
 
 class Arms(NamedTuple):
-    """`if c: A else: B` or `if not c: B else: A`, as a statement or an expression."""
+    """The choice between `if c: A else: B` and `if not c: B else: A`.
+
+    The node may also be a conditional expression, `A if c else B`.
+    """
 
     node: ast.If | ast.IfExp
 
 
 class Guard(NamedTuple):
-    """`if c: return X` and then the rest of its block, or `if not c: REST else: return X`."""
+    """The choice between `if c: return X` followed by REST, and `if not c: REST else: return X`.
+
+    The arm may also end in `raise`, `continue` or `break`.
+    """
 
     node: ast.If
     block: list[ast.stmt]
+    """The block that holds the `if`. REST is all that follows the `if` in this block."""
 
 
 class LoneArm(NamedTuple):
-    """`if c: A` or `if not c: pass else: A`."""
+    """The choice between `if c: A` and `if not c: pass else: A`."""
 
     node: ast.If
 
@@ -48,18 +76,17 @@ class LoneArm(NamedTuple):
 Choice = Operands | Arms | Guard | LoneArm
 
 _Uses = set[Hashable]
-"""Locals and inner functions. The compiler numbers them as it meets them, and programs can see
-that order in `locals()` and in when destructors run."""
+"""The things in some code whose order a program can see: locals, inner functions and pins."""
 
 
 class _Pin:
-    """A use that no arm may move past."""
+    """A use that forbids swapping any arm that holds it, such as a `global` statement."""
 
 
 def find_choices(function: FunctionNode, variables: Set[str]) -> list[Choice]:
     """Return the choices in `function`, whose locals are `variables`.
 
-    Of two guards in one block the later comes first, which is the order to swap them in.
+    If a block has two guards, the later guard is listed first. They must be swapped in that order.
     """
     finder = _Finder(variables)
     finder.block(function.body, {arg.arg for arg in parameters_of(function)}, 0)
@@ -78,7 +105,10 @@ def find_choices(function: FunctionNode, variables: Set[str]) -> list[Choice]:
 
 @contextmanager
 def swapped(choices: Iterable[Choice]) -> Iterator[None]:
-    """Swap `choices` for as long as the block runs, so that one tree serves many values of w."""
+    """Swap `choices` in their syntax tree, and undo the swaps when the `with` block ends.
+
+    One tree can thus serve many values of w.
+    """
     with ExitStack() as undo:
         for choice in choices:
             undo.callback(vars(choice.node).update, dict(vars(choice.node)))
@@ -98,7 +128,10 @@ def swapped(choices: Iterable[Choice]) -> Iterator[None]:
 
 
 def is_same_code(one: list[ast.stmt], other: list[ast.stmt]) -> bool:
-    """Compare two blocks but for positions, and for how the test of a branch is negated."""
+    """Tell whether two blocks are equal, apart from positions and how a test is negated.
+
+    For example, `if not x is None` equals `if x is not None`.
+    """
     ones: list[Any] = [one]
     others: list[Any] = [other]
     # Both lists grow as they are read. Recursion would not reach the bottom of a long `elif`.
@@ -112,8 +145,8 @@ def is_same_code(one: list[ast.stmt], other: list[ast.stmt]) -> bool:
             ones += left
             others += right
         elif kind is ast.If or kind is ast.IfExp:
-            ones += (*_plain_test(left.test), left.body, left.orelse)
-            others += (*_plain_test(right.test), right.body, right.orelse)
+            ones += (*_split_negation(left.test), left.body, left.orelse)
+            others += (*_split_negation(right.test), right.body, right.orelse)
         elif isinstance(left, ast.AST):
             for field in kind._fields:
                 ones.append(getattr(left, field))
@@ -124,7 +157,7 @@ def is_same_code(one: list[ast.stmt], other: list[ast.stmt]) -> bool:
 
 
 def arms_of(choice: Choice) -> tuple[list[ast.stmt], list[ast.stmt]]:
-    """Return the two blocks that change places, which are empty for an expression."""
+    """Return the two blocks that a swap exchanges, or two empty blocks for an expression."""
     node = choice.node
     if not isinstance(node, ast.If):
         return [], []
@@ -140,6 +173,7 @@ def parameters_of(function: FunctionNode) -> list[ast.arg]:
 
 
 def leaves(block: list[ast.stmt]) -> bool:
+    """Tell whether a block ends in `return`, `raise`, `continue` or `break`."""
     return isinstance(block[-1], ast.Return | ast.Raise | ast.Continue | ast.Break)
 
 
@@ -154,15 +188,26 @@ def statements_in(root: ast.AST) -> Iterator[ast.AST]:
 
 
 class _Finder:
+    """A walk over one function that collects its choices.
+
+    The methods take `met`, the uses that the compiler has met before the code in question, and
+    `depth`, how deeply that code would be nested if every guard were swapped.
+    """
+
     def __init__(self, variables: Set[str]) -> None:
         self.choices: list[Choice] = []
         self._variables = variables
         self._order_is_fixed = self._cleans_up = False
+        """`_order_is_fixed` is True where no two arms may change places.
+
+        `_cleans_up` is True inside a `with`, or inside a `try` that has a `finally`.
+        """
 
     def block(self, statements: list[ast.stmt], met: _Uses, depth: int) -> _Uses:
-        """Collect the choices in `statements`, and return their uses that were not `met` before."""
+        """Collect the choices in `statements`, and return their uses that are not in `met`."""
         known = set(met)
         uses = []
+        # For each possible guard, by index: the `if`, the uses before its arm, and the arm's uses.
         guards: dict[int, tuple[ast.If, _Uses, _Uses]] = {}
         for index, statement in enumerate(statements):
             if type(statement) is not ast.If:
@@ -191,12 +236,16 @@ class _Finder:
         return known - met
 
     def _may_reorder(self, one: _Uses, other: _Uses) -> bool:
+        """Tell whether arms with these new uses can change places with no use changing order."""
         if self._order_is_fixed or any(isinstance(use, _Pin) for use in one | other):
             return False
         return not one or not other or len(one | other) == 1
 
     def _statement(self, node: ast.AST, met: _Uses, depth: int) -> _Uses:
-        """Handle any statement but `if`, or a clause of a `try` or `match`."""
+        """Collect the choices in a statement other than `if`, and return its uses.
+
+        `node` may also be an `except` clause or a `case`.
+        """
         if type(node).__name__ in _INNER_CODE_STATEMENTS:
             return {node, getattr(node, "name", None)}
         if isinstance(node, ast.Global | ast.Nonlocal):
@@ -226,16 +275,17 @@ class _Finder:
         for clause in (*getattr(node, "handlers", ()), *getattr(node, "cases", ())):
             earlier = len(self.choices)
             uses |= self._statement(clause, met, depth)
-            # From 3.13 the reader runs on past the end of a handler, into whatever is laid there.
+            # From 3.13, `read.py` reads on past the end of a handler, into unrelated code.
             if isinstance(clause, ast.ExceptHandler) and not leaves(clause.body):
                 self._keep_only_operands(earlier)
         self._order_is_fixed, self._cleans_up = outside
         return uses | final
 
     def _clean_up(self, block: list[ast.stmt], met: _Uses) -> _Uses:
-        """Handle the block of `finally` or `except ... as`, where only operands can be swapped.
+        """Collect the choices in the block of a `finally` or `except ... as`, and return its uses.
 
-        Such a block ends in code with no line, which borrows that of whatever stands last.
+        Only operands can be swapped there. The compiler ends such a block with code that has no
+        line of its own, and that code takes the line of whichever arm stands last.
         """
         earlier = len(self.choices)
         uses = self.block(block, met, 0)
@@ -243,14 +293,17 @@ class _Finder:
         return uses | {_Pin()} if block and hasattr(block[-1], "body") else uses
 
     def _keep_only_operands(self, start: int) -> None:
+        """Drop the choices from index `start` on, except those of operands."""
         self.choices[start:] = [c for c in self.choices[start:] if isinstance(c, Operands)]
 
     def _expression(self, *roots: ast.AST) -> _Uses:
+        """Collect the choices in some expressions or simple statements, and return their uses."""
         uses: _Uses = set()
         pending, earlier = list(roots), len(self.choices)
         for node in pending:
             if type(node) is ast.Name:
-                if node.id in self._variables or node.id.startswith("__"):  # Mangled, perhaps.
+                # In a class, the local `__x` is listed under a mangled name.
+                if node.id in self._variables or node.id.startswith("__"):
                     uses.add(node.id)
             elif type(node) is ast.Attribute:
                 pending.append(node.value)
@@ -272,12 +325,16 @@ class _Finder:
 
 
 def _is_loop_that_returns(node: ast.AST) -> bool:
-    """From 3.14, a tracer misses the clean-up after a `for` that ends in a copy of it."""
+    """Tell whether `node` is a `for` with a `return` in it.
+
+    Inside a `with` or `finally`, each `return` gets a copy of the clean-up code. From 3.14, if a
+    swap leaves such a copy at the end of the loop, a tracer misses the clean-up after the loop.
+    """
     return isinstance(node, ast.For) and any(type(inner) is ast.Return for inner in ast.walk(node))
 
 
 def _bound_name(node: ast.AST) -> _Uses:
-    """Return the name that an import or a pattern binds."""
+    """Return the name, if any, that an import or a pattern binds."""
     if type(node) is ast.alias:
         return {node.asname or node.name.partition(".")[0]}
     name = getattr(node, "name", None) or getattr(node, "rest", None)
@@ -285,7 +342,10 @@ def _bound_name(node: ast.AST) -> _Uses:
 
 
 def _choice_in(node: ast.AST) -> Choice | None:
-    """An expression is swapped only within one line, or a tracer would see other line events."""
+    """Return the choice that an expression is, or None if it cannot be swapped.
+
+    The expression must lie on one line, or a tracer would see other line events after the swap.
+    """
     if type(node) is ast.IfExp:
         is_safe = node.lineno == node.end_lineno and _is_straight([node.body, node.orelse])
         return Arms(node) if is_safe else None
@@ -297,7 +357,11 @@ def _choice_in(node: ast.AST) -> Choice | None:
 
 
 def _commutes(literal: ast.expr, operator: ast.cmpop) -> bool:
-    """A str or int leaves `==` to the other operand's own method, on whichever side it stands."""
+    """Tell whether `literal` is a literal that gives the same result on either side of `operator`.
+
+    None and bools do for `is`. A str or int does for `==`, since it leaves the comparison with any
+    other type to that type's own method.
+    """
     if isinstance(literal, ast.UnaryOp) and isinstance(literal.op, ast.USub):
         literal = literal.operand
     if not isinstance(literal, ast.Constant):
@@ -308,6 +372,7 @@ def _commutes(literal: ast.expr, operator: ast.cmpop) -> bool:
 
 
 def _is_straight(expressions: Iterable[ast.expr]) -> bool:
+    """Tell whether the expressions run straight through, with no jump and no binding of a name."""
     return not any(
         type(node) in _JUMPING or (type(node) is ast.Compare and len(node.ops) > 1)
         for expression in expressions
@@ -316,16 +381,17 @@ def _is_straight(expressions: Iterable[ast.expr]) -> bool:
 
 
 def _negate(node: ast.If | ast.IfExp, first: object) -> None:
+    """Negate the test of `node`, move its first arm to `else`, and put `first` in its place."""
     test = ast.copy_location(ast.UnaryOp(ast.Not(), node.test), node.test)
     vars(node).update(test=test, body=first, orelse=node.body)
 
 
-def _plain_test(test: ast.expr, negated: bool = False) -> tuple[bool, ast.expr]:
-    """Return whether `test` is negated, and what is left without `not`, `is not` and `not in`."""
+def _split_negation(test: ast.expr, negated: bool = False) -> tuple[bool, ast.expr]:
+    """Return whether `test` is negated, and the test without its `not`, `is not` or `not in`."""
     match test:
         case ast.UnaryOp(ast.Not(), operand):
-            return _plain_test(operand, not negated)
+            return _split_negation(operand, not negated)
         case ast.Compare(left, [ast.IsNot() | ast.NotIn() as operator], right):
-            plain = ast.Is() if isinstance(operator, ast.IsNot) else ast.In()
-            return not negated, ast.Compare(left, [plain], right)
+            positive = ast.Is() if isinstance(operator, ast.IsNot) else ast.In()
+            return not negated, ast.Compare(left, [positive], right)
     return negated, test

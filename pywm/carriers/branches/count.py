@@ -1,4 +1,12 @@
-"""Counting the sites of a search by file and by folder. No count depends on any w."""
+"""Grouping the sites that a search found by file and by folder, ready to be scored.
+
+A *count* sums up the sites of some files as one bit for each slot. If several sites share a slot,
+they vote: the bits 1, 1 and 0 give a 1, and a tie leaves the slot out. Equal sites therefore count
+once. A *place* is a file, a folder or all the input.
+
+No count depends on w. The bound in `score.py` needs that, and it lets one count serve every
+recipient. Start with `FoundSites`.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -14,53 +22,68 @@ Variant = tuple[int, bool]
 """A site's id and its bit."""
 
 _SMALLEST_FILE = 3
-"""Fewer sites than this add less to a set of files than choosing the file costs."""
-_SEPARATOR = re.compile(r"[/\\!]|\.(?!pyc?$)")  # Frozen programs name their modules with dots.
+"""The fewest slots that let a file join a set. With fewer, choosing it costs more than it adds."""
+_SEPARATOR = re.compile(r"[/\\!]|\.(?!pyc?$)")
+"""A regex for the end of a place within a location: a slash, an archive's `!`, or a dot.
+
+Dots count because frozen programs name their modules with them.
+"""
 
 
 class Selection(NamedTuple):
-    """The sites that can carry the mark of one release."""
+    """The sites that count as evidence for the mark of one release."""
 
     ids: frozenset[int] | None = None
-    """None stands for all, where no ledger says which were set."""
+    """The ids of the sites that the release sets, or None for all ids if no ledger lists them."""
     fixed: frozenset[Variant] = frozenset()
-    """Variants that a release ships to all its recipients. They count against nobody."""
+    """The variants that a release ships to all its recipients alike. They count against nobody."""
     doubled: frozenset[int] = frozenset()
-    """A proof has these in place of `fixed`: ids that are fixed somewhere, without their bits."""
+    """The ids that the release sets in one module and ships fixed in another.
+
+    A proof has these ids in place of `fixed`, since it does not disclose the fixed bits.
+    """
 
     def has(self, site_id: int) -> bool:
         return self.ids is None or site_id in self.ids
 
 
 class Count(NamedTuple):
-    """Some files' sites as two masks, with one bit for each slot."""
+    """The sites of some files, summed up as two masks that have one bit for each slot."""
 
     place: str
-    """The file or folder. It is empty for all the input, and for a chosen set of files."""
+    """The file or folder. An empty string stands for all the input, or for a chosen set."""
     files: Sequence[str]
     selection: Selection
     slots: int
+    """A mask of the slots that the sites decide."""
     bits: int
+    """A mask of the decided slots whose bit is 1."""
     size: int
+    """The number of decided slots."""
 
     def misses(self, pattern: int) -> int:
+        """Return the number of decided slots that disagree with `pattern`."""
         return ((pattern ^ self.bits) & self.slots).bit_count()
 
 
 class Counts(NamedTuple):
-    """All that is tried for one candidate. Equal counts are one try."""
+    """All the counts that are scored for one candidate w. Equal counts are listed once."""
 
     places: Sequence[Count] = ()
-    """All the input, and each folder and file that could prove a mark. The largest comes first."""
+    """The counts of all the input, and of each folder and file that could prove a mark alone.
+
+    The largest count comes first.
+    """
     files: Sequence[Count] = ()
-    """What sets of files are chosen from."""
+    """The counts of single files, from which a set of files is chosen."""
     place_count: int = 0
+    """The number of places in the correction for multiple tests, skipped ones included."""
     file_count: int = 0
-    """The bound pays for these many, even where some were passed over."""
+    """The number of files in the correction for multiple tests, skipped ones included."""
 
 
 class FoundSites:
-    """The sites of a search, with the ids that one key gives them."""
+    """The sites that a search found, with the ids that one key gives them."""
 
     def __init__(
         self,
@@ -71,6 +94,7 @@ class FoundSites:
         identify = cache(partial(site_id, id_key=id_key))
         self.ids: set[int] = set()
         self.by_file: dict[str, list[tuple[int, Site]]] = {}
+        """The id and the site of everything that was found, by the location of its file."""
         self._variants: dict[str, list[Variant]] = {}
         for location, found in sites.items():
             ids = [identify(site.description) for site in found]
@@ -81,10 +105,11 @@ class FoundSites:
         self._file_counts = cache(self._count_files)
 
     def counts(self, ids: Set[int] | None = None) -> Counts:
+        """Return the counts of the sites that have these ids, or by default of all sites."""
         return self.counts_for([Selection(None if ids is None else frozenset(ids))])
 
     def counts_for(self, selections: Collection[Selection]) -> Counts:
-        """Return the counts for a recipient who has these releases."""
+        """Return the counts for a recipient, given the selection of each of their releases."""
         places = _distinct(count for selection in selections for count in self._places(selection))
         files = _distinct(self._file_counts(_union(selections)))
         return Counts(places, files, len(places), len(files))
@@ -97,7 +122,11 @@ class FoundSites:
 def count_places(
     variants: Mapping[str, Collection[Variant]], selection: Selection, threshold: Threshold
 ) -> list[Count]:
-    """Other code around a leak can drown it in the whole, but not in its own folder."""
+    """Return the counts of all the input, and of each place with enough slots to prove a mark.
+
+    `variants` has the sites of each file, by location. Other code can drown a leak in the count of
+    all the input, but not in the count of the leak's own folder.
+    """
     selected: dict[str, list[Variant]] = {}
     below: dict[str, list[str]] = defaultdict(list)
     for location, found in variants.items():
@@ -105,7 +134,7 @@ def count_places(
         if selected[location]:
             for place in _places_of(location):
                 below[place].append(location)
-    # Of the places that hold the same files, the innermost is kept.
+    # If several places hold the same files, only the innermost place is kept.
     innermost = {tuple(files): place for place, files in below.items()}
     counts = []
     for files, place in innermost.items():
@@ -118,6 +147,10 @@ def count_places(
 
 
 def _union(selections: Collection[Selection]) -> Selection:
+    """Return one selection for several releases.
+
+    It has the ids that any of the releases lists, and only the variants that all of them fix.
+    """
     if len(selections) == 1:
         return next(iter(selections))
     sets = [selection.ids for selection in selections if selection.ids is not None]
@@ -131,14 +164,15 @@ def _count(
     variants: Mapping[str, Collection[Variant]],
     selection: Selection,
 ) -> Count:
-    """Give each slot the bit of most of its sites, and drop ties.
+    """Return the count of `files`, in which each slot has the bit of most of its sites.
 
-    An id is left out if any of its sites here has a fixed variant. A doubled id counts only in a
-    slot that no other id decides, and only if its sites there all have the same bit.
+    A tie leaves the slot out. An id is left out if any of its sites in `files` has a fixed variant.
+    A doubled id counts only in a slot that no other id has, and only if the doubled sites in that
+    slot all have the same bit.
     """
     found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}
-    leads: Counter[int] = Counter()
+    leads: Counter[int] = Counter()  # For each slot, its sites with a 1 less its sites with a 0.
     doubled: dict[int, set[bool]] = defaultdict(set)
     for found_id, bit in found:
         if found_id in left_out or not selection.has(found_id):
@@ -156,11 +190,16 @@ def _count(
 
 
 def _distinct(counts: Iterable[Count]) -> list[Count]:
+    """Return the counts without repeats, the largest first."""
     by_content = {(count.slots, count.bits): count for count in counts}
     return sorted(by_content.values(), key=lambda count: -count.size)
 
 
 def _places_of(location: str) -> Iterator[str]:
+    """Yield the places that hold a file, from the outermost to the file itself.
+
+    For "app/cli.pyc" they are "" (all the input), "app/" and "app/cli.pyc".
+    """
     yield ""
     for separator in _SEPARATOR.finditer(location[:-1]):
         yield location[: separator.end()]

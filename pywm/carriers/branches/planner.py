@@ -1,4 +1,4 @@
-"""Which modules get the branch mark, and how much run time a site may cost."""
+"""Planning the branch mark: which modules get it, and how much run time a site may cost."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,22 +12,32 @@ from pywm.carriers.protocol import Draft, Payload, Program, Sites
 from pywm.cpython import pyc
 
 _BRANCHES_PER_PERCENT = 900
-"""Encoding a module takes three times as long as compiling it, and a few thousand sites suffice."""
+"""How many of a program's branches are encoded for each percent of the size budget.
+
+Encoding a module takes three times as long as compiling it, and a few thousand sites suffice.
+"""
 _LEAST_PERCENT = 10
+"""The budget that is assumed for `_BRANCHES_PER_PERCENT` if the user's budget is lower."""
 
 
 @dataclass(frozen=True)
 class BranchWriter:
+    """The writer that puts the branch mark into one module, for any number of copies."""
+
     name: str
     source: bytes
     bytecode: bytes
+    """The unmarked module as a .pyc file."""
     as_source: bool
+    """True if the module ships as marked source, and False if it ships compiled."""
     heats: Mapping[str, int]
-    """Of its functions, by qualified name."""
+    """The heat of each of the module's functions, by qualified name."""
     key: Key
     optimize: int
     is_recorded: bool
+    """True when stamping. The ledger stores one list of sites, which must fit every copy."""
     affordable_cost: float = 0
+    """The highest cost of a site that is still set. `costs.py` explains costs."""
 
     def encoder(self) -> Encoder:
         module, bits = pyc.load(self.bytecode), Bits(self.key)
@@ -36,17 +46,23 @@ class BranchWriter:
         return Encoder(self.source, module, bits, self.optimize)
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
+        """Return the module with the branch mark of each payload.
+
+        The module is built anew from its source and `drafts` is ignored, so this writer has to run
+        before any other.
+        """
         encoder = self.encoder()
         encoder.drop_costly(self.heats, self.affordable_cost)
         if self.is_recorded:
             encoder.drop_unsteady()
-        # Without the bits that this module does not use, many recipients share a variant.
+        # Recipients whose patterns agree in this module's slots get the same file, built once.
         slots = encoder.slots
         patterns = [payload.pattern & slots for payload in payloads]
         variants = {pattern: self._variant(encoder, pattern) for pattern in set(patterns)}
         return [variants[pattern] for pattern in patterns]
 
     def _variant(self, encoder: Encoder, pattern: int) -> Draft:
+        """Return the module as it is written for one pattern."""
         encoded = encoder.encode(pattern)
         sites = Sites(encoded.set_ids, encoded.fixed)
         notes = [f"{self.name}: {note}" for note in encoded.notes]
@@ -57,6 +73,7 @@ class BranchWriter:
 
 
 def plan_branches(program: Program) -> dict[str, BranchWriter]:
+    """Return a writer for each module that is to carry the branch mark, by file name."""
     if program.key is None or program.carrier == "graphs":
         return {}
     names = _modules_to_encode(program)
@@ -75,6 +92,7 @@ def plan_branches(program: Program) -> dict[str, BranchWriter]:
         for name in names
     }
 
+    # The modules with most branches come first, so that `affordable_cost` can stop early.
     def site_costs() -> Iterator[list[tuple[int, float]]]:
         for name in sorted(names, key=lambda name: (-program.outlines[name].branches, name)):
             yield writers[name].encoder().site_costs(heats[name])
@@ -84,7 +102,11 @@ def plan_branches(program: Program) -> dict[str, BranchWriter]:
 
 
 def _modules_to_encode(program: Program) -> set[str]:
-    """Beside graphs, a large program has the branch mark only in its richest modules."""
+    """Return the modules that get the branch mark. Only those whose source is given can.
+
+    Usually all of them get it. But a large program that also has graphs gets it only in the modules
+    that ship as source, and in those with the most branches.
+    """
     modules = [name for name in program.outlines if name in program.files]
     names = [name for name in modules if not pyc.is_bytecode(name)]
     has_graphs = program.carrier != "branches" and not program.compiled.isdisjoint(modules)

@@ -1,4 +1,30 @@
-"""How well the sites that a search found agree with a w. docs/format.md derives the bound."""
+"""The score: how well the sites that a search found agree with the pattern of one w.
+
+If w was not embedded, its pattern is unrelated to the files. Each slot (see `bits.py`) then agrees
+with the files or *misses*, like the toss of a fair coin. So the evidence for w is how unlikely it
+is that a coin would miss as seldom. Evidence is in bits: b bits mean a chance of at most 2^-b.
+
+Unmarked code around a leak agrees only half of the time, and drowns the mark. So pywm scores
+several *places*: all the input, and each folder and file that is large enough. The best place wins.
+Each place is one more chance of an accident, so trying T places costs log2(T) bits. For example,
+take a leak in app/ that lies beside unmarked code in lib/:
+
+    place            slots   misses   bits
+    all the input      460      202    7.5
+    lib/               400      200    0.0
+    app/                60        2   49.2
+
+The score is 49.2 - log2(3) = 47.6 bits, which passes the default threshold of 43.
+
+Small leaked files can also share a folder with other code. So pywm tries a *set* of the files that
+agree best, too. That set is picked by looking at the pattern, so it pays for every set that could
+have been picked. Say that 4 of 14 files have 20 slots each, with no miss. Together they give 80
+bits. Choosing 4 of 14 costs 13.8 bits and `_SET_HANDICAP` costs 6, which leaves 60.2.
+
+Start with `strongest`, which returns the better of the two scores. `count.py` prepares its input.
+The caller still has to subtract log2 of the number of recipients that it tries. docs/format.md
+derives the bound.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +38,30 @@ from pywm.carriers.branches.read import Kind, Site
 
 _EXAMPLES_OF_EACH_KIND = 3
 _SET_HANDICAP = 6
-"""Sets of files get 2^-6 as much of the allowed error as places do."""
+"""The bits that a set of files pays besides the cost of choosing it.
+
+Sets thus add only 2^-6 as much to the chance of a false claim as places do.
+"""
 _WORTH_CHOOSING_BITS = 3
+"""The least evidence that a file must add to join a set. Any value keeps the bound sound."""
 
 
 @dataclass(frozen=True)
 class Example:
+    """One of the sites that were scored, for a report to show.
+
+    Attributes:
+        location: The file that holds the site, with `!` after each archive around it.
+        function: The qualified name of the function that holds the site.
+        kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
+            comparison's two operands.
+        description: The attribute names near the site, which identify it in either variant.
+        bit: The variant that was found. For arms, True means that the arm which is last in
+            `description` comes first. For operands, True means that the literal comes first.
+        agrees: True if the variant that was found is the one that w picks.
+        line: The site's line number, or None if the code has none for it.
+    """
+
     location: str
     function: str
     kind: Kind
@@ -29,27 +73,46 @@ class Example:
 
 @dataclass(frozen=True)
 class BranchEvidence:
+    """How well the branch sites of some files agree with one w.
+
+    A site is a test that can be written in two variants, such as `x is None` and `None is x`. The
+    key and w pick a variant for each site. In unrelated code, about half of the sites agree.
+
+    Attributes:
+        sites: The number of sites that were scored. Sites that follow the same bit of w's pattern
+            count as one.
+        agreeing: How many of the scored sites have the variant that w picks.
+        evidence_bits: The strength of the evidence: b bits mean that the chance of an accident is
+            at most 2^-b. The figure allows for every recipient, release and place that was tried.
+        place: The folder or file that gave the strongest evidence. An empty string stands for
+            all the input, unless `files` is given.
+        examples: A few of the scored sites, chosen for being easy to read. They need not agree.
+        files: The files that gave the strongest evidence together, if they were picked out from
+            among other files. Otherwise it is empty.
+    """
+
     sites: int = 0
-    """How many different sites were scored."""
     agreeing: int = 0
     evidence_bits: float = 0.0
-    """As for a whole mark, with every recipient, release and place tried allowed for."""
     place: str = ""
-    """The folder or file that gave the strongest evidence, or nothing for all the input."""
     examples: tuple[Example, ...] = ()
     files: tuple[str, ...] = ()
-    """In place of `place`, a set of files that were picked out from among others."""
 
 
 class Strongest(NamedTuple):
+    """The best score of one pattern, and the count that gave it."""
+
     bits: float = 0.0
-    """With every count that was tried allowed for."""
+    """The evidence, after paying for every place or set that was tried."""
     counted: Count | None = None
+    """The count that gave the evidence, or None if there is no such count."""
     is_chosen: bool = False
-    """Whether the count is of a chosen set of files."""
+    """True if the count is of a chosen set of files, and False if it is of a place."""
 
 
 class ScoredSite(NamedTuple):
+    """A site that stands for one slot of a count, and whether it agrees with the pattern."""
+
     location: str
     site: Site
     id: int
@@ -62,12 +125,14 @@ class ScoredSite(NamedTuple):
 
 
 def strongest(counts: Counts, pattern: int) -> Strongest:
+    """Return the score of the best place or of the best set of files, whichever is higher."""
     place = _strongest_place(counts, pattern)
     chosen = _strongest_set(counts, pattern)
     return chosen if chosen.bits > place.bits else place
 
 
 def _strongest_place(counts: Counts, pattern: int) -> Strongest:
+    """Return the score of the place that agrees best, less the cost of trying every place."""
     if not counts.places:
         return Strongest()
     most, best = 0.0, counts.places[0]
@@ -79,9 +144,10 @@ def _strongest_place(counts: Counts, pattern: int) -> Strongest:
 
 
 def _strongest_set(counts: Counts, pattern: int) -> Strongest:
-    """Gather the files that agree best, for a leak that shares its folder with other code.
+    """Return the score of the files that agree best, taken together.
 
-    The bound pays for every set of that size, so any way of choosing is sound.
+    Files join the set one at a time, the best first, and the highest score on the way is kept. The
+    score pays for every possible set of the same size, so any way of choosing is sound.
     """
     promising = []
     for count in counts.files:
@@ -90,6 +156,7 @@ def _strongest_set(counts: Counts, pattern: int) -> Strongest:
             promising.append((bits, count))
     promising.sort(key=lambda scored: -scored[0])
 
+    # `ones` has the slots in which some chosen file has a 1, and `zeros` likewise for a 0.
     best, chosen, ones, zeros = Strongest(), [], 0, 0
     for _, count in promising:
         unseen = count.slots & ~(ones | zeros)
@@ -110,34 +177,40 @@ def _strongest_set(counts: Counts, pattern: int) -> Strongest:
 
 @cache
 def tail_bits(tosses: int, misses: int) -> float:
-    """Return b, where 2^-b bounds the chance that a fair coin misses this seldom or less."""
+    """Return the evidence, in bits, of having only `misses` misses in `tosses` tosses of a coin.
+
+    A result of b means that a fair coin does as well or better with a chance of at most 2^-b. So 60
+    tosses give 60 bits with no miss, 49.2 bits with 2 misses, and 0 bits with 30.
+    """
     hits = tosses - misses
     if hits <= misses:
         return 0.0
-    # Each further term of the tail is at most misses / (hits + 1) of the one before.
+    # The chance is the sum of C(tosses, m) / 2^tosses for m = misses, ..., 0. Each term is at most
+    # misses / (hits + 1) of the one before, so a geometric series bounds the sum.
     return max(0.0, tosses - _log2_choose(tosses, misses) + log2(1 - misses / (hits + 1)))
 
 
 def bits_to_choose(chosen: int, among: int) -> float:
-    """Return what it costs to pick how many files to take, and then which."""
+    """Return the cost, in bits, of picking the size of a set of files and then its members."""
     return log2(among) + _log2_choose(among, chosen)
 
 
 def _log2_choose(many: int, few: int) -> float:
+    """Return log2 of the binomial coefficient C(many, few)."""
     if few in (0, many):
         return 0.0
     return (lgamma(many + 1) - lgamma(few + 1) - lgamma(many - few + 1)) / log(2)
 
 
 def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredSite, ...]:
-    """Return one site for each slot of `count`, with the bit that the count gives it."""
+    """Return one site for each slot of `count`, in the variant that the count has for that slot."""
     by_slot: dict[int, ScoredSite] = {}
     selection = count.selection
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
-    doubtful = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
-    doubtful |= selection.doubled
-    # An id that may be a fixed one stands for its slot only where there is no other.
-    for location, site_id, site in sorted(sites, key=lambda item: item[1] in doubtful):
+    maybe_fixed = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
+    maybe_fixed |= selection.doubled
+    # Ids that may be fixed sort last, so they stand for a slot only if no other id does.
+    for location, site_id, site in sorted(sites, key=lambda item: item[1] in maybe_fixed):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue
         is_counted = selection.has(site_id) and bit_of(count.slots, site_id)
@@ -148,15 +221,16 @@ def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredS
 
 
 def examples(sites: Sequence[ScoredSite]) -> tuple[Example, ...]:
-    """Return a few of `sites`, chosen for being easy to read, agreeing or not."""
+    """Return a few sites of each kind that are easy to read, whether or not they agree."""
     chosen = []
     for kind in ("arms", "operands"):
         of_kind = [scored for scored in sites if scored.site.kind == kind]
-        chosen += sorted(of_kind, key=_plainest)[:_EXAMPLES_OF_EACH_KIND]
+        chosen += sorted(of_kind, key=_reading_effort)[:_EXAMPLES_OF_EACH_KIND]
     return tuple(scored.as_example() for scored in chosen)
 
 
-def _plainest(scored: ScoredSite) -> tuple[int, int]:
+def _reading_effort(scored: ScoredSite) -> tuple[int, int]:
+    """Return a sort key that puts sites with many names and few nested branches first."""
     description = scored.site.description
     names = {word for word in description.split() if word.isidentifier()}
     return description.count("(") - len(names), scored.id

@@ -1,8 +1,11 @@
 """Swapping choices in the text of a module, for modules that ship as source.
 
-Each choice becomes an edit or two, at the positions that `ast` gives. An edit lays out stretches of
-the old text in a new order, and those may hold further edits. Comments, encoding, line endings and
-all else stay as they are.
+Each choice becomes one or two *edits*, at the positions that `ast` gives. An edit replaces a
+stretch of the old text with a list of parts. A part is either new text or a *span* of the old text.
+For example, the edit for `x is None` lists three spans: `None`, ` is ` and `x`. A span may hold
+further edits, which is how nested swaps combine.
+
+Comments, encoding, line endings and all other text stay as they are. Start with `Editor.edit`.
 """
 
 import ast
@@ -25,29 +28,39 @@ from pywm.carriers.branches.choices import (
 from pywm.cpython import pyc
 
 _FILLER = rb"(?:[\s\\)]|#[^\r\n]*)*+"
-"""All that can stand between the end of an expression or statement and the next word or sign."""
+"""A regex for what can follow an expression or statement before the next keyword or operator.
+
+That is white space, backslashes, closing parentheses and comments.
+"""
 _COLON = re.compile(_FILLER + rb":")
 _ELSE = re.compile(_FILLER + rb"else[\s\\]*:")
 _NEXT_WORD = re.compile(_FILLER + rb"(?P<word>is\s+not|not\s+in|is|in|if|else|==|!=)[ \t]*")
+"""A regex for the next comparison operator, or the `if` or `else` of a conditional expression."""
 _BLANK_LINES = re.compile(rb"(?:[ \t]*(?:\r\n?+|\n)(?=[ \t]*[\r\n]))*")
+"""A regex for the blank lines after the end of a line, without the last line break."""
 _SPACE = re.compile(rb"[ \t\f]*")
 _WORD_EDGES = re.compile(rb"[\w\x80-\xff][\w\x80-\xff'\"]")
+"""A regex for two bytes that would join two words, or make a word the prefix of a string."""
 _SPANS_LINES = re.compile(rb"'''|\"\"\"|\\[\r\n]")
+"""A regex for what lets a string span lines: triple quotes, or a backslash at the end of a line."""
 _OPPOSITES = {ast.Is: b"is not", ast.IsNot: b"is", ast.In: b"not in", ast.NotIn: b"in"}
 _LOOSER_THAN_NOT = (ast.BoolOp, ast.IfExp, ast.NamedExpr, ast.Lambda)
+"""The expressions that need parentheses after `not`."""
 _STRINGS = {"Constant", "JoinedStr", "TemplateStr"}
 
 
 class _Span(NamedTuple):
-    """A stretch of the old text, in bytes of UTF-8 as `ast` counts them."""
+    """A stretch of the old text. Its offsets count bytes of UTF-8, as `ast` does."""
 
     start: int
     end: int
     indent: bytes = b""
-    """To add to each line that begins in it."""
+    """The white space to add to each line that begins in the span."""
 
 
 class _Edit(NamedTuple):
+    """A replacement of the old text from `start` to `end` with `parts`."""
+
     start: int
     end: int
     parts: Sequence[_Span | bytes]
@@ -61,13 +74,17 @@ class Editor:
         self._text = _recode(source, self._encoding, "utf-8")
         self._lines = self._text.splitlines(keepends=True)
         self._starts = [0, *accumulate(map(len, self._lines))]
+        """The offset at which each line starts, and then the length of the text."""
         self._in_strings: set[int] = set()
         """The lines, counted from 0, that begin inside a string and so cannot be indented."""
         self._searched: set[FunctionNode] = set()
         """The functions whose strings have been looked for."""
 
     def edit(self, function: FunctionNode, choices: Sequence[Choice]) -> bytes | None:
-        """Return the text of `function` with `choices` swapped, if that means what it should."""
+        """Return the text of `function` with `choices` swapped, or None if the edit went wrong.
+
+        The new text is parsed again, and must give the same tree as swapping the choices does.
+        """
         self._note_strings(function)
         edits: list[_Edit] = []
         operands: list[_Edit] = []
@@ -76,10 +93,11 @@ class Editor:
                 operands.append(self._swap_operands(choice.node))
             else:
                 edits += self._swap_arms(choice)
-        # Outer edits come first. Of two with one span, the `not` goes around the swapped operands.
+        # Outer edits come first. If a `not` and a swap of operands tie, the `not` is the outer one.
         edits = sorted(edits + operands, key=lambda edit: (edit.start, -edit.end))
         text = _join(self._render(self._span_of(function), edits, 0))
-        # A method needs a block to lie in, and no comment may pass for a coding line.
+        # An indented function parses only inside a block. Two lines in front also keep a comment
+        # from being read as the declaration of an encoding.
         head = b"\nif 1:\n" if self._indentation(function) else b"\n\n"
         match pyc.parse(head + text):
             case ast.Module([ast.If(body=[parsed]) | parsed]) if isinstance(parsed, FunctionNode):
@@ -88,7 +106,7 @@ class Editor:
         return None
 
     def assemble(self, edited: dict[FunctionNode, bytes]) -> bytes:
-        """Return the module, with a new text for each of the `edited` functions."""
+        """Return the whole module in its own encoding, with each edited function's new text."""
         pieces, done = [], 0
         for function in sorted(edited, key=lambda function: function.lineno):
             span = self._span_of(function)
@@ -104,7 +122,7 @@ class Editor:
         return any(b"#" in line for line in clauses if line.lstrip()[:1] != b"#")
 
     def _render(self, span: _Span, edits: list[_Edit], first: int) -> Iterator[bytes]:
-        """Yield the new text of `span`, by those `edits` from index `first` on that lie in it."""
+        """Yield the new text of `span`, applying the edits from index `first` on that lie in it."""
         at = span.start
         while True:
             index = bisect_left(edits, at, first, key=lambda edit: edit.start)
@@ -122,6 +140,7 @@ class Editor:
         yield self._indented(span._replace(start=at))
 
     def _indented(self, span: _Span) -> bytes:
+        """Return the text of `span` with its indent added, except in empty lines and strings."""
         if not span.indent:
             return self._text[span.start : span.end]
         pieces, at = [], span.start
@@ -142,6 +161,7 @@ class Editor:
         return _Edit(start, end, parts)
 
     def _swap_arms(self, choice: Choice) -> list[_Edit]:
+        """Return two edits: one exchanges the arms, and the other negates the test."""
         node = choice.node
         if isinstance(node, ast.IfExp):
             start, end = self._start(node), self._end(node)
@@ -155,7 +175,10 @@ class Editor:
         return [self._swap_blocks(node, choice), self._negate(node.test, test_start)]
 
     def _swap_blocks(self, node: ast.If, choice: Choice) -> _Edit:
-        """Each block runs from just behind a colon to just before a line break."""
+        """Return the edit that exchanges the two blocks of an `if` statement.
+
+        A block runs from just after a colon to just before a line break.
+        """
         margin, (_, others) = self._indentation(node), arms_of(choice)
         colon = _match(_COLON, self._text, self._end(node.test)).end()
         body = _Span(colon, self._block_end(node.body, len(margin) + 1))
@@ -163,7 +186,7 @@ class Editor:
         if node.orelse and (word := _ELSE.match(self._text, body.end)):
             return _Edit(colon, end, [_Span(word.end(), end), _Span(body.end, word.end()), body])
 
-        # The rest of the block, or the `elif`, moves in by one step.
+        # There is no `else:`. What follows a guard, or the `elif`, is indented to be the first arm.
         step = self._indentation(node.body[0])[len(margin) :]
         step = b"\t" if b"\t" in margin + step else step or b"    "
         start = _match(_BLANK_LINES, self._text, body.end).end()
@@ -176,9 +199,10 @@ class Editor:
         return _Edit(colon, end, [*moved, line_break + margin + b"else:", body])
 
     def _negate(self, test: ast.expr, outer_start: int) -> _Edit:
-        """Negate as a person would. `==` does not become `!=`, which can call another method.
+        """Return the edit that negates `test` as a person would.
 
-        `outer_start` lies before any parentheses around the test.
+        `not x` becomes `x`, and `x is y` becomes `x is not y`. But `==` does not become `!=`, which
+        can call another method. `outer_start` is the offset before any parentheses around the test.
         """
         start, end = self._start(test), self._end(test)
         match test:
@@ -195,7 +219,11 @@ class Editor:
         return _Edit(outer_start, end, [b"not ", _Span(outer_start, end)])
 
     def _around_word(self, after: int) -> tuple[int, int]:
-        """Return where the operands on both sides of the next operator end and start."""
+        """Return the end of the operand before the next operator, and the start of the one after.
+
+        The search for the operator starts at the offset `after`. Operands include their
+        parentheses.
+        """
         found = _match(_NEXT_WORD, self._text, after)
         before = self._text[after : found.start("word")].rstrip()
         return after + len(before), found.end()
@@ -218,6 +246,7 @@ class Editor:
         return _match(_SPACE, self._lines[node.lineno - 1], 0)[0].rpartition(b"\f")[2]
 
     def _note_strings(self, function: FunctionNode) -> None:
+        """Add the lines of `function` that begin inside a string to `_in_strings`."""
         if function in self._searched:
             return
         self._searched.add(function)
@@ -228,7 +257,10 @@ class Editor:
                     self._in_strings.update(range(node.lineno, node.end_lineno or 0))
 
     def _may_span_lines(self, node: ast.expr | ast.stmt) -> bool:
-        """Tell whether a single string in `node` may. Adjacent strings can be indented."""
+        """Tell whether a single string literal in `node` may span lines.
+
+        Adjacent literals on several lines do not count, since they can be indented safely.
+        """
         first = (getattr(node, "decorator_list", None) or [node])[0]
         return bool(_SPANS_LINES.search(self._text, self._start(first), self._end(node)))
 
@@ -240,6 +272,7 @@ class Editor:
 
 
 def _encoding_of(source: bytes) -> str:
+    """Return the encoding in which Python would read `source`."""
     # `tokenize` takes only LF for the end of a line, and fails on stray bytes that Python allows.
     if source.startswith(codecs.BOM_UTF8):
         return "utf-8-sig"
@@ -252,14 +285,17 @@ def _recode(text: bytes, old: str, new: str) -> bytes:
 
 
 def _match(pattern: re.Pattern[bytes], text: bytes, at: int) -> re.Match[bytes]:
-    """Match what Python's grammar says must come next."""
+    """Return the match of a pattern that Python's grammar guarantees at `at`."""
     found = pattern.match(text, at)
     assert found
     return found
 
 
 def _join(pieces: Iterator[bytes]) -> bytes:
-    """Put a space where two words would run together, as `if(a)==1` would give `if1==(a)`."""
+    """Join stretches of text, with a space wherever two words would run together.
+
+    Without the space, swapping the operands in `if(a)==1` would give `if1==(a)`.
+    """
     text = bytearray()
     for piece in pieces:
         if _WORD_EDGES.fullmatch(text[-1:] + piece[:1]):

@@ -1,11 +1,21 @@
-"""Which choices would change the types that mypy or pyright infer for a module's users.
+"""Ruling out swaps that would change the types that mypy or pyright infer for a module's users.
 
-They infer two things from the inside of a function: what it returns, if that is not annotated, and
-the types of the attributes and globals that it sets, if those are not declared. Those values are
-the function's *exports* here. Two kinds of swap can change them:
+Type checkers infer two things from the inside of a function. One is its result, if that is not
+annotated. The other is the attributes and globals that it sets, if their types are not declared.
+Here those values are called the function's *exports*, and a value that reaches such an attribute or
+global is *stored*. Two kinds of swap can change the type of an export:
 
-- pyright narrows `x` by `x is None` and `x == "a"`, but not if the literal comes first.
-- mypy takes a type from the first assignment, or from the first thing put into an empty container.
+- A swap of operands, since pyright narrows `x` by `x is None` and `x == "a"`, but not if the
+  literal comes first.
+- A swap of arms, since mypy takes a type from the first assignment, or from the first item that is
+  put into an empty container.
+
+For example, pyright infers `int` for this result, but `int | None` once the test is `None is x`:
+
+    def size(x: int | None):
+        return 0 if x is None else x
+
+Start with `TypeInference.allow`.
 """
 
 import ast
@@ -25,11 +35,11 @@ _EMPTY_CONTAINERS = {"list", "dict", "set", "defaultdict", "OrderedDict", "deque
 
 
 class TypeInference:
-    """What type checkers take from one module."""
+    """What type checkers infer from one module, as far as a swap could change it."""
 
     def __init__(self, tree: ast.Module) -> None:
         self._declared: dict[ast.AST, set[str]] = {}
-        """For each method, the attributes that its class annotates."""
+        """The attributes that each method's class annotates, in its body or in any method."""
         self._unfilled = _start_empty(tree.body)
         """The globals and attributes that start empty, with no annotation."""
         self._exports: dict[FunctionNode, _Exports] = {}
@@ -41,9 +51,10 @@ class TypeInference:
                 if isinstance(method, FunctionNode):
                     own = _annotated(statements_in(method))
                     declared.update(name[1:] for name in own if name.startswith("."))
-                    self._declared[method] = declared  # One set, which later methods add to.
+                    self._declared[method] = declared  # All the methods share this one set.
 
     def allow(self, function: FunctionNode, choice: Choice) -> bool:
+        """Tell whether swapping `choice` leaves the inferred types of `function` as they are."""
         test = choice.node if isinstance(choice, Operands) else choice.node.test
         if any(map(_is_evaluated_statically, ast.walk(test))):
             return False
@@ -60,7 +71,7 @@ class TypeInference:
         if (_names_set(one) & _names_set(other) & exports.stored_names) - exports.typed:
             return False
         undecided = self._unfilled | exports.unfilled
-        # Even to read an empty container before it is filled costs mypy its type.
+        # mypy cannot infer the type of an empty container that is even read before it is filled.
         for first, second in [(one, other), (other, one)]:
             if undecided and _filled(first) & undecided & set(map(_last_name, second)):
                 return False
@@ -68,17 +79,23 @@ class TypeInference:
 
 
 class _Exports:
-    """What the exports of one function are made of. A variable counts wherever it is assigned."""
+    """The values that the exports of one function are computed from.
+
+    Control flow is ignored: a variable is taken to hold every value that is assigned to it anywhere
+    in the function. A *path* is the dotted text of a variable or attribute, as `_path` gives it.
+    """
 
     def __init__(self, function: FunctionNode, declared: set[str]) -> None:
         self._function, self.declared = function, declared
         self._statements = list(statements_in(function))
         self._shared: set[str] = set()
+        """The names that the function declares `global`."""
         for statement in self._statements:
             if type(statement) is ast.Global:
                 self._shared.update(statement.names)
 
     def depend_on_narrowing(self, test: ast.Compare) -> bool:
+        """Tell whether the type of an export may depend on how pyright narrows by `test`."""
         is_literal_first = isinstance(test.left, ast.Constant | ast.UnaryOp)
         match test.comparators[0] if is_literal_first else test.left:
             case ast.Call(ast.Name("len"), [subject]) | subject:
@@ -89,11 +106,14 @@ class _Exports:
         owner = path.rpartition(".")[0]
         if path in self._exported_paths or owner in self._exported_paths - self._never_unions:
             return True
-        # If a declared type rules one side out, pyright ignores all that this side exports.
+        # If a declared type makes one arm unreachable, pyright ignores all that the arm exports.
         return path in self.typed and not self._only_sets_unexported_locals(test)
 
     def _only_sets_unexported_locals(self, test: ast.Compare) -> bool:
-        """Tell whether `test` is like that of `if x is None: x = DEFAULT`."""
+        """Tell whether the `if` with this test only assigns to locals that are not exported.
+
+        An example is `if x is None: x = DEFAULT`.
+        """
         for statement in self._statements:
             if isinstance(statement, ast.If) and statement.test is test:
                 arms = [*statement.body, *statement.orelse]
@@ -104,7 +124,7 @@ class _Exports:
 
     @cached_property
     def stored(self) -> set[ast.AST]:
-        """The parts of all that reaches an attribute or a global."""
+        """The nodes whose values can reach an undeclared attribute or a global."""
         return self._reaching(self._stored_values)
 
     @cached_property
@@ -113,7 +133,7 @@ class _Exports:
 
     @cached_property
     def unfilled(self) -> set[str]:
-        """The attributes that start empty here, and the locals that do and are then stored."""
+        """The undeclared attributes and the stored locals that start empty in this function."""
         if not (empty := _start_empty(self._statements)):
             return set()
         return empty & (self.stored_names | _attributes_set(self._nodes) - self.declared)
@@ -124,12 +144,16 @@ class _Exports:
 
     @cached_property
     def typed(self) -> set[str]:
+        """The parameters and variables that have an annotation."""
         arguments = parameters_of(self._function)
         return {arg.arg for arg in arguments if arg.annotation} | _annotated(self._statements)
 
     @cached_property
     def _never_unions(self) -> set[str]:
-        """The parameters of unknown type that keep their value, and are not exported whole."""
+        """The parameters with no annotation that are never assigned, and are not exported whole.
+
+        Testing an attribute of such a parameter cannot narrow the parameter itself.
+        """
         arguments = parameters_of(self._function)
         unknown = {arg.arg for arg in arguments if not arg.annotation} - _names_set(self._nodes)
         owners = {node.value for node in self._exported if isinstance(node, ast.Attribute)}
@@ -138,6 +162,7 @@ class _Exports:
 
     @cached_property
     def _exported(self) -> set[ast.AST]:
+        """The nodes whose values can reach any export."""
         return self.stored | self._reaching(self._returned_values)
 
     @cached_property
@@ -146,6 +171,7 @@ class _Exports:
 
     @cached_property
     def _returned_values(self) -> list[ast.AST]:
+        """The `return` and `yield` nodes, or nothing if the function's result is annotated."""
         if self._function.returns:
             return []
         results = (ast.Return, ast.Yield, ast.YieldFrom)
@@ -153,6 +179,7 @@ class _Exports:
 
     @cached_property
     def _stored_values(self) -> list[ast.AST]:
+        """The values that are assigned to globals, or to undeclared attributes of `self`."""
         parameters = [*self._function.args.posonlyargs, *self._function.args.args]
         owner = f"{parameters[0].arg}." if parameters else "."
         values = []
@@ -165,9 +192,9 @@ class _Exports:
 
     @cached_property
     def _bindings(self) -> list[tuple[str, ast.AST]]:
-        """Each variable or attribute that is given a value, with the source of that value."""
+        """The path of each variable or attribute that is assigned, with the assigned value."""
         if self._function.returns and not any(map(_may_store, self._statements)):
-            return []  # As for most annotated functions, and quick to tell.
+            return []  # A shortcut: most annotated functions export nothing.
         bindings = []
         for node in self._nodes:
             for target, value in _assignments(node):
@@ -175,7 +202,7 @@ class _Exports:
         return bindings
 
     def _reaching(self, values: list[ast.AST]) -> set[ast.AST]:
-        """Return the parts of `values`, of the values of the variables in those, and so on."""
+        """Return the nodes of `values`, and of every value that reaches them through variables."""
         found: set[ast.AST] = set()
         pending, followed = list(values), {""}
         for node in pending:
@@ -193,7 +220,7 @@ class _Exports:
                     | ast.UnaryOp(ast.Not())
                     | ast.Compare(_, [ast.Is() | ast.IsNot()])
                 ):
-                    pass  # A str or a bool, whatever is in it.
+                    pass  # The result is a str or a bool, whatever the operands are.
                 case _:
                     pending += ast.iter_child_nodes(node)
         return found
@@ -204,7 +231,7 @@ def _nodes(roots: Iterable[ast.AST]) -> list[ast.AST]:
 
 
 def _path(node: ast.AST) -> str:
-    """Return `a.b.[]` for `a.b[0]`, and nothing for an expression that cannot be narrowed."""
+    """Return "a.b.[]" for `a.b[0]`, or "" for an expression that cannot be narrowed."""
     parts = []
     while isinstance(node, ast.Attribute | ast.Subscript):
         parts.append(node.attr if isinstance(node, ast.Attribute) else "[]")
@@ -213,12 +240,14 @@ def _path(node: ast.AST) -> str:
 
 
 def _may_store(statement: ast.AST) -> bool:
+    """Tell whether a statement may assign to something other than a local."""
     if isinstance(statement, ast.Assign):
         return not all(isinstance(target, ast.Name) for target in statement.targets)
     return isinstance(statement, ast.Global | ast.AugAssign | ast.For | ast.With)
 
 
 def _assignments(node: ast.AST) -> Iterator[tuple[ast.AST, ast.AST]]:
+    """Yield each target that `node` binds, with the expression that its value comes from."""
     match node:
         case ast.Assign(targets, value):
             yield from ((target, value) for target in targets)
@@ -235,18 +264,20 @@ def _assignments(node: ast.AST) -> Iterator[tuple[ast.AST, ast.AST]]:
 
 
 def _targets(target: ast.AST) -> list[ast.AST]:
+    """Return the single targets in a target such as `a, (b, *c)`."""
     if isinstance(target, ast.Tuple | ast.List):
         return [leaf for part in target.elts for leaf in _targets(part)]
     return _targets(target.value) if isinstance(target, ast.Starred) else [target]
 
 
 def _annotated(statements: Iterable[ast.AST]) -> set[str]:
-    """Return `x` for `x: int`, and `.x` for `self.x: int`."""
+    """Return the annotated names: "x" for `x: int`, and ".x" for `self.x: int`."""
     targets = [node.target for node in statements if isinstance(node, ast.AnnAssign)]
     return {f".{node.attr}" if type(node) is ast.Attribute else _path(node) for node in targets}
 
 
 def _start_empty(statements: Iterable[ast.AST]) -> set[str]:
+    """Return the last names of the targets that are assigned None or an empty container."""
     names = set()
     for statement in statements:
         if isinstance(statement, ast.Assign) and _is_empty(statement.value):
@@ -264,7 +295,7 @@ def _is_empty(value: ast.expr) -> bool:
 
 
 def _filled(nodes: list[ast.AST]) -> set[str]:
-    """Return the last names of all that is assigned, has an item set or has a method called."""
+    """Return the last name of each thing that is assigned, gets an item or has a method called."""
     names = set()
     for node in nodes:
         match node:
@@ -277,6 +308,7 @@ def _filled(nodes: list[ast.AST]) -> set[str]:
 
 
 def _last_name(node: ast.AST) -> str:
+    """Return "b" for `a.b`, and "a" for `a`."""
     return _path(node).rpartition(".")[2]
 
 
@@ -289,6 +321,7 @@ def _attributes_set(nodes: list[ast.AST]) -> set[str]:
 
 
 def _is_evaluated_statically(node: ast.AST) -> bool:
+    """Tell whether type checkers work out the value of `node` themselves, as for `sys.platform`."""
     match node:
         case ast.Name("TYPE_CHECKING") | ast.Attribute(attr="TYPE_CHECKING"):
             return True

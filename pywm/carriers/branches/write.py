@@ -1,7 +1,12 @@
-"""Encoding any w in a module's sites, as bytecode or as source.
+"""Writing the pattern of any w into a module's sites, as bytecode or as source.
 
-Which sites are set is decided once, from the module as it was written. Each variant is then
-compiled, checked and read back, and a function that fails a check stays as it was written.
+Start with `Encoder`. It reads the sites from the unmarked bytecode, and follows their source
+positions to the choices in the syntax tree. A site that has a safe choice is a *switch*. The
+switches are found once, from the module as its author wrote it.
+
+For each pattern, the encoder swaps the switches whose bits differ from it. It then compiles the
+module, checks the result and reads the sites back. A function that fails a check stays as it was
+written.
 """
 
 import ast
@@ -34,46 +39,48 @@ from pywm.cpython import interrupts, pyc, versions
 from pywm.cpython.locations import Position
 
 _LONGEST_ELIF_CHAIN = 4
+"""The most `elif`s after an `if` that is swapped in source. Each swap indents all of them."""
 _TOO_DEEP = "its code is nested too deeply"
 
 
 class Switch(NamedTuple):
-    """A site that can be set, and how."""
+    """A site that can be set to either variant, with the choice that swaps it."""
 
     id: int
     site: Site
-    """As the author wrote it."""
+    """The site in the variant that the author wrote."""
     choice: Choice
     function: FunctionNode
     code: CodeType
-    """The function's, as it was written."""
+    """The unmarked code of `function`."""
 
 
 class Encoded(NamedTuple):
-    """One variant of a module."""
+    """A module with some of its sites swapped."""
 
     code: CodeType
     text: bytes
-    """Its source, if it ships as that."""
+    """The module's source. It is meaningful only if the module ships as source."""
     set_ids: frozenset[int]
-    """The sites that read back as they were set."""
+    """The ids of the switches that read back with the intended bit."""
     fixed: frozenset[Variant]
-    """All the others that it reads back with."""
+    """The id and bit of every other site that was read back."""
     notes: list[str]
-    """What has to stay as it was written, and why."""
+    """Messages that say which code had to stay as it was written, and why."""
 
 
 class _Unswappable(Exception):
-    """Some functions, or if none is given the whole module, must stay as they were written."""
+    """Raised when some functions must stay as written. No functions means the whole module."""
 
     def __init__(self, cause: str, functions: Iterable[FunctionNode] = ()) -> None:
         self.cause, self.functions = cause, set(functions)
 
 
 class Encoder:
-    """A module, parsed once and encoded as bytecode for many values of w."""
+    """A module that is parsed once, and then encoded as bytecode for many values of w."""
 
     _from_handlers = interrupts.HANDLERS_JUMP_BACK
+    """True if an interrupt can come at the jump back from the end of an exception handler."""
 
     def __init__(self, source: bytes, module: CodeType, bits: Bits, optimize: int) -> None:
         self._source, self.module, self._optimize = source, module, optimize
@@ -85,15 +92,18 @@ class Encoder:
 
     @property
     def slots(self) -> int:
-        """The bits of a pattern that this module depends on."""
+        """A mask of the slots of a pattern that this module depends on."""
         return sum({1 << slot(switch.id) for switch in self.switches})
 
     def encode(self, pattern: int) -> Encoded:
-        """Return the module with the bits of `pattern`."""
+        """Return the module with each switch in the variant that `pattern` picks."""
         return self.swap(s for s in self.switches if s.site.bit != bit_of(pattern, s.id))
 
     def swap(self, switches: Iterable[Switch]) -> Encoded:
-        """Return the module with `switches` swapped, and its other switches as they are."""
+        """Return the module with `switches` swapped, and its other switches as they were written.
+
+        If a function fails a check, the module is built again without that function's swaps.
+        """
         wanted = {switch.choice.node for switch in switches}
         kept, notes = self.switches, list(self._notes)
         while True:
@@ -113,19 +123,24 @@ class Encoder:
         return Encoded(code, text, set_ids, frozenset(found - meant), notes)
 
     def site_costs(self, heats: Mapping[str, int]) -> list[tuple[int, float]]:
-        """Return each site's id and what it may cost in run time, given heats by qualified name."""
+        """Return each site's id and cost. A site that is not a switch has an infinite cost.
+
+        `heats` has the heat of each function, by qualified name.
+        """
         costs = {switch.site: _cost(switch, heats) for switch in self.switches}
         sites = chain.from_iterable(self._sites.values())
         return [(self._site_id(site.description), costs.get(site, inf)) for site in sites]
 
     def drop_costly(self, heats: Mapping[str, int], affordable: float) -> None:
+        """Give up each choice that has a switch whose cost is above `affordable`."""
         costly = {s.choice.node for s in self.switches if _cost(s, heats) > affordable}
         self.switches = [switch for switch in self.switches if switch.choice.node not in costly]
 
     def drop_unsteady(self) -> None:
-        """Give up the functions in which swapping one site makes another come, go or change.
+        """Give up the functions in which a swap makes another site appear, vanish or change.
 
-        Each w would otherwise have sites of its own to record. Two trials find nearly all of them.
+        With such a function, the ledger would need a different list of sites for each w. Two trials
+        find nearly all of them: one swaps every switch, and one swaps every second switch.
         """
         for step in (1, 2):
             wanted = {switch.choice.node for switch in self.switches[::step]}
@@ -143,6 +158,7 @@ class Encoder:
             self._notes = trial.notes
 
     def _find_switches(self) -> Iterator[Switch]:
+        """Parse the module, and yield its switches."""
         if not any(self._sites.values()):
             return
         if not (tree := pyc.parse(self._source)):
@@ -152,7 +168,7 @@ class Encoder:
         functions = {(node.name, _first_line(node)): node for node in _functions(tree)}
         for _, code in pyc.walk(self.module):
             found = self._sites[id(code)]
-            # Popped, since a function in a `finally` block can be compiled twice.
+            # A function in a `finally` block can be compiled twice. Only its first copy is used.
             function = functions.pop((code.co_name, code.co_firstlineno), None)
             if not (function and found):
                 continue
@@ -166,6 +182,7 @@ class Encoder:
                 yield from (Switch(site_id, site, choice, function, code) for site in equal)
 
     def _build(self, swaps: list[Switch]) -> tuple[CodeType, bytes]:
+        """Return the module's code with `swaps` made, and its source if it ships as source."""
         with swapped(switch.choice for switch in swaps):
             return self._compile(self._tree), b""
 
@@ -176,13 +193,17 @@ class Encoder:
             raise _Unswappable(_TOO_DEEP) from None
 
     def _check(self, module: CodeType, swaps: list[Switch]) -> None:
-        """The rules for choices should leave nothing to find, but a compiler can surprise."""
+        """Raise `_Unswappable` if a program could tell `module` from the unmarked module.
+
+        The rules for choices should prevent that, but a compiler can surprise.
+        """
         changed = list(self._visibly_changed(self.module, module))
         if changed:
             functions = [s.function for s in swaps if any(s.code is code for code in changed)]
             raise _Unswappable("swapping its branches could change how it behaves", functions)
 
     def _visibly_changed(self, old: CodeType, new: CodeType) -> Iterator[CodeType]:
+        """Yield each code object in `old` whose order or interrupt faults differ in `new`."""
         if self._visible_order(old) != self._visible_order(new):
             yield old
             return
@@ -192,16 +213,21 @@ class Encoder:
             yield from self._visibly_changed(*pair)
 
     def _visible_order(self, code: CodeType) -> object:
+        """Return the order of the locals and inner functions of `code`, which a swap must keep."""
         return code.co_varnames, [(inner.co_name, inner.co_firstlineno) for inner in _inner(code)]
 
     def _read_back(self, module: CodeType) -> Iterator[tuple[CodeType, list[Variant]]]:
-        """Yield each function as it was written, with the sites that it has in `module`."""
+        """Yield each unmarked code object, with the sites that its counterpart in `module` has."""
         for (_, old), (_, new) in zip(pyc.walk(self.module), pyc.walk(module), strict=True):
             yield old, [(self._site_id(site.description), site.bit) for site in _sites(new)]
 
 
 class SourceEncoder(Encoder):
-    """The same for a module that ships as source, which has fewer switches."""
+    """An encoder for a module that ships as source.
+
+    It has fewer switches than `Encoder`. The text has to stay readable, keep the types that
+    checkers infer from it, and be safe on every Python version.
+    """
 
     _from_handlers = True
 
@@ -214,13 +240,18 @@ class SourceEncoder(Encoder):
             if self._stays_readable(switch.choice) and types.allow(switch.function, switch.choice)
         ]
         self._outermost: dict[FunctionNode, FunctionNode] = {}
+        """The outermost function around each function, which may be that function itself."""
         for function in _functions(self._tree):
             if function not in self._outermost:
                 self._outermost |= dict.fromkeys(_functions(function), function)
         self._edited: dict[tuple[ast.AST, ...], bytes | None] = {}
-        """A function has few variants, which many recipients share."""
+        """A cache of each outermost function's new text, by the nodes that were swapped in it.
+
+        A function can be written in only a few ways, which many recipients share.
+        """
 
     def _stays_readable(self, choice: Choice) -> bool:
+        """Tell whether a swap needs no `pass`, and moves no pragma and no long chain of `elif`s."""
         node = choice.node
         if not isinstance(node, ast.If):
             return True
@@ -248,16 +279,17 @@ class SourceEncoder(Encoder):
         return self._compile(text), text
 
     def _visible_order(self, code: CodeType) -> object:
-        return code.co_varnames, [inner.co_name for inner in _inner(code)]  # Lines move.
+        # Line numbers are left out here, since a swap in source moves lines.
+        return code.co_varnames, [inner.co_name for inner in _inner(code)]
 
 
 def _settable_sites(
     function: FunctionNode, code: CodeType, sites: list[Site], from_handlers: bool
 ) -> Iterator[tuple[list[Site], Choice]]:
-    """Yield each safe choice, after the equal sites that it sets.
+    """Yield a pair for each safe choice in `function`: the sites that it sets, and the choice.
 
-    There can be several, as the test of a `while` and a `finally` block are compiled more than
-    once. `JumpsBack` explains `from_handlers`.
+    One choice can set several equal sites, since the test of a `while` and a `finally` block are
+    compiled more than once. `JumpsBack` explains `from_handlers`.
     """
     positions = list(code.co_positions())
     sites_at = defaultdict(list)
@@ -276,7 +308,7 @@ def _settable_sites(
 
 
 def _parts_of_test(test: ast.expr) -> Iterator[ast.expr]:
-    """Yield the nodes whose position a jump of this test may have, depending on the version."""
+    """Yield the nodes whose source position a jump of this test may have, on any Python version."""
     yield test
     if isinstance(test, ast.BoolOp):
         for value in test.values:
@@ -286,9 +318,9 @@ def _parts_of_test(test: ast.expr) -> Iterator[ast.expr]:
 
 
 def _is_tangled(parts: list[ast.expr]) -> bool:
-    """Tell the tests whose inner jumps can pass for the site.
+    """Tell whether a test has inner jumps that could be mistaken for its arms site.
 
-    These are like `a or b and c`, `a < b < c` and `a and any(b for b in c)`.
+    Examples are `a or b and c`, `a < b < c` and `a and any(b for b in c)`.
     """
     kinds = {type(part.op) for part in parts if isinstance(part, ast.BoolOp)}
     if kinds and any(type(node) is ast.comprehension for node in ast.walk(parts[0])):
@@ -305,6 +337,7 @@ def _cost(switch: Switch, heats: Mapping[str, int]) -> float:
 
 
 def _note(cause: str, functions: Iterable[FunctionNode]) -> str:
+    """Return a note that these functions have no branch mark. No functions means the module."""
     ordered = sorted(functions, key=_first_line)
     names = ", ".join(f"{function.name} (line {function.lineno})" for function in ordered)
     return f"no branch mark in {names or 'this module'}, since {cause}"
@@ -323,5 +356,5 @@ def _functions(root: ast.AST) -> list[FunctionNode]:
 
 
 def _first_line(function: FunctionNode) -> int:
-    """As in `co_firstlineno`, which counts decorators though `ast` does not."""
+    """Return a function's first line as `co_firstlineno` has it, which counts decorators."""
     return (function.decorator_list[0] if function.decorator_list else function).lineno

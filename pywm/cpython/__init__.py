@@ -1,7 +1,13 @@
-"""Everything that depends on the CPython version. Nothing here knows about watermarks.
+"""Everything that depends on the CPython version. Nothing here knows how a mark is encoded.
 
-There are two ways to read instructions, and both work for every supported version on any of them:
-`flow_graph` decodes them all, and `listing` searches them. `reader` gets them out of a .pyc file.
-Writing (`pyc`, `assemble`) is for the running version. So is what tells where a mark is safe:
-`code_facts`, `symbols`, `plain_functions` and `interrupts`.
+- Reading works for the bytecode of every supported version, whichever version is running. `reader`
+  gets the code objects out of a .pyc file. `flow_graph` decodes all their instructions, and
+  `listing` searches them without decoding. `versions` describes the opcodes.
+- Writing is for the running version only. `pyc` compiles and saves code, and `assemble` makes and
+  inserts instructions.
+- The analyses that tell where a mark is safe are for the running version too. They are
+  `code_facts`, `symbols`, `expressions`, `plain_functions` and `interrupts`.
+
+Offsets into bytecode count *units* of two bytes, an opcode and its argument. An instruction can
+take several units, since EXTENDED_ARG prefixes may precede it and inline caches may follow it.
 """

@@ -1,4 +1,8 @@
-"""Making instructions for the running interpreter with `bytecode`, and splicing them into code."""
+"""Making instructions for the running interpreter, and splicing them into code objects.
+
+The functions return instructions as bytes, which can simply be joined. The `bytecode` library
+encodes them. `splice` then puts them into a code object.
+"""
 
 import dis
 import sys
@@ -13,6 +17,7 @@ from pywm.cpython import code_facts, flow_graph, locations, versions
 from pywm.cpython.listing import ExactListing
 
 Condition = Literal["TRUE", "FALSE", "NONE", "NOT_NONE"]
+"""What a conditional jump asks about the value that it pops."""
 
 OPPOSITE: dict[Condition, Condition] = {
     "TRUE": "FALSE",
@@ -23,23 +28,30 @@ OPPOSITE: dict[Condition, Condition] = {
 SHORT_JUMP = 255
 """The longest jump that needs no EXTENDED_ARG."""
 END_OF_FOR = {11: 0, 12: 1}.get(sys.version_info.minor, 2)
-"""How many instructions have to stand at the very target of a FOR_ITER."""
+"""The number of instructions that must stay at the target of a FOR_ITER, such as END_FOR."""
 MAY_INLINE_A_CALL = ("BINARY_", "CALL", "FOR_ITER", "LOAD_ATTR", "SEND")
-"""When such a call raises, 3.13 looks for the handler of the instruction before it."""
+"""The name prefixes of the instructions that may run a Python function inline.
+
+When such a call raises, 3.13 looks up the handler of the instruction before it.
+"""
 TAKES_CONSTANT = {dis.opname[number] for number in dis.hasconst}
+"""The names of the instructions whose argument is an index into `co_consts`."""
 TAKES_VARIABLE = {dis.opname[number] for number in (*dis.haslocal, *dis.hasfree)}
+"""The names of the instructions whose argument is the index of a local, cell or free variable."""
 
 _OPCODES = versions.running().by_name
 _CHECKED_UNITS = 64
+"""How many units after a splice have their source positions checked."""
 
 
 def units(code: bytes) -> int:
+    """Return the length of some instructions in 2-byte units."""
     return len(code) // 2
 
 
 @lru_cache(maxsize=1 << 14)
 def op(name: str, arg: int | None = None) -> bytes:
-    """Return one instruction with its prefixes and inline caches."""
+    """Return one instruction, with its EXTENDED_ARG prefixes and its inline caches."""
     instruction = ConcreteInstr(name) if arg is None else ConcreteInstr(name, arg)
     return instruction.assemble() + b"\0\0" * instruction.use_cache_opcodes()
 
@@ -50,8 +62,11 @@ def _if_it_exists(name: str) -> bytes:
 
 @cache
 def operator(symbol: str) -> bytes:
-    """Pop two values and push `a <symbol> b`. A comparison leaves a bool that a jump can test."""
-    # Every version encodes operators in its own way, so the compiler is asked.
+    """Return the instruction that pops b and a, and pushes `a <symbol> b`.
+
+    The symbol "[]" stands for `a[b]`. A comparison pushes a bool that a jump can test.
+    """
+    # Every version encodes operators in its own way, so this copies what the compiler makes.
     use = "a[b]" if symbol == "[]" else f"a {symbol} b"
     code = compile(use if symbol in ("+=", "-=") else f"if {use}: c", "", "exec")
     listing = ExactListing(code)
@@ -60,7 +75,7 @@ def operator(symbol: str) -> bytes:
 
 
 def to_bool() -> bytes:
-    """Make the top of the stack fit for a TRUE or FALSE jump."""
+    """Return the instruction, if this version needs one, that comes before a TRUE or FALSE jump."""
     return _if_it_exists("TO_BOOL")
 
 
@@ -69,30 +84,31 @@ def load_local(index: int) -> bytes:
 
 
 def branch_name(condition: Condition) -> str:
-    """Only 3.11 has conditional jumps in both directions."""
+    """Return the name of the instruction that pops a value and jumps forward on `condition`."""
+    # Only 3.11 has conditional jumps in both directions.
     direction = "FORWARD_" if sys.version_info < (3, 12) else ""
     return f"POP_JUMP_{direction}IF_{condition}"
 
 
 @cache
 def condition_of(name: str) -> Condition | None:
-    """Return what a jump that pops its operand asks about it, or None for other instructions."""
+    """Return the condition of the POP_JUMP instruction with this name, or None for any other."""
     _, _, asked = name.partition("_IF_")
     return asked if name.startswith("POP_JUMP") and asked in OPPOSITE else None
 
 
 @lru_cache(maxsize=1 << 10)
 def skip_if(condition: Condition, distance: int) -> bytes:
-    """Pop a value and, on `condition`, jump over the next `distance` units."""
+    """Return code that pops a value and, on `condition`, jumps over the next `distance` units."""
     marker = _if_it_exists("NOT_TAKEN")  # From 3.14, sys.monitoring expects it after a branch.
     return op(branch_name(condition), distance + units(marker)) + marker
 
 
 def loop_if(condition: Condition, arm: bytes, *, far: bool) -> tuple[bytes, str]:
-    """Pop a value and, on `condition`, run `arm` and jump back.
+    """Return code that pops a value and, on `condition`, runs `arm` and jumps back.
 
-    Return the code up to the backward jump and the name of that jump, whose distance is for the
-    caller to fill in. `far` says that the distance will be above `SHORT_JUMP`.
+    The result is the code up to the backward jump, and the name of that jump. The caller adds the
+    jump, once it knows the distance. `far` says that the distance will be above `SHORT_JUMP`.
     """
     if sys.version_info < (3, 12) and not arm:
         return b"", f"POP_JUMP_BACKWARD_IF_{condition}"
@@ -101,13 +117,14 @@ def loop_if(condition: Condition, arm: bytes, *, far: bool) -> tuple[bytes, str]
 
 
 class Constants:
-    """A constant table that only grows at its end, so that existing indices stay right."""
+    """A table of constants that only grows at its end, so that existing indices stay valid."""
 
     def __init__(self, values: tuple[object, ...]) -> None:
         self.values = list(values)
         self._ints = {value: index for index, value in enumerate(values) if type(value) is int}
 
     def load(self, value: object) -> bytes:
+        """Return an instruction that loads `value`, and add `value` to the table if need be."""
         index = len(self.values)
         if type(value) is int:
             if 0 <= value < 256 and "LOAD_SMALL_INT" in _OPCODES:
@@ -127,13 +144,16 @@ def splice(
     stack: int,
     traced: bool,
 ) -> CodeType | None:
-    """Replace the instructions in `span`, which may be empty, or return None if that is unsafe.
+    """Return `code` with the instructions in `span` replaced by `new`, or None if that is unsafe.
 
-    A round trip through `bytecode` re-encodes the whole host, which is slow and can reorder locals
-    or merge constants. At a place that no jump spans, only two side tables have to move.
+    `span` is a start and an end in units, and may be empty. No jump may cross it, since jumps are
+    not adjusted. Only the line table and the exception table are. A round trip through the
+    `bytecode` library would encode the whole function again, which is slow and can reorder locals
+    or merge constants.
 
-    `new` needs `stack` more slots. If `traced`, it joins the line of the instruction that it
-    precedes. Otherwise it has no line, and so can loop without a trace event.
+    `constants` becomes the table of constants. `stack` is how many more stack entries `new` needs.
+    If `traced` is true, `new` gets the line of the instruction at the start of `span`. Otherwise
+    `new` has no line, and so can loop without causing trace events.
     """
     start, end = span
     growth = units(new) - (end - start)

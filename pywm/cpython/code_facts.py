@@ -1,4 +1,4 @@
-"""Facts about compiled code that can be had without running it."""
+"""Facts about code objects of the running version, found without running them."""
 
 from collections.abc import Iterator
 from types import CodeType
@@ -9,11 +9,12 @@ from pywm.cpython.reader import CO_OPTIMIZED
 
 _VERSION = versions.running()
 JUMPS_BACK = "JUMP_BACKWARD POP_JUMP_BACKWARD_*"
-"""Those at which an interrupt can be raised. The loop of an `await` has an opcode of its own."""
+"""The backward jumps at which an interrupt can be raised. The loop of an `await` uses another."""
 _NAME_LOADS = "LOAD_GLOBAL LOAD_NAME LOAD_ATTR LOAD_METHOD"
 
 
 def is_function(code: CodeType) -> bool:
+    """Tell whether `code` is a function, and not the body of a module or class."""
     return bool(code.co_flags & CO_OPTIMIZED)
 
 
@@ -22,7 +23,7 @@ def decode(code: CodeType) -> Iterator[flow_graph.Instruction]:
 
 
 def entry_offset(code: CodeType) -> int:
-    """Return the first place where instructions may go: right after the first RESUME."""
+    """Return the first offset at which instructions may be inserted, after the first RESUME."""
     return next((end for _, end, op, _ in decode(code) if op.name == "RESUME"), 0)
 
 
@@ -32,7 +33,10 @@ def count_parameters(code: CodeType) -> int:
 
 
 def bound_parameters(code: CodeType) -> list[int]:
-    """Return the fast locals that certainly hold a plain value on entry."""
+    """Return the indices of the parameters that LOAD_FAST can load on entry, with no prefix.
+
+    Parameters that an inner function uses are left out, since they are held in cells.
+    """
     names = code.co_varnames[: min(count_parameters(code), 256)]
     return [index for index, name in enumerate(names) if name not in code.co_cellvars]
 
@@ -47,7 +51,7 @@ def _straight_start(code: CodeType) -> list[flow_graph.Instruction]:
 
 
 def certain_imports(code: CodeType) -> set[str]:
-    """Return the top-level names that a module imports before its first jump."""
+    """Return the top-level packages and modules that a module imports before its first jump."""
     listing = ExactListing(code)
     first_jump = min(listing.find("JUMP_* POP_JUMP_* FOR_ITER"), default=len(listing.units))
     names = set()
@@ -59,7 +63,10 @@ def certain_imports(code: CodeType) -> set[str]:
 
 
 def replaceable_constants(code: CodeType) -> list[tuple[flow_graph.Instruction, object]]:
-    """Return the early loads of strings and numbers that could be computed instead."""
+    """Return each load of a str or int that could be replaced with a computation, and its value.
+
+    Only the opening instructions count, which run exactly once and which no jump crosses.
+    """
     start = _straight_start(code)
     found: list[tuple[flow_graph.Instruction, object]] = []
     for index, instruction in enumerate(start):
@@ -77,7 +84,7 @@ def replaceable_constants(code: CodeType) -> list[tuple[flow_graph.Instruction, 
 
 
 def names_used_in_loops(code: CodeType) -> set[str]:
-    """Return the globals and attributes that `code` loads again and again."""
+    """Return the globals and attributes that `code` loads in a loop. A comprehension is one."""
     if code.co_name.endswith(("comp>", "<genexpr>")):
         return set(code.co_names)
     listing, names, covered = ExactListing(code), set[str](), len(code.co_code)
@@ -89,7 +96,10 @@ def names_used_in_loops(code: CodeType) -> set[str]:
 
 
 def loops(code: CodeType) -> list[tuple[int, int]]:
-    """Return the spans of jumps back, but not of awaits or of returns from a handler."""
+    """Return the first and last offset of each loop in `code`.
+
+    The jumps back of an `await`, and those from the end of a handler, do not count as loops.
+    """
     return _loops(ExactListing(code))
 
 
@@ -103,10 +113,11 @@ def _loops(listing: ExactListing) -> list[tuple[int, int]]:
 
 
 def jumps_on_none(code: CodeType, offset: int) -> bool:
+    """Tell whether the instruction at `offset` is a jump on `is None` or `is not None`."""
     return _VERSION.by_number[code.co_code[2 * offset]].name.endswith("_NONE")
 
 
 def has_hub(decoded: list[flow_graph.Instruction]) -> bool:
-    """Tell whether several jumps lead to one place."""
+    """Tell whether two or more of these instructions jump to the same place."""
     targets = flow_graph.jump_targets(decoded)
     return len(set(targets)) < len(targets)

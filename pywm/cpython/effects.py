@@ -1,6 +1,20 @@
-"""What a block does to constants: enough of an interpreter to follow a dispatcher's state.
+"""A small symbolic interpreter, which works out what a basic block does to constants.
 
-Nothing of the suspect code runs. Only arithmetic on small, plain constants is evaluated.
+Unflattening needs this. In flattened code, each block stores a number in a state variable, and a
+*dispatcher* tests that number to pick the next block. Following the number recovers the jumps.
+
+`summarise` turns a block into an `Effect`: expressions for what the block stores and tests, in
+terms of what it was entered with. `evaluate` then computes those expressions for given values. For
+example, take this block:
+
+    state = state * 2 + 1
+    if state == 7: ...
+
+Its effect stores `Apply(add, Apply(mul, Read(state), Known(2)), Known(1))`. If `state` was 3, that
+evaluates to `Known(7)`. Then `jumps_if` evaluates to `Known(False)`, so the block falls through
+into the body of the `if`.
+
+None of the suspect's code runs. Only simple operators on small constants are evaluated.
 """
 
 import operator
@@ -12,33 +26,43 @@ from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 
 Variable = tuple[str, int]
-"""A kind of storage and an index. For the kind "stack", 1 is the top on entering the block."""
+"""A kind of storage, which is "fast", "name" or "stack", and an index into that storage.
+
+`("stack", 1)` is the value that is on top of the stack when the block is entered.
+"""
 
 
 class Known(NamedTuple):
+    """A value that is known to be this constant."""
+
     value: object
 
 
 class Either(NamedTuple):
-    """One of two constants, as `(a, b)[condition]` gives."""
+    """A value that is one of two constants, as `(a, b)[condition]` is."""
 
     first: Known
     second: Known
 
 
 class Read(NamedTuple):
+    """The value that a variable has when the block is entered."""
+
     variable: Variable
 
 
 class Apply(NamedTuple):
+    """An operation on two expressions. A unary operation ignores its right operand."""
+
     function: Callable[[Any, Any], object]
     left: "Expression"
     right: "Expression"
     size: int
+    """The number of operations in the whole expression."""
 
 
 Value = Known | Either | None
-"""None is a value that is not known."""
+"""What is known of a value. None means that nothing is known."""
 Expression = Value | Read | Apply
 
 
@@ -46,17 +70,20 @@ class Effect(NamedTuple):
     """What a block does, in terms of the stack and variables that it is entered with."""
 
     pops: int
+    """The number of values that the block takes off the stack that it is entered with."""
     pushes: list[Expression]
+    """The values that the block leaves in their place, the topmost last."""
     stores: dict[Variable, Expression]
     jumps_if: Expression
-    """For a branch that pops its test: true when it jumps."""
+    """An expression that is true when the block jumps, if it ends in a POP_JUMP instruction."""
     extra_on_jump: int
     """How many more values are on the stack when the block jumps than when it falls through."""
 
 
-_MOST_OPERATIONS = 12
-_LARGEST = 1 << 128
-_MOST_STACK = 1 << 10
+# These limits keep hostile code cheap to interpret. A value beyond them counts as unknown.
+_MOST_OPERATIONS = 12  # The operations in one expression.
+_LARGEST = 1 << 128  # The size of an integer.
+_MOST_STACK = 1 << 10  # The stack entries that one instruction reaches.
 _COMPARISONS = [operator.lt, operator.le, operator.eq, operator.ne, operator.gt, operator.ge]
 _BINARY: dict[int, Callable[[Any, Any], object]] = {
     0: operator.add,
@@ -70,7 +97,7 @@ _BINARY: dict[int, Callable[[Any, Any], object]] = {
     10: operator.sub,
     12: operator.xor,
 }
-# By the argument of BINARY_OP, where the in-place forms follow the others.
+# The keys are arguments of BINARY_OP. An in-place operator, such as `+=`, has a number 13 higher.
 _BINARY |= {arg + 13: function for arg, function in _BINARY.items()} | {26: operator.getitem}
 _UNARY: dict[str, Callable[[Any, Any], object]] = {
     "UNARY_NEGATIVE": lambda a, _: -a,
@@ -80,6 +107,7 @@ _UNARY: dict[str, Callable[[Any, Any], object]] = {
 }
 _ARITHMETIC = set(_BINARY.values()) - {operator.getitem}
 _STORAGE = {"FAST": "fast", "DEREF": "fast", "NAME": "name", "GLOBAL": "name"}
+"""The kind of storage that each word names in an opcode such as LOAD_FAST or STORE_GLOBAL."""
 _PUSH_NOTHING = (
     *("POP_", "STORE_", "DELETE_", "JUMP_", "NOP", "NOT_TAKEN", "RESUME", "KW_NAMES", "PRECALL"),
     *("LIST_APPEND", "LIST_EXTEND", "SET_ADD", "SET_UPDATE", "MAP_ADD", "DICT_", "END_FOR"),
@@ -88,13 +116,14 @@ _POP_NOTHING = ("PUSH_NULL", "GET_LEN", "FOR_ITER", "IMPORT_FROM", "LOAD_BUILD_C
 
 
 def summarise(block: list[Instruction], code: Code, version: Version) -> Effect:
+    """Return the effect of one basic block of `code`."""
     machine = _Machine(code, version)
     for _, _, op, arg in block:
         machine.execute(op, arg)
     _, _, last, arg = block[-1]
     extra = last.jump_effect - last.effect(arg) if last.direction else 0
     stack = machine.stack
-    # Values that were only looked at, and lie where they lay, are no part of the effect.
+    # A value that was only looked at, and is still in its place, is not part of the effect.
     while stack and machine.pops and stack[0] == Read(("stack", machine.pops)):
         del stack[0]
         machine.pops -= 1
@@ -104,6 +133,7 @@ def summarise(block: list[Instruction], code: Code, version: Version) -> Effect:
 def evaluate(
     expression: Expression, stack: tuple[Value, ...], variables: Mapping[Variable, Value]
 ) -> Value:
+    """Return the value of `expression` in a block that is entered with this stack and variables."""
     if isinstance(expression, Read):
         kind, index = expression.variable
         if kind == "stack":
@@ -116,13 +146,14 @@ def evaluate(
 
 
 def reads(expression: Expression) -> set[Variable]:
+    """Return the variables that `expression` depends on."""
     if isinstance(expression, Apply):
         return reads(expression.left) | reads(expression.right)
     return {expression.variable} if isinstance(expression, Read) else set()
 
 
 def equality_test(expression: Expression) -> tuple[Variable, Known] | None:
-    """If `expression` is `variable == constant` or its negation, return those two."""
+    """Return the variable and the constant of `variable == constant` or its negation, or None."""
     if not isinstance(expression, Apply):
         return None
     function, left, right, _ = expression
@@ -136,6 +167,7 @@ def equality_test(expression: Expression) -> tuple[Variable, Known] | None:
 
 
 def _apply(function: Callable[[Any, Any], object], left: Value, right: Value) -> Value:
+    """Return what is known of `function(left, right)`."""
     if isinstance(left, Known) and isinstance(right, Known):
         a, b = left.value, right.value
         if function in _ARITHMETIC and not (isinstance(a, int) and isinstance(b, int)):
@@ -160,17 +192,21 @@ def _apply(function: Callable[[Any, Any], object], left: Value, right: Value) ->
 
 
 def _known(value: object) -> Known | None:
-    """Admit only values that are cheap to hash, compare and compute with."""
+    """Return `value` as `Known` if it is cheap to hash, compare and compute with, or else None."""
     if type(value) is tuple:
-        plain = len(value) <= 1024 and all(type(v) is not tuple and _known(v) for v in value)
+        is_small = len(value) <= 1024 and all(type(v) is not tuple and _known(v) for v in value)
     elif isinstance(value, int):
-        plain = abs(value) < _LARGEST
+        is_small = abs(value) < _LARGEST
     else:
-        plain = value is None or type(value) is float or (type(value) is str and len(value) < 128)
-    return Known(value) if plain else None
+        is_small = (
+            value is None or type(value) is float or (type(value) is str and len(value) < 128)
+        )
+    return Known(value) if is_small else None
 
 
 class _Machine:
+    """The symbolic stack and variables of one block, as its instructions are interpreted."""
+
     def __init__(self, code: Code, version: Version) -> None:
         self.pops = 0
         self.stack: list[Expression] = []
@@ -209,6 +245,7 @@ class _Machine:
             self._clobber(name, op.effect(arg))
 
     def _binary_function(self, name: str, arg: int) -> Callable[[Any, Any], object] | None:
+        """Return the function for an instruction with two operands, or None if it is unknown."""
         if name == "COMPARE_OP":
             return _COMPARISONS[self._version.comparison(arg) % len(_COMPARISONS)]
         if name == "IS_OP":
@@ -235,7 +272,7 @@ class _Machine:
             self.stack[-1:] = [None, None]
 
     def _clobber(self, name: str, effect: int) -> None:
-        """Model an instruction by its stack effect: what it may have written becomes unknown."""
+        """Interpret any other instruction by its stack effect. All that it may push is unknown."""
         effect = max(-_MOST_STACK, min(effect, _MOST_STACK))
         if name.startswith(_PUSH_NOTHING) or name in _POP_NOTHING:
             pushes = max(0, effect)
@@ -246,7 +283,10 @@ class _Machine:
         self.stack += [None] * pushes
 
     def _reach(self, depth: int) -> list[Expression]:
-        """Make the top `depth` values explicit."""
+        """Return the stack, after extending it downwards to at least `depth` values.
+
+        Each added value is a `Read` of the stack that the block was entered with.
+        """
         missing = range(self.pops + depth - len(self.stack), self.pops, -1)
         self.stack[:0] = [Read(("stack", index)) for index in missing]
         self.pops += len(missing)
@@ -259,6 +299,7 @@ class _Machine:
 def _combine(
     function: Callable[[Any, Any], object], left: Expression, right: Expression
 ) -> Expression:
+    """Return an expression for `function(left, right)`, computed now if it reads no variable."""
     if not isinstance(left, Read | Apply) and not isinstance(right, Read | Apply):
         return _apply(function, left, right)
     size = 1 + sum(side.size for side in (left, right) if isinstance(side, Apply))

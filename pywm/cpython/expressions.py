@@ -1,8 +1,9 @@
-"""Compiled code turned back into syntax trees, roughly, and alike on every CPython version.
+"""Turning compiled code back into rough syntax trees, in the same way on every CPython version.
 
-Names, attributes, constants and calls come back as they were written. Any other operation becomes
-a tuple of its operands, and control flow is lost. So `x = f(a.b) / "c"` comes back as
-`x = (f(a.b), "c")`. Keyword arguments come back as positional ones.
+The trees show which values reach which calls, even if the input is a .pyc file. Names, attributes,
+constants and calls come back as they were written. Any other operation becomes a tuple of its
+operands, and control flow is lost. So `x = f(a.b) / "c"` comes back as `x = (f(a.b), "c")`. Keyword
+arguments come back as positional ones.
 """
 
 import ast
@@ -14,13 +15,18 @@ from pywm.cpython.versions import Opcode
 _NAME_SHIFTS = versions.running().name_shifts
 _CALLS = ("CALL", "CALL_KW", "CALL_FUNCTION_EX")
 _CONSUMERS = ("POP_", "STORE_", "RETURN_VALUE", "RAISE_", "JUMP_IF_")
+"""The name prefixes of the instructions that use up a value and push no result."""
 
 _Stack = list[ast.expr | None]
-"""None stands for a value that the source does not show, such as the NULL of a call."""
+"""The expressions on the stack. None stands for a hidden value, such as the NULL of a call."""
 
 
 def statements(code: CodeType) -> list[ast.Assign | ast.Expr]:
-    """Return the assignments to globals, and each other expression whose value is used up."""
+    """Return the statements of `code`, as rough syntax trees.
+
+    A store to a global or a class attribute becomes an `Assign`. Any other expression whose value
+    is stored, tested, returned or discarded becomes an `Expr`.
+    """
     found: list[ast.Assign | ast.Expr] = []
     stack: _Stack = []
     for _, _, op, arg in code_facts.decode(code):
@@ -43,6 +49,7 @@ def local_names(code: CodeType) -> tuple[str, ...]:
 
 
 def _execute(code: CodeType, op: Opcode, arg: int, stack: _Stack) -> None:
+    """Apply one instruction to a stack of expressions."""
     effect = op.effect(arg)
     if op.name == "CALL":
         effect = -1 - arg  # On 3.11, PRECALL accounts for a part of this.
@@ -71,6 +78,7 @@ def _execute(code: CodeType, op: Opcode, arg: int, stack: _Stack) -> None:
 
 
 def _pop(stack: _Stack, count: int) -> list[ast.expr]:
+    """Remove the top `count` entries of the stack, and return those that are expressions."""
     start = max(0, len(stack) - count)
     operands = [value for value in stack[start:] if value]
     del stack[start:]

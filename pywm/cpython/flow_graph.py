@@ -10,28 +10,37 @@ from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 
 Instruction = tuple[int, int, Opcode, int]
-"""Start, end, opcode and argument. Offsets count 2-byte units and take in prefixes and caches."""
+"""One decoded instruction: its start, end, opcode and argument.
+
+The offsets count 2-byte units, and include the instruction's prefixes and inline caches.
+"""
 
 
 class Handler(NamedTuple):
-    """One entry of an exception table."""
+    """One entry of an exception table.
+
+    An exception in the `size` units from `start` leads to the offset `target`.
+    """
 
     start: int
     size: int
     target: int
     depth_and_lasti: int
+    """The stack depth to restore, times two, plus 1 if the failing offset is to be pushed."""
 
 
 class Flow(NamedTuple):
-    """A control-flow graph. Block 0 is the entry. Raising an exception is not an edge."""
+    """A control-flow graph of basic blocks. Block 0 is the entry. Exceptions make no edges."""
 
     blocks: list[list[Instruction]]
     successors: list[tuple[int, ...]]
-    """Per block. For a branch: where it falls through to, then where it jumps to."""
+    """The blocks that can follow each block. A branch lists its fall-through before its jump."""
     handlers: list[int]
+    """The blocks at which exception handlers start."""
 
 
 def instructions(bytecode: bytes, version: Version) -> Iterator[Instruction]:
+    """Yield each instruction of `bytecode`. Raise `InputError` at an unknown opcode."""
     opcodes, extended = version.by_number, version.by_name["EXTENDED_ARG"]
     numbers, args = bytecode[::2], bytecode[1::2]
     start = at = arg = 0
@@ -59,7 +68,11 @@ def jump_targets(decoded: Iterable[Instruction]) -> list[int]:
 
 
 def read_handlers(table: bytes) -> list[Handler]:
-    """A number has six bits in each byte, highest first, and 0x40 says that more follow."""
+    """Decode an exception table.
+
+    Each entry is four numbers. A number has six bits in each byte, the highest first, and the bit
+    0x40 says that more bytes follow.
+    """
     numbers, number = [], 0
     for byte in table:
         number = (number << 6 | byte & 0x3F) & 0xFFFFFFFF
@@ -70,6 +83,7 @@ def read_handlers(table: bytes) -> list[Handler]:
 
 
 def write_handlers(handlers: Iterable[Handler]) -> bytes:
+    """Encode an exception table, in the form that `read_handlers` describes."""
     table = bytearray()
     for handler in handlers:
         entry = len(table)
@@ -81,7 +95,10 @@ def write_handlers(handlers: Iterable[Handler]) -> bytes:
 
 
 def build_flow(code: Code, version: Version) -> Flow:
-    """Split code into basic blocks, unreachable ones included. Jumps to nowhere are dropped."""
+    """Return the control-flow graph of `code`, with its unreachable blocks.
+
+    A jump whose target is not the start of an instruction gets no edge.
+    """
     decoded = list(instructions(code.bytecode, version))
     handlers = sorted({handler.target for handler in read_handlers(code.exception_table)})
     leaders = {0, *handlers, *jump_targets(decoded)}
@@ -100,16 +117,17 @@ def build_flow(code: Code, version: Version) -> Flow:
 
 
 def jump_graph(code: Code, version: Version) -> list[tuple[int, ...]]:
-    """Return, for each instruction that jumps or leaves, those that can be the next to do so.
+    """Return a coarser control-flow graph of `code`, as the successors of each node.
 
-    This has the same branches as `build_flow`, connected in the same way. It is several times as
-    fast, because a regex passes over all the other instructions.
+    A node is a run of instructions up to the next jump, return or raise. The graph has the same
+    branches as that of `build_flow`, connected in the same way. It is several times as fast to
+    build, because a regex skips all the other instructions.
     """
     bytecode, opcodes, up_to_jump = code.bytecode, version.by_number, version.up_to_jump.match
     ends, jumps, end = [], [], 0
     while end < len(bytecode):
         found = up_to_jump(bytecode, end)
-        if not found:  # The code is damaged, and `build_flow` makes the best of it or says how.
+        if not found:  # The code is damaged. `build_flow` reads what it can, or names the damage.
             return build_flow(code, version).successors
         end = found.end()
         ends.append(end)

@@ -1,6 +1,8 @@
-"""Enter the running interpreter's opcodes into opcodes.py. Needs only the standard library.
+"""A script that enters the running interpreter's opcodes into opcodes.py.
 
-python3.16 pywm/cpython/generate_opcodes.py
+It needs only the standard library. Run it with each new Python version:
+
+    python3.16 pywm/cpython/generate_opcodes.py
 """
 
 import dis
@@ -13,8 +15,11 @@ from pathlib import Path
 TABLE = Path(__file__).with_name("opcodes.py")
 
 _Behaviour = tuple[int, int, int, tuple[int, ...], int | None]
+"""The columns of a row of `OPCODES` that follow the opcode's name and numbers."""
 _NEVER_IN_A_FILE = ("INSTRUMENTED", "ENTER_", "RESERVED", "TRACE_")
+"""The name prefixes of the opcodes that are never written to a .pyc file."""
 _PROBED_BITS = 9
+"""How many bits of an argument are tried, to see how each changes the stack effect."""
 _TEMPLATE = """\
 '''The opcodes of each supported CPython. Written by generate_opcodes.py; do not edit.'''
 
@@ -31,7 +36,7 @@ OPCODES: list[tuple[str, tuple[int | None, ...], int, int, int, tuple[int, ...],
 
 
 def render() -> str:
-    """Return the table, with all that it says of the running version found out afresh."""
+    """Return the new text of opcodes.py. The entries of other versions are kept as they are."""
     table = runpy.run_path(str(TABLE))
     versions, running = table["VERSIONS"], "{}.{}".format(*sys.version_info)
     rows = {}
@@ -56,6 +61,8 @@ def render() -> str:
 
 
 def _probe(name: str, number: int) -> _Behaviour:
+    """Find out an opcode's inline caches and stack effects, by asking `dis`."""
+
     def effect(arg: int, jump: bool = False) -> int:
         takes_arg = sys.version_info >= (3, 13) or number >= opcode.HAVE_ARGUMENT
         return dis.stack_effect(number, arg if takes_arg else None, jump=jump)

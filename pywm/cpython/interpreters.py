@@ -12,12 +12,12 @@ if TYPE_CHECKING:
 
 
 class Interpreter(NamedTuple):
-    """A Python that pywm can mark for."""
+    """A Python that pywm can make marked copies for."""
 
     version: str
-    """Such as "3.12". All releases of one version have the same bytecode."""
+    """The version, such as "3.12". All releases of one version have the same bytecode."""
     executable: str | None = None
-    """None stands for the running interpreter."""
+    """The interpreter's path, or None for the running interpreter."""
 
 
 RUNNING = Interpreter(versions.running().name)
@@ -27,7 +27,7 @@ class Interpreters:
     """The interpreters of one run: those that the user named, and those that wheels ask for."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        """Each of `names` is a version or a path. Raise `UsageError` if one cannot be used."""
+        """Find each of `names`, a version or a path. Raise `UsageError` if one cannot be used."""
         self._known: dict[str, Interpreter | None] = {}
         for name in names:
             if not (found := _find(name)):
@@ -36,10 +36,11 @@ class Interpreters:
         self._named = list(filter(None, self._known.values())) or [RUNNING]
 
     def for_input(self, version: str | None) -> list[Interpreter]:
-        """Return the interpreters that mark an input, given the one version that it is for, if any.
+        """Return the interpreters that are to mark an input.
 
-        If that version is missing, the running one stands in. It can write source and fill blanks
-        for any Python, and refuses the input only if that needs bytecode.
+        `version` is the only version that the input runs on, or None if the input runs on any. If
+        that version is not installed, the running interpreter stands in. It can write source and
+        fill blanks for any Python, and refuses the input only if the input needs bytecode.
         """
         if version is None:
             return self._named
@@ -53,22 +54,25 @@ def is_supported(version: str) -> bool:
 
 
 def how_to_get(version: str) -> str:
+    """Return the remedy for a message about a missing Python."""
     return f"install it, as with `uv python install {version}`, or give its path with --python"
 
 
 def _find(name: str) -> Interpreter | None:
+    """Return the supported interpreter with this version or path, or None if there is none."""
     if name in (RUNNING.version, sys.executable):
         return RUNNING
-    from python_discovery import get_interpreter  # Most runs can do without it.
+    from python_discovery import get_interpreter  # Imported late, as most runs do not need it.
 
     try:
         found = get_interpreter(name, predicate=_can_run_pywm)
-    except (OSError, RuntimeError):  # A file that is no Python.
+    except (OSError, RuntimeError):  # The file is not a Python interpreter.
         return None
     return Interpreter(_version_of(found), found.executable) if found else None
 
 
 def _can_run_pywm(python: "PythonInfo") -> bool:
+    """Tell whether `python` is a supported CPython. 3.12.0 has a faulty `code.replace`."""
     is_cpython = python.implementation == "CPython"
     return (
         is_cpython and is_supported(_version_of(python)) and python.version_info[:3] != (3, 12, 0)

@@ -1,11 +1,14 @@
-"""The jumps at which CPython mishandles an interrupt, such as Ctrl-C or an alarm.
+"""Finding the jumps at which CPython mishandles an interrupt, such as Ctrl-C or an alarm.
 
-An interrupt is raised at a call or at a jump back. Calls are sound, but jumps back are not:
+CPython raises an interrupt at a call or at a jump back. It handles calls correctly. But a jump back
+can have one of these *faults*:
 
-- 3.11 gives no line to a jump that ends a loop, if several paths meet there.
-- 3.11 and 3.12 take the handler of whatever stands just before the jump's target. In 3.12 that
-  includes the jump from the end of an `except` block, which is laid out last.
-- From 3.13, a test that leads straight back has no handler (python/cpython#130279).
+- 3.11 gives no line number to a jump that ends a loop, if several paths meet at that jump.
+- 3.11 and 3.12 use the exception handler of the instruction just before the jump's target. In 3.12
+  that also goes for the jump back from an `except` block, since such blocks are laid out last.
+- From 3.13, a test that leads straight to a jump back has no handler (python/cpython#130279).
+
+A marked function must have the same faults as the original, or it would behave differently.
 """
 
 from collections import Counter
@@ -18,11 +21,15 @@ _VERSION = versions.running()
 _LOOKS_BEFORE_TARGET = _VERSION.minor <= 12
 
 HANDLERS_JUMP_BACK = _VERSION.minor == 12
-"""Whether the jump from the end of a handler can be interrupted."""
+"""True if the running version can be interrupted at the jump back from the end of a handler."""
 
 
 def faults(code: CodeType) -> Counter[str]:
-    """Count the jumps back that have no line, and those that lack the handler of their target."""
+    """Count the faults of the jumps back in `code`.
+
+    The key "line" counts the jumps with no line number. The key "handler" counts the jumps at which
+    an interrupt gets a different handler from that of the jump's target.
+    """
     found: Counter[str] = Counter()
     listing = ExactListing(code)
     handlers = flow_graph.read_handlers(code.co_exceptiontable)
@@ -37,6 +44,7 @@ def faults(code: CodeType) -> Counter[str]:
 
 
 def _handler_at(handlers: list[flow_graph.Handler], offset: int) -> int | None:
+    """Return the offset of the handler that covers `offset`, or None if there is none."""
     for handler in handlers:
         if handler.start <= offset < handler.start + handler.size:
             return handler.target

@@ -1,21 +1,31 @@
-"""The line table, as described in CPython's InternalDocs/code_objects.md."""
+"""Reading and editing a code object's line table, which gives each instruction's source position.
+
+CPython's InternalDocs/code_objects.md describes the format. The table is a sequence of entries.
+Each entry covers up to eight 2-byte units, and gives their line relative to the previous entry's.
+An entry's first byte has the top bit set, then four bits for its kind, and then three bits for its
+number of units less one.
+"""
 
 from bisect import bisect_right
 from collections.abc import Sequence
 from functools import lru_cache
 
 Position = tuple[int | None, int | None, int | None, int | None]
-"""First line, last line, first column and last column, as `co_positions` gives them."""
+"""The first line, last line, first column and last column, as `co_positions` gives them."""
 
 NOWHERE: Position = (None, None, None, None)
 
 _ENTRY_UNITS = 8
 _ONE_LINE_FORMS = range(10, 13)
+"""The kinds of entry that move on by 0, 1 and 2 lines."""
 _LINE_ONLY, _LONG_FORM, _NO_LOCATION = 13, 14, 15
 
 
 def encode(runs: Sequence[tuple[int, Position]], line: int) -> bytes:
-    """Encode runs of (units, position) that follow an entry on `line`."""
+    """Return the table entries for `runs`, each of which is a number of units and their position.
+
+    `line` is the line of the previous entry, or the code's first line if there is none.
+    """
     table = bytearray()
     for size, (first, last, left, right) in runs:
         if first is None:
@@ -38,12 +48,16 @@ def encode(runs: Sequence[tuple[int, Position]], line: int) -> bytes:
 def insert(
     table: bytes, first_line: int, positions: list[Position], at: int, size: int, where: Position
 ) -> bytes:
-    """Add `size` units at offset `at`, encoding anew only the one entry that they fall into."""
+    """Return `table` with `size` units added at the offset `at`, all with the position `where`.
+
+    `positions` has the old position of each unit up to `at`, inclusive. Only the one entry that the
+    new units fall into is encoded again.
+    """
     start = offset = 0
     while True:
         covered = (table[start] & 7) + 1
         end = start + 1
-        while end < len(table) and table[end] < 0x80:  # Only an entry's first byte is higher.
+        while end < len(table) and table[end] < 0x80:  # Only a first byte has its top bit set.
             end += 1
         if offset + covered > at:
             break
@@ -55,7 +69,7 @@ def insert(
 
 
 def line_at(table: bytes, first_line: int, offset: int) -> int | None:
-    """Return the line of the unit at `offset`. The table may be a stranger's."""
+    """Return the line of the unit at `offset`, or None if it has none. The table may be damaged."""
     ends, steps = _decode_lines(table)
     index = bisect_right(ends, offset)
     step = steps[index] if index < len(steps) else None
@@ -64,7 +78,7 @@ def line_at(table: bytes, first_line: int, offset: int) -> int | None:
 
 @lru_cache(1)
 def _decode_lines(table: bytes) -> tuple[list[int], list[int | None]]:
-    """Return where each entry ends, and how far its line is from the first."""
+    """Return the end offset of each entry, and each entry's line relative to the first line."""
     ends: list[int] = []
     steps: list[int | None] = []
     end = step = 0
@@ -93,6 +107,7 @@ def _read_varint(data: bytes) -> int:
 
 
 def _varint(number: int) -> bytes:
+    """Encode a number with six bits in each byte, the lowest first. 0x40 says that more follow."""
     chunks = bytearray()
     while number >= 0x40:
         chunks.append(number & 0x3F | 0x40)

@@ -1,6 +1,9 @@
-"""Compiling as much as possible of a stranger's source, which may be broken. Nothing is run.
+"""Compiling as much as possible of untrusted source, which may be broken. Nothing is run.
 
-`untrusted_source.py` also runs this file as a script, so it imports nothing of pywm's.
+Leaked source is often cut off, or garbled by a decompiler. If the whole text does not compile, each
+function is cut out by its indentation and compiled alone. Start with `salvage`.
+
+`untrusted_source.py` also runs this file as a script, so this file imports nothing from pywm.
 """
 
 import __future__
@@ -12,23 +15,35 @@ import warnings
 from types import CodeType
 
 _DEFINITION = re.compile(r"[ \t]*+(?:async +)?def[ \t]")
+"""A regex for a line that starts a `def`."""
 _CLASS = re.compile(r"[ \t]*+class +(\w+) ?[(\[:]")
+"""A regex for a line that starts a `class`. Group 1 is the class's name."""
 _STRING_OR_COMMENT = re.compile(r"""\"\"\"|'''|"(?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?|#.*""")
-# Atomic, since Python 3.11.2 mishandles a lookahead in a possessive group.
+"""A regex for opening triple quotes, a one-line string that may be unclosed, or a comment."""
+# These regexes match the rest of a triple-quoted string. They use an atomic group, since Python
+# 3.11.2 mishandles a lookahead in a possessive one.
 _REST_OF_STRING = {
     quotes: re.compile(rf"(?>(?:\\.|(?!{quotes}).)*){quotes}") for quotes in ('"""', "'''")
 }
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
+"""A table that turns curly quotation marks into straight ones."""
 _PASSES = 8
-"""How many times over the text may be compiled, since inner functions get their own tries."""
+"""The most text that is compiled in parts, as a multiple of the whole text's length.
+
+A line can be compiled several times, since the functions inside a broken one are tried too.
+"""
 
 Salvaged = tuple[list[tuple[CodeType, int]], int, bool]
-"""Each code object with what to add to its line numbers, how many functions did not compile, and
-whether some were not tried. A plain tuple, since it is marshalled."""
+"""The result of `salvage`. It is an ordinary tuple, so that it can be marshalled.
+
+- Each code object that compiled, with the number to add to its line numbers.
+- The number of functions that did not compile.
+- True if some functions were not tried.
+"""
 
 
 def salvage(text: str, *, in_parts: bool) -> Salvaged:
-    """Compile the whole text. Failing that, and if `in_parts`, compile each function alone."""
+    """Compile the whole text. If that fails and `in_parts` is true, compile each function alone."""
     if module := _compile(text):
         return [(module, 0)], 0, False
     return _salvage_functions(text) if in_parts else ([], 0, False)
@@ -39,7 +54,7 @@ def _salvage_functions(text: str) -> Salvaged:
     lines = text.split("\n")
     codes: list[tuple[CodeType, int]] = []
     broken, done, allowance = 0, 0, _PASSES * len(text)
-    classes: list[tuple[int, str]] = []  # Those around this line, with their indents.
+    classes: list[tuple[int, str]] = []  # The indent and name of each class around this line.
     for start, line in enumerate(lines):
         new_class = _CLASS.match(line)
         if start < done or not (new_class or _DEFINITION.match(line)):
@@ -62,7 +77,11 @@ def _salvage_functions(text: str) -> Salvaged:
 
 
 def _compile_function(lines: list[str], class_name: str | None, flags: int) -> CodeType | None:
-    """Compile a function below one line of context. Its class is part of names like `self.__a`."""
+    """Compile one function, with a line of context above it. Return None if every attempt fails.
+
+    A method is put into a class of the right name, since that name is part of private attributes
+    such as `self.__a`.
+    """
     indent = lines[0][: _indent(lines[0])]
     context = f"class {class_name}:" if class_name else "if 1:" if indent else ""
     text = "\n".join([context, *lines])
@@ -89,7 +108,7 @@ def _indent(line: str) -> int:
 
 
 def _block(lines: list[str], start: int) -> list[str]:
-    """Return line `start` and those that are indented below it or continue a statement."""
+    """Return line `start`, and the following lines that are indented further or continue a line."""
     indent = _indent(lines[start])
     quotes, brackets, is_continued = "", 0, False
     for end in range(start, len(lines)):
@@ -106,7 +125,10 @@ def _block(lines: list[str], start: int) -> list[str]:
 
 
 def _outside_strings(line: str, quotes: str) -> tuple[str, str]:
-    """Return a line without strings and comments. `quotes` are the triple ones that are open."""
+    """Return a line without its strings and comments, and the triple quotes open at its end.
+
+    `quotes` is the triple quotes that are open at the start of the line, or "".
+    """
     code: list[str] = []
     at = 0
     while True:

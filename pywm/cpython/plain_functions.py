@@ -1,7 +1,30 @@
-"""Which functions of a program are plain, so that nothing has a reason to read their bytecode.
+"""Finding the functions of a program that are safe to host a graph.
 
-`exposure` sums up one module, and `plain_functions` follows that across the program. Names are
-followed without regard to which module or class they belong to. That doubts too much, which costs
+Some libraries, such as just-in-time compilers and query translators, read the bytecode of a
+function that they are given. A graph in that function could break them. Such a library can only
+read what it can get hold of, so a function counts as *exposed*, and unsafe, if:
+
+- It has a decorator that is not known to be harmless.
+- Its name is passed, stored or returned anywhere in the program, and not only called.
+- It is a lambda or a `__call__` method, or is defined inside another function.
+- Its class is exposed in such a way, or has a base or metaclass whose effect is unknown.
+- An exposed function mentions its name, since compilers follow calls.
+
+A *trivial* function, which may be only one expression, is unsafe too. For example:
+
+    def helper(x): ...          # Exposed, since `kernel` mentions it.
+
+    @numba.njit
+    def kernel(x):              # Exposed by its decorator.
+        y = helper(x)
+        return y
+
+    def main():                 # Safe.
+        y = kernel(1)
+        print(y)
+
+`exposure` sums up one module, and `plain_functions` combines those summaries for the program. Names
+are matched without regard to their module or class. That rules out too many functions, which costs
 little: a module's body takes the graphs that its functions cannot.
 """
 
@@ -25,57 +48,72 @@ _HARMLESS_DECORATORS = {
     *("functools.cache", "functools.lru_cache", "functools.total_ordering"),
     *("typing.final", "typing.override", "typing_extensions.final", "typing_extensions.override"),
 }
+"""The decorators that are known not to read bytecode."""
 _WHOLE_MODULE_READERS = {"globals", "jit_module"}
+"""A module that mentions one of these names exposes all its functions other than methods."""
 _FUNCTION_PARTS = {"__code__", "__func__", "__wrapped__"}
+"""Code that mentions one of these attributes exposes every function that it names."""
 _INDIRECT_ACCESS = {"getattr", "attrgetter", "vars", "__dict__"}
+"""Code that mentions one of these names exposes every function that its strings name."""
 
 _Defined = tuple[str, CodePath]
-"""A module's name, and a function or class in it."""
+"""A function or class in a program: the file name of its module, and its path in that module."""
 
 _TRUSTED_PACKAGES = {*sys.stdlib_module_names, "typing_extensions"}
+"""The packages whose classes are harmless as bases."""
 _Key = TypeVar("_Key")
 _Item = TypeVar("_Item")
 
 
 class DefinedFunction(NamedTuple):
+    """A function that a module defines."""
+
     path: CodePath
     name: str
     owner: CodePath | None
-    """The class, for a method."""
+    """The path of the function's class, or None if it is not a method."""
     mentions: tuple[str, ...]
-    """The globals and attributes in it, and in all that it defines."""
+    """The names of the globals and attributes in the function, and in all that it defines."""
 
 
 class DefinedClass(NamedTuple):
+    """A class that a module defines."""
+
     path: CodePath
     name: str
     bases: tuple[str, ...]
-    """As dotted names, with imports resolved. The metaclass is among them."""
+    """The dotted names of the bases and the metaclass, with imports resolved."""
 
 
 class Exposure(NamedTuple):
+    """A summary of what one module defines, and of what it may hand to other code."""
+
     functions: list[DefinedFunction]
     classes: list[DefinedClass]
     exposed: set[CodePath]
-    """The functions and classes that this module alone puts in doubt."""
+    """The functions and classes that are exposed whatever the other modules do."""
     trivial: set[CodePath]
     """The functions that may be one expression long, or empty."""
     values: set[str]
-    """Names of what the module passes or stores."""
+    """The names of the globals and attributes that the module passes, stores or returns."""
     function_values: set[str]
-    """Names that are such values if they are functions, and mere types if they are classes."""
+    """The names that expose a function but not a class, such as those in annotations."""
     imports: dict[str, str]
+    """The dotted name that each imported global stands for."""
 
     def outside_classes(self) -> list[CodePath]:
-        """Return the functions that are no methods."""
+        """Return the paths of the functions that are not methods."""
         return [function.path for function in self.functions if function.owner is None]
 
 
 def exposure(module: CodeType) -> Exposure:
+    """Return a summary of what a module defines, and of what it may hand to other code."""
     return _ExposureReader(module).found
 
 
 class _ExposureReader:
+    """A walk over one module's code objects, which leaves the module's summary in `found`."""
+
     def __init__(self, module: CodeType) -> None:
         imports = symbols.imports(ExactListing(module))
         self.found = Exposure([], [], set(), set(), set(), set(), imports)
@@ -86,17 +124,20 @@ class _ExposureReader:
             self.found.exposed.update(self.found.outside_classes())
 
     def _read(self, path: CodePath, code: CodeType, *, is_local: bool) -> tuple[str, ...]:
-        """Record what `code` does and defines. Return the names that all of it mentions."""
+        """Record what `code` does and defines. Return the names that it or its inner code mentions.
+
+        `is_local` is true if all that `code` defines is to count as exposed.
+        """
         names, inner_names = code.co_names, list[str]()
         listing = ExactListing(code)
         statements: dict[int, Definition] = {}
-        # Signatures, bases and annotations hand their classes to no one.
+        # These offsets lie in signatures, bases and annotations, which expose no class.
         in_types: set[int] = set()
         if code_facts.is_function(code):
             self.found.values.update(listing.names("IMPORT_FROM"))
             if not symbols.has_statements(listing):
                 self.found.trivial.add(path)
-            # Where local variables go is not followed, so all that a function defines is exposed.
+            # Local variables are not tracked, so all that a function defines is exposed.
             is_local, owner = True, None
         else:
             statements = {found.constant: found for found in symbols.definitions(listing)}
@@ -119,7 +160,10 @@ class _ExposureReader:
     def _define(
         self, path: CodePath, code: CodeType, statement: Definition | None, owner: CodePath | None
     ) -> tuple[str, ...]:
-        """Record a function or class. No `statement` means that what it is given to is unknown."""
+        """Record a function or class, and return the names that it mentions.
+
+        `statement` is None if it is unknown what code receives the function or class.
+        """
         name = code.co_name
         if symbols.is_annotation_scope(code):
             self.found.function_values.update(code.co_names)
@@ -131,7 +175,7 @@ class _ExposureReader:
                     return self._define((*path, inner.constant), defined, whole, owner)
         mentions = self._read(path, code, is_local=not statement)
         if name.endswith(("comp>", "<genexpr>")):
-            return mentions  # It is a part of the code around it, and no host.
+            return mentions  # A comprehension is part of the code around it, and hosts no graph.
         if code_facts.is_function(code):
             self.found.functions.append(DefinedFunction(path, name, owner, mentions))
         else:
@@ -143,27 +187,29 @@ class _ExposureReader:
         return mentions
 
     def _resolve(self, names: Iterable[str]) -> tuple[str, ...]:
-        """Expand imported names. What the module defines itself starts with a dot."""
+        """Return `names` with imports expanded, and a dot before the module's own definitions."""
         parts = (name.partition(".") for name in names)
         return tuple(self._origins.get(head, head) + dot + rest for head, dot, rest in parts)
 
 
 def _inner(code: CodeType) -> dict[int, CodeType]:
+    """Return the code objects directly inside `code`, by their index in `co_consts`."""
     return {index: const for index, const in enumerate(code.co_consts) if type(const) is CodeType}
 
 
 def plain_functions(modules: Mapping[str, Exposure]) -> dict[str, set[CodePath]]:
-    """Return the paths of each module's plain functions."""
-    doubted = _Doubts(modules).doubted
-    plain = {}
+    """Return the paths of the functions that are safe to host a graph, by file name."""
+    unsafe = _ProgramExposure(modules).unsafe
+    safe = {}
     for file, module in modules.items():
-        paths = {path for path, *_ in module.functions if (file, path) not in doubted}
-        # Query translators and checkers take trivial functions, wherever those are.
-        plain[file] = paths - module.trivial
-    return plain
+        paths = {path for path, *_ in module.functions if (file, path) not in unsafe}
+        # Query translators and checkers read trivial functions, wherever those are defined.
+        safe[file] = paths - module.trivial
+    return safe
 
 
 def _look_up(keys: Set[_Key], index: Mapping[_Key, list[_Item]]) -> list[_Item]:
+    """Return all the items that `index` lists under any of `keys`."""
     return [item for key in index.keys() & keys for item in index[key]]
 
 
@@ -179,11 +225,14 @@ def _last(dotted: str) -> str:
     return dotted.rpartition(".")[2]
 
 
-class _Doubts:
-    """The functions and classes of a program, indexed by name, and which are in doubt."""
+class _ProgramExposure:
+    """The functions and classes of a whole program, indexed by name.
+
+    `unsafe` holds every exposed one, whose bytecode a library might read.
+    """
 
     def __init__(self, modules: Mapping[str, Exposure]) -> None:
-        self.doubted: set[_Defined] = set()
+        self.unsafe: set[_Defined] = set()
         self._modules = modules
         self._own_packages = {part for name in modules for part in splitext(name)[0].split("/")}
         self._mentions: dict[_Defined, tuple[str, ...]] = {}
@@ -212,10 +261,10 @@ class _Doubts:
         for place, parents in self._parents.items():
             for parent in parents:
                 self._children[parent].append(place)
-        self._doubt([*self._exposed(), *self._watched_classes()])
+        self._spread([*self._exposed(), *self._watched_classes()])
 
     def _exposed(self) -> list[_Defined]:
-        """Return what a module puts in doubt itself, and what any module hands around."""
+        """Return the definitions that their own module exposes, or that any module hands around."""
         places: list[_Defined] = []
         values, function_values, packages = set[str](), set[str](), set[str]()
         for file, module in self._modules.items():
@@ -230,31 +279,39 @@ class _Doubts:
             places += [(file, path) for path in self._modules[file].outside_classes()]
         return places
 
-    def _doubt(self, exposed: list[_Defined]) -> None:
-        """Doubt these functions and classes, and all that they may call: compilers follow calls."""
+    def _spread(self, exposed: list[_Defined]) -> None:
+        """Add these functions and classes to `unsafe`, with all that they may call.
+
+        An exposed class exposes its own methods and those that it inherits.
+        """
         classes = _closure(self._bases.keys() & exposed, self._parents)
         functions = exposed + [place for _, place in _look_up(classes, self._methods)]
         followed: set[str] = set()
-        while new := set(functions) - self.doubted:
-            self.doubted |= new
+        while new := set(functions) - self.unsafe:
+            self.unsafe |= new
             mentions = filter(None, map(self._mentions.get, new))
             names = self._with_originals(*mentions) - followed
             followed |= names
             classes = _closure(set(_look_up(names, self._classes)), self._parents)
             methods = _look_up(classes, self._methods)
-            special = [place for name, place in methods if name.endswith("__")]  # Called unnamed.
+            # Special methods, such as `__init__`, are called without being named.
+            special = [place for name, place in methods if name.endswith("__")]
             functions = _look_up(names, self._functions) + special
 
     def _with_originals(self, *groups: Iterable[str]) -> set[str]:
-        """Return all the names, and what they were called before an `import ... as`."""
+        """Return the names in `groups`, and the original name of each `import ... as` alias."""
         return _closure(set[str]().union(*groups), self._aliases)
 
     def _find_parents(self, place: _Defined) -> list[_Defined]:
+        """Return the program's own classes that may be direct bases of a class."""
         bases = {_last(base) for base in self._bases[place] if not self._is_foreign(base)}
         return _look_up(bases, self._classes)
 
     def _watched_classes(self) -> set[_Defined]:
-        """Return the classes that a base or metaclass of unknown effect sees being made."""
+        """Return the classes that other code may inspect as they are made.
+
+        An unknown base, a metaclass or an `__init_subclass__` can do so, for all subclasses too.
+        """
         watched = {(file, path[:-1]) for file, path in self._functions.get("__init_subclass__", ())}
         for place, bases in self._bases.items():
             if "type" in bases or not all(map(self._is_known, bases)):
@@ -262,10 +319,12 @@ class _Doubts:
         return _closure(watched, self._children)
 
     def _is_foreign(self, base: str) -> bool:
+        """Tell whether a base is imported from a package outside the program."""
         package, dot, _ = base.partition(".")
         return bool(dot and package) and package not in self._own_packages
 
     def _is_known(self, base: str) -> bool:
+        """Tell whether a base is built in, is from a trusted package, or is the program's own."""
         if base.partition(".")[0] in _TRUSTED_PACKAGES or hasattr(builtins, base):
             return True
         return _last(base) in self._classes and not self._is_foreign(base)

@@ -15,13 +15,20 @@ from pywm.base.warning_filters import warnings_ignored
 from pywm.cpython import reader, versions
 
 CodePath = tuple[int, ...]
-"""Where a code object lies in its module: an index into `co_consts` for each level."""
+"""The place of a code object in its module: an index into `co_consts` for each level.
+
+The module's own path is `()`. The path `(2, 0)` stands for `module.co_consts[2].co_consts[0]`.
+"""
 
 _DEEPEST_CODE = limits.OBJECT_NESTING // 2 - 20
+"""The deepest nesting of code objects that is accepted.
+
+Each takes two of the reader's levels, and some levels are left for nested constants.
+"""
 _HEADER = versions.pyc_header(versions.running().name)
 
-# Marshal records whether a string is interned. For these process-wide singletons that depends on
-# what else has run, unless they all are.
+# Marshal records whether a string is interned. The whole process shares one copy of each of these
+# strings, so any other code could intern some. Interning them all keeps the output reproducible.
 _SINGLETON_STRINGS = [sys.intern(text) for text in ("", *map(chr, range(256)))]
 
 
@@ -41,6 +48,7 @@ def keeps_columns() -> bool:
 
 
 def compile_source(source: bytes | ast.Module, filename: str, optimize: int) -> CodeType:
+    """Compile a module without showing warnings, or raise an `InputError` that names a remedy."""
     try:
         with warnings_ignored():
             code = compile(source, filename, "exec", dont_inherit=True, optimize=optimize)
@@ -59,11 +67,12 @@ def compile_source(source: bytes | ast.Module, filename: str, optimize: int) -> 
 
 
 def _looks_wide(source: bytes) -> bool:
+    """Tell whether `source` seems to be UTF-16 or UTF-32."""
     return source.startswith((b"\xff\xfe", b"\xfe\xff")) or source.count(0) > len(source) // 4
 
 
 def parse(source: bytes) -> ast.Module | None:
-    """Return the tree of `source`, unless it has none or that is too deep to hold as objects."""
+    """Return the syntax tree of `source`, or None if it is invalid or nested too deeply."""
     try:
         with warnings_ignored():
             return ast.parse(source)
@@ -72,7 +81,7 @@ def parse(source: bytes) -> ast.Module | None:
 
 
 def _check_nesting(module: CodeType) -> CodeType:
-    """Refuse what the bounded reader could not read back."""
+    """Return `module`, or raise `LimitExceeded` if it is too deeply nested for `reader.py`."""
     level = [module]
     for _ in range(_DEEPEST_CODE):
         level = [const for code in level for const in code.co_consts if type(const) is CodeType]
@@ -84,7 +93,10 @@ def _check_nesting(module: CodeType) -> CodeType:
 
 
 def load_untrusted(data: bytes) -> CodeType:
-    """Load a .pyc file, but only after the bounded reader has found it sound."""
+    """Load a .pyc file that pywm did not write, or raise `InputError`.
+
+    `reader.py` checks the file first, since damaged data can crash `marshal`.
+    """
     module = reader.read_pyc(data)
     if module.version is not versions.running():
         raise InputError(
@@ -95,20 +107,20 @@ def load_untrusted(data: bytes) -> CodeType:
     try:
         code = _check_nesting(load(data))
         for _, inner in walk(code):
-            inner.replace()  # Checks fields that marshal does not.
+            inner.replace()  # This validates fields that marshal does not check.
         return code
     except (EOFError, ValueError, TypeError, SystemError) as error:
         raise InputError(f"damaged bytecode ({error}); get an intact copy") from None
 
 
 def load(data: bytes) -> CodeType:
-    """Load what `dump` wrote."""
+    """Load a .pyc file that `dump` wrote, without any checks."""
     code: CodeType = marshal.loads(data[versions.HEADER_BYTES :])
     return code
 
 
 def is_loadable(data: bytes) -> bool:
-    """Tell whether this Python would take `data`, which pywm wrote, for a module."""
+    """Tell whether the running Python can load `data`, a .pyc file that pywm wrote."""
     try:
         return data.startswith(_HEADER) and isinstance(load(data), CodeType)
     except (EOFError, ValueError, TypeError):
@@ -116,17 +128,22 @@ def is_loadable(data: bytes) -> bool:
 
 
 def is_bytecode(name: str) -> bool:
+    """Tell whether a file's name is that of a .pyc file."""
     return name.lower().endswith(".pyc")
 
 
 def dump(code: CodeType) -> bytes:
-    """Return the bytes of a .pyc file, the same ones in every process."""
-    # Marshal flags any object with a second reference, and only a fresh copy has no stray ones.
+    """Return `code` as a .pyc file. The same code gives the same bytes in every process."""
+    # Marshal's output depends on whether anything else refers to each object. A freshly loaded
+    # copy has no stray references.
     return _HEADER + marshal.dumps(marshal.loads(marshal.dumps(code)))
 
 
 def as_read(code: CodeType) -> reader.Code:
-    """Return what the bounded reader would make of `code`, without a trip through marshal."""
+    """Return `code` as `reader.py` would give it, but without marshalling it.
+
+    Inner code objects in its constants are not converted.
+    """
     fields = code.co_consts, code.co_exceptiontable, code.co_names, code.co_flags
     return reader.Code(
         code.co_qualname, code.co_code, *fields, code.co_firstlineno, code.co_linetable
@@ -134,12 +151,15 @@ def as_read(code: CodeType) -> reader.Code:
 
 
 def import_name(file: str) -> str:
-    """Return "b" for a/b.py, and for a/b/__init__.py."""
+    """Return the last part of a module's name: "b" for a/b.py, and also for a/b/__init__.py."""
     return posixpath.basename(posixpath.splitext(file)[0].removesuffix("/__init__"))
 
 
 def walk(code: CodeType, path: CodePath = ()) -> Iterator[tuple[CodePath, CodeType]]:
-    """Yield every code object, in the order in which marshal writes their instructions."""
+    """Yield `code` and each code object in it with its path, outer ones first.
+
+    This is also the order in which marshal writes their instructions.
+    """
     yield path, code
     for index, const in enumerate(code.co_consts):
         if type(const) is CodeType:
@@ -149,7 +169,10 @@ def walk(code: CodeType, path: CodePath = ()) -> Iterator[tuple[CodePath, CodeTy
 def transform(
     code: CodeType, change: Callable[[CodePath, CodeType], CodeType], path: CodePath = ()
 ) -> CodeType:
-    """Pass every code object through `change`, inner ones first. Rebuild only what changed."""
+    """Return `code` after passing each code object in it through `change`, inner ones first.
+
+    A code object is rebuilt only if something in it changed.
+    """
     consts = [
         transform(const, change, (*path, index)) if type(const) is CodeType else const
         for index, const in enumerate(code.co_consts)
@@ -160,6 +183,10 @@ def transform(
 
 
 def without_build_path(code: CodeType, filename: str) -> CodeType:
+    """Return `code` with `filename` as its file name, if the old name shows where it was built.
+
+    A name does so if it is an absolute path, or starts with "..".
+    """
     if not re.match(r"[/\\]|[A-Za-z]:|\.\.", code.co_filename):
         return code
     return transform(code, lambda _, inner: inner.replace(co_filename=filename))

@@ -1,7 +1,12 @@
-"""A bounded reader of marshal data from any supported version.
+"""A reader of marshal data from any supported version, with limits on memory and work.
 
 `marshal.loads` trusts its input: a few bytes can make it allocate gigabytes or crash. This reader
 builds no real code objects, hashes nothing, and allocates only for bytes that are really there.
+Start with `read_pyc`.
+
+In marshal data, each object starts with a byte that gives its type. If the top bit of that byte is
+set, the object also gets the next number in a list, and later objects can refer to it by that
+number.
 """
 
 import struct
@@ -12,6 +17,7 @@ from pywm.base.errors import InputError, LimitExceeded
 from pywm.cpython import versions
 
 CO_OPTIMIZED = 0x1
+"""The flag that functions have in `co_flags`, and that the bodies of modules and classes lack."""
 
 
 class Code(NamedTuple):
@@ -32,19 +38,26 @@ class Code(NamedTuple):
 
 
 class Collection(NamedTuple):
-    """A list, set, dictionary or slice, kept as its items: hashing them could take for ever."""
+    """A list, set, dictionary or slice, kept as a tuple of its items.
+
+    The real object is not built, since hashing hostile items could take for ever. A dictionary's
+    keys and values alternate.
+    """
 
     kind: str
     items: tuple[object, ...]
 
 
 class Module(NamedTuple):
+    """The contents of a .pyc file."""
+
     version: versions.Version
     codes: list[Code]
     """Every code object once, inner ones first and the module body last."""
 
 
 def read_pyc(data: bytes) -> Module:
+    """Return the version and code objects of a .pyc file, or raise `InputError`."""
     version = versions.of_magic(data)
     reader = _Reader(data[versions.HEADER_BYTES :])
     if not isinstance(reader.load(), Code):
@@ -53,11 +66,16 @@ def read_pyc(data: bytes) -> Module:
 
 
 def read_value(data: bytes) -> object:
+    """Return the object in marshal data that has no .pyc header, or raise `InputError`."""
     return _Reader(data).load()
 
 
 def check_loadable(module: Module) -> None:
-    """Refuse what would crash or hang `marshal`, though it does this reader no harm."""
+    """Raise `InputError` if the module would crash or hang `marshal`.
+
+    Two things harm `marshal` but not this reader. One is invalid instructions. The other is tuples
+    that refer to each other so often that they would be vast if written out.
+    """
     sizes: dict[int, int] = {}
 
     def expanded_size(value: object, depth: int) -> int:
@@ -91,13 +109,21 @@ def _too_many_objects() -> LimitExceeded:
 _int32 = struct.Struct("<i").unpack_from
 _uint32 = struct.Struct("<I").unpack_from
 _FLAG_REF = 0x80
+"""The bit of a type byte which says that later objects may refer to this one."""
 _CODE_FIELDS = [bytes, tuple, tuple, tuple, bytes, str, str, str, bytes, bytes]
+"""The types of the objects in a marshalled code object, in order."""
 _SINGLETONS = {"N": None, "F": False, "T": True, ".": ..., "S": StopIteration}
 _COLLECTIONS = {"[": "list", "<": "set", ">": "frozenset", "{": "dict", "}": "frozendict"}
 _UNFINISHED = object()
+"""The placeholder for a numbered container whose items are still being read."""
 
 
 class _Reader:
+    """A reader of one piece of marshal data.
+
+    Its private methods take the offset to read at, and return what they read with the next offset.
+    """
+
     def __init__(self, data: bytes) -> None:
         self.codes: list[Code] = []
         self._data = data
@@ -117,7 +143,7 @@ class _Reader:
         return value
 
     def _objects(self, at: int, count: int, depth: int) -> tuple[list[Any], int]:
-        """Read `count` objects. A scan spends most of its time here, so common kinds are inline."""
+        """Read `count` objects. Searches spend most time here, so the common types are inline."""
         data, refs = self._data, self._refs
         self._spend(at, count, depth)
         items: list[Any] = []
@@ -149,7 +175,7 @@ class _Reader:
                 continue
             else:
                 # A container is numbered before its items are.
-                slot = len(refs)
+                number = len(refs)
                 if tag & _FLAG_REF:
                     refs.append(_UNFINISHED)
                 if kind == 0x29:  # ): short tuple
@@ -160,7 +186,7 @@ class _Reader:
                 else:
                     value, at = self._rare(chr(kind), at + 1, depth + 1)
                 if tag & _FLAG_REF:
-                    refs[slot] = value
+                    refs[number] = value
                 items.append(value)
                 continue
             if tag & _FLAG_REF:
@@ -169,6 +195,7 @@ class _Reader:
         return items, at
 
     def _spend(self, at: int, count: int, depth: int) -> None:
+        """Charge `count` objects to the allowance. Refuse data that is too short or too deep."""
         if count > len(self._data) - at:
             raise _damaged("it ends early")
         self._allowance -= count
@@ -195,6 +222,7 @@ class _Reader:
         return code, at
 
     def _rare(self, kind: str, at: int, depth: int) -> tuple[object, int]:
+        """Read an object of one of the less common types, given the character for its type."""
         data = self._data
         if kind in "aAut":  # long ASCII string, or UTF-8
             end = at + 4 + _uint32(data, at)[0]
@@ -237,6 +265,7 @@ class _Reader:
             raise _damaged("a number is malformed") from None
 
     def _long(self, at: int) -> tuple[int, int]:
+        """Read an integer of any size, which marshal stores as digits of 15 bits, lowest first."""
         (size,) = _int32(self._data, at)
         self._spend(at, abs(size), 0)
         digits = struct.unpack_from(f"<{abs(size)}H", self._data, at + 4)

@@ -1,6 +1,7 @@
 """What compiled code defines and imports, and what it does with its names.
 
-This is read from bytecode and not from `ast`, since an input may be a .pyc file.
+These facts are read from bytecode and not from a syntax tree, since an input may be a .pyc file.
+The regexes here match instructions in `ExactListing.units`, which `listing.py` explains.
 """
 
 import re
@@ -14,44 +15,62 @@ from pywm.cpython.listing import ExactListing, ops
 
 _MINOR = versions.running().minor
 _UNREADABLE = "?"
-"""Stands for a decorator or base that does not start with a dotted name."""
+"""The name that is given to a decorator or base that does not start with a dotted name."""
 _GENERIC_SCOPE = "<generic parameters"
+"""How the name of the hidden function for `def f[T]` or `class C[T]` starts."""
 _TYPE_TESTS = {"isinstance", "issubclass", "super"}
+"""The built-in functions that only look at a class that is passed to them."""
 
 _CALL = ops("CALL CALL_KW CALL_FUNCTION_EX")
 _STORE = ops("STORE_NAME STORE_GLOBAL STORE_DEREF STORE_FAST*")
 _VARIABLES = "LOAD_GLOBAL LOAD_NAME LOAD_FAST* LOAD_DEREF"
-# The low bit of some arguments says that a call follows, and the third that there are annotations.
+# In the argument of LOAD_GLOBAL, and from 3.12 of LOAD_ATTR, bit 0 says that a call follows.
 _NOT_CALLED, _CALLED = range(0, 256, 2), range(1, 256, 2)
 _NOT_ANNOTATED = [flags for flags in range(17) if not flags & 4]
+"""The arguments of MAKE_FUNCTION or SET_FUNCTION_ATTRIBUTE that lack the flag for annotations."""
 
 _MAKE_FUNCTION = re.compile(
     f"{ops('LOAD_CONST')}(?={ops('MAKE_FUNCTION')})"
     f"(?P<stored>{ops('MAKE_FUNCTION SET_FUNCTION_ATTRIBUTE', _NOT_ANNOTATED)}+{_STORE})?"
 )
-# To apply a decorator counts as a call with no arguments.
+"""A regex for the making of a function from its code.
+
+The group `stored` matches if the function is stored at once, with no annotations or decorators.
+"""
 _DECORATE_AND_STORE = re.compile(f"(?:{ops('PRECALL', [0])}?{ops('CALL', [0])})*{_STORE}")
+"""A regex for applying any decorators and storing the result.
+
+In bytecode, applying a decorator is a call with no arguments.
+"""
 _CLASS_CALL = re.compile(
     rf"(?:{ops('KW_NAMES')}?{ops('PRECALL')}?{ops('CALL')}|{ops('LOAD_CONST')}{ops('CALL_KW')})\Z"
 )
+"""A regex for the call that builds a class, at the very end of the searched range."""
 _DOTTED_NAME = re.compile(
     f"{ops('PUSH_NULL')}?{ops('LOAD_NAME LOAD_GLOBAL LOAD_FROM_DICT_OR_GLOBALS')}"
     f"{ops('LOAD_ATTR LOAD_METHOD')}*"
 )
+"""A regex for loading a dotted name, such as `functools.cache`."""
 _IMPORT = re.compile(
     f"{ops('IMPORT_NAME IMPORT_FROM')}(?P<store>{ops('STORE_NAME STORE_GLOBAL')})?"
 )
+"""A regex for one step of an import. The group `store` matches if the step binds a global."""
 _ITEM_OF_GLOBAL = re.compile(ops("LOAD_NAME") + ops("LOAD_CONST"))
+"""A regex for the start of `name["key"]`, as in a store to `__annotations__`."""
 _CALL_OF_NAMES = re.compile(
     f"{ops('LOAD_GLOBAL', _CALLED)}{ops(f'{_VARIABLES} LOAD_ATTR BUILD_TUPLE')}+"
     f"{ops('PRECALL')}?{_CALL}"
 )
+"""A regex for a call of a global whose arguments are only names, as in `isinstance(x, a.B)`."""
 _TWO_CALLS = re.compile(f"{_CALL}{ops('POP_TOP')}.*{_CALL}", re.DOTALL)
+"""A regex for a call whose result is discarded, followed later by another call."""
 
 _LOOKS_ONLY = (
     "LOAD_ATTR LOAD_METHOD STORE_ATTR DELETE_* BINARY_* COMPARE_OP IS_OP CONTAINS_OP UNARY_* "
     "POP_* TO_BOOL GET_ITER FORMAT_* CHECK_* RAISE_VARARGS"
 )
+"""The instructions that use the value just loaded without handing it to other code."""
+# The loads whose argument says whether a call follows, and the loads whose argument does not.
 _FLAGGED = "LOAD_GLOBAL" + (" LOAD_ATTR" if _MINOR >= 12 else "")
 _UNFLAGGED = "LOAD_NAME LOAD_FROM_DICT_OR_GLOBALS" + (" LOAD_ATTR" if _MINOR < 12 else "")
 # Up to 3.12 the NULL of a call comes in front of the callee, and later it follows.
@@ -60,27 +79,31 @@ _CALLEES_AFTER_NULL = [
     re.compile(f"{ops('PUSH_NULL')}{ops(_VARIABLES)}{ops('LOAD_ATTR')}*"),
     re.compile(f"{ops('LOAD_GLOBAL', _CALLED)}{ops('LOAD_ATTR')}+"),
 ]
+"""Regexes for loading a function that is about to be called, on 3.11 and 3.12."""
 _VALUE = re.compile(f"{ops(_FLAGGED, _NOT_CALLED, also=_UNFLAGGED)}(?!{ops(_LOOKS_ONLY)})")
+"""A regex for loading a global or attribute that is then neither called nor only looked at."""
 
 
 class Definition(NamedTuple):
+    """A `def` or `class` statement, as read from bytecode."""
+
     constant: int
-    """Where in `co_consts` its code is, or the scope of its type parameters."""
+    """The index in `co_consts` of its code, or of the hidden function for its type parameters."""
     span: range = range(0)
-    """The offsets of its signature or bases. There may be none if those name no types."""
+    """The offsets that evaluate its signature or bases. It may be empty if those name no types."""
     decorators: tuple[str, ...] = ()
-    """The dotted name that each starts with."""
+    """The dotted name that each decorator starts with."""
     bases: tuple[str, ...] = ()
-    """Likewise, and with the metaclass and other keyword arguments."""
+    """The dotted name that each base starts with, and each keyword argument such as a metaclass."""
 
 
 def is_generic_scope(code: CodeType) -> bool:
-    """From 3.12, `def f[T]` compiles to a hidden function that makes T and returns f."""
+    """Tell whether `code` is the hidden function that makes T for `def f[T]`, from 3.12."""
     return code.co_name.startswith(_GENERIC_SCOPE)
 
 
 def is_annotation_scope(code: CodeType) -> bool:
-    """From 3.14, annotations compile to a hidden function that runs on demand."""
+    """Tell whether `code` is a hidden function that evaluates annotations on demand, from 3.14."""
     return code.co_name == "__annotate__"
 
 
@@ -94,10 +117,10 @@ def defined_names(code: CodeType) -> tuple[str, ...]:
 
 
 def definitions(listing: ExactListing) -> Iterator[Definition]:
-    """Yield the `def` and `class` statements of a body."""
+    """Yield the `def` and `class` statements in the body of a module or class."""
     for made in _MAKE_FUNCTION.finditer(listing.units):
         index, inner = listing.argument(made.start()), listing.constant(made.start())
-        if made["stored"]:  # As most are.
+        if made["stored"]:  # The usual case: no annotations and no decorators.
             yield Definition(index)
             continue
         if type(inner) is not CodeType or is_annotation_scope(inner):
@@ -105,7 +128,7 @@ def definitions(listing: ExactListing) -> Iterator[Definition]:
         if inner.co_name.startswith("<") and not is_generic_scope(inner):
             continue
         if is_generic_scope(listing.code):
-            # It returns what it defines, and its caller decorates that.
+            # The hidden function returns what it defines, and its caller applies the decorators.
             end, count = len(listing.units) - 1, 0
         else:
             after = made.end()
@@ -121,6 +144,7 @@ def definitions(listing: ExactListing) -> Iterator[Definition]:
 
 
 def _bases(listing: ExactListing, start: int, end: int) -> tuple[str, ...]:
+    """Return the names of the bases in the class statement between `start` and `end`."""
     if not (call := _CLASS_CALL.search(listing.units, start, end)):
         return (_UNREADABLE,)
     # The first two arguments are the body and the name, and a generic class has a base of its own.
@@ -130,13 +154,13 @@ def _bases(listing: ExactListing, start: int, end: int) -> tuple[str, ...]:
 
 
 def _operands(listing: ExactListing, end: int | None, count: int) -> tuple[str, ...]:
-    """Return the names of the `count` expressions in front of `end`, the last one first."""
+    """Return the dotted names that start the `count` expressions before `end`, the last first."""
     names: list[str] = []
     for _ in range(count):
         start = None if end is None else listing.start_of_value(end)
         if start is None:
             return (*names, _UNREADABLE)
-        # So soon after a jump, this may be only the last choice of a conditional expression.
+        # Just after a jump, the expression may be only the `b` of `a if c else b`.
         earlier = [listing.opcode(at).name for at in islice(listing.backwards(start), 2)]
         if "JUMP_FORWARD" in earlier:
             return (*names, _UNREADABLE)
@@ -147,7 +171,10 @@ def _operands(listing: ExactListing, end: int | None, count: int) -> tuple[str, 
 
 
 def imports(listing: ExactListing) -> dict[str, str]:
-    """Return the dotted name that each imported global stands for."""
+    """Return the dotted name that each imported global stands for.
+
+    For example, `from functools import cache as memo` gives `{"memo": "functools.cache"}`.
+    """
     origins, module = {}, ""
     for step in _IMPORT.finditer(listing.units):
         name = listing.name(step.start())
@@ -161,28 +188,30 @@ def imports(listing: ExactListing) -> dict[str, str]:
 
 
 def values(listing: ExactListing) -> list[int]:
-    """Return the loads of the globals and attributes that the code passes, stores or returns.
+    """Return the offsets that load a global or attribute in order to pass, store or return it.
 
-    Those that it only calls, tests or takes an attribute of are left out.
+    A name that the code only calls, tests or takes an attribute of is left out. So in `run(task)`,
+    the load of `task` counts and the load of `run` does not.
     """
     units = listing.units
     if not _TYPE_TESTS.isdisjoint(listing.code.co_names):
         units = _CALL_OF_NAMES.sub(
-            lambda call: _blank(call) if listing.name(call.start()) in _TYPE_TESTS else call[0],
+            lambda call: _erase(call) if listing.name(call.start()) in _TYPE_TESTS else call[0],
             units,
         )
     if _MINOR < 13:
         for callee in _CALLEES_AFTER_NULL:
-            units = callee.sub(_blank, units)
+            units = callee.sub(_erase, units)
     return [load.start() for load in _VALUE.finditer(units)]
 
 
-def _blank(match: re.Match[str]) -> str:
+def _erase(match: re.Match[str]) -> str:
+    """Return spaces to put in place of a match, which hide it and keep all offsets the same."""
     return " " * len(match[0])
 
 
 def annotation_spans(listing: ExactListing) -> Iterator[range]:
-    """Yield where a module or class body evaluates the annotations of its variables."""
+    """Yield the offsets at which a module or class body evaluates each variable's annotation."""
     if "__annotations__" in listing.code.co_names:
         for store in _ITEM_OF_GLOBAL.finditer(listing.units):
             if listing.name(end := store.start()) == "__annotations__":
@@ -190,7 +219,7 @@ def annotation_spans(listing: ExactListing) -> Iterator[range]:
 
 
 def has_statements(listing: ExactListing) -> bool:
-    """Tell whether a function certainly is more than one expression."""
+    """Tell whether a function is certainly more than one expression."""
     if listing.has("STORE_FAST* STORE_DEREF"):
         # From 3.12, the variables of a comprehension are those of the function around it.
         inlined = len(set(map(listing.argument, listing.find("LOAD_FAST_AND_CLEAR"))))

@@ -1,8 +1,8 @@
-"""Compiling a stranger's source within bounds.
+"""Compiling untrusted source, with limits on time and memory.
 
-The compiler has none of its own. Twenty nested `finally` blocks make a million copies of the
-innermost, and several of its steps are quadratic. Text that could do such things is compiled in a
-process that can be stopped.
+CPython's compiler has no such limits. Twenty nested `finally` blocks make a million copies of the
+innermost block, and several of the compiler's steps are quadratic. So text that could be that
+costly is compiled in a separate process, which can be stopped. Start with `read_passages`.
 """
 
 import marshal
@@ -23,18 +23,22 @@ from pywm.cpython.partial_compile import Salvaged
 from pywm.cpython.reader import Code
 
 _HARMLESS_LENGTH = 150_000
+"""The most characters that are compiled in this process."""
 _HARMLESS_OUTPUT = 1_000_000
+"""The most characters that such text may amount to, once its `finally` blocks are copied."""
 _FINALLY = re.compile(r"finally[\s\\]*:")
 
 
 class Line(NamedTuple):
+    """One line of source that was taken from a file."""
+
     number: int
-    """Of the line of the file that the text came from."""
+    """The line's number in that file."""
     text: str
 
 
 def decode(source: bytes) -> str:
-    """Return the text of a file in any encoding, with plain line ends."""
+    """Return the text of a file in any encoding, with LF for line ends and spaces for NULs."""
     try:
         text = decode_unicode(source)
     except ValueError:
@@ -47,14 +51,18 @@ def decode(source: bytes) -> str:
 
 
 def read_module(text: str) -> list[Code]:
-    """Return the code of a whole module, or nothing if it does not compile."""
+    """Return the code objects of a whole module, or an empty list if it does not compile."""
     with _bounded():
         ((modules, _, _),) = _salvage([text], in_parts=False)
         return [pyc.as_read(code) for module, _ in modules for _, code in pyc.walk(module)]
 
 
 def read_passages(passages: list[list[Line]]) -> tuple[list[Code], int, bool]:
-    """Return all the code that compiles, how many functions do not, and if any went untried."""
+    """Compile as much as possible of some passages, which are stretches of source from one file.
+
+    Return the code objects, the number of functions that did not compile, and whether any functions
+    were not tried. Raise `LimitExceeded` if the source is too large or too complex.
+    """
     texts = ["\n".join(line.text for line in passage) for passage in passages]
     codes, all_broken, any_untried = [], 0, False
     with _bounded():
@@ -82,6 +90,7 @@ def _renumbered(code: CodeType, lines: list[Line], shift: int) -> Code:
 
 
 def _salvage(texts: list[str], *, in_parts: bool) -> list[Salvaged]:
+    """Call `partial_compile.salvage` on each text, in a separate process if it could be costly."""
     if sum(map(len, texts)) > limits.SOURCE_BYTES:
         raise too_large()
     if _is_harmless("".join(texts)):
@@ -91,7 +100,11 @@ def _salvage(texts: list[str], *, in_parts: bool) -> list[Salvaged]:
 
 
 def _is_harmless(text: str) -> bool:
-    """A `finally` block is compiled twice, and again for each statement that leaves its `try`."""
+    """Tell whether `text` is certainly cheap enough to compile in this process.
+
+    A `finally` block is compiled twice, and once more for each statement that leaves its `try`. The
+    estimate assumes the worst, that all such blocks are nested.
+    """
     if len(text) > _HARMLESS_LENGTH:
         return False
     copies = 2 + sum(map(text.count, ("return", "break", "continue")))
@@ -99,6 +112,7 @@ def _is_harmless(text: str) -> bool:
 
 
 def _salvage_apart(texts: list[str], *, in_parts: bool) -> list[Salvaged]:
+    """Run `partial_compile.py` on the texts, in a process with limited time and memory."""
     import subprocess
 
     try:
@@ -119,6 +133,7 @@ def _salvage_apart(texts: list[str], *, in_parts: bool) -> list[Salvaged]:
 
 @contextmanager
 def _bounded() -> Iterator[None]:
+    """Turn running out of stack or memory in the block into `LimitExceeded`."""
     try:
         yield
     except (RecursionError, MemoryError):
@@ -126,6 +141,7 @@ def _bounded() -> Iterator[None]:
 
 
 def too_large() -> LimitExceeded:
+    """Return the error for source that is above the size limit."""
     return LimitExceeded(
         f"source larger than {limits.SOURCE_BYTES // limits.MIB} MiB; "
         "split it, or leave this file out"

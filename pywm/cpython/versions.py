@@ -10,32 +10,42 @@ from pywm.base.errors import InputError
 from pywm.cpython.opcodes import OPCODES, VERSIONS
 
 SUPPORTED = {magic: name for name, (magic, _) in VERSIONS.items()}
-"""By the magic number that opens a .pyc file."""
+"""The name of each supported version, such as "3.12", by the magic number of its .pyc files."""
 
 HEADER_BYTES = 16
+"""The length of the header of a .pyc file."""
 EQUALITIES = (2, 3)
 """What `Version.comparison` gives for `==` and `!=`."""
 CASE_ENDS_ON_LAST_LINE = sys.version_info < (3, 11, 4)
-"""Whether the jump out of a `case` has the line of its last statement, even if that did not run."""
+"""True if the jump out of a `case` has the line of its last statement, even if that did not run."""
 
 _EXITS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
 _GOTOS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
 
 
 class Opcode(NamedTuple):
+    """One opcode of one version, and how it affects the stack and the flow of control."""
+
     name: str
     number: int
     caches: int
+    """The number of inline cache units that follow the instruction."""
     base_effect: int
+    """The change in stack depth if the argument is 0 and the instruction does not jump."""
     effect_per_unit: int
+    """The further change for each 1 in the argument, if the argument is a count."""
     effect_per_bit: tuple[int, ...]
+    """The further change for each bit of the argument, lowest first, if the argument is flags."""
     jump_effect: int
+    """The change in stack depth when the instruction jumps."""
     direction: int
-    """1 for a forward jump, -1 for a backward one, else 0."""
+    """The direction of the jump: 1 for forward, -1 for backward, and 0 if it is not a jump."""
     falls_through: bool
+    """True if the next instruction can run after this one."""
 
     @property
     def is_branch(self) -> bool:
+        """True for a conditional jump."""
         return bool(self.direction) and self.falls_through
 
     def effect(self, arg: int) -> int:
@@ -75,14 +85,17 @@ class Version:
         self._not_branches = bytes(set(range(256)) - branches)
 
     def numbers(self, globs: str) -> list[int]:
-        """Return the opcodes that a list such as "NOP LOAD_*" names. Only a final * is special."""
+        """Return the opcodes that a list such as "NOP LOAD_*" names. A * works only at the end."""
         names = globs.split()
         starts = tuple(name[:-1] for name in names if name.endswith("*"))
         known = self.by_name.values()
         return [op.number for op in known if op.name in names or op.name.startswith(starts)]
 
     def count_branches(self, bytecode: bytes) -> int:
-        """Count conditional jumps at C speed. Junk in inline caches can only raise the count."""
+        """Count the conditional jumps in `bytecode` at C speed.
+
+        Junk in the inline caches can make the count too high, but never too low.
+        """
         return len(bytecode[::2].translate(None, self._not_branches))
 
     def is_well_formed(self, bytecode: bytes) -> bool:
@@ -91,12 +104,12 @@ class Version:
 
     def comparison(self, arg: int) -> int:
         """Return the index into `dis.cmp_op` that the argument of COMPARE_OP stands for."""
-        # From 3.12, a mask of the outcomes lies below it, and from 3.13 a flag too.
+        # From 3.12 the bits below the index hold a mask of outcomes, and from 3.13 a flag too.
         return arg >> {11: 0, 12: 4}.get(self.minor, 5)
 
     @cached_property
     def name_shifts(self) -> list[int]:
-        """By opcode: how many flag bits lie below the index into `co_names`."""
+        """The number of flag bits below the index into `co_names`, for each opcode number."""
         shifts = {"LOAD_GLOBAL": 1, "LOAD_ATTR": int(self.minor >= 12), "LOAD_SUPER_ATTR": 2}
         shifts["IMPORT_NAME"] = 2 if self.minor >= 15 else 0
         ops = map(self.by_number.get, range(256))
@@ -104,13 +117,15 @@ class Version:
 
     @cached_property
     def _instruction_stream(self) -> re.Pattern[bytes]:
+        """A regex for a sequence of whole, valid instructions."""
         return re.compile(_one_of(self.by_name.values()) + b"++", re.DOTALL)
 
     @cached_property
     def up_to_jump(self) -> re.Pattern[bytes]:
-        """A regex for instructions up to the next one that jumps or leaves, or up to the end.
+        """A regex for the instructions up to the next jump, return or raise, or up to the end.
 
-        Group 1 is the EXTENDED_ARG prefixes of that last instruction, and group 2 is its rest.
+        Group 1 is the EXTENDED_ARG prefixes of that last instruction, and group 2 is the rest of
+        it.
         """
         prefix = self.by_name["EXTENDED_ARG"]
         jumps = {op for op in self.by_name.values() if op.direction or not op.falls_through}
@@ -130,11 +145,13 @@ def _one_of(opcodes: Iterable[Opcode]) -> bytes:
 
 @cache
 def named(name: str) -> Version:
+    """Return the version with a name such as "3.12"."""
     return Version(name)
 
 
 @cache
 def running() -> Version:
+    """Return the version of the running interpreter."""
     return named("{}.{}".format(*sys.version_info))
 
 
@@ -145,6 +162,7 @@ def looks_like_pyc(head: bytes) -> bool:
 
 
 def of_magic(head: bytes) -> Version:
+    """Return the version of the .pyc file that starts with `head`, or raise `InputError`."""
     magic = int.from_bytes(head[:2], "little")
     if head[2:4] != b"\r\n":
         raise InputError("not a .pyc file, or a damaged one; get an intact copy")
@@ -154,7 +172,10 @@ def of_magic(head: bytes) -> Version:
 
 
 def pyc_header(name: str) -> bytes:
-    """Return a header with no time stamp and no source size: sourceless modules need neither."""
+    """Return the header of a .pyc file for the version with this name.
+
+    The header has no time stamp and no source size, since a module without source needs neither.
+    """
     for magic, supported in SUPPORTED.items():
         if supported == name:
             return (magic.to_bytes(2, "little") + b"\r\n").ljust(HEADER_BYTES, b"\0")

@@ -1,1 +1,1 @@
-"""What every layer uses: keys, errors, limits, workers, and safe reading and writing of files."""
+"""The parts that every layer uses: keys, errors, limits, workers, and safe reading and writing."""

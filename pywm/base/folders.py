@@ -1,4 +1,4 @@
-"""Walking a folder, and digests of files and folders."""
+"""Listing the files in a folder, and computing digests of files and folders."""
 
 import hashlib
 import os
@@ -9,23 +9,34 @@ from typing import IO, NamedTuple
 
 
 class Unreadable(NamedTuple):
-    """Something that could hold code and was not searched."""
+    """A file or folder that could hold code, but was not searched in full.
+
+    Attributes:
+        location: Its path, with `!` after each archive around it.
+        reason: Why it was not searched, and what to do about that.
+    """
 
     location: str
     reason: str
 
 
 class Link(NamedTuple):
-    """A symbolic link, and the path that it holds."""
+    """A symbolic link.
+
+    Attributes:
+        location: The path of the link itself.
+        target: The path that the link points to.
+    """
 
     location: str
     target: str
 
 
 def list_files(folder: str) -> Iterator[str | Link | Unreadable]:
-    """Yield the paths of the regular files below `folder`, and its links.
+    """Yield the path of each regular file below `folder`, each link, and each unreadable folder.
 
-    Links are not followed: one in a suspect's folder could point at another recipient's copy.
+    Links are not followed, since a link in a suspect's folder could point at another recipient's
+    copy.
     """
     pending = [folder]
     for current in pending:
@@ -45,7 +56,11 @@ def list_files(folder: str) -> Iterator[str | Link | Unreadable]:
 
 
 def sha256(path: Path) -> str:
-    """Hash a file. For a folder, hash the `sha256sum` lines of its regular files, by name."""
+    """Return the SHA-256 of a file or folder, in hexadecimal.
+
+    For a folder, the text that is hashed has the `sha256sum` line of each regular file in it. The
+    lines have relative paths, and are sorted by path.
+    """
     if not path.is_dir():
         return _sha256_of_file(path)
     root = os.path.join(path, "")
@@ -63,6 +78,7 @@ def _sha256_of_file(path: str | Path) -> str:
 
 
 def crc32(file: IO[bytes]) -> int:
+    """Return the CRC-32 of the rest of an open file."""
     checksum = 0
     while chunk := file.read(1 << 16):
         checksum = zlib.crc32(chunk, checksum)

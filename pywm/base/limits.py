@@ -1,90 +1,99 @@
-"""Bounds on what a stranger's file can cost. docs/searching.md lists them for users."""
+"""Limits on the memory and work that an untrusted file can cost. docs/searching.md lists them."""
 
 MIB = 1 << 20
 
 MODULE_BYTES = 64 * MIB
-"""One .pyc file, or one source file to be marked."""
+"""The largest .pyc file, and the largest source file that can be marked."""
 
 PREPARED_BYTES = 2 * MIB
-"""One source file that `prepare` gives blanks. Its syntax tree takes hundreds of times as much."""
+"""The largest source file that `prepare` gives blanks.
+
+A file's syntax tree takes hundreds of times as much memory as its text.
+"""
 
 NATIVE_BYTES = 2048 * MIB
-"""One native file in a release to be marked. Each is read into memory once, one at a time."""
+"""The largest native file that can be marked. Such files are read into memory one at a time."""
 
 SOURCE_BYTES = 4 * MIB
-"""One source file in a search."""
+"""The largest source file that a search compiles."""
 
 DOCUMENT_BYTES = 32 * MIB
-"""A web page, notebook or other text that has source in it."""
+"""The largest document that is searched: a web page, notebook or other text with source in it."""
 
 DOCUMENT_LINES = 2_000_000
-"""Lines of one document, counted again under each of its wrappings."""
+"""The most lines in one document. They are counted again under each of its wrappings."""
 
 DOCUMENT_LAYERS = 20
-"""Wrappings around source in a document. Each level of quoting is one."""
+"""The most wrappings around source in a document. Each level of quoting is one wrapping."""
 
 COMPILER_BYTES = 768 * MIB
-"""Memory for compiling one source file in a search. Only Linux enforces it."""
+"""The most memory for compiling one source file in a search. Only Linux enforces this limit."""
 
 MODULE_OBJECTS = 4_000_000
-"""Marshalled objects in one .pyc file."""
+"""The most marshalled objects in one .pyc file."""
 
 MODULE_UNITS = 4_000_000
-"""Two-byte units of instructions in a module whose sites are read."""
+"""The most 2-byte units of instructions in a module whose sites are read."""
 
 MODULE_SITES = 20_000
-"""Sites read in one module. A mark has fewer bits than this."""
+"""The most sites that are read in one module. A pattern has fewer slots than this."""
 
 FILE_STRINGS = 100_000
-"""Pieces read as strings in one file. A library of a thousand modules has a fifth of this."""
+"""The most pieces that are read as strings in one file.
+
+A library of a thousand modules has a fifth as many.
+"""
 
 OBJECT_NESTING = 400
-"""Containers inside containers in a .pyc file. A nested function takes two levels."""
+"""The deepest nesting of marshalled objects in a .pyc file. A nested function takes two levels."""
 
 BUFFERED_BYTES = 256 * MIB
-"""Zip files and executables inside an archive, which have to be held in memory."""
+"""The most memory for zip files and executables inside an archive, which must be held whole."""
 
 ARCHIVE_NESTING = 12
-"""Archives inside archives. A compressed tar file takes two levels."""
+"""The deepest nesting of archives in archives. A compressed tar file takes two levels."""
 
 ARCHIVE_MEMBERS = 2_000_000
-"""Members of one input file, nested archives included."""
+"""The most members in one input file, those of nested archives included."""
 
 GIT_OBJECTS = 1_000_000
-"""Commits, folders and files in one repository, with all their revisions."""
+"""The most commits, folders and files in one repository, counting all their revisions."""
 
 GIT_OBJECT_BYTES = 128 * MIB
-"""One of them."""
+"""The largest commit, folder or file in a repository."""
 
 GIT_HISTORY_BYTES = 384 * MIB
-"""Memory for the commits and folders of one repository, which give the files their names."""
+"""The most memory for one repository's commits and folders, which give its files their names."""
 
 GIT_EXPANSION = 1_000
-"""An input with git objects in it may expand to this many times its size, besides the usual."""
+"""How many times its own size an input with git objects may expand to, beyond `unpacked_bytes`."""
 
 FUNCTION_BRANCHES = 200_000
-"""Conditional jumps in one code object."""
+"""The most conditional jumps in one code object that is searched for graphs."""
 
 UNFLATTEN_STEPS = 1_000_000
-"""Blocks interpreted while following one function's dispatcher state."""
+"""The most blocks that are interpreted to undo the flattening of one function."""
 
 REPAIR_STEPS = 120_000
-"""Partial matches extended in one run while looking for damaged graphs. Functions share them."""
+"""The most partial matches that repair extends in one run, over all functions together."""
 
 PROOF_BYTES = 16 * MIB
-"""A proof file."""
+"""The largest proof file."""
 
 PROOF_VALUES = 10_000
-"""Brackets and commas in a proof file, since each costs memory to parse. A real one has 300."""
+"""The most brackets and commas in a proof file. A real proof has 300.
+
+Each of them stands for a value that takes memory to parse.
+"""
 
 TOKEN_BYTES = MIB
-"""A timestamp authority's answer."""
+"""The largest answer that is accepted from a timestamp authority."""
 
 TOKEN_SECONDS = 30
-"""How long that answer may take."""
+"""The longest wait for a timestamp authority's answer."""
 
 COMBINATIONS = 1 << 16
-"""Sets of pieces tried in one run. The bound on false claims depends on this number."""
+"""The most sets of pieces that one run tries. The bound on false claims depends on this number."""
 
 
 def compiler_seconds(length: int) -> float:
@@ -98,4 +107,4 @@ def unpacked_bytes(packed: int) -> int:
 
 
 GUESS_BYTES = 4096
-"""What following up one signature inside a file costs, out of `unpacked_bytes`."""
+"""What a search is charged, out of `unpacked_bytes`, for following up one signature in a file."""

@@ -1,4 +1,8 @@
-"""Spreading work over processes, in order and with bounded memory."""
+"""Spreading work over processes, with results in order and with bounded memory.
+
+Start with `parallel_map`. Most of the rest makes sure that workers end promptly when the parent is
+interrupted, fails or dies.
+"""
 
 import os
 import signal
@@ -17,15 +21,22 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FEWEST_ITEMS = 3
+"""The fewest items for which starting processes is worth the time."""
 _ITEMS_PER_WORKER = 4
-_MOST_WORKERS = 61  # Windows cannot wait for more.
+"""How many items may be under way for each worker. This bounds the memory in use."""
+_MOST_WORKERS = 61  # Windows cannot wait for more processes at once.
 _INTERRUPTS = {signal.SIGINT, signal.SIGTERM}
 
 _between_items = threading.Lock()
-"""Held by a worker while it may be sending. Half a message would hang the parent."""
+"""A lock that a worker holds except while it works on an item.
+
+Between items the worker may be sending a result. It must not exit then, since half a message would
+hang the parent.
+"""
 
 
 def cores() -> int:
+    """Return the number of processor cores that this process may use."""
     if sys.platform == "linux":
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -34,7 +45,10 @@ def cores() -> int:
 def parallel_map(
     work: Callable[[Item], Result], items: Iterable[Item], jobs: int
 ) -> Generator[Result, None, None]:
-    """Like `map`, but on `jobs` cores, unless there are too few items to repay starting them."""
+    """Yield `work(item)` for each item in order, using up to `jobs` processes.
+
+    The work is done in this process if there are very few items, or if the system has no pools.
+    """
     rest = iter(items)
     first = list(islice(rest, _FEWEST_ITEMS))
     if jobs == 1 or len(first) < _FEWEST_ITEMS:
@@ -44,7 +58,10 @@ def parallel_map(
 
 
 def batched(items: Iterable[Item], size: Callable[[Item], int], total: int) -> Iterator[list[Item]]:
-    """Group items until their sizes add up to `total`, since each message has its cost."""
+    """Yield the items in batches whose sizes add up to at least `total`, and then the rest.
+
+    Each message to a worker takes time, so small items are best sent together.
+    """
     batch, filled = [], 0
     for item in items:
         batch.append(item)
@@ -58,7 +75,10 @@ def batched(items: Iterable[Item], size: Callable[[Item], int], total: int) -> I
 
 @contextmanager
 def interrupts_held() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM until the block ends. Processes started in it inherit that."""
+    """Put off Ctrl-C and SIGTERM until the block ends, except on Windows.
+
+    A process that is started in the block begins with both signals blocked.
+    """
     if sys.platform == "win32":
         yield
         return
@@ -96,7 +116,7 @@ def _map_in_pool(
             while running:
                 yield running.popleft().result()
         except BrokenProcessPool:
-            if sys.version_info < (3, 11, 5):  # python/cpython#94777: it would send for ever.
+            if sys.version_info < (3, 11, 5):  # The pool would hang (python/cpython#94777).
                 pool._call_queue._reader.close()  # type: ignore[attr-defined]
             raise PywmError(
                 "a worker process died, perhaps for lack of memory; try again with --jobs 1"
@@ -107,20 +127,22 @@ def _map_in_pool(
 
 
 def _submit(pool: Any, work: Callable[[Item], object], item: Item) -> Any:
+    """Give an item to the pool, which may start a worker for it, and return the item's future."""
     try:
         # The system can count an earlier pool's thread for a moment after it was joined, and
         # Python then warns of forking.
         with interrupts_held(), warnings_ignored():
             return pool.submit(_run, work, item)
     except OSError as error:
-        for process in (pool._processes or {}).values():  # Nothing manages them yet.
+        for process in (pool._processes or {}).values():  # The pool cannot yet end them itself.
             process.terminate()
             process.join()
         raise PywmError(f"cannot start a worker ({error.strerror}); try --jobs 1") from None
 
 
 def _start_worker(listener: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for everyone.
+    """Set up a new worker's signals, and start the thread that can end the worker."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C for its workers.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if sys.platform != "win32":
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _INTERRUPTS)
@@ -141,6 +163,7 @@ def _exit_when_unwanted(listener: Any) -> None:
 
 
 def _run(work: Callable[[Item], Result], item: Item) -> Result:
+    """Work on one item in a worker. The worker can be ended safely during that time."""
     _between_items.release()
     try:
         return work(item)

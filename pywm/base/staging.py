@@ -1,4 +1,9 @@
-"""Writing under a temporary name, so that the final name never holds half a result."""
+"""Writing under a temporary name, so that the final name never holds half a result.
+
+A result is written in a *staging area*, a hidden folder beside its destination. To *publish* the
+result is to rename it to the destination. A run locks its areas, so a later run can tell which
+areas a killed run left behind, and delete them. Start with `staged`.
+"""
 
 import os
 import shutil
@@ -13,6 +18,7 @@ from pywm.base.errors import OutputError, UsageError
 _PREFIX = ".pywm-partial-"
 # On Windows, 0o700 makes an owner-only ACL, which the output would inherit and keep when moved.
 _PRIVATE = 0o777 if sys.platform == "win32" else 0o700
+"""The mode of a staging area."""
 
 
 @contextmanager
@@ -25,7 +31,11 @@ def staged(destination: Path) -> Iterator[Path]:
 
 @contextmanager
 def staging_area(destination: Path) -> Iterator[Path]:
-    """Yield a temporary path beside `destination`. What is there is deleted, unless published."""
+    """Yield a path in a new staging area beside `destination`.
+
+    When the block ends, the area is deleted with whatever has not been published. So are any parent
+    folders that were made for the area and are still empty.
+    """
     area = destination.parent / f"{_PREFIX}{os.urandom(6).hex()}"
     with ExitStack() as cleanup:
         with writing(destination):
@@ -41,7 +51,7 @@ def staging_area(destination: Path) -> Iterator[Path]:
 
 @contextmanager
 def writing(destination: Path) -> Iterator[None]:
-    """Turn the system's errors in a block into an `OutputError` that names `destination`."""
+    """Turn an `OSError` in the block into an `OutputError` that names `destination`."""
     try:
         yield
     except OSError as error:
@@ -52,18 +62,22 @@ def writing(destination: Path) -> Iterator[None]:
 
 
 def write_file(destination: Path, data: bytes) -> None:
+    """Write `data` to a file, which then holds either all of it or what it held before."""
     if destination.exists() and not (destination.is_file() or destination.is_dir()):
-        destination.write_bytes(data)  # A device or pipe, such as /dev/stdout, must stay one.
+        destination.write_bytes(data)  # A device or pipe, such as /dev/stdout, is not replaced.
         return
     with staged(destination) as path:
         path.write_bytes(data)
 
 
 def refuse_to_replace_input(output: Path | None, what: str, inputs: Iterable[Path | None]) -> None:
-    """Refuse an output that is one of `inputs`, or a file that lies in one of them."""
+    """Raise `UsageError` if `output` is one of `inputs`, or already exists inside one of them.
+
+    `what` names the output in the message, as in "report".
+    """
     if output is None:
         return
-    # Writing replaces a link itself, and not its target, but both would be missed.
+    # Writing replaces a link and not its target. Both are checked, as either may be an input.
     places = {output.resolve(), output.parent.resolve() / output.name}
     if os.path.lexists(output):
         places.update(*(place.parents for place in places.copy()))
@@ -73,7 +87,7 @@ def refuse_to_replace_input(output: Path | None, what: str, inputs: Iterable[Pat
 
 
 def _is_same(first: Path, second: Path) -> bool:
-    """Some file systems ignore case, so different names prove nothing."""
+    """Tell whether two paths name one existing file, as they can where case is ignored."""
     return first.exists() and second.exists() and first.samefile(second)
 
 
@@ -83,7 +97,10 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def _lock(area: Path, cleanup: ExitStack) -> bool:
-    """Take a lock that ends with this process, however it ends."""
+    """Try to lock a staging area until `cleanup` closes, and tell whether that worked.
+
+    The system also frees the lock when this process ends, however it ends.
+    """
     with suppress(OSError):
         if sys.platform == "win32":
             import msvcrt
@@ -101,7 +118,10 @@ def _lock(area: Path, cleanup: ExitStack) -> bool:
 
 
 def _sweep(folder: Path) -> None:
-    """Remove what killed runs left behind. An area is locked before anything is put in it."""
+    """Remove the staging areas that killed runs left in `folder`.
+
+    A run locks its area before it writes there. So an unlocked area with a result is abandoned.
+    """
     for area in folder.glob(f"{_PREFIX}*"):
         with suppress(OSError):
             with ExitStack() as cleanup:
@@ -116,12 +136,12 @@ def publish(new: Path, destination: Path) -> None:
         with new.open("rb+") as file:
             os.fsync(file.fileno())
         if destination.is_file() and not destination.stat().st_mode & 0o077:
-            new.chmod(new.stat().st_mode & stat.S_IRWXU)  # What was made private stays so.
+            new.chmod(new.stat().st_mode & stat.S_IRWXU)  # A private file stays private.
     elif destination.is_dir():
         new.chmod(stat.S_IMODE(destination.stat().st_mode) | stat.S_IRWXU)
     try:
         new.replace(destination)
-    except OSError:  # No folder can be renamed over one that holds something.
+    except OSError:  # A folder cannot be renamed over a folder that is not empty.
         if not (new.is_dir() and destination.is_dir()):
             raise
         if not _exchange(new, destination):
@@ -134,11 +154,11 @@ def publish(new: Path, destination: Path) -> None:
 
 
 def _exchange(first: Path, second: Path) -> bool:
-    """Swap two folders in one step, where the system can."""
+    """Try to exchange two folders in one step, as only Linux can. Tell whether that worked."""
     if sys.platform != "linux":
         return False
     import ctypes
 
-    at_cwd, rename_exchange = -100, 2
+    at_cwd, rename_exchange = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE.
     rename = getattr(ctypes.CDLL(None), "renameat2", None)
     return bool(rename and not rename(at_cwd, bytes(first), at_cwd, bytes(second), rename_exchange))

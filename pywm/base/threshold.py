@@ -1,4 +1,8 @@
-"""How much evidence a claim needs. docs/format.md shares the risk out among the tests."""
+"""How much evidence a claim needs.
+
+The user sets the accepted chance of a false claim in one run. docs/format.md explains how that
+chance is divided among the tests, which gives the constants here.
+"""
 
 from dataclasses import dataclass
 from math import ceil, log2
@@ -11,8 +15,10 @@ HIGHEST_MAX_ERROR = 1e-3
 
 @dataclass(frozen=True)
 class Threshold:
+    """The evidence, in bits, that keeps the chance of a false claim within `max_error`."""
+
     max_error: float = DEFAULT_MAX_ERROR
-    """The chance that a run makes any false claim."""
+    """The highest accepted chance that a run makes any false claim."""
 
     def __post_init__(self) -> None:
         if type(self.max_error) is not float or not 0 < self.max_error <= HIGHEST_MAX_ERROR:
@@ -20,21 +26,24 @@ class Threshold:
 
     @property
     def mark_bits(self) -> float:
-        """What a mark's `evidence_bits` must reach. By default 41."""
+        """The value that a mark's `evidence_bits` must reach. By default it is 41."""
         return 1 - log2(self.max_error)
 
     @property
     def branch_bits(self) -> float:
-        """What branches must reach without graphs. By default 43."""
+        """The evidence that sites must give if there are no pieces. By default it is 43."""
         return self.mark_bits + 2
 
     def sites_needed(self, tries: int) -> int:
-        """Return how many agreeing sites name one of `tries` candidates."""
+        """Return how many sites, all agreeing, it takes to name one of `tries` candidates.
+
+        By default that is 43 for one candidate, and 53 for a thousand.
+        """
         return ceil(self.branch_bits + log2(max(1, tries)))
 
     @property
     def notice(self) -> str | None:
-        """What to tell the reader of any result that does not have the default threshold."""
+        """A warning to show with each result, or None if the threshold is the default one."""
         if self.max_error == DEFAULT_MAX_ERROR:
             return None
         direction = "lowered" if self.max_error > DEFAULT_MAX_ERROR else "raised"

@@ -1,8 +1,9 @@
-"""Running part of pywm under another Python, which needs nothing installed.
+"""Running part of pywm under another Python, in which nothing needs to be installed.
 
-The other interpreter starts in isolated mode, and borrows this installation's packages. It is sent
-calls through its standard input, so the key is never in a command line or a file. It answers each
-with any number of reports of progress, and then a result or an error.
+`Worker` is the parent's end, and `serve` is the other interpreter's. That interpreter starts in
+isolated mode, and borrows this installation's packages. The parent sends pickled calls through a
+pipe, so the key is never in a command line or a file. The worker answers each call with any number
+of progress reports, and then with a result or an error.
 """
 
 import io
@@ -22,14 +23,16 @@ from pywm.base.errors import PywmError
 Subject = TypeVar("Subject")
 
 HOME_PYTHON = "PYWM_HOME_PYTHON"
-"""In a worker, this variable names the interpreter that pywm is installed for."""
+"""The environment variable that tells a worker which interpreter pywm is installed for."""
 
 _START = "import sys; sys.path += sys.argv[1:]; from pywm.base.worker import serve; serve()"
+"""The program that a worker runs. Its arguments are the folders to import packages from."""
 _PROTOCOL = 5
+"""The pickle protocol. It is fixed, since the two ends can be different Python versions."""
 
 
 class Worker:
-    """A process of another interpreter. Always `close` it."""
+    """A process of another interpreter, which runs calls for this one. Always `close` it."""
 
     def __init__(self, python: str, progress: Progress = quiet) -> None:
         import subprocess  # Every search loads this module, and few start a worker.
@@ -46,22 +49,29 @@ class Worker:
         self._requests, self._answers = self._process.stdin, self._process.stdout
 
     def call(self, function: Callable[..., Subject], *arguments: Any, **keywords: Any) -> Subject:
-        """Return the result of a function, which gets a `progress` keyword too."""
+        """Return the result of calling `function` in the worker, with a `progress` keyword."""
         return cast(Subject, self._ask("call", function, arguments, keywords))
 
     def create(self, kind: Callable[..., Subject], *arguments: Any) -> Subject:
-        """Make the worker's one object as `call` would, and return a stand-in with its methods."""
+        """Make an object in the worker by calling `kind` as `call` would, and return a stand-in.
+
+        Calling a method of the stand-in calls that method in the worker. A worker holds one object.
+        """
         self._ask("create", kind, arguments, {})
         return cast(Subject, _StandIn(self))
 
     def close(self) -> None:
-        """End the process. It closes its object first, even in the middle of a call."""
+        """End the process. The worker closes its object first, even in the middle of a call."""
         with suppress(OSError):
             self._requests.close()
         self._answers.close()
         self._process.wait()
 
     def _ask(self, *request: object) -> object:
+        """Send a request, pass on its progress reports, and return its result or raise its error.
+
+        The request is a tuple of its kind, a function or method name, arguments and keywords.
+        """
         try:
             _send(self._requests, request)
             while (answer := pickle.load(self._answers))[0] == "progress":
@@ -78,6 +88,8 @@ class Worker:
 
 
 class _StandIn:
+    """A proxy that forwards method calls to the object in a worker."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
 
@@ -86,13 +98,13 @@ class _StandIn:
 
 
 def serve() -> None:
-    """Answer calls until the parent closes the pipes, or dies."""
+    """Run in the worker, and answer calls until the parent closes the pipes or dies."""
     import traceback
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for everyone.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C for its workers.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Nothing that is printed may get among the answers.
+    os.dup2(2, 1)  # Printed text goes to standard error, so that it cannot corrupt an answer.
     subject: Any = None
 
     def answer(kind: str, value: object) -> None:
@@ -114,7 +126,7 @@ def serve() -> None:
                     result = target(*arguments, **keywords, progress=progress)
             except (PywmError, OSError, MemoryError) as error:
                 answer("error", error)
-            except Exception:  # The parent may not have this error's module.
+            except Exception:  # The parent may be unable to unpickle this error, so it gets text.
                 answer("error", RuntimeError(traceback.format_exc()))
             else:
                 if kind == "create":
@@ -128,8 +140,10 @@ def serve() -> None:
 
 
 class _Pickler(pickle.Pickler):
+    """A pickler for messages that another Python version has to load."""
+
     def reducer_override(self, value: object) -> Any:
-        if isinstance(value, PurePath):  # Its class lies in another module in Python 3.13.
+        if isinstance(value, PurePath):  # Python 3.13 has this class in another module.
             return _as_path, (str(value),)
         if isinstance(value, MappingProxyType):  # pickle refuses these.
             return dict, (dict(value),)

@@ -1,4 +1,4 @@
-"""The flow-graphs as `networkx.DiGraph`, whose nodes may have any labels in any order."""
+"""The flow-graphs as `networkx.DiGraph` objects. Decoding ignores the labels and order of nodes."""
 
 from __future__ import annotations
 
@@ -15,12 +15,21 @@ Node = TypeVar("Node", bound=Hashable)
 
 
 def encode_graph(w: int, form: Form = "f1") -> networkx.DiGraph[int]:
-    """Return the graph of w, with t = 0 and s = N + 1.
+    """Return the flow-graph that encodes w.
 
-    For an n-bit number, N is 2n + 1 in the forms "f1" and "f2", and n + 1 in the form "half".
-    The graph has the attribute `form`, and each edge a `kind`: "path" or "back".
+    Args:
+        w: The number to encode, from 1 up.
+        form: "f1" or "f2" for one of the paper's graphs, or "half" for the upper half of "f1".
+
+    Returns:
+        A graph whose nodes are the numbers from s = N + 1 down to t = 0. For an n-bit number, N is
+        2n + 1 in "f1" and "f2", and n + 1 in "half". The graph has the attribute `form`. Each edge
+        has the attribute `kind`, which is "path" or "back".
+
+    Raises:
+        UsageError: w is less than 1, or there is no such form.
     """
-    import networkx  # Takes longer to import than a small program takes to mark.
+    import networkx  # Importing it takes longer than marking a small program does.
 
     graph: networkx.DiGraph[int] = networkx.DiGraph(form=form)
     for node, target in edges(w, form):
@@ -29,10 +38,20 @@ def encode_graph(w: int, form: Form = "f1") -> networkx.DiGraph[int]:
 
 
 def hamiltonian_path(graph: networkx.DiGraph[Node]) -> list[Node]:
-    """Return the one path from s to t through every node, or raise `InvalidEncoding`.
+    """Return the one path from s to t that visits every node of a flow-graph.
 
-    The walk starts at t, the only node without a successor. Back edges come from nodes that it has
-    passed, so each step has one choice, however many of them are lost.
+    The walk goes backwards from t, the only node without a successor. A back edge into a node comes
+    from a node that the walk has already passed. So each step has exactly one choice, even if some
+    back edges are lost.
+
+    Args:
+        graph: A flow-graph. Its nodes may have any labels, in any order.
+
+    Returns:
+        The nodes in the order of the path, with s first and t last.
+
+    Raises:
+        InvalidEncoding: The graph is undirected, or is not one path with only back edges besides.
     """
     if not graph.is_directed():
         raise InvalidEncoding("the graph is undirected; give a networkx.DiGraph")
@@ -47,10 +66,19 @@ def hamiltonian_path(graph: networkx.DiGraph[Node]) -> list[Node]:
 
 
 def decode_graph(graph: networkx.DiGraph[Node], form: Form | None = None) -> int:
-    """Return the number that `graph` encodes, or raise `InvalidEncoding`.
+    """Return the number that a flow-graph encodes.
 
-    With no `form`, the graph may be F1 or F2. A half graph has to be asked for by name, since that
-    of 3 is also the full graph of 1.
+    Args:
+        graph: A flow-graph. Its nodes may have any labels, in any order.
+        form: The graph's form. By default it may be "f1" or "f2". "half" has to be asked for, since
+            the half graph of 3 is also the full graph of 1.
+
+    Returns:
+        The number w that `encode_graph` turns into a graph of this shape.
+
+    Raises:
+        InvalidEncoding: The graph does not encode any number in that form.
+        UsageError: There is no such form.
     """
     nodes = hamiltonian_path(graph)[::-1]
     inner, s = nodes[1:-1], nodes[-1]

@@ -1,10 +1,19 @@
 """The flow-graphs F1, F2 and half, with nodes labelled by their place on the Hamiltonian path.
 
-For a permutation of 1..N the path is s = N+1, N, ..., 1, t = 0. Each of the nodes 1..N has one
-back edge besides, so a graph is fully described by the list of those edges' targets.
+For a permutation of 1..N, the path is s = N + 1, N, ..., 1, t = 0. Each of the nodes 1..N also has
+one back edge, to a higher node. So the list of those edges' targets describes a whole graph.
 
-For an n-bit number, N is 2n + 1 in F1 and F2. The half graph keeps only the top n + 1 nodes of F1,
-so its node i is node n + i of F1. docs/paper.md proves that those nodes encode the whole number.
+The back edges come from the permutation's bitonic runs. The maximum of a run is its *top*. Of two
+neighbours in a run, the smaller points to the larger. In F1, every top points to s. In F2, a top
+with neighbours on both sides points to the previous run's top instead, if there is such a run.
+
+For example, 5 has the runs [4, 6, 7, 1], [5, 2] and [3]. They give the edges 4 -> 6, 6 -> 7, 1 -> 7
+and 2 -> 5. The tops 7, 5 and 3 point to s = 8. Listed for the nodes 1..7, the targets are [7, 5, 8,
+6, 8, 7, 8].
+
+For an n-bit number, N is 2n + 1 in F1 and F2. The half graph keeps only the highest n + 1 nodes of
+F1, so its node i is node n + i of F1. docs/paper.md proves that those nodes encode the whole
+number.
 """
 
 from collections.abc import Sequence
@@ -15,8 +24,9 @@ from pywm.base.errors import InvalidEncoding, UsageError
 from pywm.codec.permutation import bitonic_runs, decode_sip, encode_sip
 
 Form = Literal["f1", "f2", "half"]
+"""The name of a form of graph: the paper's F1 or F2, or the upper half of F1."""
 FORMS: tuple[Form, Form] = ("f1", "f2")
-"""The paper's two forms, whose graphs are called full. A decoder tries both unless told one."""
+"""The paper's two forms, whose graphs are called full. By default a decoder tries both."""
 
 
 def node_count(bits: int, form: Form) -> int:
@@ -25,7 +35,19 @@ def node_count(bits: int, form: Form) -> int:
 
 
 def back_edges(w: int, form: Form = "f1") -> list[int]:
-    """Return the back edges of w's graph: item i is the target of node i + 1."""
+    """Return the targets of the back edges in the graph of w.
+
+    Args:
+        w: The number to encode, from 1 up.
+        form: "f1" or "f2" for one of the paper's graphs, or "half" for the upper half of "f1".
+
+    Returns:
+        A list whose item i is the target of node i + 1. Nodes are numbered along the path, from s
+        down to t = 0. For example, 5 gives [7, 5, 8, 6, 8, 7, 8], where 8 is s.
+
+    Raises:
+        UsageError: w is less than 1, or there is no such form.
+    """
     if form == "half":
         return _half_back_edges(w)
     if form not in FORMS:
@@ -47,7 +69,12 @@ def back_edges(w: int, form: Form = "f1") -> list[int]:
 
 
 def _half_back_edges(w: int) -> list[int]:
-    """Link the one bits in a chain and the zero bits in another. Node i is bit i from the left."""
+    """Return the back edges of w's half graph, straight from the bits of w.
+
+    Node i stands for bit i from the left, and the highest node for an added 0. Each node points to
+    the next node that has the same bit, or else to the highest node. The tops of runs point to s
+    instead. For example, 5 has the bits 1010 with the added 0, and the targets [3, 5, 4, 5].
+    """
     if w < 1:
         raise UsageError("only numbers from 1 up have a graph")
     bits = f"{w:b}0"
@@ -65,14 +92,38 @@ def _half_back_edges(w: int) -> list[int]:
 
 
 def edges(w: int, form: Form = "f1") -> list[tuple[int, int]]:
-    """Return every edge of w's graph: the path from s down to t, then the back edges."""
+    """Return every edge of the graph of w.
+
+    Args:
+        w: The number to encode, from 1 up.
+        form: "f1" or "f2" for one of the paper's graphs, or "half" for the upper half of "f1".
+
+    Returns:
+        Pairs of a node and its target. The path comes first, from s down to t = 0. The back edges
+        follow, from the highest node down.
+
+    Raises:
+        UsageError: w is less than 1, or there is no such form.
+    """
     targets = back_edges(w, form)
     path = [(node, node - 1) for node in range(len(targets) + 1, 0, -1)]
     return path + [(node, targets[node - 1]) for node in range(len(targets), 0, -1)]
 
 
 def decode_back_edges(targets: Sequence[int], form: Form | None = None) -> int:
-    """Return the number whose graph has these back edges, in `form` or else in F1 or F2."""
+    """Return the number whose graph has these back edges.
+
+    Args:
+        targets: The target of each node's back edge from node 1 up, as `back_edges` returns them.
+        form: The graph's form. By default it may be "f1" or "f2", but not "half".
+
+    Returns:
+        The number w for which `back_edges` returns `targets`.
+
+    Raises:
+        InvalidEncoding: No number has these back edges in that form.
+        UsageError: There is no such form.
+    """
     s = len(targets) + 1
     is_too_short = len(targets) < node_count(1, form or "f1")
     if is_too_short or not all(node < to <= s for node, to in enumerate(targets, start=1)):
@@ -84,7 +135,7 @@ def decode_back_edges(targets: Sequence[int], form: Form | None = None) -> int:
 
 
 def _half_number(targets: Sequence[int]) -> int:
-    """Read a half graph. From node 1, its back edges climb through exactly the one bits."""
+    """Return the number in a half graph. The back edges from node 1 visit exactly its one bits."""
     bits, node = ["0"] * (len(targets) - 1), 1
     while node <= len(bits):
         bits[node - 1] = "1"
@@ -93,12 +144,16 @@ def _half_number(targets: Sequence[int]) -> int:
 
 
 def _permutation(targets: Sequence[int]) -> list[int]:
-    """Run the paper's two decoders, which differ only in how they find the tops of the runs."""
+    """Return the permutation of an F1 or F2 graph, by rebuilding its bitonic runs.
+
+    This is both of the paper's decoders, which differ only in how they find the tops of the runs.
+    The back edges form a tree. Below each top hang at most two chains, the *slopes* of its run.
+    """
     size = len(targets)
     children: list[list[int]] = [[] for _ in range(size + 2)]
     for node, target in enumerate(targets, start=1):
         children[target].append(node)
-    # F1 hangs every top on s. F2 moves the tops that have a slope on both sides.
+    # In F1 every top points to s. A top that points elsewhere in F2 has two slopes as children.
     tops = [
         node for node in range(size, 0, -1) if targets[node - 1] > size or len(children[node]) > 1
     ]

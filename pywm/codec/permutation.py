@@ -1,4 +1,4 @@
-"""Numbers as self-inverting permutations (SiPs), and their bitonic runs."""
+"""Encoding numbers as self-inverting permutations (SiPs), and splitting those into bitonic runs."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,24 @@ from pywm.base.errors import InvalidEncoding, UsageError
 
 
 def encode_sip(w: int) -> list[int]:
-    """Return the SiP of an n-bit number: a permutation of 1..2n+1 that is its own inverse."""
+    """Return the self-inverting permutation (SiP) that encodes w.
+
+    Write n zeros, the n bits of w, and one more zero. List the positions of the ones in ascending
+    order, and then those of the zeros in descending order. The permutation exchanges the first
+    position in that list with the last, the second with the second last, and so on.
+
+    For example, 5 is written 0001010. The list is 4, 6, 7, 5, 3, 2, 1. So the permutation exchanges
+    4 with 1, 6 with 2 and 7 with 3, which gives [4, 6, 7, 1, 5, 2, 3].
+
+    Args:
+        w: The number to encode, from 1 up.
+
+    Returns:
+        A permutation of 1..2n+1 that is its own inverse.
+
+    Raises:
+        UsageError: w is less than 1.
+    """
     if w < 1:
         raise UsageError("only numbers from 1 up have a graph")
     padded = list(enumerate("0" * w.bit_length() + f"{w:b}0", start=1))
@@ -19,7 +36,17 @@ def encode_sip(w: int) -> list[int]:
 
 
 def decode_sip(sip: Sequence[int]) -> int:
-    """Return the number that `sip` encodes, or raise `InvalidEncoding`."""
+    """Return the number that a self-inverting permutation (SiP) encodes.
+
+    Args:
+        sip: A permutation of 1..2n+1.
+
+    Returns:
+        The n-bit number w for which `encode_sip` returns `sip`.
+
+    Raises:
+        InvalidEncoding: `sip` is not the SiP of any number.
+    """
     n = len(sip) // 2
     # The permutation opens with the positions of the one bits, in ascending order.
     bits = ["0"] * n
@@ -36,7 +63,16 @@ def decode_sip(sip: Sequence[int]) -> int:
 
 
 def bitonic_runs(sip: Sequence[int]) -> list[list[int]]:
-    """Split greedily into runs that rise and then fall."""
+    """Split a permutation into bitonic runs, which first rise and then fall.
+
+    Each run is made as long as possible, from the left. Either part of a run may be empty.
+
+    Args:
+        sip: The permutation to split.
+
+    Returns:
+        The runs in order. For example, [4, 6, 7, 1, 5, 2, 3] gives [[4, 6, 7, 1], [5, 2], [3]].
+    """
     runs: list[list[int]] = []
     run: list[int] = []
     for value in sip:

@@ -1,9 +1,21 @@
-"""Watermarks for Python programs, carried by their control flow.
+"""pywm puts watermarks into Python programs, and traces a leaked copy to its recipient.
 
->>> pywm.embed("app.py", 20, key=key).output
-PosixPath('app.pyc')
->>> pywm.extract("app.pyc", key=key).values
-[20]
+A mark is a number, called w, that is hidden in a program under a secret key. `embed` marks a
+program with a number that you choose, and `extract` reads the number back:
+
+    >>> import pywm
+    >>> key = pywm.generate_key()
+    >>> pywm.embed("app.py", 20, key=key).output
+    PosixPath('app.pyc')
+    >>> pywm.extract("app.pyc", key=key).values
+    [20]
+
+`stamp` gives each recipient a copy with a w of their own, and records the copies in a ledger.
+`trace` names the recipient whose copy a leak came from. With `check`, somebody who has neither the
+key nor the ledger can test that claim.
+
+Every error that pywm raises on purpose is a `PywmError`. The public API is what this module,
+`pywm.codec` and `pywm.pyinstaller` export. All other modules may change between releases.
 """
 
 from importlib import import_module
@@ -98,7 +110,8 @@ __all__ = [
     "verify",
 ]
 
-# Loaded on first use, so that each command pays only for what it needs.
+# The public names that each module defines. `__getattr__` imports a module when one of its names
+# is first used, so that a command loads only the modules that it needs.
 _HOMES = {
     "base.key": ("Key", "generate_key"),
     "carriers.branches.score": ("BranchEvidence",),
@@ -128,6 +141,7 @@ _HOMES = {
     ),
 }
 
+# Type checkers must not see `__getattr__`, or they would accept any misspelt name.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:

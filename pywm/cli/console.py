@@ -1,4 +1,8 @@
-"""Results go to standard output and all else to standard error, with control codes defused."""
+"""Output for the commands: results, tables, JSON, the progress bar and output files.
+
+Results go to standard output, and everything else to standard error. Control characters are
+escaped, because a name that comes from a leak could otherwise control the terminal.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,13 @@ if TYPE_CHECKING:
     from pywm.base.key import Key
 
 _QUIET_SECONDS = 0.4
+"""How long the work must have run before a progress bar appears."""
 _FRAME_SECONDS = 0.1
+"""The shortest time between two redraws of the progress bar."""
 
 
 def result(*columns: object) -> None:
+    """Print one line of results to standard output, with tabs between the columns."""
     click.echo("\t".join(map(printable, columns)))
 
 
@@ -34,6 +41,7 @@ def print_json(value: object) -> None:
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
+    """Print rows to standard output, padded so that the columns line up."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -42,7 +50,10 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """Yield a callback that shows a bar, on a terminal only and once the work proves long."""
+    """Yield a progress callback that draws a bar on standard error.
+
+    The bar appears only on a terminal, and only once the work has run for `_QUIET_SECONDS`.
+    """
     due = time.monotonic() + _QUIET_SECONDS
     with ExitStack() as cleanup:
         draw: Progress | None = None
@@ -58,10 +69,12 @@ def progress_bar() -> Iterator[Progress]:
 
 
 def _start_bar(cleanup: ExitStack) -> Progress:
+    """Show a bar until `cleanup` closes, and return the callback that redraws the bar."""
     from rich import progress
     from rich.console import Console
 
-    # No refresh thread: worker processes cannot be forked while there is one.
+    # `auto_refresh` is off because it starts a thread, and a process with threads cannot safely
+    # fork its workers.
     bar = progress.Progress(
         "{task.description}",
         progress.BarColumn(),
@@ -80,6 +93,10 @@ def _start_bar(cleanup: ExitStack) -> Progress:
 
 
 def write_output(path: Path, data: bytes, keys: Iterable[Key] = ()) -> None:
+    """Write a command's output file, but refuse to replace a ledger or a key file.
+
+    `keys` are the keys in use. A file that holds one of them counts as a key file.
+    """
     from pywm.base.staging import write_file
     from pywm.watermark.secrets import refuse_to_replace_secret
 

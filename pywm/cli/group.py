@@ -12,11 +12,13 @@ from pywm.cli.parameters import examples
 
 
 class _Pywm(click.Group):
+    """A click group that prints an expected error without a traceback, and exits with 2."""
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
-            raise  # click ends quietly on this.
+            raise  # click exits quietly when the reader of the output has gone.
         except pywm.PywmError as error:
             say(f"error: {error.args[0]}")
             for detail in error.args[1:]:
@@ -43,9 +45,10 @@ class _Pywm(click.Group):
 def group() -> None:
     """Watermark Python programs, and trace a leaked copy to its recipient.
 
-    The key comes from --key, --key-file, PYWM_KEY or PYWM_KEY_FILE.
+    A mark is a number, called w, that is hidden in a program under your secret key. The key comes
+    from --key, --key-file, PYWM_KEY or PYWM_KEY_FILE.
 
-    Exit status: 0 done or found, 1 no mark or no match, 2 bad usage or input.
+    The exit status is 0 for done or found, 1 for no mark or no match, and 2 for bad usage or input.
     """
 
 
@@ -68,13 +71,20 @@ for _command in (
 
 
 def _show_details(context: click.Context, _parameter: object, is_wanted: bool) -> None:
+    """Handle -v by setting PYWM_VERBOSE, which `tell` reads, until the command ends."""
     if is_wanted and os.environ.get(VERBOSE) != "1":
         os.environ[VERBOSE] = "1"
         context.call_on_close(lambda: os.environ.pop(VERBOSE))
 
 
 _verbose = click.option(
-    "-v", "--verbose", is_flag=True, expose_value=False, callback=_show_details, help="Say more."
+    "-v",
+    "--verbose",
+    is_flag=True,
+    expose_value=False,
+    callback=_show_details,
+    help="Print more details.",
 )
+# -v is accepted both before and after the name of a command.
 for _command in (group, *group.commands.values(), *ledger_commands.ledger.commands.values()):
     _verbose(_command)

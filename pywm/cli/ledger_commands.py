@@ -1,4 +1,4 @@
-"""`pywm ledger`."""
+"""`pywm ledger` and its subcommands, which list, export and maintain a ledger."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from pywm.cli.parameters import PATH, examples, load_key
     )
 )
 def ledger() -> None:
-    """Look after the record of who got which copy.
+    """Manage the ledger, which records who got which copy.
 
     `list`, `export` and `rename` need no key.
     """
@@ -47,10 +47,15 @@ def list_copies(ledger: Path, key: str | None, key_file: Path | None, as_json: b
 @ledger.command()
 @parameters.ledger
 @click.option(
-    "--format", "kind", type=click.Choice(["json", "csv"]), help="Default: as -o, or JSON."
+    "--format",
+    "kind",
+    type=click.Choice(["json", "csv"]),
+    help="The output format. Default: csv if the name after -o ends in .csv, or else json.",
 )
 @click.option("--json", "kind", flag_value="json", hidden=True)
-@click.option("-o", "--output", type=PATH, metavar="FILE", help="Default: standard output.")
+@click.option(
+    "-o", "--output", type=PATH, metavar="FILE", help="The file to write. Default: standard output."
+)
 @parameters.key
 def export(
     ledger: Path, kind: str | None, output: Path | None, key: str | None, key_file: Path | None
@@ -63,7 +68,7 @@ def export(
     is_csv = kind == "csv" or (not kind and output and output.suffix.lower() == ".csv")
     text = as_csv(table) if is_csv else as_json(table)
     if output:
-        # Without a byte-order mark, Excel takes a CSV file for the local code page.
+        # Without a byte-order mark, Excel reads a CSV file in the local code page.
         data = text.encode("utf-8-sig" if is_csv else "utf-8")
         write_output(output, data, [given] if given else [])
     else:
@@ -76,7 +81,10 @@ def export(
 @parameters.ledger
 @parameters.key
 def rename(old: str, new: str, ledger: Path, key: str | None, key_file: Path | None) -> None:
-    """Rename a recipient. They keep their w, and the ledger keeps the former name."""
+    """Rename the recipient OLD to NEW.
+
+    The recipient's copies keep their mark, and the ledger remembers the former name.
+    """
     pywm.rename_recipient(old, new, ledger=ledger, key=_optional_key(key, key_file))
     say(f'renamed "{old}" to "{new}"')
 
@@ -85,7 +93,11 @@ def rename(old: str, new: str, ledger: Path, key: str | None, key_file: Path | N
 @parameters.ledger
 @parameters.key
 def create(ledger: Path, key: str | None, key_file: Path | None) -> None:
-    """Make an empty ledger, for jobs that each start from a copy of it."""
+    """Make an empty ledger.
+
+    Jobs that stamp in parallel can each start from a copy of this ledger. `pywm ledger merge` joins
+    their ledgers afterwards.
+    """
     pywm.create_ledger(ledger, key=load_key(key, key_file))
     say(f"made {ledger}")
 
@@ -95,7 +107,7 @@ def create(ledger: Path, key: str | None, key_file: Path | None) -> None:
 @parameters.ledger
 @parameters.key
 def merge(others: tuple[Path, ...], ledger: Path, key: str | None, key_file: Path | None) -> None:
-    """Add all that other ledgers hold to this one."""
+    """Add the contents of the OTHER ledgers to --ledger."""
     done = pywm.merge_ledgers(others, ledger=ledger, key=load_key(key, key_file))
     tell(done.notes)
     copies = "1 copy" if done.copies == 1 else f"{done.copies:,} copies"
@@ -105,13 +117,17 @@ def merge(others: tuple[Path, ...], ledger: Path, key: str | None, key_file: Pat
 
 @ledger.command()
 @parameters.ledger
-@click.option("--tsa", metavar="URL", help="An RFC 3161 authority that is to timestamp it.")
+@click.option("--tsa", metavar="URL", help="Get a timestamp from this RFC 3161 authority.")
 @parameters.tsa_root
 @parameters.key
 def checkpoint(
     ledger: Path, tsa: str | None, tsa_root: Path | None, key: str | None, key_file: Path | None
 ) -> None:
-    """Print one digest that commits to every copy so far, and reveals nothing."""
+    """Print a digest that commits to every copy so far.
+
+    The digest reveals nothing about the copies. Publish it or have it timestamped, and you can
+    later show that a record has not changed since.
+    """
     done = pywm.checkpoint(ledger, key=load_key(key, key_file), tsa=tsa, tsa_root=tsa_root)
     tell(done.notes)
     result(done.digest)
@@ -123,10 +139,12 @@ def checkpoint(
 
 
 def _optional_key(key: str | None, key_file: Path | None) -> pywm.Key | None:
+    """Return the key that an option gives, or None. The environment is ignored."""
     return load_key(key, key_file) if key or key_file else None
 
 
 def _rows(ledger: Path, key: pywm.Key | None) -> list[dict[str, Any]]:
+    """Read a ledger, and return the rows that `list` and `export` print."""
     from pywm.tracing.ledger.export import rows
 
     return rows(pywm.read_ledger(ledger, key=key, tell=tell))

@@ -1,4 +1,4 @@
-"""`pywm embed`, `pywm stamp` and `pywm prepare`."""
+"""The commands that write copies: `pywm embed`, `pywm stamp` and `pywm prepare`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from pywm.cli.parameters import PATH, examples, load_key
 from pywm.cli.slips import ask_about_slips
 from pywm.watermark.compiler_settings import CYTHON_ADVICE
 
-_PYTHON_HELP = "A version such as 3.12, or an interpreter's path. Default: the running one"
+_PYTHON_HELP = (
+    "The Python that the copy is for: a version such as 3.12, or an interpreter's path. "
+    "Default: the running Python"
+)
 
 
 @click.command(
@@ -29,7 +32,12 @@ _PYTHON_HELP = "A version such as 3.12, or an interpreter's path. Default: the r
 )
 @parameters.source
 @parameters.w
-@click.option("-o", "--output", metavar="OUT", help="Default: x.pyc for x.py, else in marked/.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUT",
+    help="Where to write the copy. Default: x.pyc for x.py, and in marked/ for other inputs.",
+)
 @click.option("--python", metavar="PYTHON", help=f"{_PYTHON_HELP}.")
 @parameters.embedding
 @parameters.plain
@@ -37,7 +45,10 @@ _PYTHON_HELP = "A version such as 3.12, or an interpreter's path. Default: the r
 def embed(
     source: Path, plain: bool, key: str | None, key_file: Path | None, as_json: bool, **options: Any
 ) -> None:
-    """Mark a module, folder, wheel, zip file or native program with a number, w."""
+    """Mark a program with a number of your choice, called w.
+
+    INPUT is a module, folder, wheel, zip file or native program. It is never run or changed.
+    """
     loaded = None if plain and key is None and key_file is None else load_key(key, key_file)
     _warn_of_unused_settings(source, options | {"plain": plain})
     with progress_bar() as progress:
@@ -55,6 +66,7 @@ def embed(
 
 
 def _details(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
+    """Yield the lines that -v adds, which say what each carrier put into the copy."""
     growth = done.marked_bytes - done.original_bytes
     if done.graphs:
         modules = count(len({graph.module for graph in done.graphs}), "module")
@@ -78,20 +90,61 @@ def _details(done: pywm.Embedding, threshold: Threshold) -> Iterator[str]:
     )
 )
 @parameters.inputs
-@click.option("--to", multiple=True, metavar="NAME", help="A recipient. May be repeated.")
-@click.option("--recipients", type=PATH, metavar="FILE", help="A list: text, CSV, JSON or .xlsx.")
+@click.option("--to", multiple=True, metavar="NAME", help="A recipient's name. May be repeated.")
+@click.option(
+    "--recipients",
+    type=PATH,
+    metavar="FILE",
+    help="A list of recipients, as text, CSV, JSON or .xlsx.",
+)
 @click.option("--name-column", metavar="NAME", help="The column of the list that holds the names.")
-@click.option("--encoding", metavar="NAME", help="Of the list, such as cp1251. Default: Unicode.")
+@click.option(
+    "--encoding",
+    metavar="NAME",
+    help="The encoding of the list, such as cp1251. Default: UTF-8, UTF-16 or UTF-32.",
+)
 @parameters.ledger
-@click.option("-o", "--output", required=True, type=PATH, metavar="DIR", help="For the copies.")
-@click.option("--product", help="For the ledger. Default: the input's name.")
-@click.option("--product-version", "version", help="For the ledger. Default: a wheel's version.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=PATH,
+    metavar="DIR",
+    help="The folder that gets a subfolder for each recipient.",
+)
+@click.option("--product", help="The product's name in the ledger. Default: the input's name.")
+@click.option(
+    "--product-version",
+    "version",
+    help="The product's version in the ledger. Default: a wheel's version.",
+)
 @click.option("--python", multiple=True, metavar="PYTHON", help=f"{_PYTHON_HELP}. May be repeated.")
-@click.option("--label", metavar="PATH", help="A JSON file of INPUT, to hold the recipient's name.")
-@click.option("--detail", multiple=True, metavar="COLUMN", help="Put this detail in the label too.")
-@click.option("--dry-run", is_flag=True, help="Show who is new and who is known. Write nothing.")
-@click.option("--allow-marked", is_flag=True, help="Accept an INPUT that is marked already.")
-@click.option("--force", is_flag=True, help="Replace outputs of another mark or Python.")
+@click.option(
+    "--label",
+    metavar="PATH",
+    help="A JSON file inside INPUT. In each copy it is replaced with the recipient's name.",
+)
+@click.option(
+    "--detail",
+    multiple=True,
+    metavar="COLUMN",
+    help="Put this column of the list in the label too. May be repeated.",
+)
+@click.option(
+    "--dry-run",
+    is_flag=True,
+    help="Make every check and show which recipients are new, but write nothing.",
+)
+@click.option(
+    "--allow-marked",
+    is_flag=True,
+    help="Accept an INPUT that already carries a recipient's mark, as in a resale.",
+)
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Replace outputs that carry another mark, or are for another Python.",
+)
 @parameters.embedding
 @parameters.common
 def stamp(
@@ -107,9 +160,11 @@ def stamp(
 ) -> None:
     """Make a marked copy for each recipient, and record it.
 
-    INPUT is a module, folder, wheel, zip file, native program or PyInstaller spec file. Only a spec
-    file is run. A folder of wheels stands for those wheels. A wheel that is for one Python gets
-    that one, and any other input gets each --python.
+    INPUT is a module, folder, wheel, zip file, native program or PyInstaller spec file. A spec file
+    is run, but no other input is. If INPUT is a folder of wheels, each wheel is stamped.
+
+    A wheel that was built for one Python version is stamped for that version. Any other input is
+    stamped once for each --python.
     """
     if bool(to) == bool(recipients):
         raise pywm.UsageError("give either --to NAME or --recipients FILE")
@@ -147,6 +202,7 @@ def stamp(
 
 
 def _show_dry_run(done: pywm.Stamping, as_json: bool) -> None:
+    """List each recipient as new to the ledger or as known."""
     say(f"dry run: {len(done.new):,} new and {len(done.known):,} known; nothing was written")
     states = dict.fromkeys(done.new, "new") | dict.fromkeys(done.known, "known")
     if as_json:
@@ -163,14 +219,22 @@ def _show_dry_run(done: pywm.Stamping, as_json: bool) -> None:
     )
 )
 @parameters.source
-@click.option("-o", "--output", required=True, type=PATH, metavar="OUT", help="For the copy.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=PATH,
+    metavar="OUT",
+    help="Where to write the prepared copy.",
+)
 @parameters.selection
 @parameters.as_json
 def prepare(source: Path, output: Path, as_json: bool, **options: Any) -> None:
     """Make source ready for Cython, mypyc or Nuitka.
 
-    INPUT is an sdist, a folder or one module. In the copy, each module has blanks, which `stamp` or
-    `embed` fills once it is compiled. This takes no key.
+    INPUT is an sdist, a folder or one module. `prepare` writes a copy in which each module has
+    blanks: strings that reserve room for a mark. Compile that copy, and then let `stamp` or `embed`
+    fill in the blanks. `prepare` needs no key.
     """
     done = pywm.prepare(source, output, **options)
     tell(done.notes)
@@ -185,7 +249,10 @@ def prepare(source: Path, output: Path, as_json: bool, **options: Any) -> None:
 
 
 def _warn_of_unused_settings(source: Path, options: Mapping[str, object]) -> None:
-    """Only build hooks read `[tool.pywm]`, which a user may well expect of the commands too."""
+    """Warn if the input's project has `[tool.pywm]` settings that differ from `options`.
+
+    Only the build hooks read that table, but a user may expect the commands to read it too.
+    """
     parent = source.absolute().parent
     folders = [source, parent]
     if parent.name in ("dist", "src"):

@@ -1,4 +1,4 @@
-"""`--report` and the options that go with it."""
+"""The handling of `--report`, which makes a search write its evidence as an HTML page."""
 
 from __future__ import annotations
 
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 
 class Reporting(NamedTuple):
+    """The values of --report and of the options that go with it.
+
+    A command calls `check` before its search, and `write` afterwards.
+    """
+
     report: Path | None
     case: str
     examiner: str
@@ -24,7 +29,10 @@ class Reporting(NamedTuple):
     no_details: bool
 
     def check(self, *other_files: Path | None) -> None:
-        """Refuse before the search what would fail after it."""
+        """Refuse options that conflict, and a report that would replace one of `other_files`.
+
+        These mistakes are caught early, so that a long search is not wasted.
+        """
         if not self.report and (self.case or self.examiner or self.detail or self.no_details):
             raise pywm.UsageError("--case, --examiner, --detail and --no-details need --report")
         if self.detail and self.no_details:
@@ -32,7 +40,11 @@ class Reporting(NamedTuple):
         refuse_to_replace_input(self.report, "report", other_files)
 
     def write(self, outcome: Outcome, keys: Sequence[pywm.Key], words: Sequence[object]) -> None:
-        """`words` are the command that repeats the search, without its keys and threshold."""
+        """Write the report, if --report was given.
+
+        The report shows the command that repeats the search. `words` are that command's arguments,
+        without --key-file and --max-error, which are added here.
+        """
         if self.report is None:
             return
         from pywm.report.page import Heading, details, render
@@ -57,6 +69,7 @@ class Reporting(NamedTuple):
         say(f"wrote {self.report}, with {shown}" if titles else f"wrote {self.report}")
 
     def _chosen(self, titles: Sequence[str]) -> Sequence[str]:
+        """Return the titles of the recipient details to show, by --detail and --no-details."""
         for column in self.detail:
             if column.casefold() not in map(str.casefold, titles):
                 warn(f'no detail "{column}" to report; there are: {", ".join(titles) or "none"}')
@@ -66,7 +79,7 @@ class Reporting(NamedTuple):
 
 
 def _as_typed(outcome: Outcome, arguments: Sequence[object]) -> str:
-    """Return the command that repeats a search, with the threshold that it used."""
+    """Return a pywm command line, with --max-error added if the search used one."""
     words = ["pywm", *map(str, arguments)]
     if not isinstance(outcome, pywm.Extraction) and outcome.max_error != DEFAULT_MAX_ERROR:
         words += ["--max-error", repr(outcome.max_error)]

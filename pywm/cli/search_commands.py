@@ -1,4 +1,4 @@
-"""`pywm extract`, `pywm verify`, `pywm check` and `pywm stress`."""
+"""The commands that search files without a ledger: `extract`, `verify`, `check` and `stress`."""
 
 from __future__ import annotations
 
@@ -32,7 +32,11 @@ def extract(
     as_json: bool,
     **report: Any,
 ) -> None:
-    """Print each w that the graphs or strings in the files give."""
+    """Print the number, w, of each mark found in the files.
+
+    `extract` reads the graphs in bytecode and the strings in native code. For source, use `pywm
+    verify` or `pywm trace`.
+    """
     reporting = Reporting(**report)
     reporting.check(*inputs, key_file)
     loaded = None if plain else load_key(key, key_file)
@@ -62,6 +66,7 @@ def extract(
 
 
 def _suggest_what_to_try(found: pywm.Extraction) -> None:
+    """Say why `extract` may have found no mark, and what to try next."""
     scan = found.scan
     if found.authenticated and scan.pieces:
         pieces = count(len(scan.pieces), "piece")
@@ -91,7 +96,11 @@ def verify(
     as_json: bool,
     **report: Any,
 ) -> None:
-    """Test a claimed w by all carriers, in bytecode and in source."""
+    """Test whether the files carry the mark that --w gives.
+
+    Unlike `extract`, `verify` also reads the program's own branches. It therefore works on source
+    as well as bytecode, and needs less of the program.
+    """
     reporting = Reporting(**report)
     reporting.check(*inputs, key_file)
     loaded = load_key(key, key_file)
@@ -121,7 +130,10 @@ def check(
     as_json: bool,
     **report: Any,
 ) -> None:
-    """Check a vendor's proof against the files. This needs no key and no ledger."""
+    """Check a vendor's proof against the files.
+
+    PROOF is the file that `pywm trace --proof` wrote. `check` needs no key and no ledger.
+    """
     from pywm.report import wording
 
     reporting = Reporting(**report)
@@ -161,6 +173,7 @@ def check(
 
 
 def _show_verdict(found: pywm.Verification | pywm.Check, as_json: object) -> None:
+    """Print whether the files match. If `as_json` is not None, print that value as JSON instead."""
     search_output.warn_of_gaps(found.scan)
     if as_json:
         print_json(as_json)
@@ -179,7 +192,12 @@ def _show_verdict(found: pywm.Verification | pywm.Check, as_json: object) -> Non
 @parameters.source
 @parameters.common
 def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_json: bool) -> None:
-    """Rewrite a marked release in memory, and show what survives."""
+    """Rewrite a marked release in memory, and show what survives.
+
+    Each row is for one rewrite. It shows how many pieces of the mark are still found, whether
+    `extract` still gives w, how many bits of evidence the branches give, and whether `verify` still
+    matches.
+    """
     loaded = load_key(key, key_file)
     with progress_bar() as progress:
         rows = pywm.stress(source, key=loaded, jobs=jobs, progress=progress)
@@ -193,5 +211,6 @@ def stress(source: Path, key: str | None, key_file: Path | None, jobs: int, as_j
 
 
 def _cells(row: pywm.StressResult) -> tuple[object, ...]:
+    """Return one row of the table that `stress` prints."""
     graphs = f"{row.pieces}/{row.pieces_before}", row.w if row.recovered else "lost"
     return row.rewrite, *graphs, int(row.branch_bits), "match" if row.verified else "lost"

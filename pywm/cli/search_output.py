@@ -1,4 +1,4 @@
-"""How the commands that search files present what they found."""
+"""The messages and JSON that `extract`, `verify`, `check` and `trace` share."""
 
 from __future__ import annotations
 
@@ -9,11 +9,15 @@ from pywm.base.text import count, say, warn
 from pywm.base.threshold import DEFAULT_MAX_ERROR
 
 _MOST_WARNINGS = 20
+"""How many unreadable files get a warning of their own. The rest are only counted."""
 _WORTH_STATING_BITS = 10
+"""The least evidence that "no match" quotes. Less could easily be chance."""
 _MOST_BITS_IN_A_FLOAT = 1000
+"""The cap on the exponent of `error_bound` in JSON. A float rounds 2^-1075 to zero."""
 
 
 def warn_of_gaps(scan: pywm.Scan) -> None:
+    """Warn of the files that a search could not read, and the graphs that it left unrepaired."""
     for location, reason in scan.unreadable[:_MOST_WARNINGS]:
         warn(f"{location}: {reason}")
     if (more := len(scan.unreadable) - _MOST_WARNINGS) > 0:
@@ -28,6 +32,7 @@ def warn_of_gaps(scan: pywm.Scan) -> None:
 
 
 def coverage(scan: pywm.Scan) -> str:
+    """Return a phrase that says how much was searched and how much could not be read."""
     text = f"searched {count(scan.modules, 'module')}"
     if scan.sources:
         text += f" and {count(scan.sources, 'source file')}"
@@ -42,12 +47,14 @@ def coverage(scan: pywm.Scan) -> str:
 
 
 def tell_of_unopened(scan: pywm.Scan) -> None:
+    """Say how many documents the search passed over because it cannot read their format."""
     if scan.unopened:
         documents = count(scan.unopened, "PDF or other document", "PDFs or other documents")
         say(f"did not open {documents}; if one may show source, save it as plain text")
 
 
 def strength(mark: pywm.Mark) -> str:
+    """Return a phrase that gives a mark's evidence, and the chance that it is an accident."""
     parts = []
     if mark.pieces:
         modules = len({piece.location for piece in mark.pieces})
@@ -58,6 +65,7 @@ def strength(mark: pywm.Mark) -> str:
 
 
 def mark_json(mark: pywm.Mark) -> dict[str, object]:
+    """Return a mark's fields for JSON, without `weighed`, the long list of every scored site."""
     bound = 2 ** -min(mark.evidence_bits, _MOST_BITS_IN_A_FLOAT)
     fields = asdict(replace(mark, weighed=()))
     del fields["weighed"]
@@ -65,6 +73,7 @@ def mark_json(mark: pywm.Mark) -> dict[str, object]:
 
 
 def verdict(found: pywm.Verification | pywm.Check) -> str:
+    """Return the "match" or "no match" line that `verify` and `check` print."""
     threshold = (
         "" if found.max_error == DEFAULT_MAX_ERROR else f" at --max-error {found.max_error:g}"
     )
@@ -76,6 +85,7 @@ def verdict(found: pywm.Verification | pywm.Check) -> str:
 
 
 def verdict_json(found: pywm.Verification | pywm.Check) -> dict[str, object]:
+    """Return the JSON fields that `verify` and `check` share."""
     return {
         "matched": found.matched,
         **mark_json(found.mark),
@@ -86,6 +96,7 @@ def verdict_json(found: pywm.Verification | pywm.Check) -> dict[str, object]:
 
 
 def scan_json(scan: pywm.Scan) -> dict[str, object]:
+    """Return the JSON fields that say what was searched."""
     return {
         "modules": scan.modules,
         "sources": scan.sources,

@@ -1,4 +1,8 @@
-"""The question that `pywm stamp` asks before it records a name that may be a slip."""
+"""The question that `pywm stamp` asks before it records a name that may be a slip.
+
+A slip is a new name that seems to mean a known recipient. Recording the name would give that
+recipient a second w.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,12 @@ from pywm.base.text import count, say
 
 
 def ask_about_slips(people: Iterable[str | pywm.Recipient], ledger: Path, key: pywm.Key) -> None:
-    """Let a person stop the run if a new name seems to stand for a known recipient.
+    """Let the user stop the run if a new name seems to mean a known recipient.
 
-    Where nobody can be asked, this does nothing, and `pywm.stamp` warns of the same names.
-    Raise `UsageError` if the answer is no.
+    If nobody is at a terminal, nothing is asked, and `pywm.stamp` warns of the same names.
+
+    Raises:
+        UsageError: The user answered no.
     """
     if not _is_attended():
         return
@@ -34,14 +40,19 @@ def ask_about_slips(people: Iterable[str | pywm.Recipient], ledger: Path, key: p
 
 
 def _is_attended() -> bool:
-    """Some CI services run a job on a terminal, where a question would wait for ever."""
+    """Return whether a person is there to answer a question.
+
+    A terminal is not enough. Some CI services run jobs on one, and a question would wait for ever.
+    """
     on_terminal = all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
     return on_terminal and not os.environ.get("CI")
 
 
 def _confirm(question: str) -> bool:
+    """Ask a yes-or-no question on standard error, and return whether to go on."""
     try:
         return click.confirm(question, err=True)
     except click.Abort:
-        # The input has ended. On Windows that is a script, since NUL passes for a terminal.
+        # Standard input ended without an answer. On Windows, NUL counts as a terminal, so the
+        # caller is a script and the run goes on. Elsewhere the user pressed Ctrl-D, which is a no.
         return os.name == "nt"

@@ -1,4 +1,4 @@
-"""`pywm keygen`, `pywm fingerprint`, `pywm graph` and `pywm show`."""
+"""The small tools: `pywm keygen`, `pywm fingerprint`, `pywm graph` and `pywm show`."""
 
 from __future__ import annotations
 
@@ -23,21 +23,26 @@ _SUFFIXES = {
     ".gv": "dot",
     ".svg": "svg",
 }
+"""The format that each ending of an output's name selects."""
 
 _format = click.option(
     "--format",
     "kind",
     type=click.Choice(["text", "json", "dot", "svg"]),
-    help="Default: as the name after -o says, or text.",
+    help="The output format. Default: by the ending of the name after -o, or else text.",
 )
 _output = click.option(
-    "-o", "--output", type=PATH, metavar="FILE", help="Default: standard output."
+    "-o", "--output", type=PATH, metavar="FILE", help="The file to write. Default: standard output."
 )
 
 
 @click.command(epilog=examples("keygen -o vendor.key"))
 @click.option(
-    "-o", "--output", type=PATH, metavar="FILE", help="A new file that only you can read."
+    "-o",
+    "--output",
+    type=PATH,
+    metavar="FILE",
+    help="Write the key to this new file, which only you can read. Default: standard output.",
 )
 def keygen(output: Path | None) -> None:
     """Make a new key."""
@@ -62,17 +67,28 @@ def keygen(output: Path | None) -> None:
 @click.command(epilog=examples("fingerprint --key-file vendor.key"))
 @parameters.key
 def fingerprint(key: str | None, key_file: Path | None) -> None:
-    """Print the key's name in ledgers and reports."""
+    """Print the key's fingerprint.
+
+    Ledgers and reports use the fingerprint to identify a key without revealing it.
+    """
     result(load_key(key, key_file).fingerprint)
 
 
 @click.command(epilog=examples("graph 20", "graph 45 --form f2 -o graph.svg"))
 @click.argument("w", type=number)
-@click.option("--form", type=click.Choice(["f1", "f2", "half"]), default="f1", help="Default: f1.")
+@click.option(
+    "--form",
+    type=click.Choice(["f1", "f2", "half"]),
+    default="f1",
+    help="The graph's form: the paper's F1 or F2, or a half graph. Default: f1.",
+)
 @_format
 @_output
 def graph(w: int, form: Literal["f1", "f2", "half"], kind: str | None, output: Path | None) -> None:
-    """Show the permutation, runs and flow-graph of the number W."""
+    """Show how the number W is encoded as a graph.
+
+    The output has W's permutation, the permutation's bitonic runs, and the flow-graph.
+    """
     from pywm.report.graph import FORMATS
 
     _deliver(FORMATS[_choose_format(kind, output)](w, form), output)
@@ -81,7 +97,9 @@ def graph(w: int, form: Literal["f1", "f2", "half"], kind: str | None, output: P
 @click.command(epilog=examples("show app.pyc", "show app.pyc --function Invoice.add -o add.svg"))
 @click.argument("file", type=PATH)
 @click.option(
-    "--function", metavar="NAME", help="Default: list the marked ones, or draw the first."
+    "--function",
+    metavar="NAME",
+    help="The function to show. Default: list the functions that have graphs, or draw the first.",
 )
 @_format
 @_output
@@ -96,7 +114,8 @@ def show(
 ) -> None:
     """Show a function's control flow, and the graphs in it.
 
-    FILE is a .py or .pyc file. The key is optional: it tells which piece of which w a graph is.
+    FILE is a .py or .pyc file. The key is optional. With the key, `show` also says which w each
+    graph belongs to, and which piece of that w the graph holds.
     """
     from pywm.base.staging import refuse_to_replace_input
     from pywm.carriers.pieces import GRAPH_BITS
@@ -122,11 +141,13 @@ def show(
 
 
 def _choose_format(kind: str | None, output: Path | None, keys: Sequence[pywm.Key] = ()) -> str:
+    """Return the format that --format gives, or else the format that the output's name implies."""
     from pywm.watermark.secrets import refuse_to_replace_secret
 
     if kind or output is None:
         return kind or "text"
-    refuse_to_replace_secret(output, keys)  # Or the advice below would be to overwrite it.
+    # Check this first, or the error below would advise the user how to overwrite a key or a ledger.
+    refuse_to_replace_secret(output, keys)
     if output.suffix.lower() not in _SUFFIXES:
         raise pywm.UsageError(
             f"{output}: the formats are text, json, dot and svg; "
@@ -136,6 +157,7 @@ def _choose_format(kind: str | None, output: Path | None, keys: Sequence[pywm.Ke
 
 
 def _deliver(text: str, output: Path | None, keys: Sequence[pywm.Key] = ()) -> None:
+    """Write `text` to the file `output`, or to standard output if `output` is None."""
     if output:
         write_output(output, f"{text}\n".encode(), keys)
     else:

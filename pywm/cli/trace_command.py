@@ -1,4 +1,4 @@
-"""`pywm trace`."""
+"""`pywm trace`, which names the recipient of a leaked copy and explains the evidence."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ def trace(
     as_json: bool,
     **report: Any,
 ) -> None:
-    """Name the recipient whose copy the files came from."""
+    """Name the recipient whose copy the files came from.
+
+    Each INPUT is a leaked file, folder or archive. None of it is run.
+    """
     reporting = Reporting(**report)
     reporting.check(*inputs, *ledger, *key_file, proof)
     refuse_to_replace_input(proof, "proof", key_file)
@@ -76,9 +79,9 @@ def trace(
     if found.proof:
         from pywm.tracing.proofs.proof_file import read_proof
 
-        name = read_proof(found.proof).record.recipient  # The name at stamping.
-        doubt = "" if found.suspects[0].entry.enrolled_as else ", an unauthenticated name"
-        say(f"wrote {found.proof}, the proof for {name}{doubt}")
+        name = read_proof(found.proof).record.recipient  # The name as it was when stamped.
+        caveat = "" if found.suspects[0].entry.enrolled_as else ", an unauthenticated name"
+        say(f"wrote {found.proof}, the proof for {name}{caveat}")
     elif proof and not found:
         say(f"{proof} was not written, since nobody is named")
     ledgers = [word for path in sorted(ledger) for word in ("--ledger", path)]
@@ -87,6 +90,7 @@ def trace(
 
 
 def _explain(found: pywm.Tracing) -> None:
+    """Print the evidence against each suspect, or the reason why nobody is named."""
     from pywm.report import wording
 
     tried = count(found.recipients_tried, "recipient")

@@ -1,4 +1,8 @@
-"""A picture of how many sites agree with one mark, beside other recipients and chance."""
+"""The report's chart of how many sites agree with a mark.
+
+The axis runs from no sites to all of them. A curve shows what chance gives, which peaks at half.
+Grey bars show the other recipients, who should lie under the curve. A blue line shows this mark.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,12 +11,21 @@ from math import ceil, exp, lgamma, log
 from pywm.base.text import count
 
 _WIDTH, _HEIGHT = 720, 150
+# The edges of the plot within the picture. The axis lies at y = `_BASE`.
 _LEFT, _RIGHT, _TOP, _BASE = 20, 700, 34, 112
 _MOST_BARS = 100
+"""The most bars on the axis. With more sites, each bar covers several neighbouring counts."""
 
 
 def as_svg(sites: int, agreeing: int, others: Mapping[int, int]) -> str:
-    """`others` has, for each number of sites, how many other recipients agree with that many."""
+    """Return the chart as an SVG element.
+
+    Args:
+        sites: The number of sites that were scored.
+        agreeing: How many of the sites agree with this mark.
+        others: A histogram of the other recipients. `{50: 3}` means that three of them each agree
+            with 50 sites.
+    """
     per_bar = ceil((sites + 1) / _MOST_BARS)
     expected: dict[int, float] = dict.fromkeys(range(sites // per_bar + 1), 0.0)
     for number in range(sites + 1):
@@ -30,7 +43,7 @@ def as_svg(sites: int, agreeing: int, others: Mapping[int, int]) -> str:
     def y(share: float) -> float:
         return round(_BASE - (_BASE - _TOP) * share, 1)
 
-    # The curve and the bars are each drawn to their own height: only their places compare.
+    # The curve and the bars have separate vertical scales. Only their positions are comparable.
     peak = max(expected.values())
     curve = " ".join(f"{middle(bar)},{y(chance / peak)}" for bar, chance in expected.items())
     parts = [f'<polygon points="{_LEFT},{_BASE} {curve} {_RIGHT},{_BASE}" fill="#dde2e9"/>']
@@ -56,11 +69,13 @@ def as_svg(sites: int, agreeing: int, others: Mapping[int, int]) -> str:
 
 
 def _chance_of_exactly(heads: int, tosses: int) -> float:
+    """Return the chance that a fair coin shows exactly `heads` heads in `tosses` tosses."""
     ways = lgamma(tosses + 1) - lgamma(heads + 1) - lgamma(tosses - heads + 1)
     return exp(ways - tosses * log(2))
 
 
 def _upright(x: float, top: float, colour: str, thickness: float) -> str:
+    """Return a vertical line from the axis up to `top`."""
     return f'<path d="M{x} {_BASE}V{top}" stroke="{colour}" stroke-width="{thickness:.1f}"/>'
 
 

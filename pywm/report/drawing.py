@@ -1,4 +1,11 @@
-"""A graph as an SVG picture. A small one lies on a line, and a large one on a ring."""
+"""Drawing the graph of a number as an SVG picture.
+
+The nodes are numbered as in the paper. A path leads from s, the highest node, down to t, which is
+node 0. Each node between them also has a back edge to a higher node. A small graph is laid out on a
+line, and a large graph on a ring.
+
+In this module, `w` is any number to draw. In a keyed mark that number is a piece.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from math import cos, hypot, pi, sin
@@ -10,23 +17,31 @@ from pywm.codec import Form, back_edges, bitonic_runs, encode_sip
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Yellow is too pale for lines.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _INK = "#333333"
+# Lengths are in pixels.
 _RADIUS = 11
+"""The radius of a node."""
 _MARGIN = 24
 _LINE_STEP, _RING_STEP = 42, 31
+"""The distance between neighbouring nodes on a line, and on a ring."""
 _MOST_ON_A_LINE = 16
+"""The most nodes, s and t included, that are laid out on a line."""
 _NARROWEST = 560
+"""The least width of a picture, which leaves room for the caption."""
 _ROW, _LETTER = 20, 7.6
+"""The height of a line of the caption, and the estimated width of one letter."""
 
 _Point = tuple[float, float]
 
 
 class Figure(NamedTuple):
+    """SVG elements and the size that they take up. A figure can be placed inside another."""
+
     width: int
     height: int
     elements: str
 
     def as_svg(self) -> str:
-        """Return a whole picture. Its own background keeps it legible on a dark page."""
+        """Return a complete SVG picture. Its white background keeps it legible on a dark page."""
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {self.width} {self.height}" '
             f'width="{self.width}" height="{self.height}" font-family="sans-serif" font-size="13">'
@@ -35,22 +50,24 @@ class Figure(NamedTuple):
 
 
 def form_name(w: int, form: Form) -> str:
+    """Return the form's name for a caption, with a note if F1 and F2 are the same graph for w."""
     is_both = form != "half" and back_edges(w, "f1") == back_edges(w, "f2")
     return form.upper() + (" (F1 and F2 are equal here)" if is_both else "")
 
 
 def runs_text(w: int) -> str:
+    """Return w's permutation with bars between its runs: "6 8 11 10 9 1 | 7 2 | 5 4 3" for 20."""
     return " | ".join(" ".join(map(str, run)) for run in bitonic_runs(encode_sip(w)))
 
 
 def half_text(w: int) -> str:
-    """Say how the nodes of a half graph relate to the permutation."""
+    """Return a phrase that says which entries of the permutation a half graph's nodes stand for."""
     n = w.bit_length()
     return f"1 to {n + 1} stand for the permutation's {n + 1} to {2 * n + 1}"
 
 
 def run_colours(w: int, form: Form = "f1") -> dict[int, str]:
-    """Return the colour of each node, which is that of its run in the permutation."""
+    """Return the colour of each node. Nodes in the same run of the permutation share a colour."""
     runs, left_out = bitonic_runs(encode_sip(w)), w.bit_length() if form == "half" else 0
     return {
         entry - left_out: _COLOURS[index % len(_COLOURS)]
@@ -61,13 +78,15 @@ def run_colours(w: int, form: Form = "f1") -> dict[int, str]:
 
 
 def as_svg(w: int, form: Form, repaired: Collection[int] = (), *, captioned: bool = True) -> str:
+    """Return a complete picture of w's graph, with the `repaired` nodes dashed."""
     return draw(w, form, repaired, caption(w, form) if captioned else ()).as_svg()
 
 
 def draw(w: int, form: Form, repaired: Collection[int] = (), lines: Iterable[str] = ()) -> Figure:
-    """Draw the path in black and the back edges in colour, above `lines` of SVG text.
+    """Draw w's graph, with the path in black and the back edges in colour.
 
-    `repaired` nodes are dashed.
+    The `repaired` nodes and their back edges are dashed. `lines` are lines of SVG text, which go
+    below the graph.
     """
     targets, colours = back_edges(w, form), run_colours(w, form)
     s = len(targets) + 1
@@ -97,6 +116,7 @@ def draw(w: int, form: Form, repaired: Collection[int] = (), lines: Iterable[str
 
 
 def caption(w: int, form: Form) -> Iterator[str]:
+    """Yield the lines of SVG text that explain the picture of w's graph."""
     colours = run_colours(w)
     letters = int((_layout(len(back_edges(w, form)) + 1).width - 2 * _MARGIN) / _LETTER)
     name = w if w.bit_length() <= 64 else f"a {w.bit_length()}-bit number"
@@ -115,6 +135,8 @@ def caption(w: int, form: Form) -> Iterator[str]:
 
 
 class _Line:
+    """A layout with the nodes in a row, from s on the left to t, and back edges arching above."""
+
     def __init__(self, s: int) -> None:
         self._s = s
         self.width = max(_NARROWEST, 2 * _MARGIN + s * _LINE_STEP)
@@ -124,12 +146,16 @@ class _Line:
         return self.width / 2 + (self._s / 2 - node) * _LINE_STEP, self.height - 1.4 * _MARGIN
 
     def bend(self, node: int, target: int) -> _Point:
+        """Return the control point of a back edge's curve. A longer edge arches higher."""
         x, y = _between(self.centre(node), self.centre(target), 0.5)
         return x, y - 26 - 22 * (target - node)
 
 
 class _Ring:
-    """Keeps a long path within the width of a page, so that its labels stay legible in print."""
+    """A layout with the nodes on a circle, clockwise from s at the top, and back edges inside.
+
+    A ring keeps a long path within the width of a page, so that its labels stay legible in print.
+    """
 
     def __init__(self, s: int) -> None:
         self._s, self._places = s, s + 2
@@ -144,6 +170,7 @@ class _Ring:
         )
 
     def bend(self, node: int, target: int) -> _Point:
+        """Return the control point of a back edge's curve. A longer edge bends further inwards."""
         middle = _between(self.centre(node), self.centre(target), 0.5)
         steps = min(target - node, self._places - target + node)
         depth = min(0.8, (36 + 12 * steps) / self._radius)
@@ -155,11 +182,12 @@ def _layout(s: int) -> _Line | _Ring:
 
 
 def _between(start: _Point, end: _Point, share: float) -> _Point:
+    """Return the point that lies `share` of the way from `start` to `end`."""
     return start[0] + (end[0] - start[0]) * share, start[1] + (end[1] - start[1]) * share
 
 
 def _arrow(start: _Point, bend: _Point, end: _Point, colour: str, style: str) -> str:
-    """Draw a curve whose head touches the node at `end`."""
+    """Draw an arrow that curves towards `bend`, and whose head touches the node at `end`."""
     length = hypot(bend[0] - end[0], bend[1] - end[1])
     (x, y), (base_x, base_y) = (_between(end, bend, gap / length) for gap in (_RADIUS, _RADIUS + 6))
     across, down = (base_y - y) / 2, (x - base_x) / 2
@@ -172,4 +200,5 @@ def _arrow(start: _Point, bend: _Point, end: _Point, colour: str, style: str) ->
 
 
 def _pale(colour: str) -> str:
+    """Return a tint that is one part `colour` to three parts white."""
     return "#" + bytes(255 - (255 - part) // 4 for part in bytes.fromhex(colour[1:])).hex()

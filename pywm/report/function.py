@@ -1,4 +1,9 @@
-"""A function's control flow, with the graphs in it, as text, JSON, DOT or SVG."""
+"""`pywm.show`: a function's control flow and the graphs in it, as text, JSON, DOT or SVG.
+
+A graph has dozens of basic blocks, which would hide the program's own. The text and the pictures
+therefore show *boxes*: a box is either one block of the program or one whole graph. Each graph is
+then shown in full separately.
+"""
 
 import json
 from collections.abc import Sequence
@@ -15,6 +20,10 @@ from pywm.watermark.flow_graphs import FlowGraph, GraphMark, flow_graphs
 
 _NO_GRAPH = "no intact graph; `pywm verify` also reads damaged graphs and the branch mark"
 _MOST_BOXES = 2_000
+"""The most boxes that an SVG picture may have."""
+# Lengths are in pixels. `_TOP` is where the first box starts, below the title. `_STEP` is the
+# distance from the top of one box to the top of the next. `_LANE` is the distance between the
+# arrows that run left of the boxes, and `_GAP` the distance from a box to its graph on the right.
 _MARGIN, _TOP = 16, 66
 _BOX_WIDTH, _BOX_HEIGHT, _STEP = 176, 28, 46
 _LANE, _GAP = 10, 26
@@ -29,23 +38,50 @@ def show(
     format: str = "text",
     key: Key | str | None = None,
 ) -> str:
-    """Return what `pywm show` prints. The key is optional, and never taken from the environment."""
+    """Return the control flow of a module's functions and the graphs in them, as `pywm show` does.
+
+    The module is never run. Only intact graphs are shown.
+
+    Args:
+        path: A .py file, or a .pyc file of any supported Python.
+        function: The qualified name of the function to show, such as "Invoice.add". Without it,
+            text and JSON list the functions that have graphs. A picture then shows the first of
+            those functions, or the module's body if there are none.
+        format: "text", "json", "dot" or "svg".
+        key: A `Key` or the key's text. With a key, each graph is labelled with its w and its piece,
+            if the file holds enough pieces to give w. PYWM_KEY and PYWM_KEY_FILE are ignored.
+
+    Returns:
+        The text, the JSON or the source of the picture, without a final newline.
+
+    Raises:
+        UsageError: The format or the key is not valid, or the module has no such function.
+        InputError: The file is missing or damaged, or its source does not compile.
+        LimitExceeded: The module is too large to show, or the function is too large for SVG.
+    """
     return render(functions_in(path, function, key), format, is_chosen=function is not None)
 
 
 def functions_in(path: StrPath, name: str | None, key: Key | str | None) -> list[FlowGraph]:
-    """Return all, or those of one name. Lambdas share theirs, as do a getter and its setter."""
+    """Return the functions of a file that are called `name`, or all of them if `name` is None.
+
+    Several functions can have the same name, as lambdas do, or a property's getter and setter.
+    """
     flows = list(flow_graphs(path, key=key))
     named = [flow for flow in flows if name in (None, flow.function)]
     if name is not None and not named:
         names = list(dict.fromkeys(flow.function for flow in flows))
-        names.sort(key=lambda other: name not in other)
+        names.sort(key=lambda other: name not in other)  # Suggest names that contain `name` first.
         raise UsageError(f"{path}: no function {name}; choose from {listed(names, 10, ', ')}")
     return named
 
 
 def render(flows: Sequence[FlowGraph], kind: str, *, is_chosen: bool) -> str:
-    """Unless the user has chosen a function, list the marked ones or draw the first."""
+    """Return `flows` in the format `kind`.
+
+    `is_chosen` is true if the user named a function. Otherwise text and JSON leave out the
+    functions that have no graph. A picture always shows one function.
+    """
     marked = [flow for flow in flows if flow.marks]
     match kind:
         case "text":
@@ -60,12 +96,12 @@ def render(flows: Sequence[FlowGraph], kind: str, *, is_chosen: bool) -> str:
 
 
 def _drawn(flows: Sequence[FlowGraph]) -> FlowGraph:
-    """Return the one function that a picture shows: the first with a graph, or else the first."""
+    """Return the function to draw: the first that has a graph, or else the first of all."""
     return next((flow for flow in flows if flow.marks), flows[0])
 
 
 def say_what_is_drawn(flows: Sequence[FlowGraph]) -> str:
-    """Tell a user who chose no function which one the picture shows, and why."""
+    """Return the message that says which function was drawn and why, for a user who named none."""
     marked = sum(bool(flow.marks) for flow in flows)
     if marked > 1:
         reason = f"the first of {marked:,} functions with graphs"
@@ -75,6 +111,7 @@ def say_what_is_drawn(flows: Sequence[FlowGraph]) -> str:
 
 
 def as_list(marked: Sequence[FlowGraph]) -> str:
+    """Return a line for each graph, with its function, form, number and piece."""
     rows = []
     for flow in marked:
         for mark in flow.marks:
@@ -84,6 +121,7 @@ def as_list(marked: Sequence[FlowGraph]) -> str:
 
 
 def as_text(flows: Sequence[FlowGraph]) -> str:
+    """Return a table of each function's boxes, followed by a description of each graph."""
     paragraphs = []
     for flow in flows:
         rows = [f"{printable(flow.function)}: {_summary(flow)}"]
@@ -100,6 +138,7 @@ def as_text(flows: Sequence[FlowGraph]) -> str:
 
 
 def as_json(flows: Sequence[FlowGraph]) -> str:
+    """Return each function's blocks, edges and graphs as JSON. No blocks are merged into boxes."""
     functions = []
     for flow in flows:
         blocks = [{"id": block, **facts} for block, facts in flow.graph.nodes(data=True)]
@@ -116,6 +155,7 @@ def as_json(flows: Sequence[FlowGraph]) -> str:
 
 
 def as_dot(flow: FlowGraph) -> str:
+    """Return a function in Graphviz's DOT language, with each graph as a cluster of its nodes."""
     title = json.dumps(printable(flow.function), ensure_ascii=False)
     lines = [f"digraph {title} {{", "  node [shape=box];"]
     marks = {mark.path[0]: mark for mark in flow.marks}
@@ -129,6 +169,7 @@ def as_dot(flow: FlowGraph) -> str:
 
 
 def _dot_cluster(mark: GraphMark) -> list[str]:
+    """Return the lines of DOT for one graph: a frame around its nodes, and then its edges."""
     colours = drawing.run_colours(mark.number, mark.form)
     s, block = len(mark.path) - 1, mark.path[::-1]
     title = f"{drawing.form_name(mark.number, mark.form)} of {mark.number}"
@@ -144,7 +185,7 @@ def _dot_cluster(mark: GraphMark) -> list[str]:
 
 
 def as_svg(flow: FlowGraph) -> str:
-    """Draw the blocks in a column. A graph is one box there, and is drawn in full beside it."""
+    """Draw a function's boxes in a column, with each graph drawn in full beside its box."""
     boxes = _boxes(flow)
     if len(boxes) > _MOST_BOXES:
         raise LimitExceeded(f"{flow.function}: too many blocks for a picture; use --format dot")
@@ -185,7 +226,11 @@ def as_svg(flow: FlowGraph) -> str:
 
 
 def _boxes(flow: FlowGraph) -> dict[int, tuple[str, list[int]]]:
-    """Return each block's label and successors, with every graph folded into its block s."""
+    """Return the label and the successors of each box.
+
+    A box has the number of its block. The box of a graph has the number of the graph's first block,
+    s. The block at which the program goes on after a graph gets "t:" before its label.
+    """
     folded = {block: mark.path[0] for mark in flow.marks for block in mark.blocks}
     labels = {mark.path[0]: f"graph {index}" for index, mark in enumerate(flow.marks)}
     guards = {mark.guard for mark in flow.marks}
@@ -204,6 +249,7 @@ def _boxes(flow: FlowGraph) -> dict[int, tuple[str, list[int]]]:
 
 
 def _label(flow: FlowGraph, block: int, *, is_guard: bool) -> str:
+    """Return the label of one of the program's blocks, such as "lines 3-5, return"."""
     facts = flow.graph.nodes[block]
     lines = facts["lines"]
     label = f"line {lines[0]}" if lines else "no line"
@@ -219,6 +265,7 @@ def _label(flow: FlowGraph, block: int, *, is_guard: bool) -> str:
 
 
 def _summary(flow: FlowGraph) -> str:
+    """Return a phrase that counts a function's blocks, and those that belong to graphs."""
     blocks = count(len(flow.graph), "basic block")
     if not flow.marks:
         return f"{blocks}, and no intact graph"
@@ -227,11 +274,17 @@ def _summary(flow: FlowGraph) -> str:
 
 
 def _piece(mark: GraphMark) -> str:
+    """Return a phrase such as "piece 2 of w = 20", or "" if the graph's w is unknown."""
     return "" if mark.w is None else f"piece {mark.piece} of w = {mark.w}"
 
 
 def _lanes(jumps: list[tuple[int, int]], rows: int) -> dict[tuple[int, int], int]:
-    """Give each jump a lane beside the column, outside those of the shorter ones that it passes."""
+    """Give each jump a lane, so that the arrows beside the column do not overlap.
+
+    A jump is a pair of rows. A lane is a vertical track left of the boxes, and lane 1 is the
+    nearest. Short jumps are placed first, and each jump goes outside all placed jumps with which it
+    shares a row. For example, (0, 2) and (5, 7) both get lane 1, and (0, 4) gets lane 2.
+    """
     lanes, taken = {}, [0] * rows
     for jump in sorted(jumps, key=lambda jump: abs(jump[0] - jump[1])):
         first, end = min(jump), max(jump) + 1
@@ -250,7 +303,10 @@ def _box(x: int, y: int, label: str, *, is_mark: bool) -> str:
 
 
 def _link(left: int, start: int, end: int, lane: int) -> str:
-    """Draw an arrow between two boxes, given by their tops: straight down, or along a lane."""
+    """Draw an arrow between the two boxes whose tops are at `start` and `end`.
+
+    The arrow runs along `lane`, or straight down to the next box if `lane` is 0.
+    """
     if lane:
         line = f"M{left} {start + 20}h{-_LANE * lane - 4}V{end + 8}H{left - 6}"
         head = f"M{left} {end + 8}l-7 -3.5v7z"
@@ -265,7 +321,10 @@ def _link(left: int, start: int, end: int, lane: int) -> str:
 
 
 def _panel(mark: GraphMark, box_middle: int) -> drawing.Figure:
-    """Draw a graph in a frame, with a line to its box."""
+    """Draw a graph in a frame, with a line to its box.
+
+    `box_middle` is the distance from the top of the frame down to the middle of the box.
+    """
     lines = list(drawing.caption(mark.number, mark.form))
     if mark.w is not None:
         lines.insert(1, f'<tspan font-weight="bold">It is {_piece(mark)}</tspan>')

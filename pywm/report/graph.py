@@ -1,4 +1,4 @@
-"""One number's graph as text, JSON, DOT or SVG."""
+"""The output of `pywm graph`: the graph of one number as text, JSON, DOT or SVG."""
 
 import json
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from pywm.report.drawing import as_svg, form_name, half_text, run_colours, runs_
 
 
 def as_text(w: int, form: Form, name: str = "w") -> str:
+    """Return the steps from w to its graph, one on each line. `name` is the first line's title."""
     sip, top = encode_sip(w), len(back_edges(w, form))
     back = edges(w, form)[top + 1 :]
     lines = {

@@ -1,4 +1,7 @@
-"""The evidence report: one self-contained HTML page."""
+"""The evidence report, which is one self-contained HTML page.
+
+Start at `render`, which fills in the Jinja template `page.html`.
+"""
 
 import platform
 import re
@@ -31,27 +34,36 @@ from pywm.watermark.evidence import Mark
 from pywm.watermark.extract import Extraction, Verification
 
 Outcome = Extraction | Verification | Tracing | Check
+"""The result of any search that can be reported."""
 
 _SHOWN_STRINGS = 5
+"""How many of a mark's strings are shown as samples."""
 _MAP_ROWS = 40
+"""The most rows in the table of where pieces were found, before files are grouped by folder."""
 _LISTED_MODULES = 150
+"""The most files that are listed with their pieces, or as unreadable."""
 _MOST_FINDINGS = 20
+"""The most marks that get a section of their own."""
 _MOST_ZEROS_WRITTEN = 12
+"""The most zeros that are written out. A larger number is shown as a power of ten."""
 
 
 class Heading(NamedTuple):
+    """What the user chose to put in a report, by --case, --examiner and --detail."""
+
     case: str = ""
     examiner: str = ""
     columns: Sequence[str] = ()
-    """Which of a recipient's details to show."""
+    """The titles of the recipient details to show."""
 
 
 @dataclass
 class _Section:
-    """What the page shows of one mark."""
+    """What the page shows of one mark. The template calls it a `finding`."""
 
     mark: Mark
     suspect: Suspect | None = None
+    """The recipient who has this mark, if `trace` named one."""
 
     @property
     def title(self) -> object:
@@ -59,12 +71,13 @@ class _Section:
 
     @property
     def picture(self) -> Markup:
+        """The chart of how many sites agree with the mark."""
         branches, others = self.mark.branches, self.suspect.others if self.suspect else {}
         return Markup(agreement.as_svg(branches.sites, branches.agreeing, others))
 
     @property
     def sites(self) -> dict[str, list[ScoredSite]]:
-        """By file, in the order of their lines."""
+        """The scored sites of each file, in the order of their lines."""
         files = defaultdict(list)
         ordered = sorted(self.mark.weighed, key=lambda site: (site.location, site.site.line or 0))
         for site in ordered:
@@ -73,6 +86,7 @@ class _Section:
 
     @cached_property
     def modules(self) -> dict[str, list[Piece]]:
+        """The pieces that were found in each file."""
         modules = defaultdict(list)
         for piece in sorted(self.mark.pieces, key=lambda piece: piece.location):
             modules[piece.location].append(piece)
@@ -80,7 +94,12 @@ class _Section:
 
     @property
     def places(self) -> dict[str, list[Piece]]:
-        """The pieces by module or, if that would fill pages, by the folders that fit on one."""
+        """The pieces that were found in each file or, if there are too many files, in each folder.
+
+        Paths are cut to the greatest depth that gives at most `_MAP_ROWS` rows, but never to less
+        than one part.
+        """
+        # Split after each / or \, and after the ! that follows the name of an archive.
         parts = {location: re.findall(r"[^/\\!]*[/\\!]?", location) for location in self.modules}
         depth = max(map(len, parts.values()), default=0)
         while depth > 1 and len({tuple(path[:depth]) for path in parts.values()}) > _MAP_ROWS:
@@ -96,7 +115,10 @@ class _Section:
 
     @property
     def drawn(self) -> list[Piece]:
-        """The best graph and the worst, where each number stands for its least damaged graph."""
+        """The graphs to draw as samples: the least damaged and the most damaged.
+
+        If several graphs hold the same number, only the least damaged of them is considered.
+        """
         best: dict[int, Piece] = {}
         for piece in sorted(self.graphs, key=lambda piece: (len(piece.repaired), piece.strays)):
             best.setdefault(piece.number, piece)
@@ -105,13 +127,16 @@ class _Section:
 
     @property
     def strings(self) -> list[tuple[str, Piece]]:
-        """A few pieces that anyone can find in the files as text."""
+        """A few of the pieces that strings hold, each with the text to search the files for."""
         pieces = [piece for piece in self.mark.pieces if piece.form == "string"][:_SHOWN_STRINGS]
         return [(strings.encode(piece.number).decode(), piece) for piece in pieces]
 
 
 def details(suspect: Suspect) -> dict[str, str]:
-    """Return a recipient's details as they were when the copies that fit were made."""
+    """Return a recipient's details, as recorded with the copies that fit the leak.
+
+    If the leak fits no copy in particular, the details come from all of the recipient's copies.
+    """
     copies = suspect.copies or suspect.entry.copies
     return {title: value for copy in copies for title, value in copy.details.items()}
 
@@ -123,6 +148,15 @@ def render(
     command: str,
     check_command: str,
 ) -> str:
+    """Return the HTML of the report.
+
+    Args:
+        outcome: The result of the search.
+        heading: The case, the examiner and the recipient details to show.
+        fingerprints: The fingerprints of the keys that the search used.
+        command: The command that repeats the search.
+        check_command: The command with which an outsider checks the proof, or "" if there is none.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pywm.report", "."),
         autoescape=True,
@@ -163,6 +197,7 @@ def render(
 
 
 def _verdict(outcome: Outcome) -> tuple[str, list[_Section]]:
+    """Return the report's headline, and a section for each mark that the report describes."""
     if isinstance(outcome, Check):
         state = "contain" if outcome else "were not shown to contain"
         copy = f"a copy made for \u201c{outcome.recipient}\u201d"
@@ -183,7 +218,8 @@ def _verdict(outcome: Outcome) -> tuple[str, list[_Section]]:
     findings = [_Section(suspect.mark, suspect) for suspect in outcome.suspects]
     findings += map(_Section, outcome.unknown_marks)
     if outcome:
-        # A resold copy carries the marks of its earlier recipients too.
+        # A resold copy carries the marks of its earlier recipients too. The headline names only
+        # the last recipient.
         earlier = set()
         for suspect in outcome.suspects:
             if set(suspect.passed_on_to).intersection(outcome.names):
@@ -198,7 +234,11 @@ def _verdict(outcome: Outcome) -> tuple[str, list[_Section]]:
 
 
 def _odds(bits: float) -> Markup:
-    """Give the bound as it was worked out, and then as a round figure that never overstates it."""
+    """Return evidence as odds, both as a power of two and as a power of ten.
+
+    20.7 bits give "1 in 2^20, which is less than 1 in 1,000,000". Both figures are rounded down, so
+    that the evidence is never overstated.
+    """
     zeros = int(int(bits) * log10(2))
     rounded = f"{10**zeros:,}" if zeros <= _MOST_ZEROS_WRITTEN else f"10<sup>{zeros:,}</sup>"
     exact = f"1 in 2<sup>{int(bits):,}</sup>"
@@ -206,6 +246,7 @@ def _odds(bits: float) -> Markup:
 
 
 def _hash(path: str | Path) -> str:
+    """Return the SHA-256 of a file or folder, or the reason why it could not be read."""
     try:
         return sha256(Path(path))
     except OSError as error:

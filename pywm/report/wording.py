@@ -1,4 +1,8 @@
-"""Findings as plain sentences, for the command line and the report."""
+"""The sentences that explain a result, shared by the command line and the report.
+
+Several functions take `with_names`. It is true on the command line, which the vendor reads. It is
+false in a report, which goes to outsiders and so only counts the vendor's other customers.
+"""
 
 import re
 from collections import Counter
@@ -26,8 +30,9 @@ NOT_PROVED = (
     "copy, and could have leaked it."
 )
 FORMS = {"bytecode": "bytecode", "source": "source", "mixed": "bytecode and source"}
+"""The words for each form in which a copy can ship."""
 LEAST_BITS = 4
-"""Weaker evidence would read as a chance of "1 in 1", so it is not cited."""
+"""The least evidence that is quoted. Less would be rounded to a chance of "1 in 1"."""
 _UNDATED = "No checkpoint holds this record, so it is undated, and all of it is the vendor's word."
 _ENDINGS = {
     "<return>": "returns",
@@ -36,14 +41,20 @@ _ENDINGS = {
     "<if>": "makes another test",
     "<more>": "goes on",
 }
+"""The words for each token that can end an opening, in the description of a site."""
 
 
 def about(suspect: Suspect, named: Collection[str], *, with_names: bool = True) -> list[str]:
+    """Return the sentences about a suspect's release, name, resales and first commit.
+
+    `named` holds the names of all the suspects in the same search.
+    """
     resale = _resale(suspect, named, with_names)
     return [_release(suspect), *_naming(suspect), *resale, *first_seen(suspect.first_commit)]
 
 
 def _release(suspect: Suspect) -> str:
+    """Return the sentence that says which release the files came from."""
     names = _titles(suspect.releases)
     if not names:
         return "pywm cannot tell which release these files came from."
@@ -55,6 +66,7 @@ def _release(suspect: Suspect) -> str:
 
 
 def _naming(suspect: Suspect) -> Iterator[str]:
+    """Yield a warning for each reason to distrust the name that the ledger has for a suspect."""
     entry = suspect.entry
     stamped = [copy.made_for for copy in suspect.copies or entry.copies] or [entry.enrolled_as]
     if names := sorted(set(stamped) - {"", entry.recipient}):
@@ -67,11 +79,13 @@ def _naming(suspect: Suspect) -> Iterator[str]:
 
 
 def first_seen(commit: Commit | None) -> Iterator[str]:
+    """Yield the sentence on the git commit in which a mark first appears, if there is a commit."""
     if commit:
         yield f"The mark first appears in commit {commit.id} of {commit.date}, in {commit.path}."
 
 
 def shared(evidence: Shared, *, with_names: bool) -> str:
+    """Return the sentence on evidence that was left out because other recipients have it too."""
     files = listed(evidence.files, 3, ", ")
     if not evidence.releases:
         return (
@@ -86,7 +100,10 @@ def shared(evidence: Shared, *, with_names: bool) -> str:
 
 
 def why_nobody(found: Tracing, *, with_names: bool) -> str:
-    """Say why a search names nobody. This claims nothing about files that were not read."""
+    """Return the sentence that says why `trace` named nobody.
+
+    The sentence claims nothing about files that could not be read.
+    """
     known = found.recognised
     these = "These files" if found.scan.complete else "The files that could be read"
     titles = " or ".join(_titles(known.releases)) if known else ""
@@ -127,7 +144,7 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
 
 
 def basis(checked: Check) -> Iterator[str]:
-    """Say what a proof's verdict rests on."""
+    """Yield the sentences that say what the verdict of `check` rests on."""
     proof, control = checked.proof, checked.control
     (title,) = _titles([ProductVersion(proof.record.product, proof.record.version)])
     yield (
@@ -158,6 +175,7 @@ def basis(checked: Check) -> Iterator[str]:
 
 
 def _dating(checked: Check) -> str:
+    """Return the sentence that says whether a checkpoint or a timestamp dates a proof's record."""
     if not checked.checkpoint:
         return _UNDATED
     if checked.timestamp:
@@ -170,7 +188,11 @@ def _dating(checked: Check) -> str:
 
 
 def recorded_dates(suspect: Suspect) -> Iterator[str]:
-    """`trace` has no root certificate, so it can only repeat what the ledger says."""
+    """Yield a sentence for the earliest checkpoint of a suspect's record under each authority.
+
+    `trace` has no root certificate with which to verify a timestamp, so the sentences only repeat
+    what the ledger says.
+    """
     earliest: dict[str, Checkpoint] = {}
     for checkpoint in suspect.checkpoints:
         earliest.setdefault(checkpoint.authority, checkpoint)
@@ -184,7 +206,7 @@ def recorded_dates(suspect: Suspect) -> Iterator[str]:
 
 
 def _resale(suspect: Suspect, named: Collection[str], with_names: bool) -> Iterator[str]:
-    """Explain a resold copy, which carries the marks of all its recipients."""
+    """Yield the sentences on a resold copy, which carries the marks of all its recipients."""
 
     def who(names: Sequence[str]) -> str:
         return _recipients(names, with_names or set(names) <= set(named))
@@ -205,38 +227,50 @@ def _resale(suspect: Suspect, named: Collection[str], with_names: bool) -> Itera
 
 
 def pieces(found: Sequence[Piece]) -> str:
-    """Count pieces by their kind, as in "40 graphs and 280 strings"."""
+    """Return a count of pieces by their kind, such as "40 graphs and 280 strings"."""
     kinds = Counter("string" if piece.form == "string" else "graph" for piece in found)
     return " and ".join(count(kinds[kind], kind) for kind in sorted(kinds))
 
 
 def site(example: Example) -> str:
-    """Say which variant of one site was found."""
+    """Return a sentence that tells a lay reader which variant of a site was found.
+
+    A site with the description "close | read write" and the bit 1 gives: Of two alternatives, the
+    one that uses "read" and then "write" comes before the one that uses "close".
+    """
     if example.kind == "operands":
         test, value = ("is", "None") if example.description.startswith("is") else ("==", "'text'")
         first, last = f"{value} {test} x", f"x {test} {value}"
         side, found = ("before", first) if example.bit else ("after", last)
         return f"A test has its fixed value {side} the thing tested, as in {_quoted(found)}."
+    # An opening in parentheses is a further test. Its own " | " must not split the description.
     sides = re.sub(r"\([^)]*\)", "<if>", example.description).split(" | ")
     first, second = map(_alternative, sides[::-1] if example.bit else sides)
     return f"Of two alternatives, the one that {first} comes before the one that {second}."
 
 
 def _alternative(opening: str) -> str:
+    """Return a phrase for how one arm of a branch starts, such as "returns".
+
+    `opening` is the half of a site's description that stands for this arm.
+    """
     names = [_quoted(word) for word in dict.fromkeys(opening.split()) if word not in _ENDINGS]
     return f"uses {' and then '.join(names)}" if names else _ENDINGS.get(opening, "goes on")
 
 
 def _quoted(text: str) -> str:
-    """Use straight quotes: the command line prints these sentences, and a pipe may not be UTF-8."""
+    """Put `text` in straight quotes. Curly quotes could be garbled in a pipe that is not UTF-8."""
     return f'"{text}"'
 
 
 def _titles(releases: Iterable[ProductVersion]) -> list[str]:
-    """Without a version, a name such as app would read as part of the sentence."""
+    """Return the title of each release, such as app 1.0.
+
+    A name without a version is quoted, or it would read as a word of the sentence around it.
+    """
     return [f"{name} {version}" if version else _quoted(name) for name, version in releases]
 
 
 def _recipients(names: Sequence[str], with_names: bool) -> str:
-    """A report goes to outsiders, so it does not list the vendor's other customers."""
+    """Return a list of the names or, unless `with_names`, a count such as "3 recipients"."""
     return listed(names, 10, ", ") if with_names else count(len(names), "recipient")

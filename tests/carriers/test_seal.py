@@ -40,6 +40,10 @@ def test_the_pieces_are_those_of_the_format(size, width):
     assert opened(sealed, width) == w
 
 
+def test_each_of_several_marks_gets_only_its_own_pieces():
+    assert list(pieces.split_all([20, 21], KEY)) == [split(20, KEY), split(21, KEY)]
+
+
 def test_a_value_with_another_label_is_refused():
     sealed = sealed_value(20)
     assert opened(sealed, label=label_of(sealed) ^ 1) is None

@@ -68,6 +68,13 @@ def test_new_instructions_take_the_first_line_of_a_long_expression():
     assert list(spliced(start, start, NOP, code).co_positions())[start] == (2, 2, None, None)
 
 
+def test_lines_stay_right_where_no_instruction_before_has_one():
+    code = (lambda cell: lambda: cell).__code__
+    before = list(code.co_positions())
+    assert before[0][0] is None
+    assert list(spliced(1, 1, NOP, code).co_positions())[2:] == before[1:]
+
+
 def test_an_instruction_can_be_replaced():
     code = compile("x = 'old'\ny = 2", "", "exec")
     start = code_facts.entry_offset(code)

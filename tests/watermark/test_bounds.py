@@ -98,7 +98,7 @@ def mark_in(found, selection=None, **options):
 @pytest.mark.parametrize("width", NEEDED)
 def test_the_bound_on_matching_pieces(width):
     for matches in range(1, 22):
-        for sizes in [matches], [matches + 3, 1, 40], [matches + 30_000] * 1024:
+        for sizes in [matches], [matches + 3, 1, 40], [200_000], [10**6] * 100:
             expected = bits(graph_chance(matches, sizes, width))
             assert match_bits(matches, sizes, Group(width, 0)) == approx(expected, abs=1e-9)
 

@@ -1,12 +1,21 @@
-"""The ways in which a program can carry a number. Each is a package that fits `protocol.Carrier`.
+"""The carriers, which are the ways in which a program can hold the number w.
 
-`branches` picks among variants of the program's own branches, and outlasts decompiling.
-`graphs` adds control flow that encodes `pieces` of it, and outlasts rewriting of the bytecode.
-`constants` writes the same pieces as strings, and outlasts compiling to native code.
+Each carrier is a package that fits `protocol.Carrier`:
+
+- `branches` picks one of two variants for each of the program's own tests. It outlasts decompiling.
+- `graphs` adds control flow that encodes pieces of w. It outlasts rewriting of the bytecode.
+- `constants` writes the same pieces as strings. It outlasts compiling to native code.
+
+A search therefore finds two kinds of evidence. Graphs and strings give *pieces*, which `pieces`
+puts together again. Branches give *sites*, which `branches.score` compares with a candidate w.
 """
 
 from pywm.carriers import branches, constants, graphs
 from pywm.carriers.protocol import Carrier
 
 CARRIERS: tuple[Carrier, ...] = (branches, graphs, constants)
-"""In the order in which they write. Branches and graphs make a file anew, so others come after."""
+"""The carriers, in the order in which they write.
+
+`branches` compiles a module anew, and `graphs` moves its bytes. Each would undo the work of the
+carriers that follow it here, if it ran after them.
+"""

@@ -1,4 +1,9 @@
-"""What planning needs to know of a module: its functions, and how hot each one is."""
+"""The facts about a module that planning needs: its functions, and how often each one runs.
+
+A function is *hot* if it is called often, and *cold* if it is not. The graph carrier sorts
+functions into the three classes of `Heat`. The branch carrier uses the finer scale of
+`function_heats`.
+"""
 
 import re
 from collections import Counter
@@ -17,17 +22,27 @@ from pywm.cpython.plain_functions import Exposure, exposure
 from pywm.cpython.pyc import CodePath, is_bytecode
 
 _TINY_BYTES = 80
+"""A function with less bytecode than this is tiny."""
 _CALLED_RARELY = {"__init_subclass__", "__repr__", "__set_name__", "__reduce__", "__dir__"}
+"""The special methods that are not taken to be hot."""
 HOT = 100
-"""The heat of a function in which one more instruction counts. One that never runs has 0."""
+"""The heat at which one more instruction in a function matters, on the scale of `function_heats`.
+
+A function that never runs has the heat 0.
+"""
 _HOT_SHARE = 1 / 3_000
-"""Of the calls in a profile. All the cooler functions together add little to the work."""
+"""The share of a profile's calls that gives a function the heat `HOT`.
+
+All the cooler functions together add little to the program's work.
+"""
 
 
 class Heat(IntEnum):
+    """A function's class, by how much a graph's guard would slow it. Cold hosts are the best."""
+
     COLD = 0
     TINY = 1
-    """Nothing says that it is called often, but a guard would be much of its work."""
+    """The function shows no sign of being hot, but a guard would be much of its work."""
     HOT = 2
 
 
@@ -37,7 +52,7 @@ class Candidate(NamedTuple):
     path: CodePath
     qualname: str
     heat: Heat
-    """As far as the function's own code tells."""
+    """The heat that the function's own code suggests. A profile or a caller can overrule it."""
 
     @property
     def name(self) -> str:
@@ -45,21 +60,30 @@ class Candidate(NamedTuple):
 
 
 CallCounts = Callable[[str, Candidate], int]
-"""How often a profile saw a function of the named module called."""
+"""A profile: given a module's name and one of its functions, it returns the number of calls."""
 
 
 class Outline(NamedTuple):
-    """What planning needs to know about a module. It is small, to cross between processes."""
+    """The facts that planning needs about one module.
+
+    An outline is kept small, because worker processes send it back.
+    """
 
     name: str
     size: int
+    """The size of the module as an unmarked .pyc file, in bytes."""
     branches: int
+    """The number of conditional jumps in the module."""
     functions: list[tuple[CodePath, str, int]]
-    """The fields of each `Candidate`. Plain tuples pickle several times as fast."""
+    """The fields of each `Candidate`, as ordinary tuples, which pickle several times as fast."""
     looped_names: Collection[str]
+    """The names that the module uses inside loops. A function with such a name is probably hot."""
     certain_imports: Collection[str]
+    """The names of the modules that this module cannot run without."""
     is_script: bool
+    """True if the module's body has the string "__main__"."""
     exposure: Exposure
+    """The facts that decide whether a library might read the bytecode of the module's functions."""
     can_host: bool
     """False if another tool has left the module in a state that graphs cannot be spliced into."""
 
@@ -80,7 +104,7 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
             functions.append((path, code.co_qualname, int(_heat(code))))
     imports = code_facts.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
-    # What this interpreter has just compiled from source needs no trial.
+    # Only a module that came as bytecode needs the test. Freshly compiled source always passes.
     can_host = not is_bytecode(name) or all(can_splice(code) for _, code in codes)
     return Outline(
         name, size, branches, functions, looped, imports, is_script, exposure(module), can_host
@@ -88,6 +112,10 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
 
 
 def _heat(code: CodeType) -> Heat:
+    """Guess a function's heat from its own code.
+
+    Special methods, lambdas, comprehensions and recursive functions are taken to be hot.
+    """
     name = code.co_name
     is_operator = name.startswith("__") and name.endswith("__") and name not in _CALLED_RARELY
     recurses = name == code.co_qualname and name in code.co_names
@@ -99,7 +127,10 @@ def _heat(code: CodeType) -> Heat:
 def function_heats(
     outlines: Mapping[str, Outline], wanted: Set[str], calls: CallCounts | None
 ) -> dict[str, dict[str, int]]:
-    """Return the heats in the `wanted` modules, by qualified name."""
+    """Return the heat of each function in the `wanted` modules, by module and qualified name.
+
+    With a profile, the heat is proportional to the number of calls. Without one, it is a guess.
+    """
     heats: dict[str, dict[str, int]] = {name: {} for name in wanted}
     looped = set[str]().union(*(outline.looped_names for outline in outlines.values()))
     total = 0
@@ -115,14 +146,21 @@ def function_heats(
 
 
 def _guess(function: Candidate, looped: Set[str]) -> int:
-    """A name that is used in a loop is a surer sign than that of a special method or a lambda."""
+    """Guess a function's heat on the scale of `function_heats`.
+
+    A name that some loop uses is a surer sign than being a special method or a lambda.
+    """
     if function.name in looped:
         return HOT
     return HOT // 2 if function.heat is Heat.HOT else 1
 
 
 def read_profile(path: StrPath) -> CallCounts:
-    """Read cProfile's output, by the names of file and function, which outlast edits and moves."""
+    """Read the call counts from a file that cProfile wrote.
+
+    Functions are matched by their own name and their file's name, without folders or line numbers.
+    A profile therefore still serves after the code has been edited or moved.
+    """
     try:
         stats = reader.read_value(Path(path).read_bytes())
     except OSError as error:
@@ -143,4 +181,5 @@ def read_profile(path: StrPath) -> CallCounts:
 
 
 def _stem(filename: str) -> str:
+    """Return "core" for "src/app/core.py", whichever kind of slash the path has."""
     return re.split(r"[/\\]", filename)[-1].partition(".")[0]

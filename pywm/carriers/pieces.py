@@ -1,4 +1,19 @@
-"""Sealing w and cutting it into pieces, and bringing it back from any few of them."""
+"""Sealing w, cutting it into pieces, and recovering it from any few of them.
+
+To *seal* w is to put 47 known bits in front of it, and encipher the whole with the key. A wrong
+value then shows itself, because it does not decipher to the known bits. A *piece* holds the
+remainder of the sealed value by one of 64 primes. The Chinese remainder theorem gives the sealed
+value back from any pieces whose primes have a large enough product.
+
+For example, w = 20 has the *width* 32, so its sealed value has 79 bits. Each prime has 16 bits, so
+any 5 of the 64 pieces give 20. The widths 64, 128 and 256 take 7, 11 and 19 pieces.
+
+A piece has these fields, which are enciphered together and then get a leading one bit:
+
+    width (2 bits) | label (10 bits) | index of the prime (6 bits) | remainder (16 bits)
+
+Marking starts at `split`, and reading at `Pool`. docs/format.md is the specification.
+"""
 
 import random
 import re
@@ -18,14 +33,17 @@ FORMAT_VERSION = 1
 MAX_W = (1 << 256) - 1
 
 WIDTHS = (32, 64, 128, 256)
+"""The numbers of bits to which w is padded. Each w takes the smallest that fits."""
 CHECK_BITS = 47
+"""The number of known bits that are sealed with w. They hold `FORMAT_VERSION`."""
 LABEL_BITS = 10
+"""The size of the label, a keyed hash of the sealed value that all its pieces share."""
 _INDEX_BITS = 6
 _RESIDUE_BITS = 16
 _PIECE_BITS = 2 + LABEL_BITS + _INDEX_BITS + _RESIDUE_BITS
 
 GRAPH_BITS = _PIECE_BITS + 1
-"""A leading one bit gives every piece a graph of the same size."""
+"""The size of a piece. Its leading one bit gives every piece a graph of the same size."""
 
 PIECE_COUNT = 1 << _INDEX_BITS
 
@@ -34,19 +52,23 @@ PRIMES = [n for n in range(65535, 64700, -2) if gcd(n, _SMALL_FACTORS) == 1][:PI
 """The largest primes below 2^16, descending. Piece i holds the sealed value modulo prime i."""
 
 BLIND_BITS = CHECK_BITS + LABEL_BITS - log2(limits.COMBINATIONS)
-"""`Pool.open` returns a w that nobody embedded with a chance of at most 2^-BLIND_BITS."""
+"""The evidence for a w that `Pool.open` reads without a candidate.
+
+`Pool.open` returns a w that nobody embedded with a chance of at most 2^-BLIND_BITS.
+"""
 
 _TRIES_PER_TURN = 16
 
 
 class Group(NamedTuple):
-    """What the pieces of one mark have in common. It sorts them from junk and other marks."""
+    """The fields that all pieces of one mark share, which tell them from junk and other marks."""
 
     width: int
     label: int
 
     @property
     def needed(self) -> int:
+        """The number of different pieces that it takes to read the mark."""
         return _needed(self.width)
 
 
@@ -58,6 +80,7 @@ class Share(NamedTuple):
 
 
 def check_w(w: int) -> int:
+    """Return `w`, or raise `UsageError` if it is not a number that pywm can embed."""
     if not isinstance(w, int) or isinstance(w, bool) or not 0 <= w <= MAX_W:
         raise UsageError("w must be a whole number from 0 to 2^256 - 1")
     return w
@@ -79,14 +102,17 @@ def pieces_needed(w: int) -> int:
 
 
 def seal(w: int, key: Key) -> tuple[Group, int]:
-    """Encipher w together with the redundancy that authenticates it."""
+    """Encipher w with the known bits. Return the group of its pieces, and the sealed value."""
     width = _width(w)
     sealed = key.permute(FORMAT_VERSION << width | w, width + CHECK_BITS)
     return Group(width, _label(sealed, key)), sealed
 
 
 def unseal(group: Group, shares: Iterable[Share], key: Key) -> int | None:
-    """Return the w that these shares, each of another prime, authenticate as."""
+    """Return the w that the shares give, or None if the key does not authenticate it.
+
+    The shares must all have different primes.
+    """
     sealed, modulus = 0, 1
     for prime, residue in shares:  # The Chinese remainder theorem, one prime at a time.
         sealed += modulus * ((residue - sealed) * pow(modulus, -1, prime) % prime)
@@ -104,20 +130,20 @@ def split(w: int, key: Key) -> list[int]:
 
 
 def split_all(ws: Sequence[int], key: Key) -> Iterator[list[int]]:
-    """Yield the pieces of each w. For thousands, this is three times as fast as `split`."""
-    plain = array("Q")
+    """Yield the pieces of each w. For thousands of w, this is three times as fast as `split`."""
+    fields = array("Q")
     for w in ws:
         group, sealed = seal(w, key)
         head = (WIDTHS.index(group.width) << LABEL_BITS | group.label) << _INDEX_BITS
         for index, prime in enumerate(PRIMES):
-            plain.append((head | index) << _RESIDUE_BITS | sealed % prime)
-    permuted = key.permute_all(plain, _PIECE_BITS)
+            fields.append((head | index) << _RESIDUE_BITS | sealed % prime)
+    permuted = key.permute_all(fields, _PIECE_BITS)
     for _ in ws:
         yield [1 << _PIECE_BITS | number for number in islice(permuted, PIECE_COUNT)]
 
 
 def read_piece(number: int, key: Key) -> tuple[Group, Share] | None:
-    """Return what a graph's number says, if it could be a piece at all."""
+    """Decipher the number of a graph or string. Return None if it cannot be a piece."""
     if number.bit_length() != GRAPH_BITS:
         return None
     fields = key.permute(number - (1 << _PIECE_BITS), _PIECE_BITS, inverse=True)
@@ -130,7 +156,11 @@ def read_piece(number: int, key: Key) -> tuple[Group, Share] | None:
 
 
 class Pool:
-    """The numbers found in a scan: pieces of any marks under any keys, and junk."""
+    """The numbers that a search found, sorted into groups under one key.
+
+    The numbers can be pieces of several marks, pieces under other keys, and junk. `open` reads
+    marks without a candidate w, and `evidence_bits` tests one candidate.
+    """
 
     def __init__(self, numbers: Iterable[int], key: Key) -> None:
         self._key = key
@@ -140,10 +170,13 @@ class Pool:
                 group, share = piece
                 self._groups[group][share] = number
         self.gave_up = False
-        """Whether `open` reached its limit with combinations left to try."""
+        """True if `open` reached its limit with combinations left to try."""
 
     def open(self, allowance: int | None = None) -> list[int]:
-        """Return every w that authenticates, in ascending order, within `allowance` tries."""
+        """Return every w that the key authenticates, in ascending order.
+
+        At most `allowance` combinations of pieces are tried, by default `limits.COMBINATIONS`.
+        """
         found: set[int] = set()
         # Groups take turns, fullest first, so that no heap of junk can use up the allowance.
         turns: deque[tuple[Group, list[Share], Iterator[Sequence[Share]]]] = deque()
@@ -179,7 +212,10 @@ class Pool:
         return {number for (prime, residue), number in shares.items() if sealed % prime == residue}
 
     def evidence_bits(self, w: int, left_out: Set[int] = frozenset()) -> float:
-        """Return b, where 2^-b bounds the chance of as good a match by mere accident."""
+        """Return the evidence that the pool gives for w, without the numbers in `left_out`.
+
+        With a result of b, the chance of as good a match by accident is at most 2^-b.
+        """
         if not self._groups:
             return 0.0
         group, sealed = seal(w, self._key)
@@ -191,9 +227,12 @@ class Pool:
 
 
 def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
-    """Return the evidence in `matches` pieces, among groups of these `sizes`.
+    """Return the evidence, in bits, that `matches` pieces of a candidate w give.
 
-    Without the key nobody can sort pieces into groups. One group of all is then the safe guess.
+    `sizes` has the number of pieces in each group of w's width, since more pieces mean more chances
+    of an accident. Where nothing else was found, one piece gives 26 bits, two give 42 and three 58.
+
+    Without the key, nobody can sort pieces into groups. The safe choice is then one group of all.
     """
     chance = 1.0
     for shares in range(1, min(matches, group.needed) + 1):
@@ -216,7 +255,10 @@ def _label(sealed: int, key: Key) -> int:
 
 
 def _subsets(shares: list[Share], size: int) -> Iterator[Sequence[Share]]:
-    """Yield subsets of `shares`: random ones first, which hit soonest, then all in order."""
+    """Yield subsets of `shares`: first random ones, then all of them in order.
+
+    Where a group holds junk, random subsets tend to reach one without junk sooner.
+    """
     by_prime = defaultdict(list)
     for share in shares:
         by_prime[share.prime].append(share)

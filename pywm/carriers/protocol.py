@@ -1,7 +1,10 @@
-"""What a carrier is, and what it is given and gives back.
+"""The interface of a carrier, and the values that pass through it.
 
-Marking asks each carrier to `plan` once for a release, and each of its writers to `write` once for
-a group of recipients. Searching shows it every file to `scan`.
+To mark, pywm gives each carrier a `Program` to `plan`, once for a release. The plan is a `Writer`
+for each file. A writer adds a `Payload` to a `Draft` of its file, for several recipients at once.
+
+To search, pywm gives each carrier every file as a `Specimen` to `scan`. The carrier adds the pieces
+or sites that it finds to the file's `Findings`.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from pywm.base import limits
 from pywm.carriers.pieces import GRAPH_BITS
 from pywm.codec.flowgraph import Form, node_count
 
-if TYPE_CHECKING:  # Searching does without the modules that plan, and `extract` without sites.
+if TYPE_CHECKING:  # A search need not load the planning code, nor `extract` that of sites.
     from pywm.base.key import Key
     from pywm.carriers.branches.read import Site
     from pywm.carriers.outline import CallCounts, Outline
@@ -25,43 +28,59 @@ if TYPE_CHECKING:  # Searching does without the modules that plan, and `extract`
 
 
 class Carrier(Protocol):
+    """One way to hold w. Each carrier is a package that has these two functions."""
+
     def plan(self, program: Program) -> Mapping[str, Writer]:
-        """Return a writer for each file that is to carry something, whatever w is."""
+        """Return a writer for each file that is to carry something. The writers serve any w."""
 
     def scan(self, specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
         """Add what a file carries to `findings`. This takes no key."""
 
 
 class Writer(Protocol):
-    """What one carrier does to one file. It is pickled, to run in a worker."""
+    """One carrier's work on one file. A writer is pickled, so that a worker process can run it."""
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
-        """Add each payload to its draft. Several at once can share most of the work."""
+        """Return the drafts, each with its payload added.
+
+        There is one draft and one payload for each copy. The copies can share most of the work.
+        """
 
 
 @dataclass(frozen=True)
 class Demand:
-    """What has to be embedded, and how much room it may take."""
+    """The graphs that a mark needs, and how much room they may take."""
 
     nodes: int
     """The number of branch nodes in each full graph."""
     needed: int
-    """Pieces in one whole mark."""
+    """The number of different pieces that it takes to read w, which make a *whole mark*."""
     budget: float | None
     """The most that graphs may add to the bytecode, in percent. None if the user set no cap."""
     per_module: bool = False
+    """True if every module has to get a whole mark."""
     live: bool = True
+    """True if some graphs may be live, which means that they run on import."""
     at_least: int = 0
+    """The fewest graphs that the program gets, whatever the budget."""
     bundle: int = 1
-    """How many graphs a host gets each time that it is chosen."""
+    """The number of graphs that a host gets each time that it is chosen.
+
+    It is above 1 only for a plain mark of a small w, whose graph has to be repeated to stand out
+    from ordinary loops.
+    """
 
     @property
     def lean(self) -> bool:
+        """True if the budget is 0, which asks for the smallest mark that can be read."""
         return self.budget == 0
 
     @property
     def percent(self) -> float:
-        """The budget. With no cap it is 10, and the graphs that top modules up are extra."""
+        """The budget in percent.
+
+        If the user set no cap it is 10, and the graphs that top modules up do not count against it.
+        """
         return 10 if self.budget is None else self.budget
 
     def nodes_in(self, form: Form | None) -> int:
@@ -73,28 +92,35 @@ class Program(NamedTuple):
     """A release as the carriers see it, and what the user asked of them."""
 
     files: Mapping[str, bytes]
-    """Those that may carry a mark, as they would ship without one."""
+    """The files that may carry a mark, as they would ship without one."""
     bytecode: Mapping[str, bytes]
     """Every module as an unmarked .pyc file, however it ships."""
     outlines: Mapping[str, Outline]
     compiled: Set[str]
     """The modules that ship as bytecode."""
     read_source: Callable[[str], bytes]
+    """A function that returns a module's file as it is in the input."""
     executables: Sequence[frozenset[str]]
-    """The modules of each, if there are several that can leak apart."""
+    """The modules of each executable, if the release has several that can leak separately."""
     calls: CallCounts | None
+    """The call counts from the user's profile, if there is one."""
     key: Key | None
-    """None makes a plain mark."""
+    """The key, or None for a plain mark."""
     demand: Demand
     carrier: str
+    """The user's choice of "graphs", "branches" or "both"."""
     form: Form | None
+    """The form of every graph, or None to let pywm choose for each."""
     optimize: int
     is_recorded: bool
-    """Whether a ledger will hold the sites, so that all copies had better have the same."""
+    """True when stamping.
+
+    The ledger stores one list of sites for a release, so every copy needs the same sites.
+    """
 
 
 class Payload(NamedTuple):
-    """One w, in the two forms that carriers take."""
+    """One w, with its pieces for graphs and strings, and its pattern of bits for the sites."""
 
     w: int
     pieces: Sequence[int]
@@ -103,7 +129,14 @@ class Payload(NamedTuple):
 
 @dataclass(frozen=True)
 class Placement:
-    """Where one graph went."""
+    """The place of one graph in a marked copy.
+
+    Attributes:
+        module: The path of the .pyc file in the release.
+        function: The qualified name of the host, or "<module>" for the module's body.
+        form: The graph's shape: "f1", "f2" or "half".
+        live: True if the graph runs on import, and False if a guard always jumps over it.
+    """
 
     module: str
     function: str
@@ -115,7 +148,7 @@ class Sites(NamedTuple):
     """The branch sites of one file of one copy."""
 
     set_ids: frozenset[int] = frozenset()
-    """Those that follow the pattern."""
+    """The ids of the sites that were set to follow the pattern."""
     fixed: frozenset[tuple[int, bool]] = frozenset()
     """The id and bit of each other site, as it reads back."""
 
@@ -126,20 +159,22 @@ class Draft:
 
     data: bytes
     patches: Sequence[tuple[int, bytes]] = ()
-    """Bytes to write at offsets of `data`, which many copies can thus share.
+    """Bytes to write over `data`, each with its offset. Many copies can thus share one `data`.
 
     A native file stays on disk. Its `data` is empty, and the offsets are those in the input's file.
     """
     pieces: Sequence[int] = ()
+    """The piece in each of `graphs`, in the same order, and then the piece in each string."""
     graphs: Sequence[Placement] = ()
     sites: Sites | None = None
-    """None if no branch mark was tried here."""
+    """The file's sites, or None if no branch mark was tried here."""
     notes: Sequence[str] = ()
-    """What could not be marked, and why."""
+    """Messages that say what could not be marked, and why."""
     compiled_text: bytes | None = None
-    """Source that the compiler has accepted. A file that ends up as just that is known to load."""
+    """Source that the compiler has accepted. If the finished file equals it, it needs no check."""
 
     def render(self) -> bytes:
+        """Return the file's bytes, with the patches applied."""
         if not self.patches:
             return self.data
         data = bytearray(self.data)
@@ -149,25 +184,28 @@ class Draft:
 
 
 class Wanted(NamedTuple):
-    """What a search looks for."""
+    """The things that a search looks for."""
 
     graph_bits: int | None = GRAPH_BITS
-    """The graphs of numbers of this size. None stands for the intact graphs of any numbers."""
+    """The size of the numbers to look for. None asks for the intact graphs of any numbers."""
     pieces: bool = True
     sites: bool = False
     traits: bool = False
+    """True to collect the facts that tell one release from the next. See `watermark/traits.py`."""
 
 
 @dataclass(frozen=True)
 class Specimen:
-    """A file of a search, or a passage of one."""
+    """A file that is being searched, or one part of such a file."""
 
     location: str
     data: bytes
     codes: Sequence[Code]
+    """The file's code objects. There are none if only its bytes are to be searched."""
     version: Version
     is_bytecode: bool = False
-    """If not, any `codes` were compiled for the search."""
+    """True if the file is bytecode. Otherwise pywm compiled any `codes` from source for the search.
+    """
 
     @cached_property
     def sha256(self) -> str:
@@ -175,47 +213,56 @@ class Specimen:
 
     @cached_property
     def is_vast(self) -> bool:
-        """Whether it has too many instructions to read them one by one."""
+        """True if the file has too many instructions to read them one by one."""
         units = sum(len(code.bytecode) // 2 + len(code.names) for code in self.codes)
         return units > limits.MODULE_UNITS
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One graph or string, as found."""
+    """One graph or string that a search found.
+
+    Attributes:
+        location: The path of the file, with `!` after each archive around it.
+        sha256: The SHA-256 of that file, in hexadecimal.
+        function: The qualified name of the graph's host. It is empty for a string.
+        number: The number that the graph or string encodes. In a plain mark, this is w itself.
+        form: "f1", "f2" or "half" for a graph, and "string" for a string.
+        strays: The number of foreign branches that a rewrite has put on the graph's edges.
+        repaired: The nodes at which an edge was lost or redirected.
+    """
 
     location: str
-    """The module, with `!` after each archive around it."""
     sha256: str
-    """Of that module."""
     function: str
-    """Empty for a string."""
     number: int
     form: Form | Literal["string"]
     strays: int = 0
-    """Foreign branches on its edges."""
     repaired: tuple[int, ...] = ()
-    """Nodes at which an edge was lost or led elsewhere."""
 
 
 class Damaged(NamedTuple):
-    """Control flow that may hold pieces. Repair is dear, so it waits for the end of a search."""
+    """The control flow of a function that may hold damaged graphs.
+
+    Repair is costly, so it waits for the end of a search, when its effort can be shared out.
+    """
 
     location: str
     sha256: str
     function: str
     graph: dict[int, tuple[int, int]]
+    """Each branch of the function, with its two successors."""
 
 
 @dataclass
 class Findings:
-    """What one specimen carries."""
+    """Everything that the carriers found in one specimen."""
 
     pieces: list[Piece] = field(default_factory=list)
     sites: list[Site] = field(default_factory=list)
     damaged: list[Damaged] = field(default_factory=list)
     tags: set[bytes] = field(default_factory=set)
-    """Each stands for one version of one module, where its code cannot be read."""
+    """The tags of prepared modules. A tag identifies a module's version even in native code."""
     has_blanks: bool = False
     gaps: list[str] = field(default_factory=list)
-    """What was not read, and what to do about it."""
+    """Messages that say what was not read, and what to do about it."""

@@ -1,8 +1,9 @@
 """The constants carrier: each piece of w becomes a string, which outlasts compiling to native code.
 
-`source` puts blanks into a module before it is compiled. `strings` has their format and that of
-the pieces that overwrite them, and `checksums` mends what covers them in an executable, such as
-the page hashes that `signatures` finds in a file for macOS.
+A *blank* is a placeholder string that marking overwrites with a piece of the same length. `source`
+puts blanks into a module before it is compiled, and `strings` has the formats of blanks and pieces.
+`checksums` mends the checksums that cover a blank in an executable. `signatures` finds the page
+hashes of files for macOS, which are among those checksums.
 """
 
 import zlib
@@ -26,7 +27,7 @@ from pywm.carriers.protocol import (
 
 
 class BlankFiller:
-    """Fills some blanks of one file, and mends the checksums that cover them.
+    """The writer that fills some blanks of one file, and mends the checksums that cover them.
 
     It keeps only the parts of `data` that it needs, so a large file can stay on disk.
     """
@@ -41,6 +42,7 @@ class BlankFiller:
         return [self.fill(*pair) for pair in zip(drafts, payloads, strict=True)]
 
     def fill(self, draft: Draft, payload: Payload) -> Draft:
+        """Return `draft` with patches that put a piece into each blank, and mend the checksums."""
         pieces = [payload.pieces[blank.serial % len(payload.pieces)] for blank in self._blanks]
         filled = (
             Change(blank.offset, blank.text, strings.encode(piece))
@@ -58,7 +60,11 @@ class BlankFiller:
 
 
 class _ModuleFiller:
-    """Fills the blanks of a module, which other carriers move for some recipients."""
+    """The writer that fills the blanks of a Python module.
+
+    It looks for the blanks in each draft, because the earlier carriers move them, and may move them
+    differently for each recipient.
+    """
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
         written, data = [], None
@@ -71,6 +77,7 @@ class _ModuleFiller:
 
 
 def plan(program: Program) -> Mapping[str, Writer]:
+    """Return a writer for each module that has blanks. A plain mark fills none."""
     if program.key is None:
         return {}
     files = program.files
@@ -78,6 +85,7 @@ def plan(program: Program) -> Mapping[str, Writer]:
 
 
 def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+    """Add a file's strings and tags to `findings`, and note whether it has unfilled blanks."""
     if not (wanted.pieces and wanted.graph_bits):
         return
     # A large file comes in parts, which share their findings and so this limit.

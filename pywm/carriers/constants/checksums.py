@@ -1,10 +1,12 @@
-"""The checksums and page hashes in a program that cover its blanks, and so change with them.
+"""Mending the checksums and page hashes that cover the blanks of a native file.
 
-Each is mended only if it was right before the change. So no version of a compiler has to be told
-apart, and bytes that merely look like a checksum stay as they are.
+A checksum is mended only if it was right before the change. pywm therefore need not tell the
+versions of a compiler apart, and bytes that merely look like a checksum stay as they are.
 
 `find_checksums` reads the whole file once. After that, each checksum works out its new value from
 the changes alone, so that no copy of a large file has to be in memory.
+
+A *onefile* is a program from Nuitka that holds other files, and unpacks them when it starts.
 """
 
 import hashlib
@@ -22,22 +24,31 @@ from pywm.carriers.constants.signatures import CodeDirectory, find_signatures
 _NUITKA_CONSTANTS = re.compile(rb"\.bytecode\0")
 """The start of Nuitka's constants. Before version 4, their CRC-32 and size stand in front."""
 _NUITKA_ONEFILE = b"NUITKA_ONEFILE_PARENT"
+"""A string by which a onefile is recognised."""
 _EXECUTABLE = re.compile(
     rb"\x7fELF[\x01\x02]\x01\x01|MZ[\x90x]\0|\xcf\xfa\xed\xfe|\xca\xfe\xba[\xbe\xbf]"
 )
+"""The first bytes of an ELF, Windows, Mach-O or universal Mach-O file."""
 _TABLE_HEADER = re.compile(rb"\0\0\0\0(?=(?!\0{4}).{4}\0{4}[\0-\x07]\0{3}.{8}\0{4})", re.DOTALL)
-"""From the upper half of the size of a onefile's table: the size of its files, and an entry."""
+"""The start of a onefile's table of files, from its fifth byte on.
+
+The header has two 64-bit sizes: that of the table, and that of all the files. The regex matches the
+upper half of the first, which is zero. A plausible second size and first entry must follow.
+"""
 _TABLE_ENTRY = struct.Struct("<IIQ")
 """The flags, CRC-32 and size of one file. Its name follows, and the target if it is a link."""
 _IS_LINK = 2
+"""The flag of an entry that is a symbolic link."""
 _NAME = re.compile(rb"[^\0]++\0")
+"""A name in the table, which ends with a zero byte."""
 _WINDOWS_NAME = re.compile(rb"(?:[^\0].|\0[^\0])++\0\0", re.DOTALL)
+"""A name in the table on Windows, where it is in UTF-16."""
 _ZEROS = memoryview(bytes(1 << 16))
 _ALL_ONES = 0xFFFF_FFFF
 
 
 class Change(NamedTuple):
-    """Some bytes of a file that are replaced with as many others."""
+    """The replacement of some bytes of a file with the same number of other bytes."""
 
     offset: int
     old: bytes
@@ -77,6 +88,7 @@ class WindowsChecksum(NamedTuple):
         return self._of(words)
 
     def _of(self, words: int) -> bytes:
+        """Return the checksum's bytes, given the sum of the words."""
         # The sum is in ones' complement, which is the remainder by 0xFFFF, but never zero.
         return struct.pack("<I", (words % 0xFFFF or 0xFFFF) + len(self.span))
 
@@ -101,10 +113,18 @@ class PageHash(NamedTuple):
 
 
 Checksum = Crc | WindowsChecksum | PageHash
+"""Any kind of checksum. Each lies at `offset`, has the value `stored`, and covers `span`.
+
+`is_right` tells whether the stored value fits the file. `after` returns the value that the checksum
+must have after some changes within its span.
+"""
 
 
 def find_checksums(data: bytes, changes: Iterable[Change]) -> list[Checksum]:
-    """Return the checksums that `changes` would spoil, each before any that covers it in turn."""
+    """Return the checksums that `changes` would spoil, in the order in which to mend them.
+
+    Mending one checksum can spoil another that covers it, which then comes later in the list.
+    """
     spoiled = sorted(changes)
     found = []
     for _, checksums in sorted(_candidates(data), key=itemgetter(0)):
@@ -120,7 +140,7 @@ def find_checksums(data: bytes, changes: Iterable[Change]) -> list[Checksum]:
 
 
 def with_checksums(changes: Iterable[Change], checksums: Iterable[Checksum]) -> list[Change]:
-    """Return `changes` and those that mend `checksums` after them, in the order of the file."""
+    """Return `changes`, with the further changes that mend `checksums`, sorted by offset."""
     result = sorted(changes)
     for checksum in checksums:
         mended = checksum.after(_within(checksum.span, result))
@@ -129,9 +149,10 @@ def with_checksums(changes: Iterable[Change], checksums: Iterable[Checksum]) -> 
 
 
 def crc_after(crc: int, changes: Sequence[Change], end: int) -> int:
-    """Return what the sorted `changes` make of the CRC-32 of some data that stops at `end`.
+    """Return the CRC-32 of some data after the sorted `changes`, given its `crc` before them.
 
-    A CRC is linear. So it changes by the CRC of the bits that flipped, with zeros for all others.
+    `end` is the offset at which the data stops. A CRC is linear, so the data itself is not needed.
+    The CRC changes by the CRC of a message that has ones where bits flipped, and zeros elsewhere.
     """
     flipped = _ALL_ONES  # zlib inverts this, and so starts from zero.
     stops = [*(change.offset for change in changes[1:]), end]
@@ -143,7 +164,10 @@ def crc_after(crc: int, changes: Sequence[Change], end: int) -> int:
 
 
 def _within(span: range, changes: Sequence[Change]) -> list[Change]:
-    """Return the parts of the sorted `changes` that lie in `span`. One can cross a page's edge."""
+    """Return the parts of the sorted `changes` that lie in `span`.
+
+    A change that crosses an end of the span, such as the edge of a page, is cut there.
+    """
     first, stop = (
         bisect_left(changes, at, key=attrgetter("offset")) for at in (span.start, span.stop)
     )
@@ -156,10 +180,10 @@ def _within(span: range, changes: Sequence[Change]) -> list[Change]:
 
 
 def _candidates(data: bytes) -> Iterator[tuple[int, Iterable[Checksum]]]:
-    """Yield what may be checksums, in groups, each with the size of the whole that it protects.
+    """Yield groups of possible checksums, each with the size of the data that the group protects.
 
-    Such wholes nest: constants in a signed program, in a file of a onefile, in the signed onefile.
-    So the smaller ones have to be mended first.
+    Protected data nests. Nuitka's constants lie in a signed program, which lies in a signed
+    onefile. The caller sorts by size, so that the inner checksums are mended first.
     """
     for field, start, size in (*_crcs_of_constants(data), *_crcs_of_onefile(data)):
         yield size, [Crc(field, data[field : field + 4], range(start, start + size))]
@@ -168,6 +192,7 @@ def _candidates(data: bytes) -> Iterator[tuple[int, Iterable[Checksum]]]:
             for directory in signature.directories:
                 yield len(directory.code), _page_hashes(data, directory)
     if data.startswith(b"MZ"):
+        # 0x3C holds the offset of the PE header, and the checksum lies 88 bytes into that.
         field = _number(data[0x3C:0x40]) + 88
         yield len(data), [WindowsChecksum(field, data[field : field + 4], range(len(data)))]
 
@@ -179,7 +204,7 @@ def _page_hashes(data: bytes, directory: CodeDirectory) -> Iterator[PageHash]:
 
 
 class _Field(NamedTuple):
-    """Where a CRC-32 may be stored, and the start and size of what it would cover."""
+    """The place where a CRC-32 may be stored, and the start and size of what it would cover."""
 
     offset: int
     start: int
@@ -193,8 +218,9 @@ def _crcs_of_constants(data: bytes) -> Iterator[_Field]:
 
 
 def _crcs_of_onefile(data: bytes) -> Iterator[_Field]:
-    """In cached mode, a onefile program unpacks a file again unless its CRC-32 is the stored one.
+    """Yield the possible CRC-32 fields of the files inside a onefile.
 
+    In cached mode, a onefile unpacks a file again unless the file's CRC-32 is the stored one.
     Before Nuitka 4, the size and the CRC stand in front of each file. Later they are in a table.
     """
     if _NUITKA_ONEFILE not in data:

@@ -15,21 +15,23 @@ from contextlib import suppress
 from typing import NamedTuple
 
 _MACH_O = (b"\xcf\xfa\xed\xfe", b"\xce\xfa\xed\xfe")
+"""The first bytes of a 64-bit and of a 32-bit Mach-O file."""
 _SIGNATURE = re.compile(rb"\xfa\xde\x0c\xc0.{4}\0\0\0([\x01-\x3f])", re.DOTALL)
-"""The magic number, the size, and the number of blobs in the index that follows."""
+"""A signature's header: its magic number, its size, and the number of blobs in its index."""
 _INDEX_ENTRY = struct.Struct(">4xI")
 _BLOB_HEADER = struct.Struct(">II")
 _DIRECTORY_MAGIC, _CERTIFICATE_MAGIC = 0xFADE0C02, 0xFADE0B01
 _DIRECTORY = struct.Struct(">16xI12xIBBxB")
+"""The fields of a code directory that `_read_directory` uses."""
 _ALGORITHMS = {1: "sha1", 2: "sha256", 3: "sha256", 4: "sha384"}
-"""Type 3 is SHA-256 cut to 20 bytes, which the directory's size of a hash says too."""
+"""The hash function for each hash type. Type 3 is SHA-256, cut to the directory's 20 bytes."""
 
 
 class CodeDirectory(NamedTuple):
     """One list of page hashes."""
 
     code: range
-    """The part of the file that it covers."""
+    """The part of the file that the hashes cover."""
     page_bytes: int
     algorithm: str
     """The hash function, by its name in hashlib."""
@@ -52,18 +54,19 @@ class Signature(NamedTuple):
 
     @property
     def code(self) -> range:
-        """The part of the file that is signed. Each directory covers the same."""
+        """The part of the file that is signed. Every directory covers the same part."""
         return self.directories[0].code
 
 
 def find_signatures(data: bytes) -> Iterator[Signature]:
     """Yield the signature of every Mach-O file that lies anywhere in `data`.
 
-    A signature says how much code precedes it. So one search finds those of a thin file, of each
-    slice of a universal file, and of the programs inside a Nuitka onefile.
+    A signature says how much code precedes it, so no Mach-O header has to be parsed. One search
+    serves an ordinary file, each slice of a universal file, and the programs inside a Nuitka
+    onefile.
     """
     for match in _SIGNATURE.finditer(data):
-        with suppress(struct.error):  # It is cut short, and so no signature.
+        with suppress(struct.error):  # A match that is cut short is no signature.
             signature = _read_signature(data, match)
             if signature.directories:
                 yield signature

@@ -1,4 +1,10 @@
-"""Putting blanks into Python or Cython source, where no program sees them and no line moves."""
+"""Putting blanks into Python or Cython source.
+
+A module gets one statement, which holds all its blanks and has no effect. The statement goes onto
+an existing line or at the end of the file, so that no line number changes:
+
+    import os; ("pywm-blank-...").__sizeof__()
+"""
 
 import re
 import tokenize
@@ -10,12 +16,17 @@ from pywm.base.errors import InputError
 from pywm.carriers.constants import strings
 
 _CLAUSES = {"elif", "else", "except", "finally", "ELIF", "ELSE"}
+"""The words that continue a compound statement. Those in capitals are Cython's."""
 _NO_CODE = {tokenize.COMMENT, tokenize.NL, tokenize.ENDMARKER}
 _LONGEST_LINE = 5_000
-"""The tokenizer of early 3.12 copies the whole line for each token in it."""
+"""The search for a place stops at a longer line than this.
+
+The tokenizer of early 3.12 copies the whole line for each token in it.
+"""
 
 
 def with_blanks(name: str, source: bytes) -> bytes:
+    """Return the source of the module `name` with blanks added, unless it has some already."""
     if strings.has_blanks(source):
         return source
     # Of all that was tried, only this call has no effect and is kept by every compiler.
@@ -44,7 +55,8 @@ def is_as_prepared(name: str, data: bytes) -> bool:
     statement = re.search(rb'\("pywm-blank-[^"]*"\)\.__sizeof__\(\)', data)
     if not statement:
         return False
-    # Its tag is a digest of the source, so only the right way to take it out gives it back.
+    # Try each way in which the statement can have been added. The tag is a digest of the original
+    # source, so it matches only if taking the statement out restores that source.
     for added in (b"; %s", b"%s", b"%s; ", b"%s\n", b"\n%s\n", b"%s\r\n", b"\r\n%s\r\n"):
         source = data.replace(added % statement[0], b"")
         if strings.blanks_for(name, source).encode() in statement[0]:
@@ -53,9 +65,11 @@ def is_as_prepared(name: str, data: bytes) -> bool:
 
 
 def _find_place(lines: list[str]) -> tuple[int, int, str] | None:
-    """Return the row and column of the first free place, and the form that the statement takes.
+    """Return the row and column of the first place for the statement, and a template for it.
 
-    It has to come early: compilers drop what follows a `raise`, or a test of the platform.
+    The template, such as "; {}", joins the statement to the code that is there. None means that the
+    statement has to go at the end of the file. An early place is better, because compilers drop
+    what follows a `raise` or a test of the platform.
     """
     previous = ""
     for tokens in _top_level_lines(lines):
@@ -79,7 +93,7 @@ def _find_place(lines: list[str]) -> tuple[int, int, str] | None:
 
 
 def _top_level_lines(lines: list[str]) -> Iterator[list[TokenInfo]]:
-    """Yield the tokens of each logical line that is not indented. Cython has no `ast` to ask."""
+    """Yield the tokens of each logical line that is not indented. `ast` cannot parse Cython."""
     tokens: list[TokenInfo] = []
     depth = 0
     for token in _tokens(lines):

@@ -1,7 +1,7 @@
 """The graph carrier: each piece of w becomes a flow-graph, in a function or a module's body.
 
-`write.planner` picks the functions, and `write.inject` puts the graphs in. `read` finds them again,
-by their shape alone. docs/format.md is the specification.
+`write.planner` picks the functions, and `write.inject` puts the graphs in. `read` finds the graphs
+again, by their shape alone. docs/format.md is the specification.
 """
 
 from collections.abc import Mapping
@@ -12,15 +12,17 @@ from pywm.carriers.protocol import Damaged, Findings, Piece, Program, Specimen, 
 
 
 def plan(program: Program) -> Mapping[str, Writer]:
-    from pywm.carriers.graphs.write.inject import plan_graphs  # Searching starts sooner without it.
+    # Imported here, so that a search starts sooner.
+    from pywm.carriers.graphs.write.inject import plan_graphs
 
     return plan_graphs(program)
 
 
 def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+    """Add a module's intact graphs to `findings`, and the control flow that repair should try."""
     if not (wanted.pieces and specimen.is_bytecode):
         return
-    # Marshal can give any number of functions one body, which is worth one look.
+    # Marshal data can give one body to any number of functions. Examine each body only once.
     for code in {id(code.bytecode): code for code in specimen.codes}.values():
         try:
             found = examine(code, specimen.version, wanted.graph_bits)

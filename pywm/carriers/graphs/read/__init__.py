@@ -1,7 +1,9 @@
-"""Graphs out of control flow, by shape alone and without the key.
+"""Finding graphs in control flow, by their shape alone and without the key.
 
-`examine` is cheap, and finds what is intact once normalised. What looks like a damaged graph it
-hands back, for `repair` to work on with as much effort as the caller can spare.
+Start reading at `examine`, which is cheap. It reduces a function to its branches (`normalise`), and
+reads the intact graphs among them (`hamiltonian`). If the function looks flattened, it undoes that
+(`unflatten`) and reads again. It also returns any control flow that looks like a damaged graph. The
+caller gives that to `repair`, with as much effort as it can spare.
 """
 
 from collections import Counter
@@ -31,26 +33,37 @@ __all__ = [
 ]
 
 _CHANCE_BITS = 8
-"""Graphs of shorter numbers can be the top of a damaged longer one."""
+"""The fewest bits that a full graph's number needs for its nodes to be kept from repair.
+
+The graph of a shorter number may be only the top of a longer, damaged graph.
+"""
 _FEWEST_PLAIN_NODES = 9
+"""The fewest branches in a function that holds a plain mark."""
 _FEWEST_HALF_NODES = 36
-"""The nodes that a plain number's half graphs need between them. A piece's graph has as many."""
+"""The number of nodes that the half graphs of a plain mark need in all, within one code object.
+
+The half graph of a piece has that many.
+"""
 
 
 class Graphs(NamedTuple):
+    """The intact graphs in some control flow, and the remainder if it may hold damaged graphs."""
+
     intact: list[Match]
     damaged: list[Graph]
 
 
 class Examined(NamedTuple):
+    """The intact graphs of one code object, and its control flow that may hold damaged graphs."""
+
     intact: list[Match]
     damaged: list[Graph]
     gave_up: bool = False
-    """Whether more may lie behind a dispatcher that could not be followed to its end."""
+    """True if the function is flattened, and has more states than `unflatten` could follow."""
 
 
 def examine(code: Code, version: Version, bits: int | None) -> Examined:
-    """Look for the graphs of `bits`-bit numbers, or for the intact graphs of any numbers."""
+    """Look for the graphs of `bits`-bit numbers or, if `bits` is None, for any intact graphs."""
     # This count, made at C speed, rejects all but a few real functions.
     fewest = node_count(bits, "half") if bits else _FEWEST_PLAIN_NODES
     branches = version.count_branches(code.bytecode)
@@ -64,7 +77,8 @@ def examine(code: Code, version: Version, bits: int | None) -> Examined:
     matches, damaged = examine_flow(jumps, bits)
     explained = sum(node_count(match.number.bit_length(), match.form) for match in matches)
     gave_up = False
-    # The rest may be behind a dispatcher, to which each of their nodes would lead.
+    # If enough branches are unexplained and many edges lead to one branch, the function may be
+    # flattened. That branch would be the dispatcher.
     if branches - explained >= fewest and busiest_branch(jumps) >= fewest:
         known = {match.number for match in matches}
         successors, gave_up = unflatten(build_flow(code, version), code, version)
@@ -78,11 +92,12 @@ def examine(code: Code, version: Version, bits: int | None) -> Examined:
 
 
 def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graphs:
+    """Look for graphs in a control-flow graph, which is given as the successors of each block."""
     graph = normalise(successors)
     matches, taken = [], set()
     for match, nodes in intact_graphs(graph):
         matches.append(match)
-        # What is taken here does not go to repair, whose allowance is for damaged full graphs.
+        # Nodes in `taken` are kept from repair, whose effort is for damaged full graphs.
         if match.number.bit_length() >= ((bits or 0) if match.form == "half" else _CHANCE_BITS):
             taken.update(nodes)
     if not bits or len(graph) - len(taken) < fewest_nodes(bits):
@@ -93,7 +108,7 @@ def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graph
 
 
 def beyond_chance(matches: Sequence[Match]) -> list[Match]:
-    """Return those of one code object's graphs that its own loops cannot be mistaken for."""
+    """Return the graphs of one code object that cannot be mistaken for its own loops."""
     copies = Counter(match.number for match in matches)
     return [m for m in matches if copies[m.number] >= copies_beyond_chance(m.number, m.form)]
 
@@ -101,7 +116,8 @@ def beyond_chance(matches: Sequence[Match]) -> list[Match]:
 def copies_beyond_chance(number: int, form: Form = "f1") -> int:
     """Return how often one code object has to hold a graph before it counts as a plain mark.
 
-    Three nested loops are the full graph of 1, and n + 1 of them the half graph of 2^n - 1.
+    Small graphs occur in ordinary code. Three nested loops are the full graph of 1, and n + 1
+    nested loops are the half graph of 2^n - 1.
     """
     if form == "half":
         return ceil(_FEWEST_HALF_NODES / node_count(number.bit_length(), form))

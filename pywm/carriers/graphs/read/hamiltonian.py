@@ -1,7 +1,14 @@
 """Finding intact graphs by walking their Hamiltonian paths.
 
-The bits are read straight off the back edges, and checked by encoding them again. The paper's own
-decoder, by way of the permutation, is `codec.decode_back_edges`.
+A graph's path runs from node N down to node 1, and each node also has one back edge. A *step* is a
+place on the path, counted from 0 at N. In the graph of an n-bit number, steps 1 to n stand for the
+bits, lowest first. From step n, the back edges lead through exactly the one bits.
+
+For example, the back edges of the graph of 20 start with the steps 0, 0, 1, 0, 0, 3. Step 5 leads
+to step 3, and step 3 to step 0. So the fifth and third bits are set, which gives binary 10100.
+
+Each number that is read in this way is checked by encoding it again. The paper's own decoder, which
+goes by way of the permutation, is `codec.decode_back_edges`.
 """
 
 from collections import Counter
@@ -14,23 +21,29 @@ from pywm.carriers.graphs.read.normalise import Graph
 from pywm.codec import FORMS, Form, back_edges
 
 SMALLEST_HALF = 4
-"""The half graphs of 1 and 2 are everyday loops, and that of 3 is the full graph of 1."""
+"""The smallest number whose half graph is read.
+
+The half graphs of 1 and 2 are everyday loops, and that of 3 is the full graph of 1.
+"""
 
 _LONGEST_PATH = 2 * 256 + 1
+"""The number of nodes in the full graph of the largest w."""
 
 
 class Match(NamedTuple):
+    """One graph that was found: the number that it encodes, its form, and any damage."""
+
     number: int
     form: Form
     strays: int = 0
-    """Foreign branches found on the graph's edges."""
+    """The number of foreign branches on the graph's edges."""
     repaired: tuple[int, ...] = ()
     """The nodes, labelled N down to 1, at which an edge was lost or led elsewhere."""
 
 
 @lru_cache(maxsize=1 << 10)
 def expected_steps(number: int, form: Form) -> list[int]:
-    """Return, for each node from N down, how many steps below N its back edge ends.
+    """Return the step at which each node's back edge ends, for the nodes from N down.
 
     Normalising merges s, which does not branch, into N. So an edge to s counts as one to N.
     """
@@ -39,7 +52,11 @@ def expected_steps(number: int, form: Form) -> list[int]:
 
 
 def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
-    """Yield each graph with its nodes. A path starts at N, which loops to itself through s."""
+    """Yield each intact graph, with its nodes from N down.
+
+    N's back edge leads to s, which is merged into N. So a path starts at a branch that leads to
+    itself.
+    """
     arrivals = Counter(chain.from_iterable(graph.values()))
     for start, successors in graph.items():
         if start in successors:
@@ -61,7 +78,10 @@ def _has_lower_half(path: list[int], steps: list[int], arrivals: Counter[int]) -
 
 
 def _walk(graph: Graph, node: int) -> tuple[list[int], list[int]]:
-    """Go on while each node has one edge back up the path. Return the nodes and those edges."""
+    """Follow a path from `node`, for as long as each node has exactly one edge back up the path.
+
+    Return the nodes, and the step at which each node's back edge ends.
+    """
     place = {node: 0}
     steps: list[int] = []
     while len(steps) < _LONGEST_PATH:

@@ -1,19 +1,28 @@
-"""Reducing a control-flow graph to the branches that really choose between two futures."""
+"""Reducing a control-flow graph to the branches whose two ways really differ.
+
+A block with one successor is merged into the next branch. So is a *diamond*, which is a branch
+whose two arms reach the same next branch. In `while a(): x = 1 if b() else 2`, only the test of
+`a()` remains, and it leads to itself or to `EXIT`.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
 
 Graph = dict[int, tuple[int, int]]
-"""Each branch and its two successors, in no particular order."""
+"""A normalised graph: each branch, with its two successors in no particular order."""
 
 EXIT = -1
-"""Stands for every place from which no branch can be reached."""
+"""The successor that stands for every place from which no branch can be reached."""
 
 _MOST_PASSES = 32
+"""The limit on rounds of merging. One merge can make another possible."""
 
 
 class _Merger:
-    """Which branch each block has been merged into. To begin with, the next one it runs into."""
+    """A union-find structure that records the branch into which each block has been merged.
+
+    At first, a block that does not branch is merged into the next branch that it runs into.
+    """
 
     def __init__(self, successors: Sequence[Sequence[int]]) -> None:
         self.branches: list[int] = []
@@ -26,7 +35,7 @@ class _Merger:
                 self.merge(node, self.find(successors[node][0]) if successors[node] else EXIT)
 
     def find(self, node: int) -> int:
-        """Follow the merges to their end, and shorten the way for the next time."""
+        """Return the branch that `node` is merged into, and shorten the way for the next time."""
         into, root = self._into, node
         while into[root] != root:
             root = into[root]
@@ -35,16 +44,18 @@ class _Merger:
         return root
 
     def merge(self, node: int, into: int) -> None:
+        """Merge `node` into a branch. A node that leads only to itself becomes `EXIT`."""
         self._into[node] = EXIT if into == node else into
 
     def pair(self, node: int) -> tuple[int, int]:
+        """Return the two branches that can follow the branch `node`, in ascending order."""
         left, right = self._successors[node]
         left, right = self.find(left), self.find(right)
         return (left, right) if left < right else (right, left)
 
 
 def busiest_branch(successors: Sequence[Sequence[int]]) -> int:
-    """Return the most ways in which one branch can follow another."""
+    """Return the largest number of edges that lead from branches to any one branch."""
     merger = _Merger(successors)
     arrivals = Counter(to for node in merger.branches for to in merger.pair(node) if to != EXIT)
     return max(arrivals.values(), default=0)
@@ -53,11 +64,12 @@ def busiest_branch(successors: Sequence[Sequence[int]]) -> int:
 def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) -> Graph:
     """Merge straight lines, diamonds and duplicated branches away.
 
-    This undoes padding, splitting, shuffling, inversion and threading in one go, since none of
-    them changes which branch can follow which.
+    This undoes padding, splitting, shuffling, inversion and threading in one go, since none of them
+    changes which branch can follow which.
 
-    Twins are branches with the same successors. An intact graph has none, but a foreign branch
-    can happen to be the twin of a node. Without `merge_twins`, only the arms of a diamond merge.
+    *Twins* are branches with the same successors, as when a rewrite duplicates a block. An intact
+    graph has none, but a foreign branch can happen to be the twin of a node. Without `merge_twins`,
+    twins are merged only where they are the two arms of a diamond.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

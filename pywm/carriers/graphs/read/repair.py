@@ -1,9 +1,29 @@
-"""Finding graphs that have gained, lost or redirected edges, by a beam search from node N down.
+"""Reading full graphs that have gained, lost or redirected edges.
 
-In the upper half the back edges form two interleaved chains, the ones and the zeros, so each node
-reveals one bit. The lower half follows from those bits, and tells good readings from bad. Every
-departure from that pattern costs: a foreign branch on an edge 1, a lost or redirected edge more.
-The cheapest readings are only proposals, and the key decides among them.
+A *step* is a place on a graph's path, from 0 at node N. For an n-bit number, steps 0 to n are the
+*upper half*. Each of the steps 1 to n stands for one bit, lowest first, and its back edge leads to
+the last earlier step with the same bit, or else to step 0. The back edges thus form two *chains*,
+the ones and the zeros. One exception is the last zero, the permutation's fixed point, which always
+leads to step 0. The back edges of the *lower half* follow from the bits, and so serve as a check.
+
+A *walk* is one guess at the path, as far as some step. Each departure from the pattern adds to its
+cost: 1 for a *foreign* branch that a rewrite put on an edge, and 2 for a lost or redirected edge. A
+beam search extends the walks one step at a time, and keeps only the cheapest. A wrong guess at a
+bit is soon dropped, because the later edges do not fit it.
+
+For example, this is the graph of 20, which is binary 10100:
+
+    step          0  1  2  3  4  5    6  7  8  9  10
+    bit              0  0  1  0  1
+    back edge to  0  0  1  0  0  3    0  6  7  4  2
+
+Suppose that the back edge of step 4 is redirected to step 1. The chains so far end at steps 2 and
+3, so that edge fits neither. The walk pays 2, and splits into a guess for each chain. Only the
+guess that step 4 is a zero fits all the later edges. The result is 20, with a repair at step 4,
+which is node 7.
+
+The cheapest numbers are only proposals, since two valid graphs can differ in just two edges. The
+key decides among them later. Start reading at `repair`.
 """
 
 from collections import Counter, defaultdict
@@ -15,29 +35,39 @@ from pywm.carriers.graphs.read.normalise import EXIT, Graph
 from pywm.codec import FORMS
 
 _MOST_REPAIRS = 8
+"""The most lost or redirected edges in one graph."""
 _FEWEST_LOOPS = 16
+"""The fewest loop heads in control flow that is worth repairing."""
 _REPAIR = 2
 """The cost of a lost or redirected edge."""
 _SKIP = 2
-"""The extra cost of taking a node that fits for a foreign one."""
+"""The extra cost of treating a node as foreign although it would fit as the next step."""
 _MOST_COLLAPSED = 7
+"""The most nodes at the top of a graph that may have been merged into `EXIT`."""
 _MOST_SOURCES = 24
+"""The most nodes that are tried as the next step where the path is cut."""
 _MOST_READINGS = 4
+"""The most numbers that one search proposes."""
 _ROUTES_PER_STEP = 8
-"""Listing this many takes about as long as extending one walk."""
+"""The number of routes that take about as long to list as one walk takes to extend."""
 
 
 class _Beam(NamedTuple):
+    """The limits of one beam search."""
+
     width: int
+    """The most walks that are kept after each step."""
     margin: int
-    """How much more than the cheapest walk another may cost."""
+    """The most by which a kept walk may cost more than the cheapest."""
     hops: int
     """The most foreign branches on one edge."""
     repairs: int
+    """The most lost or redirected edges in one walk."""
 
 
 _ROUNDS = (
-    # Beam; starts to try, per graph that there is room for; steps an earlier beam must have made.
+    # Each row has three items: the beam; how many starts to try for each graph that the nodes could
+    # hold; and how far down the path an earlier round must have got from a start.
     (_Beam(width=4, margin=1, hops=4, repairs=0), 4, 0),
     (_Beam(width=600, margin=2 * _REPAIR, hops=0, repairs=2), 4, 0),
     (_Beam(width=32, margin=4, hops=5, repairs=0), 2, 3),
@@ -45,20 +75,31 @@ _ROUNDS = (
     (_Beam(width=200, margin=7, hops=6, repairs=0), 1, 16),
     (_Beam(width=48, margin=3 * _REPAIR, hops=4, repairs=_MOST_REPAIRS), 1, 10),
 )
-"""Most damage is of one kind, and a search for one kind is far quicker than one for a mixture."""
+"""The searches that `repair` makes, in order.
+
+Most allow only foreign branches or only repairs. Most damage is of one kind, and a search for one
+kind is far quicker than a search for a mixture.
+"""
 
 
 def fewest_nodes(bits: int) -> int:
-    """Return the size below which a graph is past repair. A lost edge can take two nodes."""
+    """Return the number of nodes below which a graph is past repair.
+
+    Each lost edge can remove two nodes from the normalised graph.
+    """
     return 2 * (bits - _MOST_REPAIRS)
 
 
 def could_hold_graph(graph: Graph, bits: int) -> bool:
+    """Tell whether `graph` has enough nodes and loops to be worth repairing."""
     return len(graph) >= fewest_nodes(bits) and _has_many_loops(graph)
 
 
 def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
-    """Propose `bits`-bit numbers for the damaged graphs in `graph`, within about `steps`."""
+    """Propose `bits`-bit numbers for the damaged graphs in `graph`.
+
+    `steps` limits the effort. It is about the number of times that a walk may be extended.
+    """
     size = 2 * bits + 1
     graph = dict(graph)  # The search takes out each graph that it has settled.
     search = _BeamSearch(graph, bits, steps)
@@ -71,7 +112,9 @@ def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
         arrivals = Counter(to for pair in graph.values() for to in pair if to in graph)
         busiest = [node for node, _ in arrivals.most_common(starts * max(1, len(graph) // size))]
         if beam.repairs and not beam.hops:
-            busiest.append(EXIT)  # Where the top of a graph ends up, if its path is cut there.
+            # If the path is cut near the top, normalising has merged the nodes above the cut into
+            # EXIT.
+            busiest.append(EXIT)
         for start in busiest:
             if search.steps <= 0 or len(graph) < fewest_nodes(bits):
                 break
@@ -82,7 +125,8 @@ def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
             furthest[start] = max(furthest[start], len(best.path))
             # The upper half holds all the bits, so a walk that got past it is worth proposing.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
-            # A reading that is a bit short still fits, with a repair where the halves meet.
+            # A graph is settled once a walk covers all of it, with no repair where the halves meet.
+            # A reading that has missed one bit also fits, but needs a repair just there.
             settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
@@ -91,7 +135,10 @@ def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
 
 
 def _has_many_loops(graph: Graph) -> bool:
-    """Count loop heads. A graph has dozens; real functions, however long, have few."""
+    """Tell whether a depth-first search finds `_FEWEST_LOOPS` targets of back edges.
+
+    A piece's graph has dozens. Real functions have few, however long they are.
+    """
     heads, done, active = set(), set(), set()
     for root in graph:
         stack = [root]
@@ -114,53 +161,67 @@ def _has_many_loops(graph: Graph) -> bool:
 
 
 class _Chains(NamedTuple):
-    """The upper half so far. Which chain holds the ones is known only at its end."""
+    """The two chains of the upper half, as far as a walk has got.
+
+    The chains are called colour 0 and colour 1. Which of them holds the ones is known only at the
+    end of the upper half, since the highest bit is always a one.
+    """
 
     colours: int = 0
-    """A bit for each step after the first: which of the two chains its node is in."""
+    """The colour of each step from step 1 on, as one bit each, lowest first."""
     ends: tuple[int, int] = (0, 0)
-    """The step at which each chain was last seen."""
+    """The latest step of each chain, or 0 if it has none yet."""
     closed: int | None = None
-    """The chain that has reached the fixed point, which is the last of the zeros."""
+    """The colour of the chain that has reached the fixed point, and can take no more nodes."""
 
 
 _Choice = tuple[int, _Chains]
-"""A step that the next back edge may lead to, and what that would mean."""
+"""A step that the next back edge may lead to, and the chains that would result."""
 
 
 class _Walk(NamedTuple):
+    """One guess at a graph's path, from node N as far as some step."""
+
     cost: int
     ahead: int | None
-    """Where the path goes on, or None if that edge is gone."""
+    """The node to which the path's next edge leads, or None if that edge is gone."""
     path: tuple[int, ...]
+    """The node at each step so far."""
     chains: _Chains
     real: int
     """A bit set of the nodes on the path."""
     stray: int
     """A bit set of the nodes taken to be foreign."""
     repaired: tuple[int, ...]
+    """The steps at which an edge was lost or redirected."""
 
 
 class _Routes(NamedTuple):
-    """The nodes within a few hops of one, each with a bit set of the nodes on the way."""
+    """The nodes within a few hops of one node, each with a bit set of the nodes on the way there.
+
+    Both fields hold the same routes. The nodes on the way count as foreign if a walk takes the
+    route.
+    """
 
     nearest_first: list[tuple[int, int]]
     by_end: dict[int, list[int]]
 
 
 class _BeamSearch:
-    """A step is a place on the path: step 0 is node N."""
+    """The search for the cheapest walks through one graph."""
 
     def __init__(self, graph: Graph, bits: int, steps: int) -> None:
         self.steps = steps
-        """How many more walks may be extended."""
+        """The effort that is left: how many more times a walk may be extended."""
         self._graph, self._bits = graph, bits
         self._beam = _Beam(0, 0, 0, 0)
         self._ceiling = 0
-        # Gives each node a bit of its own, when it is first met.
+        """The highest cost that a walk may have after the current step."""
+        # Each node gets its own bit for the bit sets, when it is first met.
         self._masks: dict[int, int] = defaultdict(lambda: 1 << len(self._masks))
         self._routes: dict[int, _Routes] = {}
         self._sources: dict[int, list[int]] = defaultdict(list)
+        """The nodes that have an edge to each node."""
         for node, pair in graph.items():
             for following in pair:
                 self._sources[following].append(node)
@@ -175,7 +236,8 @@ class _BeamSearch:
         self._routes.clear()
         self._masks.clear()
         walks = [_Walk(0, start, (), _Chains(), 0, 0, ())]
-        # A cut near the top leaves the nodes above it no way on, and they all merge into EXIT.
+        # If the path is cut near the top, the nodes above the cut have no way on, and all merge
+        # into EXIT. A `collapsed` walk guesses the bits of those nodes.
         collapsed = [walks[0]._replace(ahead=None)] if start == EXIT else []
         for step in range(2 * self._bits + 1):
             longer = self._advance(walks + collapsed, step)
@@ -192,6 +254,7 @@ class _BeamSearch:
         return walks
 
     def readings(self, walks: list[_Walk]) -> list[Match]:
+        """Return the first few different numbers of `walks`, each in the form that fits best."""
         size = 2 * self._bits + 1
         matches: dict[int, Match] = {}
         for walk in walks:
@@ -204,11 +267,12 @@ class _BeamSearch:
         return list(matches.values())
 
     def _fit(self, walk: _Walk, steps: list[int]) -> int:
+        """Return how many nodes of the walk have the back edge that `steps` expects."""
         pairs = zip(walk.path, steps, strict=False)
         return sum(walk.path[step] in self._graph.get(node, ()) for node, step in pairs)
 
     def _number(self, chains: _Chains) -> int:
-        """A number starts with a one, which settles which chain holds the ones."""
+        """Return the number that the chains encode, given that its highest bit is a one."""
         leading_colour = chains.colours >> self._bits - 1
         return chains.colours if leading_colour else chains.colours ^ (1 << self._bits) - 1
 
@@ -224,12 +288,17 @@ class _BeamSearch:
                 if longer.cost < cheapest.setdefault(outcome, longer).cost:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
-        # Any step can be repaired. A repair that later steps have borne out is worth more.
+        # Among walks of equal cost, prefer the one whose last repair is earliest. A repair fits
+        # anywhere, so it is credible only once later steps have borne it out.
         kept.sort(key=lambda walk: (walk.cost, walk.repaired[::-1]))
         return kept[: self._beam.width]
 
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
-        """In the upper half a node joins either chain, or ends one. Below, the number decides."""
+        """Return the steps to which the back edge of `step` may lead.
+
+        In the upper half, a node joins either chain, or closes one as the fixed point. In the lower
+        half the number is known, and only F1 and F2 can differ.
+        """
         if step == 0:
             return [(0, chains)]
         if step > self._bits:
@@ -246,9 +315,10 @@ class _BeamSearch:
         return choices
 
     def _routes_from(self, start: int) -> _Routes:
+        """Return the routes from `start` that are within the beam's limit on hops."""
         if start not in self._routes:
             routes = [(start, 0)]
-            for node, passed in routes:  # Grows, one hop at a time.
+            for node, passed in routes:  # The list grows during the loop, one hop at a time.
                 if passed.bit_count() == self._beam.hops:
                     break
                 for following in self._graph.get(node, ()):
@@ -279,6 +349,7 @@ class _BeamSearch:
                         fitting |= self._masks[node]
                     yield longer
 
+        # The other ways take a repair. A walk may have three at first, and one more every 8 steps.
         cost = walk.cost + _REPAIR
         if cost > self._ceiling or len(walk.repaired) >= min(self._beam.repairs, 3 + step // 8):
             return
@@ -293,14 +364,20 @@ class _BeamSearch:
                     yield from self._place(mended, cost, node, 0, [(to, chains)])
 
     def _may_hide_damage(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> bool:
-        """In the upper half, damage leaves a node with more or fewer than two edges coming in."""
+        """Tell whether a repair is worth trying although the next node fits.
+
+        In the upper half, damage leaves a node nearby with more or fewer than two edges coming in.
+        """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)
 
     def _place(
         self, walk: _Walk, cost: int, node: int, passed: int, choices: list[_Choice]
     ) -> Iterator[_Walk]:
-        """Take `node`, reached over the foreign nodes in `passed`, for the next one."""
+        """Yield the walks that go on to `node`, if its back edge fits one of `choices`.
+
+        `passed` is the bit set of the foreign nodes on the way to `node`.
+        """
         stray, real = walk.stray | passed, walk.real | self._masks[node]
         if node not in self._graph or real == walk.real or stray & real:
             return
@@ -315,13 +392,13 @@ class _BeamSearch:
                         yield _Walk(total, ahead, path, chains, real, stray | way, walk.repaired)
 
     def _repair(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> Iterator[_Walk]:
-        """Yield the ways to account for the next node as damaged. `walk` has already paid."""
+        """Yield the walks in which the next node is damaged. `walk` has the repair's cost."""
         for to, chains in choices:
             changed = walk._replace(path=(*walk.path, ahead), chains=chains)
             # A node that lost an edge no longer branches, and has merged with its successor.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # What it lost was its path edge. The next step pays for finding the way on.
+                # The lost edge was the path edge. The next step pays for finding the way on.
                 unpaid = walk.cost - _REPAIR
                 yield changed._replace(cost=unpaid, ahead=None, repaired=walk.repaired[:-1])
             # The node is there, but its back edge leads elsewhere.

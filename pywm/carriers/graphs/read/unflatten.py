@@ -1,7 +1,25 @@
-"""Undoing control-flow flattening by following the dispatcher's state.
+"""Undoing control-flow flattening, by following the dispatcher's state.
 
-The code is interpreted on constants alone. A branch that the constants decide belongs to a
-dispatcher and is passed through. Any other is a real choice, and becomes a node.
+An obfuscator *flattens* a function by giving each block a number. In place of jumping, a block
+stores the number of its successor, the *state*, and goes to a *dispatcher*, which tests the state
+and jumps on. Every block then seems to lead to every other, so no graph can be seen:
+
+    state = 1
+    while True:
+        if state == 1: state = 2 if a() else 3
+        elif state == 2: state = 1 if b() else 3
+        elif state == 3: return
+
+`unflatten` interprets the code on constants alone, and runs none of it. A branch that the constants
+decide belongs to the dispatcher, and is passed through. Any other branch is a *real choice*, and
+becomes a node of the result.
+
+In the example, the state 1 decides the first test and leads to `a()`, which is a real choice. Its
+two ways set the states 2 and 3, which lead to `b()` and to the return. Likewise `b()` leads to
+`a()` or to the return. The result has the two branches of `while a() and b(): pass`. (The example
+is shortened: a variable counts as a state only if `_FEWEST_TESTS` branches test it.)
+
+`Known`, `Either` and the effect of a block are defined in `cpython/effects.py`.
 """
 
 from collections import Counter, defaultdict
@@ -16,28 +34,44 @@ from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 
 _DEEPEST_STATE = 8
+"""The number of values at the top of the stack that are tracked."""
 _STEPS_PER_BLOCK = 400
+"""The most blocks that are interpreted in one pass, for each block that the function has."""
 _SHARED_STATES = 3
+"""An undecided branch that this many states reach is taken for junk inside the dispatcher."""
 _HUB_ENTRIES = 16
+"""A block that this many edges lead to is taken for the *hub*, the dispatcher's entry."""
 _FEWEST_TESTS = 6
+"""A variable that this many branches test may be a state."""
 _MANY_STORES = 32
+"""A variable that this many blocks set may feed a state, even if few branches test it."""
 _MOST_VARIABLES = 16
+"""The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
-"""Branches that constants decide. A hand-written tokenizer has 15; a flattened piece needs 36."""
+"""The number of branches that constants must decide before giving up is worth reporting.
+
+A hand-written tokenizer has 15 such branches, and a flattened piece needs 36.
+"""
 
 _Stack = tuple[Value, ...]
 _Variables = dict[Variable, Value]
 _Visit = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
-"""A block about to run, with the known top of the stack and the known state variables."""
+"""A block about to run, with the known top of the stack and the known state variables.
+
+Each different visit is one node of the unflattened graph.
+"""
 
 _Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
-"""What each block does, and its successors."""
+"""The effect and the successors of each block."""
 
 
 class Unflattened(NamedTuple):
+    """The result of `unflatten`."""
+
     successors: list[list[int]]
+    """The successors of each node. The list is empty if the function has no state variable."""
     gave_up: bool = False
-    """Whether there is a dispatcher, and the steps ran out before all its states were followed."""
+    """True if there is a dispatcher, and the steps ran out before all its states were followed."""
 
 
 def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
@@ -50,13 +84,16 @@ def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
     steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
     explorer = _Explorer(blocks, variables)
     successors = explorer.explore(roots, steps // 4)
-    # What the first pass learnt about the dispatcher came too late for the first few states.
+    # The first pass is short. It recognises junk in the dispatcher only after several states have
+    # reached that junk, which is too late for those states. A second pass knows it from the start.
     if explorer.could_do_better():
         successors = explorer.explore(roots, steps)
     return Unflattened(successors, explorer.gave_up())
 
 
 class _Explorer:
+    """The interpreter that follows a function's states from one real choice to the next."""
+
     def __init__(self, blocks: _Blocks, variables: set[Variable]) -> None:
         self._blocks = blocks
         self._steps = 0
@@ -65,31 +102,40 @@ class _Explorer:
         self._live = _liveness(blocks, variables)
         self._entries = Counter(to for _, ahead in blocks.values() for to in ahead)
         self._arrivals: dict[int, set[_Visit]] = defaultdict(set)
+        """The first few different states in which each undecided branch was reached."""
         self._switches: dict[int, Variable] = {}
+        """The variable of each block that tests `variable == constant`."""
         self._cases: dict[tuple[Variable, Value], list[int]] = defaultdict(list)
+        """The blocks that test each variable for each constant."""
         for block, (effect, ahead) in blocks.items():
             match effects.equality_test(effect.jumps_if):
                 case (variable, constant) if len(ahead) == 2 and variable in variables:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
-        # Any other value on the stack was computed by a counter, and would unroll its loop.
+        # Only these constants count as states on the stack. Any other known value there comes from
+        # a counter, and tracking it would unroll the counter's loop.
         self._stack_states = _pushed_literals(blocks)
         self._stack_states.update(value for _, value in self._cases)
 
     def could_do_better(self) -> bool:
+        """Tell whether the last pass found junk in the dispatcher, or ran out of steps."""
         shared = any(len(visits) >= _SHARED_STATES for visits in self._arrivals.values())
         return shared or self._steps <= 0
 
     def gave_up(self) -> bool:
-        """A counter in an ordinary loop uses up the steps too, but it decides few branches."""
+        """Tell whether the steps ran out inside a dispatcher.
+
+        A counter in an ordinary loop uses up the steps too, but it decides few branches.
+        """
         return self._steps <= 0 and len(self._decided) >= _SURELY_A_DISPATCHER
 
     def explore(self, roots: list[int], steps: int) -> list[list[int]]:
+        """Return the successors of every visit that `roots` lead to, within `steps` blocks."""
         self._steps = steps
         visits: list[_Visit] = [(root, (), frozenset()) for root in roots]
         numbers = {visit: number for number, visit in enumerate(visits)}
         successors: list[list[int]] = []
-        for visit in visits:  # Grows as it goes.
+        for visit in visits:  # The list grows during the loop.
             successors.append([])
             for following in self._outcomes(visit):
                 if following not in numbers:
@@ -99,7 +145,10 @@ class _Explorer:
         return successors
 
     def _outcomes(self, visit: _Visit) -> Iterator[_Visit]:
-        """Run from `visit` to the next real choice or, if it is one, yield where it can lead."""
+        """Yield the visits that follow `visit`.
+
+        A real choice is followed by its two ways. Any other visit runs on to the next real choice.
+        """
         block, stack, known = visit
         variables = dict(known)
         seen: set[int] = set()
@@ -109,7 +158,8 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # What a real choice looks at is the program's data, and not a dispatcher's state.
+                # A real choice tests the program's own data. Forget those values, which are no
+                # state.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
@@ -152,8 +202,9 @@ class _Explorer:
         if len(arrivals) < _SHARED_STATES or not (any(stack) or self._live[block]):
             return None
 
-        # Many states come by here, so a later rewrite put this branch into the dispatcher. The way
-        # on is the hub, or else the successor that nothing else leads to.
+        # Many states reach this branch, so it is probably junk that a later rewrite put into the
+        # dispatcher. Guess the way on: the hub, or else the successor that the fewest edges lead
+        # to.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries
@@ -171,7 +222,11 @@ class _Explorer:
     def _visit(
         self, block: int, stack: _Stack, variables: _Variables, either: int | None = None
     ) -> _Visit:
-        """Keep only what could be a state. `either` picks one side of each `Either`."""
+        """Return the visit of `block`, with only those values that could be a state.
+
+        `either` picks the first or second constant of each `Either`. With None, an `Either` is
+        unknown.
+        """
 
         def settle(value: Value) -> Value:
             if isinstance(value, Either):
@@ -203,7 +258,10 @@ def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
 
 
 def _state_variables(blocks: _Blocks) -> set[Variable]:
-    """Return what many branches test or many blocks set. Tracking more would unroll loops."""
+    """Return the variables that may hold a state: those that many branches test or many blocks set.
+
+    Tracking other variables would unroll the program's own loops.
+    """
     tests = Counter(name for effect, _ in blocks.values() for name in reads(effect.jumps_if))
     tested = {name for name, count in tests.items() if count >= _FEWEST_TESTS}
     if not tested:
@@ -215,7 +273,10 @@ def _state_variables(blocks: _Blocks) -> set[Variable]:
 
 
 def _liveness(blocks: _Blocks, variables: set[Variable]) -> dict[int, set[Variable]]:
-    """Return the variables that matter at each block. A stale one would duplicate nodes."""
+    """Return, for each block, the variables that may be read from there on before they are set.
+
+    A visit leaves the others out. Their stale values would turn one node into several.
+    """
     variables = {(kind, index) for kind, index in variables if kind != "stack"}
     sources = defaultdict(list)
     pending = []

@@ -1,7 +1,12 @@
-"""Guarded graphs: never run, behind a test that always skips them.
+"""Guarded graphs, which never run, because a test called the *guard* always jumps over them.
 
-Their nodes repeat the conditions that the module tests, with the operands of the host, so that they
-look like the code around them.
+The nodes of a guarded graph should look like the code around them. `collect_phrases` gathers
+conditions that the module tests, such as `x.size > 0`. A host's `Vocabulary` rewrites each with
+that host's own variables and constants. `graph` makes nodes of the results, and `guard` makes the
+test in front. Sizes are in the 2-byte units of bytecode.
+
+The *dialect* is a byte derived from the key. It limits a key's marks to some of the possible
+instructions, so that the marks of different keys share no fixed signature.
 """
 
 import random
@@ -30,25 +35,32 @@ from pywm.cpython.listing import ExactListing
 from pywm.cpython.versions import Opcode
 
 _LONGEST = 6
+"""The most instructions in a phrase."""
 _VARIABLE_LOADS = ("LOAD_FAST", "LOAD_DEREF", "LOAD_NAME")
 _HOST_SPECIFIC = {"LOAD_CONST", "LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD"}
+"""The opcodes whose argument is an index into the host's own constants or names."""
 _PORTABLE = {"BINARY_OP", "CALL", "COMPARE_OP", "CONTAINS_OP", "IS_OP", "PRECALL"}
+"""The opcodes whose argument means the same in any host."""
 _PORTABLE |= {"LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT"}
 _PORTABLE_WITHOUT_ARG = {"BINARY_SUBSCR", "PUSH_NULL", "TO_BOOL"}
 _USABLE = _HOST_SPECIFIC | _PORTABLE | _PORTABLE_WITHOUT_ARG
 
 _SMALLEST_NODE = node_units(op("LOAD_FAST", 0), "NONE")
 _SPARE_UNITS = 1
-"""Per node, on average, for tests longer than one instruction. More would mean fewer graphs."""
+"""The average room in a node for a test that is longer than one instruction.
+
+More room would mean fewer graphs within the budget.
+"""
 _GUARD_UNITS = 20
+"""An upper bound on the size of a guard."""
 _QUESTIONS = [["is not None"], ["is", "is not"], ["<", "<=", "!=", "==", ">"], ["|", "^", "+"]]
-"""What a guard may ask of a bool, by opcode."""
+"""The operators that a guard may apply to a bool, grouped by their opcode."""
 _KINDS = list(combinations(_QUESTIONS, 2))
-"""Each key uses only two kinds of question."""
+"""Every pair of those groups. The dialect picks the one pair that a key uses."""
 
 
 class Phrase(NamedTuple):
-    """Instructions that push one value, and what a jump then asks about it."""
+    """A condition that the module tests: the code that pushes a value, and the test of it."""
 
     steps: tuple[tuple[Opcode, int], ...]
     condition: Condition
@@ -62,8 +74,8 @@ class Test(NamedTuple):
 
 
 def collect_phrases(codes: Iterable[CodeType], enough: int) -> list[Phrase]:
-    """Collect the short conditions among the first `enough` that `codes` test."""
-    # The compiler writes one same test into every annotation scope.
+    """Return the short conditions among the first `enough` conditional jumps of `codes`."""
+    # Annotation scopes are left out, because the compiler writes the same test into all of them.
     listings = (ExactListing(code) for code in codes if not symbols.is_annotation_scope(code))
     jumps = ((listing, at) for listing in listings for at in listing.find("POP_JUMP_*"))
     found = []
@@ -96,7 +108,7 @@ class Vocabulary:
     """The operands of one host. Tests made from it use nothing that the host does not."""
 
     STACK = _LONGEST * 2
-    """No test needs more stack than this."""
+    """The most stack that a test needs."""
 
     def __init__(self, code: CodeType, decoded: list[Instruction], chooser: random.Random) -> None:
         self._choose = chooser.choice
@@ -105,13 +117,13 @@ class Vocabulary:
             if opcode.name in _HOST_SPECIFIC or opcode.name == "LOAD_NAME":
                 self._operands[opcode.name, opcode.effect(arg)].append(arg)
         loaded = self._operands["LOAD_CONST", 1]
-        plain = {index for index, value in enumerate(code.co_consts) if type(value) is not CodeType}
-        loaded[:] = [arg for arg in loaded if arg in plain]
+        data = {index for index, value in enumerate(code.co_consts) if type(value) is not CodeType}
+        loaded[:] = [arg for arg in loaded if arg in data]
 
         self.constants = [op("LOAD_CONST", arg) for arg in loaded[:16]]
         parameters = [load_local(index) for index in code_facts.bound_parameters(code)]
         self.harmless = parameters or [op("BUILD_LIST", 0), op("BUILD_MAP", 0)]
-        """Ways to push a value that is no constant, cannot raise and runs no user code."""
+        """Ways to push a value that is no constant, without raising or running user code."""
         names = [op("LOAD_NAME", arg) for arg in self._operands["LOAD_NAME", 1] if arg < 256]
         self._variables = names or self.harmless
 
@@ -159,8 +171,9 @@ def graph(
 ) -> Layout:
     """Lay out a graph whose nodes test what the module's own branches test.
 
-    Where there is no room for that, a node tests a bare variable, in the one way that `dialect`
-    picks. Using every way would put the same short strings into the marks of every key.
+    Where there is no room for such a test, and always if `lean`, a node tests a bare variable. All
+    those nodes use the one condition that `dialect` picks. Using every condition would put the same
+    short runs of bytes into the marks of every key.
     """
     simple = vocabulary.simple_tests()
     cheapest = [test for test in simple if units(test.code) == 1]
@@ -168,7 +181,8 @@ def graph(
     way = ways[dialect // len(_KINDS) % len(ways)]
     cheapest = [test for test in cheapest if test.condition == way]
     tests = list(filter(None, map(vocabulary.translate, phrases))) or simple
-    # A wished-for test waits until the cheap nodes before it have saved enough room.
+    # `wish` is the next of the module's tests. It waits until the small nodes before it have saved
+    # enough room.
     wishes = iter(chooser.choices(tests, k=nodes + 1))
     wish = next(wishes)
     layout = Layout()
@@ -192,8 +206,8 @@ def guard(
 ) -> bytes:
     """Return instructions that always jump over the next `distance` units.
 
-    An identity test gives a bool that no optimiser can know, whatever the operands are and
-    without running their code. What follows holds for False and for True alike.
+    A guard reads like `(a is b) < 1234`. The identity test runs no code of its operands, and gives
+    a bool that no optimiser can know. The rest has the same outcome for False and for True.
     """
     left = chooser.choice(vocabulary.harmless)
     others = [load for load in vocabulary.harmless + vocabulary.constants if load != left]
@@ -209,6 +223,7 @@ def _any_number(constants: Constants, chooser: random.Random) -> bytes:
 
 
 def _true_of_any_bool(symbol: str, constants: Constants, chooser: random.Random) -> Test:
+    """Return a test with the operator `symbol` whose condition holds for both False and True."""
     if symbol == "is not None":
         return Test(b"", "NOT_NONE")
     code = _any_number(constants, chooser) + operator(symbol)

@@ -1,4 +1,10 @@
-"""Injecting graphs: a module gets a slot for each, once, and the slots are filled for each w."""
+"""Putting graphs into a module's bytecode, in two stages.
+
+First the module gets a placeholder for each graph of its plan, which is a graph of the right size
+with arbitrary back edges. Copies that have the same bytecode share that work. Then each copy
+overwrites the placeholders with the graphs of its own pieces. Start reading at `plan_graphs` and
+`GraphWriter`.
+"""
 
 import random
 from collections.abc import Sequence
@@ -23,6 +29,7 @@ from pywm.cpython.flow_graph import Instruction
 from pywm.cpython.pyc import CodePath
 
 _PHRASES = 24
+"""The number of a module's conditional jumps that are looked at for conditions to repeat."""
 _CANNOT_HOST = (
     "cannot take graphs, because the line table is not as CPython writes it; "
     "give pywm the source, or bytecode that no other tool has changed"
@@ -30,11 +37,16 @@ _CANNOT_HOST = (
 
 
 class Slot(NamedTuple):
+    """The placeholder for one graph in a module."""
+
     offset: int
+    """The offset in bytes: from the host's first instruction at first, and later in the file."""
     layout: Layout
     serial: int
+    """The graph's serial number in the plan, which picks its piece."""
     form: Form
     host: str
+    """The qualified name of the host."""
     live: bool
 
 
@@ -43,13 +55,15 @@ _back_edges = lru_cache(maxsize=256)(back_edges)
 
 @dataclass(frozen=True)
 class GraphWriter:
+    """The writer that puts graphs into the module `name`."""
+
     name: str
     bytecode: bytes
-    """The module as it was planned for."""
+    """The unmarked module, to which the paths in `plan` refer."""
     plan: ModulePlan
     demand: Demand
     form: Form | None
-    """None lets each host choose between F1 and F2, and tops the module up with half graphs."""
+    """The form of every graph. With None, top-up graphs are half, and hosts choose F1 or F2."""
     key: Key
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
@@ -69,9 +83,9 @@ class GraphWriter:
         return written
 
     def _with_slots(self, data: bytes) -> tuple[bytes, list[Slot], list[str]]:
-        """Make room for the module's graphs, whose jumps each copy then fills in.
+        """Put a placeholder for each planned graph into the module in `data`.
 
-        Return the new module, its slots, and a note if some of the graphs found no place.
+        Return the new module, its placeholders, and a note if some of the graphs found no place.
         """
         module, plan = pyc.load(data), self.plan
         if data != self.bytecode:
@@ -137,14 +151,17 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
 
 
 def _moved(plan: ModulePlan, old: CodeType, new: CodeType) -> ModulePlan:
-    """Swapping branches keeps the order of functions, but not their indices among the constants."""
+    """Return `plan` with its paths changed from those of the `old` module to those of the `new`.
+
+    Swapping sites keeps the order of functions, but not their indices among the constants.
+    """
     pairs = zip(pyc.walk(old), pyc.walk(new), strict=True)
     paths = {old_path: new_path for (old_path, _), (new_path, _) in pairs}
     return replace(plan, guarded={paths[host]: serials for host, serials in plan.guarded.items()})
 
 
 def _opening(code: CodeType) -> list[Instruction]:
-    """Return enough of a host to tell what it looks like."""
+    """Return the first instructions of a host, which are enough to imitate its style."""
     return list(islice(code_facts.decode(code), 200))
 
 
@@ -154,12 +171,12 @@ def _phrases(module: CodeType, seed: bytes) -> list[guarded.Phrase]:
     chooser = random.Random(seed)
     chooser.shuffle(codes)
     found = guarded.collect_phrases(codes, _PHRASES)
-    # Only some, so that even in a small module other keys use other ones.
+    # Keep a random half, so that different keys use different conditions even in a small module.
     return chooser.sample(found, (len(found) + 1) // 2)
 
 
 class _Injector:
-    """Puts blank graphs into each host that the plan names, and notes where they are."""
+    """The pass that puts placeholders into the planned hosts, and notes where they are."""
 
     def __init__(
         self,
@@ -171,14 +188,16 @@ class _Injector:
         dialect: int,
     ) -> None:
         self.slots: dict[CodePath, list[Slot]] = {}
-        """By host, with offsets that count from the host's first instruction."""
+        """The placeholders of each host, with offsets from the host's first instruction."""
         self._plan, self._demand, self._form, self._seed = plan, demand, form, seed
         self._dialect = dialect
         self.unplaced: list[int] = []
-        """Graphs that their host refused. The module's body is changed last, and takes them."""
+        """The serials of graphs that their host could not take. The body, changed last, gets them.
+        """
         self._phrases = _phrases(module, seed) if plan.guarded and not demand.lean else []
 
     def change(self, path: CodePath, code: CodeType) -> CodeType:
+        """Return one code object with its placeholders added, for `pyc.transform`."""
         serials = self._plan.guarded.get(path, [])
         if path == BODY:
             if self._plan.live:
@@ -202,6 +221,7 @@ class _Injector:
         return self._form or ("half" if serial in self._plan.top_up else None)
 
     def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
+        """Return `code` with guarded graphs at its entry, or None if it cannot take them."""
         chooser = self._chooser(code, "guarded")
         constants = Constants(code.co_consts)
         opening = _opening(code)
@@ -221,6 +241,7 @@ class _Injector:
         )
 
     def _add_live(self, code: CodeType) -> CodeType | None:
+        """Return the module's body with its live graphs, or None if it cannot take them."""
         chooser = self._chooser(code, "live")
         constants = Constants(code.co_consts)
         serials = self._plan.live
@@ -250,7 +271,12 @@ class _Injector:
         *,
         is_live: bool,
     ) -> CodeType | None:
-        # F1 gathers its back edges at s, as a host with a hub does. F2 nests them.
+        """Replace `span` of the host with `parts`, and record each `Layout` as a placeholder.
+
+        Return the new host, or None if it cannot be changed.
+        """
+        # Start with the form that is more like the host, and then alternate. F1 sends many back
+        # edges to s, so it suits a host in which many jumps have one target. F2 nests them.
         closest = 0 if code_facts.has_hub(opening) else 1
         new, slots = b"", list[Slot]()
         for part in parts:

@@ -1,4 +1,8 @@
-"""A graph as a run of instructions whose size is the same for every number it can encode."""
+"""Laying a graph out as instructions, whose size is the same for every number that it can encode.
+
+A module can therefore be assembled once, and each copy only overwrites the bytes of its graphs.
+Sizes are in the 2-byte units of bytecode.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -9,7 +13,11 @@ _NOP = op("NOP")
 
 
 class Layout:
-    """The nodes s, N, ..., 1 in a row. Each falls into the next, and the last into t, the host."""
+    """The instructions of one graph, before the targets of its back edges are known.
+
+    The nodes s, N, ..., 1 stand in a row, and each falls into the next. The last falls into t,
+    which is the host's own code.
+    """
 
     def __init__(self) -> None:
         self.units = units(_NOP)  # s, which looks like the head of a `while True`.
@@ -19,7 +27,8 @@ class Layout:
     def add_node(self, test: bytes, condition: Condition, arm: bytes = b"") -> None:
         """Append a node that runs `test` and, on `condition`, runs `arm` and jumps back."""
         near, far, jump, size = _variants(test, condition, arm)
-        # Where the jump might need a prefix, a no-op holds that unit whenever it does not.
+        # A long jump needs an EXTENDED_ARG prefix. If this jump might be long, its near variant
+        # gets a no-op, so that both variants have the same size.
         if self.units + size > SHORT_JUMP:
             near, size = _NOP + near, size + 1
         self._starts.append(self.units)
@@ -41,14 +50,18 @@ class Layout:
 
 
 def node_units(test: bytes, condition: Condition, arm: bytes = b"") -> int:
-    """Return the most that `add_node` can add."""
+    """Return the most units that `add_node` can add for this node."""
     *_, size = _variants(test, condition, arm)
     return size + 1
 
 
 @lru_cache(maxsize=1 << 12)
 def _variants(test: bytes, condition: Condition, arm: bytes) -> tuple[bytes, bytes, str, int]:
-    """Return a node up to its jump, for a near and a far target; that jump; and the near size."""
+    """Return the parts of a node that do not depend on its exact target.
+
+    They are the code before the jump for a near target, the same code for a far target, the name of
+    the jump's opcode, and the size of the whole node with a near target.
+    """
     near, jump = loop_if(condition, arm, far=False)
     far, _ = loop_if(condition, arm, far=True)
     return test + near, test + far, jump, units(test + near + op(jump, 0))

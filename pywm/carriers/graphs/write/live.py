@@ -1,9 +1,12 @@
-"""Live graphs: every edge is taken on import, and the module needs what they compute.
+"""Live graphs, which run on import and compute something that the module needs.
 
-A counter sits on the stack. Each node takes its back edge, and moves the counter on, until the
-counter has passed that node's threshold. So every back edge is taken once, from the top down, and
-the walk ends with a value that does not depend on the number encoded. The sum of the counters
-picks one of the module's own constants out of a tuple.
+Live graphs replace an instruction that loads one of the module's constants. A counter sits on the
+stack, and each node has a threshold. If the counter has not passed the threshold, the node advances
+the counter and takes its back edge. The nodes above it then fall through, since the counter has
+passed their thresholds.
+
+Every back edge is therefore taken exactly once, and the counter's last value does not depend on the
+number that the graph encodes. The sum of the graphs' counters picks the constant out of a tuple.
 """
 
 import random
@@ -13,11 +16,13 @@ from pywm.carriers.graphs.write.layout import Layout, node_units
 from pywm.cpython.assemble import Condition, Constants, op, operator
 
 STACK = 4
+"""The most stack that the code from `compute` needs."""
 _FRAME_UNITS = 40
+"""An upper bound on the code around one graph, in 2-byte units."""
 
 
 def most_units(nodes: int) -> int:
-    """Return an upper bound on the size of a graph, with its share of the code around it."""
+    """Return the most 2-byte units that a graph takes, with its share of the code around it."""
     load = Constants((None,) * 256).load(255)
     test = op("COPY", 1) + load + operator("<")
     return _FRAME_UNITS + nodes * node_units(test, "TRUE", load + operator("+"))
@@ -26,8 +31,9 @@ def most_units(nodes: int) -> int:
 def compute(
     value: object, graphs: int, nodes: int, constants: Constants, chooser: random.Random
 ) -> list[bytes | Layout]:
-    """Return code that pushes `value` by way of walking `graphs` graphs."""
-    # Wide enough that two keys share no constant, and narrow enough for CPython's fast ints.
+    """Return code that pushes `value` after running through `graphs` graphs of `nodes` nodes."""
+    # The ranges are wide enough that two keys share no constant, and narrow enough for CPython's
+    # fast ints.
     stride, lowest = chooser.randint(8, 1 << 16), chooser.randint(2, 1 << 24)
     counts = list(range(lowest, lowest + stride * nodes + 1, stride))
     rising = chooser.random() < 0.5
@@ -36,7 +42,8 @@ def compute(
     advance = operator(chooser.choice(["+", "+="] if rising else ["-", "-="]))
     arm = constants.load(stride) + advance
     for count in chooser.sample(counts, len(counts)):
-        constants.load(count)  # Registered out of order, or the indices would be a signature.
+        # Add the constants out of order. Consecutive indices would be a signature.
+        constants.load(count)
     variant = chooser.randrange(8)
 
     parts: list[bytes | Layout] = []
@@ -48,7 +55,7 @@ def compute(
         if index:
             parts.append(operator("+"))
 
-    # Without any one graph the sum is far off, and the subscript raises.
+    # If a graph is removed, the sum is far off, and the subscript raises an error.
     table: list[object] = [chooser.randrange(1 << 24) for _ in range(chooser.randint(2, 4))]
     place = chooser.randint(0, len(table))
     table.insert(place, value)
@@ -77,7 +84,10 @@ def _not_yet_past(
 
 
 def _unfoldable(number: int, constants: Constants, chooser: random.Random) -> bytes:
-    """Push `number` so that constant propagation cannot unroll the walk."""
+    """Return code that pushes `number` in a way that an optimiser cannot predict.
+
+    Otherwise constant propagation could work out every test, and remove the graph.
+    """
     container = op(chooser.choice(["BUILD_LIST", "BUILD_MAP", "BUILD_SET"]), 0)
     negated = chooser.random() < 0.5
     bit = container + constants.load(number) + operator("is not" if negated else "is")

@@ -1,4 +1,31 @@
-"""Which graph goes where. It depends on the key and the program, and on w only by its width."""
+"""The planner, which decides how many graphs each module gets, and which functions host them.
+
+The plan depends on the key and the program. It depends on w only through the number of pieces that
+it takes to read w. A *whole mark* is that number of graphs. The aims are to stay out of hot code,
+to give every part of the program a share, and to keep the same hosts from release to release.
+
+`plan` turns the budget into bytes of *room*, and spends the room in these steps:
+
+1. Live graphs. Up to three modules that are surest to run get a whole mark each, within a quarter
+   of the room. The *head* of the program, its module that is surest to run, gets one in any case.
+2. The head, or with `per_module` every module, gets guarded graphs until it has a whole mark and
+   one spare graph.
+3. Each module that is worth tracing is promised three graphs, so that a leak of that module alone
+   names its recipient. The graphs that it still lacks at the end *top it up*. They go into its
+   body, and take room only if the user set a budget.
+4. The modules take turns to get one guarded graph, until the room is spent. Cold functions come
+   first, then tiny ones, then hot ones. A keyed hash of their names orders functions of equal heat.
+5. A program that has fewer graphs than the minimum gets the rest, whatever the budget. The
+   minimum is a whole mark and six spare graphs, or `Demand.at_least` if that is more.
+
+A budget of 0 gives no live or spare graphs. A plain mark has no live graphs, and is not topped up.
+
+For example, take 200,000 bytes of bytecode on Python 3.11, so that the room is 20,000. Three
+modules may be marked: a.py and b.py with 20 cold functions each, and c.py with one. A whole mark is
+5 graphs, and b.py is the head. Step 1 gives b.py 5 live graphs for 11,345 bytes, and step 2 one
+guarded graph for 716. The other 7,939 bytes pay for 11 graphs in step 4: one in c.py, and 5 in each
+of the others. Two half graphs top c.py up. With 17 full graphs, the minimum of 11 is met.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterator, Sequence
@@ -17,32 +44,49 @@ from pywm.cpython.plain_functions import plain_functions
 from pywm.cpython.pyc import CodePath
 
 BODY: CodePath = ()
+"""The path of a module's body, which is its outermost code object."""
 
 EVERY_FUNCTION_BUDGET = 100_000
-"""From this budget up, functions in doubt are hosts too. It is for testing pywm itself."""
+"""The budget from which every function may be a host, even if a library might read its bytecode.
+
+It is for testing pywm itself.
+"""
 
 GRAPHS_TO_NAME_RECIPIENT = 3
-"""So many different pieces name one of 100,000 recipients, at the default threshold."""
+"""The number of different pieces that name one of 100,000 recipients, at the default threshold."""
 
 _GRAPHS_PER_PERCENT = 16
-"""Keeps large programs quick to mark. A few hundred graphs are as hard to lose as thousands."""
+"""The most guarded graphs that each percent of the budget buys.
+
+The cap keeps large programs quick to mark. A few hundred graphs are as hard to lose as thousands.
+"""
 _SPARE_GUARDED = 6
+"""The number of graphs beyond a whole mark that even the smallest program gets, unless lean."""
 _LIVE_SHARE = 0.25
+"""The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
+"""A module of at most this size gets no turn among the cold hosts unless it has cold functions."""
 _BODY_GRAPHS = 2
+"""The number of turns among the cold hosts that a larger module without cold functions gets."""
 _WORTH_TRACING_BYTES = 1000
 """A module that defines no function or class is topped up only if it is larger than this."""
 
 
 @dataclass
 class ModulePlan:
-    """The serial numbers of a module's graphs. Consecutive ones carry different pieces."""
+    """The graphs of one module, by their serial numbers.
+
+    Graph n carries piece n modulo the number of pieces, so consecutive graphs carry different
+    pieces.
+    """
 
     live: list[int] = field(default_factory=list)
+    """The live graphs, which all go into the module's body."""
     guarded: dict[CodePath, list[int]] = field(default_factory=dict)
+    """The guarded graphs of each host."""
     top_up: list[int] = field(default_factory=list)
-    """Guarded graphs that the module needs besides, to name its recipient alone.
+    """The further guarded graphs that the module needs, to name its recipient by itself.
 
     They go into its body, where their guards run once and not at each call of a function.
     """
@@ -59,22 +103,29 @@ def plan(
     programs: Sequence[frozenset[str]] = (),
     top_up: int = 0,
 ) -> dict[str, ModulePlan]:
-    """Spread graphs over the modules in `outlines`, part of a program of `total_size` bytes.
+    """Return the plan of each module that gets graphs, by the steps in this module's docstring.
 
-    `form` is that of all graphs. With None, half graphs top modules up, and the rest are full.
-    `bystanders` are its other modules. They get no graphs, but can put functions in doubt.
-    `programs` are sets of modules that can leak apart, so each gets a whole mark.
-    `top_up` is the number of graphs that each module should have, if it is worth tracing.
+    Args:
+        outlines: The modules that may get graphs.
+        total_size: The bytes of bytecode in the whole program, of which the budget is a share.
+        demand: The size of a graph and of a whole mark, and the budget.
+        form: The form of every graph. With None, top-up graphs are half and the rest are full.
+        key: The key, which orders the modules and the hosts.
+        calls: The call counts of a profile, which replace the guesses of which functions are hot.
+        bystanders: The program's other modules. They get no graphs, but can make a function unsafe
+            to host one, by handing it to a library that might read its bytecode.
+        programs: Sets of modules that can leak separately. Each set has a head and a minimum.
+        top_up: The number of graphs that each module should have, if it is worth tracing.
     """
     if demand.percent >= EVERY_FUNCTION_BUDGET:
-        plain = {outline.name: {path for path, *_ in outline.functions} for outline in outlines}
+        safe = {outline.name: {path for path, *_ in outline.functions} for outline in outlines}
     else:
         everything = (*outlines, *bystanders)
-        plain = plain_functions({outline.name: outline.exposure for outline in everything})
+        safe = plain_functions({outline.name: outline.exposure for outline in everything})
     looped = frozenset[str]().union(*(outline.looped_names for outline in outlines))
     subkey = key.digest("hosts")
     modules = [
-        _ModuleHosts(outline, plain[outline.name], subkey, looped, calls) for outline in outlines
+        _ModuleHosts(outline, safe[outline.name], subkey, looped, calls) for outline in outlines
     ]
     modules.sort(key=lambda module: module.rank(""))
     room = total_size * demand.percent / 100
@@ -82,9 +133,11 @@ def plan(
     guarded_cost = demand.bundle * _bytes_for(guarded.most_units(nodes, lean=demand.lean))
     parts = [[module for module in modules if module.outline.name in names] for names in programs]
     parts = [part for part in parts if part]
-    # Only within one module are the pieces sure to differ.
+    # Each of `programs` has a head. Its whole mark goes into that one module, because only there
+    # are the pieces sure to differ.
     heads = list(dict.fromkeys(_surest_to_run(part)[0] for part in parts))
 
+    # Step 1.
     if demand.live and not demand.lean:
         # The thresholds are constants, of five bytes each.
         cost = demand.needed * _bytes_for(live.most_units(nodes)) + 5 * nodes
@@ -92,6 +145,7 @@ def plan(
         for module in {*heads, *_surest_to_run(modules)[:marks]}:
             module.live = demand.needed
             room -= cost
+    # Step 2.
     for module in modules if demand.per_module else heads:
         whole_mark = demand.needed + (not demand.lean) - module.live
         module.guarded.update(islice(cycle(module.calm_hosts()), whole_mark))
@@ -100,19 +154,22 @@ def plan(
     room -= placed * guarded_cost
     minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
 
-    # Topping up is paid for only under a cap, where it comes right after the smallest mark.
+    # Step 3. Under a cap, topping up gets the room that is left once the minimum is paid for.
     top_up_units = guarded.most_units(demand.nodes_in(form or "half"), lean=True)
     top_up_cost = 0 if demand.budget is None else _bytes_for(top_up_units)
     owed = guarded_cost * max(0, minimum - sum(module.graphs for module in modules))
     room -= _top_up(modules, top_up, top_up_cost, max(0, room - owed))
 
+    # Step 4.
     most = int(demand.percent * _GRAPHS_PER_PERCENT) - placed
     for module, host in islice(_best_places(modules), max(0, most)):
-        room -= guarded_cost - (top_up_cost if module.top_up else 0)  # It saves one such graph.
+        # A module that gets this graph needs one top-up graph fewer, which gives that room back.
+        room -= guarded_cost - (top_up_cost if module.top_up else 0)
         if room < 0:
             break
         module.guarded[host] += 1
 
+    # Step 5.
     for part in (*parts, modules):
         missing = minimum - sum(module.graphs for module in part)
         for module, host in islice(_calm_places(part), max(0, missing)):
@@ -131,7 +188,10 @@ def plan(
 
 
 def _top_up(modules: list["_ModuleHosts"], pieces: int, cost: int, room: float) -> int:
-    """Promise modules `pieces` graphs each, the largest first. Return how much `room` that took."""
+    """Promise `pieces` graphs to each module that is worth tracing, from the largest module down.
+
+    Each missing graph takes `cost` bytes. Stop when `room` runs out, and return the bytes spent.
+    """
     spent = 0
     for module in sorted(modules, key=lambda module: -module.outline.size):
         if _is_worth_tracing(module.outline):
@@ -150,7 +210,10 @@ def _is_worth_tracing(outline: Outline) -> bool:
 
 
 def _bytes_for(units: int) -> int:
-    """Instructions, their line table, and a little for constants and exception tables."""
+    """Return about how many bytes `units` units of instructions add to a .pyc file.
+
+    That counts the instructions, their line table, and a little for constants and exception tables.
+    """
     return 2 * units + units // 4 + 32
 
 
@@ -160,7 +223,7 @@ class _ModuleHosts:
     def __init__(
         self,
         outline: Outline,
-        plain: Container[CodePath],
+        safe: Container[CodePath],
         subkey: bytes,
         looped: frozenset[str],
         calls: CallCounts | None,
@@ -168,10 +231,12 @@ class _ModuleHosts:
         self.outline = outline
         self.stem = splitext(outline.name)[0]
         self.live = 0
+        """The number of live graphs."""
         self.guarded: Counter[CodePath] = Counter()
+        """The number of times that each host has been chosen for a guarded graph."""
         self.promised = 0
         """The number of graphs that the module is to be topped up to."""
-        self._plain, self._subkey, self._looped, self._calls = plain, subkey, looped, calls
+        self._safe, self._subkey, self._looped, self._calls = safe, subkey, looped, calls
 
     @property
     def graphs(self) -> int:
@@ -180,24 +245,32 @@ class _ModuleHosts:
 
     @property
     def top_up(self) -> int:
-        """The number of graphs that the module lacks of those promised."""
+        """The number of promised graphs that the module still lacks."""
         return max(0, self.promised - self.graphs)
 
     def rank(self, qualname: str) -> bytes:
-        """Order by name and key alone, so that hosts stay put from one release to the next."""
+        """Return the sort key of a function, or of the module itself for an empty `qualname`.
+
+        It depends only on the names and the key, so that hosts stay put from one release to the
+        next.
+        """
         name = f"{self.stem}:{qualname}".encode(errors="surrogatepass")
         return blake2b(name, key=self._subkey).digest()
 
     @cached_property
     def hosts(self) -> dict[Heat, list[CodePath]]:
-        """The body stands in for each function in doubt, so that the module keeps its share."""
+        """The hosts, grouped by heat, and in the order in which they are to be used.
+
+        If a library might read a function's bytecode, the module's body is listed in its place. The
+        module thus keeps its share of the graphs.
+        """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()
-        plain = [function for function in functions if function.path in self._plain]
-        for function in sorted(plain, key=lambda function: self.rank(function.qualname)):
+        safe = [function for function in functions if function.path in self._safe]
+        for function in sorted(safe, key=lambda function: self.rank(function.qualname)):
             hosts[self._heat(function)].append(function.path)
         for function in functions:
-            if function.path not in self._plain:
+            if function.path not in self._safe:
                 hosts[self._heat(function)].append(BODY)
         return hosts
 
@@ -208,13 +281,20 @@ class _ModuleHosts:
         return Heat.HOT if calls > 100 else min(function.heat, Heat.TINY) if calls else Heat.COLD
 
     def calm_hosts(self) -> list[CodePath]:
-        """Return the coolest places. The body runs once, so it comes before a hot function."""
+        """Return the cold functions, or else the tiny ones, or else the module's body.
+
+        The body runs only once, so it is a better host than a hot function.
+        """
         cold = [host for host in self.hosts[Heat.COLD] if host != BODY]
         tiny = [host for host in self.hosts[Heat.TINY] if host != BODY]
         return cold or tiny or [BODY]
 
     def hosts_in_tier(self, heat: Heat) -> Iterator[CodePath]:
-        """Yield the free hosts of this heat. A module with no cold ones still gets a turn."""
+        """Yield the hosts of this heat that have no graph yet. The body can take any number.
+
+        If the module has no cold hosts, tiny functions or the body stand in, so that it gets its
+        turn.
+        """
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:
             hosts = self.hosts[Heat.TINY][:_BODY_GRAPHS] or [BODY] * _BODY_GRAPHS
@@ -222,7 +302,10 @@ class _ModuleHosts:
 
 
 def _best_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, CodePath]]:
-    """Yield hosts from cold to hot. Modules take turns, so any part of the files has its share."""
+    """Yield each free host with its module, from cold to hot.
+
+    The modules take turns, so that any part of the program has its share of the graphs.
+    """
     for heat in Heat:
         turns = [(module, module.hosts_in_tier(heat)) for module in modules]
         while turns:
@@ -234,7 +317,7 @@ def _best_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, Co
 
 
 def _calm_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, CodePath]]:
-    """Yield hosts that are not hot, without end: free ones first, then all of them again."""
+    """Yield hosts that are not hot, without end: first the free ones, then all in a cycle."""
     for module, host in _best_places(modules):
         if host in module.calm_hosts():
             yield module, host
@@ -243,7 +326,12 @@ def _calm_places(modules: list[_ModuleHosts]) -> Iterator[tuple[_ModuleHosts, Co
 
 
 def _surest_to_run(modules: list[_ModuleHosts]) -> list[_ModuleHosts]:
-    """Return the program's outermost modules, by how much of it cannot run without them."""
+    """Return the top-level modules and the `__init__` of each top-level package, surest first.
+
+    A top-level `__main__` or `__init__` comes first, and then scripts and packages near the top
+    folder. Within each class, a module ranks by the bytes of the program that cannot run without
+    it.
+    """
     # The input folder itself does not count: it may be run in ways that ignore its __init__.
     packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}
 

@@ -1,3 +1,7 @@
-"""One w and no ledger: `embed`, `extract`, `verify` and `stress`.
+"""Marking and searching for one w, without a ledger.
 
-Marking goes from `build` to `copies`, and searching from `scan` to `evidence`."""
+The public functions are `prepare`, `embed`, `extract`, `verify`, `stress` and `flow_graphs`.
+Marking plans a release in `build`, makes each copy in `copies`, and checks the first copy in
+`inspection`. Searching collects pieces and sites in `scan`, and weighs them under the key in
+`evidence`.
+"""

@@ -25,18 +25,22 @@ from pywm.watermark.source_needs import Signs, signs
 from pywm.watermark.traits import traits_of
 
 _BATCH_BYTES = 150_000
+"""About how much source a worker gets to compile at a time."""
 
 
 class Surveyed(NamedTuple):
-    """A module as it was written, and what marking needs to know of it."""
+    """One compiled module without a mark, and the facts about it that marking needs."""
 
     data: bytes
-    """As an unmarked .pyc file."""
+    """The module as an unmarked .pyc file."""
     outline: Outline
     signs: Signs
+    """The signs that this module, or another, will not work without its source."""
     traits: bytes
+    """The digests that tell this release from the next. They are collected only when stamping."""
     error: InputError | None
-    """Why it does not compile. It is then surveyed as an empty one."""
+    """The reason why the module does not compile. The other fields then describe an empty module.
+    """
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Build:
 
     release: Release
     key: Key | None
-    """None makes a plain mark."""
+    """The key, or None for a plain mark."""
     options: Options
     demand: Demand
     shipping: Shipping
@@ -58,13 +62,13 @@ class Build:
     A native file can be large, so it is empty here. Its patches are applied as it is copied.
     """
     plans: Sequence[Mapping[str, Writer]]
-    """For each carrier, what it does to which of them."""
+    """The writers of each carrier, by file name. The last item has those of the native files."""
     is_recorded: bool
     """True when stamping, since a ledger then records which sites are set."""
 
     @property
     def needs_pieces(self) -> bool:
-        """Whether `extract` has to read the mark. If not, the branches alone carry it."""
+        """True if `extract` must be able to read the mark, and False if only sites carry it."""
         has_hosts = not self.shipping.compiled.isdisjoint(self.shipping.markable)
         has_graphs = has_hosts and self.options["carrier"] != "branches"
         return has_graphs or bool(self.native.with_blanks)
@@ -75,7 +79,7 @@ class Build:
 
     @property
     def obstacles(self) -> list[str]:
-        """What keeps the branch mark out of the whole release."""
+        """Messages that say why no module can get a branch mark, if that is so."""
         if pyc.keeps_columns() or self.key is None or self.options["carrier"] == "graphs":
             return []
         return [
@@ -110,7 +114,8 @@ def plan_build(
 ) -> Build:
     """Decide how each module ships and what it will carry. Nothing is written.
 
-    A plain mark has no `key`. The vendor may still have one, the `secret`, which must not ship.
+    A plain mark has no `key`. If the vendor has a key all the same, it is passed as `secret`, and a
+    release that holds it is refused. `is_recorded` is True when stamping.
     """
     pyc.check_interpreter()
     calls = read_profile(options["profile"]) if options["profile"] else None
@@ -129,10 +134,12 @@ def plan_build(
     )
     release, shipping, native = settle_shadowed(release, shipping, native, all_signs, options)
     surveyed = {name: surveyed[name] for name in shipping.modules}
-    # A module that turns out to keep its source will run unoptimised.
+    # A module that turns out to keep its source will run unoptimised, so survey it again.
     stale = dict(shipping.levels().items() - asked.levels().items())
     surveyed |= _survey(release, stale, is_recorded, jobs, progress)
-    shipped = release.with_compiled(shipping.compiled)  # The wrong Python causes other errors too.
+    # This refuses a wheel that is for another Python. It comes first, because the wrong Python
+    # can also be the cause of the errors below.
+    shipped = release.with_compiled(shipping.compiled)
     _refuse_errors(shipping, surveyed)
     if native.with_blanks and key is None:
         raise UsageError(f"{next(iter(native.with_blanks))}: blanks need a key; leave out --plain")
@@ -169,6 +176,7 @@ def plan_build(
 
 
 def _refuse_errors(shipping: Shipping, surveyed: Mapping[str, Surveyed]) -> None:
+    """Refuse the release if a module that pywm has to write does not compile."""
     changed = shipping.changed
     errors = [module.error for name, module in surveyed.items() if module.error and name in changed]
     if len(errors) > 1:
@@ -178,6 +186,7 @@ def _refuse_errors(shipping: Shipping, surveyed: Mapping[str, Surveyed]) -> None
 
 
 def _nothing_to_mark(release: Release, shipping: Shipping, native: NativeFiles) -> PywmError:
+    """Return the error that best explains why a release has no file to mark."""
     if native.filled:
         return InputError(
             f"{release.location(native.filled[0])}: carries the mark of a recipient, and has no "
@@ -198,19 +207,22 @@ def _nothing_to_mark(release: Release, shipping: Shipping, native: NativeFiles) 
 
 
 class _Input(NamedTuple):
+    """One module for a worker to compile. `source` is an error if the file could not be read."""
+
     name: str
     location: str
     source: bytes | InputError
     optimize: int
 
     def size(self) -> int:
+        """Estimate the work, in bytes of source. Even an empty module takes some."""
         return 500 + (len(self.source) if isinstance(self.source, bytes) else 0)
 
 
 def _survey(
     release: Release, levels: Mapping[str, int], with_traits: bool, jobs: int, progress: Progress
 ) -> dict[str, Surveyed]:
-    """Survey the modules in `levels`, each compiled at its level of optimisation."""
+    """Compile and describe the modules in `levels`, each at its level of optimisation."""
 
     def read(name: str) -> _Input:
         try:

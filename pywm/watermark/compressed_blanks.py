@@ -11,15 +11,16 @@ from pywm.carriers.constants import strings
 from pywm.containers.unpacking.embedded import decompressed_streams
 
 _USES_LZSS = b"LZSS string data"
+"""A part of an error message in a module that decompresses its strings with LZSS."""
 _USES_LIBRARY = b"CYTHON_COMPRESS_STRINGS="
-"""Each is part of an error message of the function that decompresses the strings."""
+"""A part of an error message in a module that decompresses its strings with a library."""
 
 _LZSS_BLANKS = re.compile(rb"\xce\x81!.?1(?:.?\xce\x81!.?1){2}", re.DOTALL)
-"""How LZSS writes three in a row of a module's last ten blanks.
+"""The bytes that LZSS makes of three in a row of a module's last ten blanks.
 
-Each repeats the blank ten places before it, but for one digit. So nearly each becomes three bytes
-that say "copy 36 bytes from 370 back", and then a "1". A byte of flags can come between. The first
-blanks would not serve, since they borrow from whatever other strings the module has.
+Each of those blanks repeats the blank ten places before it, but for one digit. So nearly each
+becomes three bytes that say "copy 36 bytes from 370 back", and then a "1". A byte of flags can come
+between. The first ten blanks have no fixed form, since they borrow from the module's other strings.
 """
 
 

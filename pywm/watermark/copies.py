@@ -1,4 +1,8 @@
-"""From a build to a copy: marking its files in memory, writing them, and reading them back."""
+"""Making copies from a `Build`.
+
+`mark_copies` marks the files in memory, and `write_copy` writes one copy. `search_copy` and
+`read_back` then make sure that its mark can be read.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,8 +28,13 @@ from pywm.watermark.evidence import Evidence
 from pywm.watermark.scan import Scan, scan_found
 
 _BATCH_BYTES = 150_000
+"""About how many bytes a worker gets to mark at a time, over all the copies."""
 _SAMPLED_SITES = 20
-"""Their writer has read each site back already. This only shows that nothing undid its work."""
+"""The most sites that `read_sample` has to find.
+
+The branch writer has read each site back already. The sample only shows that nothing undid its
+work.
+"""
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class MarkedCopy:
 
     payload: Payload
     drafts: dict[str, Draft]
-    """Of the files that pywm writes, by their names in the input."""
+    """The draft of each file that pywm writes, by the file's name in the input."""
 
     @property
     def graphs(self) -> list[Placement]:
@@ -46,7 +55,7 @@ class MarkedCopy:
 
     @property
     def constants(self) -> dict[str, int]:
-        """How many blanks were filled in each file that had any."""
+        """The number of blanks that were filled, for each file that had any."""
         counts = {
             name: len(draft.pieces) - len(draft.graphs) for name, draft in self.drafts.items()
         }
@@ -58,11 +67,12 @@ class MarkedCopy:
 
     @property
     def site_ids(self) -> set[int]:
+        """The ids of all the sites that were set."""
         return set[int]().union(*(sites.set_ids for sites in self.sites.values()))
 
     @property
     def site_count(self) -> int:
-        """Sites that share a slot count once."""
+        """The number of sites that were set. Sites that share a slot of the pattern count once."""
         return len(set(map(slot, self.site_ids)))
 
     @property
@@ -72,13 +82,15 @@ class MarkedCopy:
 
 
 class _Task(NamedTuple):
+    """One file for a worker to mark, with its writers in order."""
+
     name: str
     data: bytes
     writers: list[Writer]
 
 
 def mark_copies(build: Build, ws: Sequence[int], jobs: int, progress: Progress) -> list[MarkedCopy]:
-    """Return a copy for each w. Several at once share the parsing of the source."""
+    """Return a copy for each w, marked in memory. The source is parsed once for them all."""
     payloads = [_payload(build, w) for w in ws]
     unmarked = {name: Draft(data) for name, data in build.unmarked.items()}
     copies = [MarkedCopy(payload, dict(unmarked)) for payload in payloads]
@@ -112,7 +124,7 @@ def _mark_files(payloads: Sequence[Payload], tasks: list[_Task]) -> list[list[Dr
 
 
 def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
-    """Say what could not be marked, and why if the mark takes more than the budget."""
+    """Yield notes on what could not be marked, and on why a mark exceeds the budget."""
     drafts = (draft for copy in copies for draft in copy.drafts.values())
     yield from dict.fromkeys(note for draft in drafts for note in draft.notes)
     size = copies[0].size + build.native_size
@@ -174,9 +186,10 @@ def write_copy(
 def search_copy(
     build: Build, marked: MarkedCopy, copy: Path, jobs: int = 1, *, with_sites: bool = False
 ) -> tuple[str, Scan]:
-    """Search a finished copy as `trace` would. Return what all locations start with, and the scan.
+    """Search a finished copy as `trace` would.
 
-    The sites are read `with_sites`, and wherever they alone carry the mark.
+    Return the prefix that all its locations have, and the scan. Sites are read if `with_sites` is
+    set, or if they alone carry the mark.
     """
     with_sites = with_sites or not (build.needs_pieces or marked.pieces)
     wanted = Wanted(sites=with_sites) if build.key else Wanted(graph_bits=None)
@@ -189,7 +202,11 @@ def search_copy(
 
 
 def is_readable(found: Scan, build: Build, marked: MarkedCopy) -> bool:
-    """Tell whether a search gives w as `extract` would or, by branches, as `verify` or `trace`."""
+    """Tell whether a search of the copy gives its w.
+
+    A copy with pieces must give w as `extract` reads it. A copy with only sites must pass as in
+    `verify` or, when stamping, as in `trace`.
+    """
     w = marked.payload.w
     if build.key is None:
         return any(piece.number == w for piece in found.graphs)
@@ -201,7 +218,11 @@ def is_readable(found: Scan, build: Build, marked: MarkedCopy) -> bool:
 
 
 def read_back(build: Build, marked: MarkedCopy, copy: Path) -> None:
-    """Make sure of the mark in a further copy, which differs from the first only in its mark."""
+    """Check that the mark can be read in a copy other than the first.
+
+    Such a copy differs from the first only in its mark, so a sample is enough wherever `write_copy`
+    has compared the written bytes.
+    """
     if build.release.keeps_bytes:
         read_sample(build, marked)
     elif not is_readable(search_copy(build, marked, copy)[1], build, marked):
@@ -217,7 +238,7 @@ def read_sample(build: Build, marked: MarkedCopy) -> Scan:
 
 
 def _loads(name: str, data: bytes) -> bool:
-    """Tell whether a module is what its name says."""
+    """Tell whether a .pyc file would load, or a source file would compile."""
     if pyc.is_bytecode(name):
         return pyc.is_loadable(data)
     try:
@@ -228,10 +249,13 @@ def _loads(name: str, data: bytes) -> bool:
 
 
 def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan:
-    """Search one carrier's files as one would a leak, until they have given enough."""
+    """Search one carrier's files, smallest first, until they have given enough pieces and sites.
+
+    Raise `OutputError` if they never do.
+    """
     written = MarkedCopy(marked.payload, {name: marked.drafts[name] for name in files})
     pieces, site_ids = set(written.pieces), written.site_ids
-    # Stop once no more than these remain unread.
+    # `pieces` and `site_ids` hold what is still unread. This many of each may stay unread.
     spare_pieces = max(0, len(pieces) - build.demand.needed)
     spare_sites = max(len(site_ids) - _SAMPLED_SITES, len(site_ids) // 2)
     sample = Scan()
@@ -257,6 +281,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan
 
 
 def _as_found(name: str, draft: Draft, is_native: bool) -> Found:
+    """Return a draft in the form that a search takes. A native file gives only its patches."""
     if is_native:
         return Binary(name, [patch for _, patch in draft.patches])
     data = draft.render()

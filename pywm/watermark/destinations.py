@@ -1,4 +1,4 @@
-"""Where a copy goes, and what it may replace there."""
+"""Choosing where a copy goes, and refusing to replace anything there that would be a loss."""
 
 import os
 from pathlib import Path
@@ -22,10 +22,17 @@ from pywm.watermark.secrets import refuse_to_replace_secret
 
 _SEPARATORS = (os.sep, "/")
 _NEARBY = 1_000
-"""A branch mark can only be tested, so an earlier w is looked for where a counter would be."""
+"""The number of values from 0 up, and on each side of the new w, that are tried as an earlier w.
+
+A branch mark can only be tested against candidates, and users tend to count their copies.
+"""
 _CHANCE_OF_MISTAKE = Threshold(1e-6)
+"""The accepted chance of taking somebody's own folder for an earlier output."""
 _MOST_SITES = 3 / 4
-"""Half agree by chance. Not all need to: the code, or how it ships, may have changed since."""
+"""The share of a folder's sites that must agree with a w, for the folder to be an earlier output.
+
+Half agree by chance. Not all need to agree, since the code or how it ships may have changed.
+"""
 
 
 def destination_of(release: Release, output: StrPath | None) -> Path:
@@ -82,7 +89,8 @@ def check_place(release: Release, destination: Path, key: Key | None) -> None:
 def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: int) -> None:
     """Refuse to replace a folder that holds anything, unless the key finds its mark there.
 
-    A copy holds no receipt, which would ship with it.
+    The mark is the only sign that pywm wrote the folder. A list of the files written would ship
+    with the copy, so pywm leaves none.
     """
     release = build.release
     names = files_in(folder) if isinstance(release, Folder) and folder.is_dir() else []
@@ -95,7 +103,8 @@ def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: i
     for name in sorted(own & release.compiled - set(compiled)):
         if (folder / name).read_bytes() != release.read_module(name):
             own -= set(compiled)
-    # Graphs in a stray .pyc file say nothing of the source around it, nor does one stamped module.
+    # Pieces in bytecode count only if the program's own modules are compiled here, since a stray
+    # .pyc file says nothing of the source around it. Otherwise most modules need pieces.
     if not own.isdisjoint(compiled) and _files_with_pieces(build, folder, compiled, jobs):
         return
     if 2 * _files_with_pieces(build, folder, sorted(own), jobs) > len(own):
@@ -105,7 +114,7 @@ def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: i
 
 
 def _files_with_pieces(build: Build, folder: Path, names: list[str], jobs: int) -> int:
-    """Return how many of the files hold pieces, if the key reads a w from those."""
+    """Return how many of the files hold pieces, or 0 if the key reads no w from the pieces."""
     wanted = Wanted() if build.key else Wanted(graph_bits=None)
     found = scan_found([str(folder / name) for name in names], wanted, jobs)
     if build.key and not Evidence(found, build.key).opened:
@@ -114,7 +123,11 @@ def _files_with_pieces(build: Build, folder: Path, names: list[str], jobs: int) 
 
 
 def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: int) -> bool:
-    """Count all the files together, since a marked one among others makes them no output."""
+    """Tell whether `files` carry the branch mark of a likely earlier w.
+
+    All the files are counted together, because one marked file among others does not make their
+    folder an output of pywm.
+    """
     if build.key is None:
         return False
     w = marked.payload.w
@@ -130,11 +143,13 @@ def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: 
 
 
 def files_in(folder: Path) -> list[str]:
+    """Return the relative paths of all the files and links under a folder."""
     paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
     return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
 def _could_be_output(release: Folder, folder: Path, name: str) -> bool:
+    """Tell whether the file `name` in `folder` could have come from marking `release`."""
     path = folder / name
     if path.is_symlink():
         return name in release.links
@@ -142,13 +157,14 @@ def _could_be_output(release: Folder, folder: Path, name: str) -> bool:
         return True
     if path.suffix != ".pyc" or not path.is_file() or path.with_suffix(".py").exists():
         return False
-    # Python's own compilers put the date or the hash of the source in the header.
+    # Python puts the source's date or hash in the header, and pywm leaves those bytes zero.
     with path.open("rb") as file:
         header = file.read(HEADER_BYTES)
     return looks_like_pyc(header) and header[4:] == bytes(HEADER_BYTES - 4)
 
 
 def would_lose(folder: Path, name: str, why: str = "pywm did not write that") -> UsageError:
+    """Return the error for a folder that cannot be replaced, because it holds the file `name`."""
     return UsageError(
         f"{folder}: holds {folder / name}, which replacing the folder would lose ({why}); "
         "empty it or choose another place with -o"

@@ -1,4 +1,4 @@
-"""`pywm.embed`."""
+"""`pywm.embed`: one marked copy of a release. `_embed_here` lists the steps."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -38,22 +38,31 @@ from pywm.watermark.options import Options, checked
 
 @dataclass(frozen=True)
 class Embedding:
+    """The result of `embed`.
+
+    Attributes:
+        w: The number that the copy carries.
+        output: The file or folder that was written.
+        graphs: The place of each graph that the search of the finished copy found.
+        needed: The number of different pieces that it takes to read w.
+        original_bytes: The unmarked size of the modules and native files that pywm wrote.
+        marked_bytes: The size of the same files with the mark.
+        notes: Warnings and remarks for the user.
+        branches: The evidence in the sites that were set, or None if there is no branch mark.
+        constants: The number of blanks that were filled, by file.
+        python: The version of Python that the copy is for, such as "3.12".
+    """
+
     w: int
     output: Path
     graphs: tuple[Placement, ...]
     needed: int
-    """How many different pieces it takes to read w."""
     original_bytes: int
-    """The size of all the modules that pywm wrote, without the mark."""
     marked_bytes: int
     notes: tuple[str, ...]
-    """Warnings and remarks for the user."""
     branches: BranchEvidence | None = None
-    """The sites that were set, if a branch mark was written."""
     constants: Mapping[str, int] = field(default_factory=dict)
-    """How many blanks were filled, by file."""
     python: str = ""
-    """The version of Python that the copy is for, such as "3.12"."""
 
 
 def embed(
@@ -68,19 +77,42 @@ def embed(
     progress: Progress = quiet,
     **options: Unpack[Options],
 ) -> Embedding:
-    """Write a copy of a module, folder, wheel, zip file or native program that carries `w`.
+    """Write a copy of a program that carries the number `w`.
 
-    Without `key`, it comes from PYWM_KEY or PYWM_KEY_FILE. With `plain` there is no key, and the
-    graph is that of `w` itself, which anyone can read or forge.
+    The copy is searched as a leak before it gets its name, and is kept only if its mark reads back.
+    No ledger records it. To give each recipient a copy and trace leaks, use `stamp`.
+
+    Args:
+        source: A module, folder, wheel, zip file or native program.
+        w: The number to embed, from 0 to 2^256 - 1.
+        key: A `Key` or the key's text. By default it comes from PYWM_KEY or PYWM_KEY_FILE.
+        output: The path of the copy. If the source is a file, this may be the folder to put the
+            copy in, and for a wheel it always is. By default app.py becomes app.pyc beside it, and
+            any other copy goes into a folder named `marked` beside the source.
+        plain: Whether to use no key, and embed the graph of `w` itself. Anyone can read or forge
+            such a mark, and `w` must be at least 1.
+        python: The Python to make the copy for, as a version such as "3.12" or an interpreter's
+            path. By default it is the running one. A wheel that is for one version gets that one.
+        jobs: How many cores to use.
+        progress: Called with the name of a stage, the amount done, and the total or None.
+        **options: The options of `pywm embed`, with _ for -, such as `as_source=["*"]`.
+
+    Returns:
+        Where the copy is, what it carries, and notes for the user.
+
+    Raises:
+        UsageError: An argument is wrong, the key or the Python is missing, or the output would
+            replace the source, a secret, or a folder that pywm did not write.
+        InputError: The source cannot be marked, is too small to carry the mark, or holds a secret.
+        OutputError: The copy could not be written, or its mark did not read back.
     """
     check_w(w)
     settings, jobs = checked(options), check_jobs(jobs)
     secret = key_if_any(key) if plain else as_key(key)
     wanted = python_in_name(Path(source))
     (interpreter,) = Interpreters(as_paths(python or ())).for_input(wanted)
-    place = (
-        None if output is None else os.fspath(output)
-    )  # A closing slash says that it is a folder.
+    # A `Path` would drop a closing slash, which says that the output is a folder.
+    place = None if output is None else os.fspath(output)
     arguments = Path(source), w, secret, place, plain, settings, jobs
     if interpreter.executable is None:
         return _embed_here(*arguments, progress)
@@ -98,8 +130,11 @@ def _embed_here(
     jobs: int,
     progress: Progress,
 ) -> Embedding:
+    """Do the work of `embed` in this process, which runs the Python that the copy is for."""
     with closing(open_release(source)) as release:
-        if release.path.is_dir():  # A file's output has a name only once it is known how it ships.
+        # A folder's destination can be checked at once. The name of a file's output depends on how
+        # the file ships, so that check waits for the plan.
+        if release.path.is_dir():
             check_destination(release, destination_of(release, output), secret)
         build, marked = mark_release(release, w, secret, settings, plain, jobs, progress)
         destination = destination_of(build.release, output)
@@ -137,7 +172,10 @@ def mark_release(
     jobs: int,
     progress: Progress = quiet,
 ) -> tuple[Build, MarkedCopy]:
-    """Plan a release and mark it in memory. A `plain` mark only keeps the `secret` out of it."""
+    """Plan a release, and mark one copy in memory.
+
+    `secret` is the key. A `plain` mark does not use it, but still refuses a release that holds it.
+    """
     demand = _plain_demand(w, options) if plain else _demand(w, options)
     key = None if plain else secret
     build = plan_build(release, demand, key, options, jobs, progress, secret=secret)
@@ -171,7 +209,10 @@ def _plain_demand(w: int, options: Options) -> Demand:
 
 
 def warnings_after_search(build: Build, inspection: Inspection) -> Iterator[str]:
-    """Warn of earlier pieces in the copy. Without a ledger, nothing can tell a branch mark."""
+    """Warn of the pieces of earlier marks in the copy, and pass on the search's own warnings.
+
+    An earlier branch mark goes unnoticed, because finding one takes a ledger's candidates for w.
+    """
     inherited = inspection.inherited
     if build.key and inherited.pieces:
         evidence = Evidence(inherited, build.key)
@@ -205,7 +246,7 @@ def _warnings_on_verify(build: Build, marked: MarkedCopy) -> Iterator[str]:
 
 
 def _branch_evidence(build: Build, marked: MarkedCopy) -> BranchEvidence | None:
-    """Return the whole branch mark's worth, with examples from the part that was read back."""
+    """Return the evidence in all the sites that were set, with examples from a sample read back."""
     if not (marked.sites and build.key):
         return None
     evidence = Evidence(read_sample(build, marked), build.key)

@@ -1,4 +1,18 @@
-"""What a scan shows of one w, by each carrier and by both. docs/format.md derives the bounds."""
+"""Weighing the pieces and sites of a scan as evidence for a w.
+
+Evidence is in bits: b bits mean that an accident has a chance of at most 2^-b. There are two kinds.
+`carriers/pieces.py` gives the bits of the pieces, and `carriers/branches/score.py` those of the
+sites. `combined_bits` takes the best of three tests: the pieces alone, the sites alone, and both
+together. Each test is a chance to be wrong, so the sites alone give up 2 bits, and both together 3.
+Trying R candidates for w costs another log2(R) bits. By default a claim needs 41.
+
+For example, one piece gives 26 bits, and suppose that the sites give 30. Alone, the two count as 26
+and 28, so neither is enough. Together they have 56 bits. Fisher's rule for combining two tests
+takes off 5.3, and the joint test gives up 3, which leaves 47.7. That passes `verify`, which has one
+candidate. Among 1,000 recipients it is 37.7, and names nobody.
+
+docs/format.md derives the bounds.
+"""
 
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
@@ -17,36 +31,50 @@ from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
 from pywm.watermark.scan import Scan
 
-# These give the two later tests their smaller shares of the error that a run may have.
+# The bits that the sites alone and the joint test give up. They get smaller shares of the run's
+# chance of error than the pieces do.
 _BRANCH_HANDICAP = DEFAULT_THRESHOLD.branch_bits - DEFAULT_THRESHOLD.mark_bits
 _JOINT_HANDICAP = _BRANCH_HANDICAP + 1
 _SIGN_OF_MARK_BITS = 16.0
+"""The evidence that one file needs to date a mark, once the mark as a whole has been proved."""
 
 
 @dataclass(frozen=True)
 class Mark:
-    """A number and the evidence for it."""
+    """A number w, and the evidence that some files carry it.
+
+    Attributes:
+        w: The number.
+        pieces: The graphs and strings that hold pieces of w. A piece can occur more than once.
+        needed: The number of different pieces that it takes to read w without knowing it.
+        evidence_bits: The strength of the pieces and sites together. The chance that they are an
+            accident is at most 2 ** -evidence_bits. It is 0 for a plain mark.
+        graph_bits: The strength of the pieces alone, both graphs and strings.
+        branches: The evidence in the sites alone.
+        weighed: Every site that was scored for `branches`.
+    """
 
     w: int
     pieces: tuple[Piece, ...]
     needed: int
-    """How many different pieces it takes to read w without knowing it."""
     evidence_bits: float
-    """The chance that this evidence is an accident is at most 2 ** -evidence_bits."""
     graph_bits: float = 0.0
-    """The same for the pieces alone."""
     branches: BranchEvidence = field(default_factory=BranchEvidence)
     weighed: tuple[ScoredSite, ...] = field(default=(), repr=False)
-    """Every site behind `branches`."""
 
     @property
     def distinct(self) -> int:
-        """How many different pieces were found."""
+        """The number of different pieces that were found."""
         return len({piece.number for piece in self.pieces})
 
 
 class Evidence:
-    """A scan under one of a run's `keys` keys, against which `candidates` values of w are tried."""
+    """The pieces and sites of a scan under one key, ready to be tested against values of w.
+
+    `candidates` is the number of values that the run tries, and `keys` the number of its keys. More
+    of either means more chances of an accident. So each result is lowered by log2(candidates) bits,
+    and the keys share one limit on the combinations of pieces to try.
+    """
 
     def __init__(
         self,
@@ -65,12 +93,12 @@ class Evidence:
 
     @cached_property
     def opened(self) -> list[int]:
-        """Each w that the pieces give blind."""
+        """Each w that the pieces give without a candidate."""
         return self.pool.open(limits.COMBINATIONS // self._keys)
 
     @cached_property
     def _has_loose_pieces(self) -> bool:
-        """Whether any piece is left for a w that was not read blind."""
+        """True if some piece belongs to no w in `opened`, and so might match another candidate."""
         taken = set[int]().union(*map(self.pool.matching, self.opened))
         return any(piece.number not in taken for piece in self.found.pieces)
 
@@ -78,15 +106,21 @@ class Evidence:
         return mark.evidence_bits >= self.threshold.mark_bits
 
     def blind_mark(self, w: int) -> Mark:
+        """Return the mark of a w in `opened`, which has `BLIND_BITS` of evidence."""
         return Mark(
             w, self._pieces(self.pool.matching(w)), pieces_needed(w), BLIND_BITS, BLIND_BITS
         )
 
     def is_certain(self, w: int, counts: Counts) -> bool:
+        """Tell whether the evidence for w reaches the threshold."""
         return self.bits_for(w, counts) >= self.threshold.mark_bits
 
     def bits_for(self, w: int, counts: Counts) -> float:
-        """Return quickly what `mark` would state: a ledger may hold a great many recipients."""
+        """Return the evidence for w, as `mark` computes it, but without the details.
+
+        This is quick, because a ledger may hold a great many recipients. The result can be
+        negative.
+        """
         graphs = branches = 0.0
         if counts.places or counts.files:
             branches = score.strongest(counts, self.bits.pattern(w)).bits
@@ -95,14 +129,21 @@ class Evidence:
         return combined_bits(graphs, branches) - self._search_bits
 
     def mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """Score the pieces and the sites. The pieces with the numbers `left_out` do not count."""
+        """Return the evidence for w in the pieces and in the sites of `counts`.
+
+        The pieces whose numbers are in `left_out` do not count.
+        """
         pieces = self._pieces(self.pool.matching(w) - left_out)
         graphs = self.pool.evidence_bits(w, left_out)
         pattern = self.bits.pattern(w)
         return score_mark(w, pieces, graphs, self.sites, counts, pattern, self._search_bits)
 
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """The same, but a w that the pieces give blind need not pay for the other candidates."""
+        """Return what `mark` does, but with at least `BLIND_BITS` if w is in `opened`.
+
+        Such a w was read without a candidate, so the number of candidates does not weaken it. That
+        does not apply if any pieces are left out.
+        """
         mark = self.mark(w, counts, left_out)
         if left_out or w not in self.opened:
             return mark
@@ -128,7 +169,11 @@ def score_mark(
     pattern: int,
     search_bits: float = 0.0,
 ) -> Mark:
-    """Add the branches to what the pieces show. This takes no key, so `check` can do it too."""
+    """Score the sites against `pattern`, and combine the result with the pieces' `graph_bits`.
+
+    `search_bits` is taken off for the number of candidates. This function takes no key, so `check`
+    can call it with the pattern from a proof.
+    """
     branch_bits, count, is_chosen = score.strongest(counts, pattern)
     branches, weighed = BranchEvidence(), tuple[ScoredSite, ...]()
     if count is not None:

@@ -24,34 +24,70 @@ from pywm.cpython.flow_graph import Flow, build_flow
 _MOST_CODE_BYTES = 4 * limits.MIB
 _MOST_BLOCKS = 200_000
 _LONGEST_EDGE = 32
-"""Blocks followed along one edge of a mark. Only rewritten code has more than a few."""
+"""The most blocks that are followed along one edge. Only rewritten code has more than a few."""
 
 
 @dataclass(frozen=True)
 class GraphMark:
+    """One intact graph, and the blocks of a `FlowGraph` that it consists of.
+
+    Attributes:
+        number: The number that the graph encodes. That is a piece, or w itself in a plain mark.
+        form: The graph's shape: "f1", "f2" or "half".
+        path: The blocks of the nodes s, N, ..., 1, t. The program goes on at t. If s has no block
+            of its own, the block of N stands for it too.
+        blocks: The blocks of `path` other than t, and the blocks that only lead on to one of them.
+        guard: The block that ends with a jump over the graph, or None for a live graph.
+        w: The mark that `number` is a piece of. It is None unless a key was given and the file
+            holds enough pieces to read w.
+        piece: The index of `number` among w's pieces, from 0. It is None whenever `w` is.
+    """
+
     number: int
     form: Form
     path: tuple[int, ...]
-    """The blocks s, N, ..., 1, t. At t the program goes on. s is N if nothing else leads to N."""
     blocks: frozenset[int]
-    """The path without t, and the blocks that only lead on to one of its nodes."""
     guard: int | None
-    """The block that ends with a jump over the graph. A live graph has none."""
     w: int | None = None
     piece: int | None = None
-    """Which of w's pieces `number` is, from 0. Both take the key, and enough pieces in the file."""
 
 
 @dataclass(frozen=True)
 class FlowGraph:
+    """The control flow of one code object, such as a function or a module's body.
+
+    Attributes:
+        function: The qualified name of the code object.
+        graph: The basic blocks, numbered in the order of the code. Raising an exception is not an
+            edge. Each node has the attributes `offset` (in bytes), `lines`, `last_opcode` and
+            `is_handler`.
+        marks: The intact graphs that lie in it.
+    """
+
     function: str
     graph: "networkx.DiGraph[int]"
-    """Basic blocks, numbered in the order of the code. Raising an exception is not an edge."""
     marks: tuple[GraphMark, ...]
 
 
 def flow_graphs(path: StrPath, *, key: Key | str | None = None) -> Iterator[FlowGraph]:
-    """Yield the control flow of each code object in a .py or .pyc file, with its intact graphs."""
+    """Return the control flow of each code object in a module, with the intact graphs in it.
+
+    The module is not run. Damaged and flattened graphs are not reported, but `extract` reads them.
+
+    Args:
+        path: One .py or .pyc file.
+        key: A `Key` or the key's text, to tell which w each graph is a piece of. PYWM_KEY and
+            PYWM_KEY_FILE are ignored.
+
+    Returns:
+        An iterator with a `FlowGraph` for the module's body, and then one for each other code
+        object, in the order of their first lines.
+
+    Raises:
+        UsageError: The key is not valid.
+        InputError: The file is missing or damaged, or is source that does not compile.
+        LimitExceeded: The module is too large to show.
+    """
     try:
         flows = _read_flows(Path(path))
     except InputError as error:
@@ -130,10 +166,10 @@ def _marks(successors: Sequence[Sequence[int]]) -> list[GraphMark]:
 
 
 def _decoded(mark: GraphMark, flow: "networkx.DiGraph[int]") -> GraphMark:
-    """Give a mark the number that the paper's decoders read from its blocks.
+    """Return `mark` with the number that the paper's decoders read from its blocks.
 
-    They need the graph exactly as it was embedded. Where a rewrite has added branches to it, or has
-    merged s into N, the number stays the one that the reader found by normalising.
+    The decoders need the graph exactly as it was embedded. If a rewrite has added branches to it,
+    or has merged s into N, the mark keeps the number that the search's own reader found.
     """
     graph: networkx.DiGraph[int] = networkx.DiGraph(flow.out_edges(mark.blocks))
     for block in mark.blocks.difference(mark.path):  # These only lie on an edge.
@@ -148,7 +184,10 @@ def _decoded(mark: GraphMark, flow: "networkx.DiGraph[int]") -> GraphMark:
 def _locate(
     match: Match, branches: list[int], successors: Sequence[Sequence[int]], arrivals: Counter[int]
 ) -> GraphMark:
-    """Find the blocks that normalising merged away: s, t, and those that lie on an edge."""
+    """Return a match as a `GraphMark`, with the blocks that normalising merged away.
+
+    Those blocks are s, t, the guard, and any that lie on an edge.
+    """
     nodes = set(branches)
     blocks = set(branches)
     s, t = branches[0], max(successors[branches[-1]])
@@ -180,7 +219,11 @@ def _straight_line(block: int, successors: Sequence[Sequence[int]]) -> list[int]
 
 
 def _with_pieces(flows: list[FlowGraph], key: Key) -> list[FlowGraph]:
-    """Name only a w that authenticates: under a wrong key, nearly any number looks like a piece."""
+    """Fill in `w` and `piece` for each graph that belongs to a w that the key authenticates.
+
+    Deciphering a single graph would prove nothing: under a wrong key, nearly any number looks like
+    a piece.
+    """
     pool = Pool((mark.number for flow in flows for mark in flow.marks), key)
     pieces = {number: (w, i) for w in pool.open() for i, number in enumerate(split(w, key))}
 

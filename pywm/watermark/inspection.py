@@ -49,12 +49,12 @@ class Layout(NamedTuple):
     marked: Mapping[str, MarkedFile]
     """The files that pywm wrote, by their places."""
     origin: Callable[[str], str]
-    """Gives the input file from which a place came, for messages."""
+    """A function that returns the input file from which a place came, for messages."""
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """What the search of a finished copy found."""
+    """The findings of the search of a finished copy."""
 
     confirmed: MarkedCopy
     """The copy with only those of its pieces and sites that the search found."""
@@ -65,7 +65,7 @@ class Inspection:
     tags: Set[bytes]
     """The tags of the prepared modules in the copy."""
     warnings: list[str]
-    """These name the blanks that were left, and what the search could not open."""
+    """Warnings of blanks that were left unfilled, and of files that the search could not open."""
 
 
 def layout_of(build: Build, marked: MarkedCopy) -> Layout:
@@ -90,6 +90,7 @@ def inspect_copy(
     def origin(location: str) -> str:
         return layout.origin(location.removeprefix(root))
 
+    # A piece is this copy's own if pywm wrote it into the file where it was found.
     inherited = _search_unmarked(layout.marked.values(), build, jobs)
     own_pieces: dict[int, set[int]] = defaultdict(set)  # By the id of the draft.
     for piece in found.pieces:
@@ -99,6 +100,7 @@ def inspect_copy(
         else:
             _add_piece(inherited, replace(piece, location=origin(piece.location)))
 
+    # A site is this copy's own if pywm set it, and it reads back as it was set.
     own_sites: dict[int, set[int]] = defaultdict(set)
     fixed: set[Variant] = set()
     if build.key and build.is_recorded:
@@ -124,7 +126,7 @@ def inspect_copy(
 
 
 def _file_around(place: str, layout: Layout) -> MarkedFile | None:
-    """Return the marked file at a place, or the native program that stores that place's bytes."""
+    """Return the marked file at a place, or else the marked native program around the place."""
     file = layout.marked.get(place)
     while not file and "!" in place:
         place = place.rpartition("!")[0]
@@ -139,10 +141,10 @@ def _add_piece(scan: Scan, piece: Piece) -> None:
 
 
 def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Scan:
-    """Search the marked files as they were before, for what the new mark may be hiding.
+    """Search the marked files as they were before, for earlier marks that the new one hides.
 
-    Setting a site overwrites an earlier branch mark. And a recipient's new piece looks just like
-    the same piece from an earlier copy of theirs, which everyone else's copy would keep.
+    Setting a site overwrites an earlier branch mark. Also, a piece from Alice's earlier copy looks
+    just like the same piece of her new mark, yet it would stay in everyone else's copy.
     """
 
     def contents() -> Iterator[Found]:
@@ -163,7 +165,7 @@ def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Sc
 
 
 def _narrowed(draft: Draft, pieces: Set[int], site_ids: Set[int] | None) -> Draft:
-    """Return a draft with only these pieces and, unless they are None, only these sites."""
+    """Return a draft with only `pieces` and `site_ids`. If `site_ids` is None, all sites stay."""
     placed = zip(draft.graphs, draft.pieces, strict=False)  # The pieces of strings come last.
     sites = draft.sites
     if sites and site_ids is not None:
@@ -194,7 +196,7 @@ def _warnings(found: Scan, origin: Callable[[str], str]) -> Iterator[str]:
 
 
 def _unreadable_mark(build: Build, marked: MarkedCopy, found: Scan) -> Exception:
-    """Explain why the search did not read the mark."""
+    """Return the error that explains why the search did not read the mark."""
     path, needed = build.release.path, build.demand.needed
     causes = [note for draft in marked.drafts.values() for note in draft.notes]
     causes += [f"{os.path.basename(where)}: {reason}" for where, reason in found.unreadable]

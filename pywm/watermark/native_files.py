@@ -1,4 +1,4 @@
-"""A release's native code: which files have blanks to fill, and what to say of the others."""
+"""Sorting a release's native files into those with blanks to fill, and those to warn of."""
 
 import io
 import shutil
@@ -17,6 +17,7 @@ from pywm.watermark.options import Options, matches, may_mark
 from pywm.watermark.shipping import Shipping
 
 _SMALLEST_BYTES = 2048
+"""The size below which a file is not checked for being native code."""
 _VOIDS_AUTHENTICODE = (
     "marking voids the Authenticode signature, so Windows will not trust the publisher; stamp the "
     "unsigned build, and then sign each copy with signtool"
@@ -36,16 +37,18 @@ class NativeFiles:
     """The native files of a release, sorted by what they hold. Cython source counts as one too."""
 
     with_blanks: dict[str, BlankFiller] = field(default_factory=dict)
-    """The files that will be marked, each with what fills its blanks."""
+    """The files that will be marked, each with the writer that fills its blanks."""
     filled: list[str] = field(default_factory=list)
     """The files that hold pieces, and no blanks."""
     unmarked: list[str] = field(default_factory=list)
     """The vendor's own files that have neither blanks nor pieces."""
     third_party: list[str] = field(default_factory=list)
+    """The files without blanks or pieces that are not the vendor's, or that the options exclude."""
     described: dict[str, native.Native] = field(default_factory=dict)
-    """What kind of file each is. This leaves out Cython source."""
+    """The kind of each native file. Cython source is left out."""
     voided: dict[str, list[str]] = field(default_factory=dict)
-    """The files whose signature with a certificate marking will void, by the warning to give."""
+    """The files that are signed with a certificate, grouped by the warning that marking voids it.
+    """
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -58,7 +61,7 @@ class NativeFiles:
 
 
 def sort_native_files(release: Release, shipping: Shipping, options: Options) -> NativeFiles:
-    """Sort a release's native files by what they hold, and refuse blanks that are out of reach."""
+    """Sort a release's native files by what they hold, and refuse blanks that cannot be filled."""
     result = NativeFiles()
     for name in _candidates(release, options):
         _sort_file(release, name, result)
@@ -82,7 +85,7 @@ def sort_native_files(release: Release, shipping: Shipping, options: Options) ->
 
 def _sort_file(release: Release, name: str, result: NativeFiles) -> None:
     """Read one file and add it to `result`. Only this function holds a whole native file."""
-    # These load the readers of archives, which a release without native code can do without.
+    # Imported here, because these load the readers of archives, which only native code needs.
     from pywm.containers.unpacking.embedded import outside_archives
     from pywm.watermark.compressed_blanks import has_compressed_blanks
 
@@ -132,7 +135,7 @@ def _warning_of_certificate(data: bytes, blanks: Sequence[strings.Blank]) -> str
 def _notes(
     release: Release, shipping: Shipping, files: NativeFiles, options: Options
 ) -> Iterator[str]:
-    """Name all that will ship unmarked, and what marking will undo."""
+    """Yield notes on the native files that will ship unmarked, or lose their signatures."""
     if files.unmarked:
         yield _warning_of_unmarked(release, shipping, files, options)
     if files.filled:
@@ -153,11 +156,12 @@ def _notes(
 
 
 def _is_program(name: str, about: native.Native) -> bool:
+    """Tell whether a file is an executable from Nuitka, and not an extension module."""
     return about.is_by_nuitka and not name.endswith((".so", ".pyd"))
 
 
 def _candidates(release: Release, options: Options) -> list[str]:
-    """Return the native files and Cython source. Refuse one that is too large, unread."""
+    """Return the names of the native files and Cython source. Refuse a file too large to read."""
     modules, names = set(release.modules()), []
     for name, size in release.sizes.items():
         is_source = name.endswith(".pyx")
@@ -187,6 +191,10 @@ def _written_by_cython(release: Release) -> Iterator[str]:
 def _warning_of_unmarked(
     release: Release, shipping: Shipping, files: NativeFiles, options: Options
 ) -> str:
+    """Return the warning of the vendor's native modules that have no blanks, with a remedy.
+
+    Raise `InputError` if such a module's source has blanks, since the build has then lost them.
+    """
     names = files.unmarked
     # Python imports pkg/core.abi3.so in place of pkg/core.py.
     sources = {_import_path(name): name for name in shipping.markable}
@@ -207,5 +215,6 @@ def _warning_of_unmarked(
 
 
 def _import_path(name: str) -> str:
+    """Return "pkg/core" for "pkg/core.abi3.so" or "pkg/core.py"."""
     folder, slash, file = name.rpartition("/")
     return folder + slash + file.partition(".")[0]

@@ -10,9 +10,12 @@ from pywm.base.errors import UsageError
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 
 _HUGE_BUDGET = 1e9
+"""The cap on the budget, which keeps an infinite one out of the planner's arithmetic."""
 
 
 class Option(NamedTuple):
+    """An option's default, and its text and placeholder in `--help`."""
+
     default: object
     help: str
     metavar: str | None = None
@@ -23,6 +26,8 @@ def _globs(text: str) -> Option:
 
 
 class Options(TypedDict, total=False):
+    """The keyword options of `embed` and `stamp`. Each is annotated with its `Option`."""
+
     carrier: Annotated[
         Literal["both", "graphs", "branches"], Option("both", "What carries the mark in modules.")
     ]
@@ -63,7 +68,7 @@ DECLARED: dict[str, tuple[Any, Option]] = {
 
 
 def checked(given: Mapping[str, object]) -> Options:
-    """Return every option, as it was given or by its default."""
+    """Return a value for every option, given or default. Refuse unknown names and wrong values."""
     if unknown := given.keys() - DECLARED.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     values = {name: given.get(name, option.default) for name, (_, option) in DECLARED.items()}
@@ -79,6 +84,7 @@ def checked(given: Mapping[str, object]) -> Options:
 
 
 def choices(kind: Any) -> tuple[object, ...]:
+    """Return the values that a `Literal` type allows, and none for any other type."""
     return get_args(kind) if getattr(kind, "__origin__", None) is Literal else ()
 
 
@@ -102,6 +108,7 @@ def _check(name: str, value: object) -> object:
 
 
 def may_mark(name: str, options: Options) -> bool:
+    """Tell whether --include and --exclude let the file `name` carry a mark."""
     is_included = not options["include"] or matches(name, options["include"])
     return is_included and not matches(name, options["exclude"])
 

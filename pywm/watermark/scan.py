@@ -1,4 +1,9 @@
-"""Searching files for pieces and sites. This takes no key; what they mean is decided afterwards."""
+"""Searching files for pieces and sites. This takes no key: `evidence` weighs the findings later.
+
+Start reading at `scan`. It unpacks the inputs, has workers show each file to the carriers
+(`_study`), and at the end repairs damaged graphs (`_repair_all`). A *location* is a file's path,
+with `!` after each archive around it, such as "app.whl!app/cli.pyc".
+"""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -32,68 +37,86 @@ from pywm.cpython import reader, versions
 from pywm.watermark.traits import TRAIT_BYTES, Traits, traits_of
 
 _BATCH_BYTES = 400_000
+"""About how much bytecode a worker gets to search at a time."""
 _TYPICAL_MODULE_BYTES = 10_000
 _OPENING_BYTES = 1_000
-"""Opening a file takes as long as searching this much bytecode."""
+"""The amount of bytecode that takes as long to search as a file takes to open."""
 _ARCHIVE_SUFFIXES = {".whl", ".zip", ".pyz", ".pex", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".exe"}
 _ARCHIVE_SUFFIXES |= {".7z", ".deb", ".rpm", ".zst", ".conda", ".run", ".so"}
 _TYPICAL_COMPRESSION = 3
 _FEWEST_STEPS_PER_NODE = 20
+"""The least effort that makes a repair worth starting. Below it, some functions are left out."""
 _MOST_STEPS_PER_NODE = 400
 _LARGEST_CLAIM = 2_000
+"""The most nodes of one function that count when the effort of repair is shared out."""
 _BY_NUITKA = (
     "compiled to machine code by Nuitka, and only the constants of a prepared program outlast "
     "that; look for the files that it was built from"
 )
 _MOST_GAPS = 5
-"""Named for any one file."""
+"""The most messages about unread parts that one file adds to `Scan.unreadable`."""
 
 
 @dataclass
 class Scan:
-    """What was searched."""
+    """The record of a search: what it looked at, and what it found without the key.
+
+    A location is a file's path, with `!` after each archive around it.
+
+    Attributes:
+        inputs: The paths that were given.
+        modules: The number of bytecode modules that were searched.
+        sources: The number of source files. They can hold sites and strings, but no graphs.
+        unreadable: The location of everything that could not be searched, each with the reason.
+        graphs: Every graph that was found, whichever key made it, and the proposals of repair.
+        unrepaired: The number of functions that may hold damaged graphs, but that the limit on work
+            left out.
+        broken: The number of functions in source files that do not compile.
+        sites: The sites, by location.
+        traits: The facts that tell one release from the next, by location. Several members of an
+            archive can share a location.
+        commits: The commit of each location that lies in a git repository's history.
+        unopened: The number of PDFs and other typeset documents, which are not searched. They do
+            not make a search incomplete.
+        damaged: The control flow that waits for repair. A finished scan has none.
+        binaries: The number of native files in which pieces or blanks were found.
+        constants: The pieces that are strings. Equal strings in one file count once.
+        blanks: The locations of the files that were prepared and never stamped.
+        tags: The tags that identify the prepared modules, cut to the length of a trait.
+    """
 
     inputs: list[str] = field(default_factory=list)
     modules: int = 0
     sources: int = 0
-    """Source files. They can hold sites, but no graphs."""
     unreadable: list[Unreadable] = field(default_factory=list)
     graphs: list[Piece] = field(default_factory=list)
-    """Under any key or none."""
     unrepaired: int = 0
-    """Functions that may hold damaged graphs, but that the limit on work left out."""
     broken: int = 0
-    """Functions in source files that do not compile."""
     sites: dict[str, list[Site]] = field(default_factory=dict, repr=False)
-    """By location."""
     traits: dict[str, list[Traits]] = field(default_factory=dict, repr=False)
-    """By location, which several members of an archive can share."""
     commits: dict[str, Commit] = field(default_factory=dict, repr=False)
-    """By location, for what was found in a git repository's history."""
     unopened: int = 0
-    """PDFs and other typeset documents. They leave a search complete."""
     damaged: list[Damaged] = field(default_factory=list, repr=False)
-    """What waits for repair. A finished scan has none."""
     binaries: int = 0
-    """Files of native code in which pieces or blanks were found."""
     constants: list[Piece] = field(default_factory=list)
-    """The pieces that are strings. Equal ones in a file count once."""
     blanks: list[str] = field(default_factory=list)
-    """The files that were prepared and never stamped."""
     tags: set[bytes] = field(default_factory=set, repr=False)
-    """Of the prepared modules, as traits."""
 
     @property
     def pieces(self) -> list[Piece]:
+        """All the graphs and strings that were found."""
         return [*self.graphs, *self.constants]
 
     @property
     def complete(self) -> bool:
-        """Whether everything that could hold code was searched."""
+        """True if everything that could hold code was searched."""
         return not (self.unreadable or self.unrepaired)
 
     def first_commit(self, locations: Iterable[str]) -> Commit | None:
-        """Go by ancestry inside a repository, and by date only between repositories."""
+        """Return the earliest commit of any of `locations`, which must all be in `commits`.
+
+        Within a repository, ancestry decides. Dates decide only between repositories.
+        """
         firsts: dict[str, Commit] = {}
         for location in sorted(locations, key=lambda location: self.commits[location].order):
             commit = self.commits[location]
@@ -101,6 +124,7 @@ class Scan:
         return min(firsts.values(), key=lambda commit: commit.date, default=None)
 
     def add(self, part: "Scan") -> None:
+        """Add the counts and findings of another part of the same search."""
         self.modules += part.modules
         self.sources += part.sources
         self.broken += part.broken
@@ -120,6 +144,7 @@ class Scan:
 
 
 def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
+    """Search files and folders. Raise `InputError` if they hold no Python that can be searched."""
     inputs = as_paths(paths)
     result = scan_found(_tasks(inputs), wanted, check_jobs(jobs), progress)
     result.inputs = inputs
@@ -140,7 +165,10 @@ def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
 def scan_found(
     tasks: Iterable[str | Found], wanted: Wanted, jobs: int = 1, progress: Progress = quiet
 ) -> Scan:
-    """Scan what `unpack` found, and the files named by any strings among `tasks`."""
+    """Search `tasks`, each of which is a file's path or something that `unpack` has found.
+
+    Unlike `scan`, this raises no error if there is nothing to search.
+    """
     result = Scan()
     # A binary can be read only while its archive is open, so it cannot wait for a worker.
     ready = (_scan_binary(task, wanted) if isinstance(task, Binary) else task for task in tasks)
@@ -154,16 +182,19 @@ def scan_found(
 
 
 def contents(paths: Paths) -> Iterator[Found]:
+    """Yield everything that `unpack` finds in `paths`, without searching it."""
     return _opened(_tasks(as_paths(paths)))
 
 
 def unpack_member(release: Release, name: str) -> Iterator[Found]:
+    """Yield everything that unpacking finds in one member of a release."""
     if release.sizes[name]:
         with release.open(name) as member:
             yield from unpack_stream(release.location(name), member)
 
 
 def _scan_batch(wanted: Wanted, tasks: list[str | Found | Scan]) -> Scan:
+    """Do one worker's share of a search. A task that is a `Scan` has been searched already."""
     result = Scan()
     for task in tasks:
         if isinstance(task, Scan):
@@ -175,6 +206,7 @@ def _scan_batch(wanted: Wanted, tasks: list[str | Found | Scan]) -> Scan:
 
 
 def _scan_found(found: Found, wanted: Wanted, result: Scan) -> None:
+    """Search one unpacked item according to its kind, and add the findings to `result`."""
     try:
         if isinstance(found, Binary):
             result.add(_scan_binary(found, wanted))
@@ -194,6 +226,7 @@ def _scan_found(found: Found, wanted: Wanted, result: Scan) -> None:
 
 
 def _scan_binary(binary: Binary, wanted: Wanted) -> Scan:
+    """Search a native file for strings, one chunk at a time."""
     location, findings, result = binary.location, Findings(), Scan()
     for chunk in binary.chunks:
         for carrier in CARRIERS:
@@ -209,12 +242,13 @@ def _scan_binary(binary: Binary, wanted: Wanted) -> Scan:
 
 
 def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
-    text = source.data.replace(b"\0", b"")  # Which makes ASCII of UTF-16.
+    """Search a text for strings and, if sites are wanted, compile it and search the code too."""
+    text = source.data.replace(b"\0", b"")  # Without its zero bytes, UTF-16 reads as ASCII.
     _study(Specimen(source.location, text, [], versions.running()), source.commit, wanted, result)
     if not wanted.sites:
         result.sources += 1
         return
-    from pywm.watermark import source_text  # `extract` starts sooner without it.
+    from pywm.watermark import source_text  # Imported here, so that `extract` starts sooner.
 
     is_source = not source.is_document
     for location, codes, broken, is_garbled, has_untried in source_text.read_source(source):
@@ -243,6 +277,7 @@ def _study(specimen: Specimen, commit: Commit | None, wanted: Wanted, result: Sc
 
 
 def _record(location: str, findings: Findings, commit: Commit | None, result: Scan) -> None:
+    """Add the findings of one file to `result`."""
     result.graphs += [piece for piece in findings.pieces if piece.form != "string"]
     result.constants += dict.fromkeys(piece for piece in findings.pieces if piece.form == "string")
     result.damaged += findings.damaged
@@ -260,7 +295,11 @@ def _record(location: str, findings: Findings, commit: Commit | None, result: Sc
 
 
 def _repair_all(result: Scan, bits: int, jobs: int, progress: Progress) -> None:
-    """Share the run's allowance by size. If that spreads it too thin, take an even sample."""
+    """Repair the damaged graphs of `result`, and add the proposed pieces to it.
+
+    The functions share the run's limit on effort by their size. If each would get too little, an
+    evenly spaced sample gets it all, and the rest count as `unrepaired`.
+    """
     damaged, result.damaged = result.damaged, []
     nodes = sum(map(_claim, damaged))
     sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]
@@ -275,7 +314,7 @@ def _repair_all(result: Scan, bits: int, jobs: int, progress: Progress) -> None:
 
 
 def _claim(damaged: Damaged) -> int:
-    """One vast function must not starve the rest."""
+    """Return a function's size for sharing out effort, capped so that none starves the rest."""
     return min(len(damaged.graph), _LARGEST_CLAIM)
 
 
@@ -286,7 +325,11 @@ def _repair(bits: int, steps_per_node: float, damaged: Damaged) -> list[Piece]:
 
 
 def _tasks(inputs: list[str]) -> Iterator[str | Found]:
-    """Leave a folder's files for the workers to open. Share out an archive by its modules."""
+    """Yield the tasks of a search, in units that workers can share.
+
+    A file that was named is unpacked here, so that the modules of one archive go to several
+    workers. The files in a folder are yielded as paths, for the workers to open.
+    """
     for path in inputs:
         if not os.path.exists(path):
             raise InputError(f"{path}: no such file or folder; check the path")
@@ -302,7 +345,10 @@ def _opened(tasks: Iterable[str | Found]) -> Iterator[Found]:
 
 
 def _guess_bytecode(task: str | Found | Scan) -> int:
-    """Guess how much there is to search, mostly by name: asking for each file's size is slow."""
+    """Guess how many bytes a task has to search.
+
+    The guess goes mostly by the file's name, because asking for the size of each file is slow.
+    """
     if isinstance(task, Bytecode | Source):
         return len(task.data)
     if isinstance(task, str):

@@ -15,16 +15,21 @@ from pywm.containers.releases.release import Release
 from pywm.containers.unpacking.watching import watch
 
 _GENERATED_KEY = re.compile(rb"[0-9a-f]{64}\r?\n?")
+"""The content of a key file that pywm generated."""
 
 
 def is_ledger(head: bytes) -> bool:
-    """Tell a ledger by its first page. One from an SQL dump has lost its application id."""
+    """Tell whether the first bytes of a file are those of a ledger.
+
+    SQLite keeps the application id at offset 68. A ledger that was restored from an SQL dump has
+    lost that id, and is recognised by its schema.
+    """
     is_ours = head[68:72] == b"pywm" or b"CREATE TABLE ledger (key_fingerprint" in head
     return head.startswith(b"SQLite format 3\0") and is_ours
 
 
 def refuse_to_replace_secret(path: Path, keys: Iterable[Key] = ()) -> None:
-    """Neither a key nor a ledger can be made again, so no output may take its place."""
+    """Refuse an output path that holds a key or a ledger, since neither can be made again."""
     if not (path.is_file() and os.access(path, os.R_OK)):
         return
     with path.open("rb") as file:
@@ -42,7 +47,10 @@ def refuse_to_replace_secret(path: Path, keys: Iterable[Key] = ()) -> None:
 def refuse_secrets_in_release(
     release: Release, modules: Mapping[str, bytes], key: Key | None
 ) -> None:
-    """Check `modules` as they will ship, and every other member as it is."""
+    """Refuse a release that would ship the key or a ledger.
+
+    `modules` has the bytes that will ship for some members. Every other member is checked as it is.
+    """
     for name in release.sizes:
         if name in modules:
             refuse_secrets(release.location(name), io.BytesIO(modules[name]), key)
@@ -52,7 +60,7 @@ def refuse_secrets_in_release(
 
 
 def refuse_secrets_at(path: Path, key: Key | None) -> None:
-    """Check a file, or every file in a folder."""
+    """Refuse a file that holds the key or a ledger, or a folder with any such file."""
     for location in list_files(str(path)) if path.is_dir() else [str(path)]:
         if isinstance(location, str):
             with open(location, "rb") as file:
@@ -60,7 +68,7 @@ def refuse_secrets_at(path: Path, key: Key | None) -> None:
 
 
 def refuse_secrets(location: str, file: IO[bytes], key: Key | None) -> None:
-    """Check a stream, and everything in it that a trace would open."""
+    """Refuse a stream that holds the key or a ledger, even in an archive inside it."""
     faults: dict[str, str] = {}
 
     def look(location: str, piece: bytes, is_first: bool) -> None:

@@ -22,7 +22,8 @@ _EXTENSION = re.compile(
 )
 """The names under which Python looks for an extension module."""
 _SHADOWED_SUFFIXES = (".py", ".pyc", ".pyx")
-"""Python never imports the last, but it gives away as much."""
+"""The endings of files that can be shadowed. Python never imports .pyx, but it gives as much away.
+"""
 
 
 def settle_shadowed(
@@ -32,7 +33,11 @@ def settle_shadowed(
     signs: Mapping[str, Signs],
     options: Options,
 ) -> tuple[Release, Shipping, NativeFiles]:
-    """Return the first three arguments without the shadowed modules, or with a warning of them."""
+    """Return `release`, `shipping` and `native`, changed to deal with shadowed modules.
+
+    With --drop-shadowed, the modules are left out unless the program needs their source. Without
+    it, they stay, and `shipping` gets a warning.
+    """
     shadowed = set(_find_shadowed(release, shipping, native))
     if not shadowed:
         return release, shipping, native

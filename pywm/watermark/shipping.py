@@ -1,4 +1,8 @@
-"""How each module ships: compiled, as marked source, or untouched."""
+"""Deciding how each module ships: compiled, as marked source, or untouched.
+
+`shipping_by_options` follows the user's options. `with_needed_source` then deals with the modules
+that would break without their source.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import suppress
@@ -18,12 +22,14 @@ _IMPORTABLE_ARCHIVES = (".zip", ".whl", ".egg", ".pyz")
 
 @dataclass(frozen=True)
 class Shipping:
+    """The way in which each module of a release ships."""
+
     modules: tuple[str, ...]
-    """All of the program's. Those that are neither `compiled` nor `as_source` ship untouched."""
+    """All the modules. Those in neither `compiled` nor `as_source` ship untouched."""
     compiled: frozenset[str]
     as_source: frozenset[str]
     included: frozenset[str]
-    """Those that the options let carry a mark."""
+    """The modules that the options allow to carry a mark."""
     dependencies: frozenset[str]
     """The files that belong to other distributions."""
     optimize: int
@@ -31,14 +37,16 @@ class Shipping:
 
     @cached_property
     def changed(self) -> frozenset[str]:
+        """The modules that do not ship untouched."""
         return self.compiled | self.as_source
 
     @cached_property
     def markable(self) -> frozenset[str]:
+        """The modules that may get a mark. A module that is excluded can still be compiled."""
         return self.changed & self.included
 
     def without(self, names: Set[str]) -> "Shipping":
-        """Return how the other modules ship, if `names` do not."""
+        """Return this shipping with the modules `names` left out of the release."""
         return replace(
             self,
             modules=tuple(name for name in self.modules if name not in names),
@@ -52,13 +60,14 @@ class Shipping:
 
 
 def shipping_by_options(release: Release, options: Options) -> Shipping:
+    """Return how the options, and the kind of release, ask for each module to ship."""
     bundle = read_bundle(release)
     modules = tuple(name for name in release.modules() if name not in bundle.untouched)
     changed = frozenset(name for name in modules if not matches(name, options["keep_source"]))
     # x.pyw cannot become x.pyc where that name is taken.
     twins = {name for name in modules if name.endswith(".pyw") and _has_twin(name, release)}
     stays_source = release.as_source | twins
-    if options["carrier"] == "graphs":  # Which source cannot carry.
+    if options["carrier"] == "graphs":  # Source cannot carry graphs, so these ship untouched.
         changed -= stays_source
     as_source = frozenset(
         name
@@ -120,7 +129,10 @@ def with_needed_source(
 
 
 def note_on_capitals(release: Release, options: Options) -> Iterator[str]:
-    """X.PY is a module on Windows and data elsewhere, so it is left as it is."""
+    """Warn of files such as X.PY, which get no mark.
+
+    Such a file is a module on Windows and data elsewhere, so pywm leaves it as it is.
+    """
     names = [
         name
         for name in release.sizes.keys() - release.modules()
@@ -136,12 +148,14 @@ def note_on_capitals(release: Release, options: Options) -> Iterator[str]:
 
 
 def _has_twin(script: str, release: Release) -> bool:
+    """Tell whether x.py or x.pyc lies beside the script x.pyw."""
     return any(script.removesuffix(".pyw") + end in release.sizes for end in (".py", ".pyc"))
 
 
 def _note_on_archives(release: Release) -> Iterator[str]:
+    """Remark on archives inside the release that hold code, since that code gets no mark."""
     names = [name for name in release.sizes if name.endswith(_IMPORTABLE_ARCHIVES)]
-    # PyInstaller's holds the standard library, and those of a pex have a note of their own.
+    # PyInstaller's archive holds the standard library. The archives of a pex have their own note.
     names = [name for name in names if not name.startswith(("base_library.zip", ".deps/"))]
     if with_code := [name for name in names if _holds_code(release, name)]:
         yield Remark(
@@ -150,7 +164,7 @@ def _note_on_archives(release: Release) -> Iterator[str]:
 
 
 def _holds_code(release: Release, name: str) -> bool:
-    import zipfile  # Most runs can do without it.
+    import zipfile  # Imported here, because most runs do not need it.
 
     from pywm.containers.zip_members import DAMAGE
 

@@ -1,4 +1,8 @@
-"""From a source file, or a document that holds source, to the code of its functions."""
+"""Compiling the Python in a source file or a document, so that its sites can be read.
+
+A text that compiles as a whole is one module. Any other text is cut into passages of Python, and
+their functions are compiled one by one.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,22 +20,24 @@ NOTHING_COMPILES = (
 )
 UNTRIED = "too many of its functions are broken to try the rest; split it and search again"
 _LONGEST_FUNCTION = 10_000
-"""Characters, on average over a module."""
+"""The most characters for each `def` in a document that may be a module. With more, it is prose."""
 
 
 class Reading(NamedTuple):
+    """The code that could be compiled from one text."""
+
     location: str
     codes: list[Code]
     broken: int = 0
-    """Functions that do not compile."""
+    """The number of functions that do not compile."""
     is_garbled: bool = False
-    """Whether it looks like Python, though few of its functions compile."""
+    """True if the text looks like Python, but few of its functions compile."""
     has_untried: bool = False
-    """Whether the limit on work left functions out."""
+    """True if the limit on work left functions out."""
 
 
 def read_source(source: Source) -> Iterator[Reading]:
-    """Yield the code in `source`, and then any that a diff in it removes."""
+    """Yield the code in `source`. If it holds a diff, also yield the code that the diff removes."""
     if len(source.data) > limits.SOURCE_BYTES and not source.is_document:
         raise untrusted_source.too_large()
     text = untrusted_source.decode(source.data)
@@ -51,7 +57,8 @@ def read_source(source: Source) -> Iterator[Reading]:
         kept = [[Line(number, line) for number, line in enumerate(text.split("\n"), start=1)]]
     reading = _read(source.location, kept) if kept else Reading(source.location, module)
     if not (removed or any(code.is_function for code in reading.codes)):
-        # The wrapping may not have been understood, and have left nothing that looks like Python.
+        # If the document's format was misread, the passages may hold no Python although the text
+        # does.
         reading = reading._replace(is_garbled=reading.is_garbled or signs.looks_like_python(text))
     yield reading
     if removed:
@@ -67,7 +74,7 @@ def _read(location: str, passages: list[list[Line]]) -> Reading:
 
 
 def _trimmed(lines: list[Line]) -> list[Line]:
-    """Of a long text, such as a log, keep only the stretches that begin with a function."""
+    """Cut a long text, such as a log, down to the stretches that begin with a function or class."""
     if sum(len(line.text) + 1 for line in lines) <= limits.SOURCE_BYTES:
         return lines
     kept, is_inside = [], False

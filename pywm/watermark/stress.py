@@ -15,30 +15,58 @@ from pywm.watermark.evidence import Evidence
 from pywm.watermark.scan import Scan, contents, scan, scan_found
 
 _ENOUGH_SITES = 1_000
-"""Rewriting is slow, so a large program gives only a sample of its modules without full graphs."""
+"""The number of sites at which `_sample` adds no more modules for their sites.
+
+Rewriting is slow, so only a sample of a large program is rewritten.
+"""
 
 
 @dataclass(frozen=True)
 class StressResult:
+    """The outcome of one rewrite for one mark.
+
+    The figures are for the modules that were rewritten, which in a large program are a sample.
+
+    Attributes:
+        rewrite: The name of the rewrite, such as "strip" or "stray jumps 2%".
+        w: The mark.
+        pieces: The number of the mark's graphs and strings that were found after the rewrite.
+        pieces_before: The number that were found in the same modules before the rewrite.
+        recovered: True if `extract` still reads w.
+        branch_bits: The evidence that the branch mark gives after the rewrite.
+        verified: True if `verify` still matches w, by pieces or by sites.
+    """
+
     rewrite: str
     w: int
     pieces: int
-    """How many of the mark's graphs were found after the rewrite, in the modules rewritten."""
     pieces_before: int
     recovered: bool
-    """Whether a blind extraction still gives w."""
     branch_bits: float = 0.0
-    """The evidence that the branch mark gives after the rewrite."""
     verified: bool = False
-    """Whether `verify` still matches w, by either carrier."""
 
 
 def stress(
     paths: Paths, *, key: Key | str | None = None, jobs: int = 1, progress: Progress = quiet
 ) -> list[StressResult]:
-    """Rewrite a marked release in memory, in many ways, and see what survives. Runs none of it.
+    """Rewrite marked bytecode in many ways, as an obfuscator might, and report what survives.
 
-    The result has a row for each rewrite and each w that the graphs give, and so may be empty.
+    The rewrites happen in memory. None of the code is run, and no file is changed.
+
+    Args:
+        paths: One path or several, of a marked copy whose bytecode is for the running Python.
+        key: A `Key` or the key's text. By default it comes from PYWM_KEY or PYWM_KEY_FILE.
+        jobs: How many cores to use.
+        progress: Called with the name of a stage, the amount done, and the total or None.
+
+    Returns:
+        A result for each rewrite and each w that `extract` reads from `paths`. The list is empty if
+        `extract` reads none, as with a copy that has only a branch mark.
+
+    Raises:
+        UsageError: An argument is wrong, or the key is missing.
+        InputError: A path does not exist or holds no Python, or a module's bytecode is for another
+            Python or is not as CPython writes it.
     """
     key = as_key(key)
     found = scan(paths, Wanted(sites=True), jobs, progress)
@@ -64,6 +92,7 @@ def stress(
 
 
 def rewrite_and_scan(modules: list[Bytecode], name: str, seed: int = 0) -> Scan:
+    """Apply the rewrite called `name` to each module, and search the results."""
     rewritten = []
     for index, (location, data, _) in enumerate(modules):
         try:

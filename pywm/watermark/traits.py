@@ -1,7 +1,7 @@
-"""What tells one release of a product from the next, in whatever is left of it.
+"""Traits, which tell one release of a product from the next, even in a small part of a leak.
 
 A *trait* is the digest of a small fact about the code, such as "the function that uses these
-attributes has the constant 25". No mark changes one. Stripping and decompiling lose some.
+attributes has the constant 25". Marking changes no trait. Stripping and decompiling lose some.
 """
 
 import re
@@ -19,24 +19,30 @@ TRAIT_BYTES = 6
 
 _LONGEST_TEXT = 200
 _MOST_ITEMS = 50
+"""The largest constant tuple or set whose items count. A larger one counts by its length."""
 _LITERAL_TYPES = {str, bytes, int, float}
 _INGREDIENT = re.compile("[akoc]")
+"""An attribute, a constant, arithmetic or a comparison, in the letters of `cpython/listing.py`."""
 _ASSIGNMENT = re.compile(r"k_*(?P<subscript>\._*[.o]_*)?s")
-"""A live graph picks the value out of a tuple."""
+"""The load of a constant and then a store, in the same letters.
+
+A subscript may come between them, because a live graph picks the value out of a tuple.
+"""
 
 
 class Traits(NamedTuple):
-    """Those of one module, as digests end to end."""
+    """The traits of one module. Each field holds digests of `TRAIT_BYTES` bytes, end to end."""
 
     telling: bytes
     """Facts that other programs are unlikely to share."""
     common: bytes
     """Bare names and constants, which count only in a module that looks familiar."""
     portable: bytes
-    """Those of either kind that are the same whichever Python compiles the module."""
+    """The names and assignments, which are the same whichever Python compiles the module."""
 
 
 def traits_of(codes: Iterable[Code], version: Version) -> Traits:
+    """Return the traits of a module, given all its code objects."""
     telling, common, names, assignments = set[str](), set[str](), set[str](), set[str]()
     for code in codes:
         listing = Listing(code, version)
@@ -64,7 +70,10 @@ def traits_of(codes: Iterable[Code], version: Version) -> Traits:
 
 
 def keyed(digests: bytes, key: Key) -> set[int]:
-    """Return traits as the ledger holds them: useless for guessing the code without the key."""
+    """Return traits as the ledger holds them, hashed with the key.
+
+    Without the key, a reader of the ledger cannot use them to test guesses about the code.
+    """
     subkey = key.digest("trait")
     result = set()
     for at in range(0, len(digests), TRAIT_BYTES):
@@ -89,6 +98,7 @@ def _ingredients(listing: Listing) -> tuple[list[str], list[str], list[str]]:
 
 
 def _literals(value: object) -> list[str]:
+    """Return a constant as text, or each item of a constant tuple or set."""
     if type(value) in _LITERAL_TYPES:
         return [_as_text(value)]
     items = value.items if isinstance(value, Collection) else value

@@ -32,16 +32,21 @@ _SDIST_SUFFIXES = (".tar.gz", ".tgz")
 
 @dataclass(frozen=True)
 class Preparation:
-    """The result of `prepare`."""
+    """The result of `prepare`.
+
+    Attributes:
+        output: The sdist, folder or file that was written.
+        modules: The modules that have blanks, by their paths in the project.
+        settings: The setting that keeps the blanks from being compressed, for each way to build:
+            "cython" (setuptools on Unix), "cython_windows", "cython_cmake", "cython_meson" and
+            "nuitka".
+        notes: Warnings and remarks for the user. They name each source file that got no blanks.
+    """
 
     output: Path
-    """The sdist, folder or file that was written."""
     modules: tuple[str, ...]
-    """The modules that have blanks, by their paths in the project."""
     settings: Mapping[str, str]
-    """The setting that keeps the blanks from being compressed, for each way to build."""
     notes: tuple[str, ...]
-    """Warnings and remarks for the user. They name each source file that got no blanks."""
 
 
 def prepare(
@@ -153,7 +158,8 @@ def _prepared(release: Release, name: str) -> bytes | None:
         raise InputError(f"{error}; fix it") from None
     if prepared == source:
         return None
-    # This Python cannot judge Cython, or the syntax of a later Python.
+    # Check that exactly one statement was added. The check is skipped for source that this Python
+    # cannot parse, such as Cython or the syntax of a later Python.
     statements = _count_statements(source)
     if statements is not None and _count_statements(prepared) != statements + 1:
         raise InputError("laid out in a way that leaves no place for blanks; add an import")
@@ -161,6 +167,7 @@ def _prepared(release: Release, name: str) -> bytes | None:
 
 
 def _count_statements(source: bytes) -> int | None:
+    """Return the number of top-level statements, or None if the source does not parse."""
     tree = pyc.parse(source)
     return len(tree.body) if tree else None
 

@@ -1,4 +1,7 @@
-"""The mirror that `prepare` writes of a folder: its dates, and when it may be replaced."""
+"""The *mirror*, which is the copy that `prepare` writes of a folder.
+
+This module sets the dates of the mirror's files, and decides when a mirror may be replaced.
+"""
 
 import json
 import os
@@ -14,12 +17,12 @@ from pywm.watermark.destinations import files_in, would_lose
 from pywm.watermark.prepare.selection import PROJECT_FILES, SUFFIXES
 
 _RECEIPT = "__pycache__/pywm-prepared.json"
-"""The list of what was written: the SHA-256 of each file, and the target of each link.
+"""The file that lists what was written: the SHA-256 of each file, and the target of each link.
 
 It lies in a folder that neither build tools nor pywm put into a release.
 """
 _TICK_NS = 10_000
-"""A step between dates that survives in the floats that build tools compare."""
+"""The gap between two new dates. It is large enough to show in the floats that build tools use."""
 
 
 class Project(Folder):
@@ -49,10 +52,11 @@ class Project(Folder):
         (copy / _RECEIPT).write_text(json.dumps(receipt))
 
     def _set_dates(self, copy: Path, modules: Members) -> None:
-        """Make only `modules` new, so that a build makes again whatever came from them.
+        """Give `modules` new dates, and every other file its old date.
 
-        Among themselves they keep their order of age. One of them may be an old copy of another,
-        in a build folder that `selection` did not recognise.
+        A build then remakes whatever came from those modules. The modules keep their order of age,
+        because one may be an old copy of another, in a build folder that `selection` did not
+        recognise.
         """
         dates = {name: os.stat(self.location(name)).st_mtime_ns for name in self.sizes}
         now = time.time_ns()
@@ -81,7 +85,8 @@ def check_earlier_mirror(project: Project, mirror: Path) -> None:
             raise would_lose(mirror, name)
         elif (digest := sha256(path)) == receipt.get(name):
             continue
-        # Without its receipt, a file can still show that replacing it loses nothing.
+        # A file that the receipt does not vouch for may still be safe to replace: it is unedited
+        # output of `prepare`, or it equals the project's file.
         elif name.endswith(SUFFIXES) and is_as_prepared(name, path.read_bytes()):
             is_ours = True
         elif name not in project.sizes and name not in receipt:
@@ -100,6 +105,7 @@ def _read_receipt(mirror: Path) -> dict[str, str]:
 
 
 def would_be_lost(path: Path) -> UsageError:
+    """Return the error for an output path that holds something other than what `prepare` wrote."""
     return UsageError(
         f"{path}: not as `prepare` wrote it, and would be lost; delete it or choose another place "
         "with -o"

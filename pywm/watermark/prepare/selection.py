@@ -1,7 +1,8 @@
-"""Which source files of a project get blanks.
+"""Choosing the source files of a project that get blanks.
 
-Only code does. A project also holds Python files that are no part of the program, or that another
-tool reads as text. A statement added to one of those does no good, and can break the build.
+Only the program's code gets them. A project also holds Python files that are no part of the
+program, or that another tool reads as text. A statement added to such a file does no good, and can
+break the build.
 """
 
 import ast
@@ -23,7 +24,7 @@ from pywm.watermark.source_needs.program import Clue, Program, folders_of
 
 SUFFIXES = (".py", ".pyw", ".pyx")
 PROJECT_FILES = ("pyproject.toml", "setup.py", "setup.cfg")
-"""A folder that holds one of these is the top of a project."""
+"""The files that mark a folder as the top of a project."""
 
 _BUILD_OUTPUT, _ENVIRONMENT = "build output", "an environment"
 _MARKERS = {
@@ -36,21 +37,27 @@ _MARKERS = {
 """The files by which tools mark a folder as their own, whatever it is called."""
 _ENVIRONMENT_NAMES = {"site-packages", "node_modules", "__pypackages__", ".eggs", ".tox", ".nox"}
 _BUILD_NAME = re.compile(r"_?build|_skbuild|dist|.+\.(build|dist|onefile-build)")
+"""The names that setuptools, scikit-build and Nuitka give to their output folders."""
 
 _DATA_BYTES = 1 << 16
-"""A larger file is taken for code without parsing it."""
+"""The size above which a file is taken for code without being parsed."""
 _VERSION_FILE = re.compile(r"_*(version|about)_*\.py")
+"""The name of a file that build tools read the version from, such as _version.py or __about__.py.
+"""
 _VERSION_NAME = re.compile(r"_*version(_info|_tuple)?_*", re.IGNORECASE)
+"""The name of a variable that holds a version, such as `__version__` or `VERSION_INFO`."""
 _PLACEHOLDER = re.compile(rb"\{\{|\{%|<%|\$\{?\w|@\w+@")
+"""The start of a placeholder in a template: `{{`, `{%`, `<%`, `$name`, `${name}` or `@NAME@`."""
 _NO_CLUE = Clue("", set(), set(), set(), set())
 
 
 class _NotCode(NamedTuple):
-    """Why a source file is not code."""
+    """The reason why a source file is not code."""
 
     path: str
     """The file itself, or the folder around it that is not code."""
     kind: str
+    """What the file is instead, in words for the user, such as "build output"."""
 
 
 def select(release: Release, options: Options) -> tuple[list[str], list[str]]:
@@ -103,7 +110,7 @@ class _Layout:
         return next(self._causes(name), None)
 
     def _causes(self, name: str) -> Iterator[_NotCode]:
-        """Yield the causes, from the cheapest to find to those that take parsing the file."""
+        """Yield the reasons why a file is not code, from the cheapest to find to the costliest."""
         for folder in reversed(folders_of(name)[:-1]):
             if kind := self._kind_of_folder(folder):
                 yield _NotCode(folder, kind)
@@ -125,6 +132,7 @@ class _Layout:
                 yield _NotCode(name, "data for another tool")
 
     def _kind_of_folder(self, folder: str) -> str | None:
+        """Return "build output" or "an environment" for such a folder, and otherwise None."""
         if join(folder, "__init__.py") in self._files:  # A package may well be called `build`.
             return None
         for marker, kind in _MARKERS.items():
@@ -153,6 +161,7 @@ class _Layout:
         return any(map(_VERSION_NAME.fullmatch, variables)) or self._is_read_by_setup(name)
 
     def _is_read_by_setup(self, name: str) -> bool:
+        """Tell whether setup.py reads files, and has a string that ends in this file's name."""
         file = re.escape(basename(name).encode(errors="surrogateescape"))
         return bool(re.search(rb"""["'/]%s["']""" % file, self._script_that_reads))
 

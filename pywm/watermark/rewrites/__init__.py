@@ -1,6 +1,7 @@
 """Rewrites that keep a program working, for measuring what a mark survives.
 
-The readers know nothing of them, and a test keeps it that way.
+`editable` turns a code object into blocks, and `passes` has the changes to make to them. The code
+that reads marks knows nothing of these rewrites, and a test keeps it that way.
 """
 
 import random
@@ -35,6 +36,7 @@ REWRITES: dict[str, Sequence[Rewrite]] = {
     "reorder branches": (passes.reorder_branches,),
     "cut graphs, reorder branches": (passes.cut_graphs, passes.reorder_branches),
 }
+"""The rewrites that `stress` tries, by name, each with its passes in order."""
 
 
 def apply(rewrites: Sequence[Rewrite], module: CodeType, seed: int = 0) -> CodeType:

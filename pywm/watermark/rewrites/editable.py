@@ -1,6 +1,7 @@
 """A code object as blocks that can be added, split, reordered and rewired at will.
 
-Whatever CPython needs adjacent stays so: the prologue, calls, awaits and the end of a `for` loop.
+Start reading at `Routine`. Instructions that CPython needs side by side stay so: the prologue,
+calls, awaits and the end of a `for` loop.
 """
 
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from pywm.cpython.locations import NOWHERE, Position
 _VERSION = versions.running()
 _OPCODES = _VERSION.by_name
 _SPARE_STACK = 4
+"""The extra stack that a rewritten code object gets, for the instructions that passes add."""
 
 
 class Step(NamedTuple):
@@ -24,20 +26,21 @@ class Step(NamedTuple):
     arg: int = 0
     position: Position = NOWHERE
     handler: "tuple[Block, int] | None" = None
-    """Where an exception goes, and the exception table's `depth_and_lasti`."""
+    """The block to which an exception goes, and the exception table's `depth_and_lasti`."""
     glued: bool = False
-    """Whether it has to follow the step before it directly."""
+    """True if the step has to follow the step before it directly."""
 
     @property
     def effect(self) -> int:
-        if self.name == "SEND":  # Stands for its whole loop.
+        """The change in the depth of the stack."""
+        if self.name == "SEND":  # A SEND stands for the whole loop of its await.
             return _OPCODES["SEND"].jump_effect
         # Up to 3.12, `dis` leaves out the value that first resumes a generator.
         return 1 if self.name == "RETURN_GENERATOR" else _OPCODES[self.name].effect(self.arg)
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether this is `is`, `is not`, `==` or `!=`."""
+        """True for `is`, `is not`, `==` and `!=`, whose operands can change places."""
         if self.name == "COMPARE_OP":
             return _VERSION.comparison(self.arg) in versions.EQUALITIES
         return self.name == "IS_OP"
@@ -49,16 +52,16 @@ class Step(NamedTuple):
 
 @dataclass(eq=False)
 class Block:
-    """Runs its steps, and goes on to `next`, unless its `branch` jumps to `target`."""
+    """A basic block. It runs its steps and goes on to `next`, unless `branch` jumps to `target`."""
 
     depth: int
-    """Of the stack, on entry."""
+    """The depth of the stack on entry."""
     steps: list[Step] = field(default_factory=list)
     next: "Block | None" = None
     branch: Step | None = None
     target: "Block | None" = None
     landing: list[Step] = field(default_factory=list)
-    """What has to stand at the very target of a FOR_ITER."""
+    """The steps that end a `for` loop, which have to stand exactly where its FOR_ITER jumps to."""
 
     def successors(self) -> list["Block"]:
         handlers = (step.handler[0] for step in (*self.steps, self.branch) if step and step.handler)
@@ -75,7 +78,10 @@ def jump_if(condition: Condition) -> Step:
 
 
 class Routine:
-    """`blocks[0]` is the prologue. It stays first, and nothing may jump to it."""
+    """A code object in editable form. A pass changes `blocks`, and `to_code` assembles the result.
+
+    `blocks[0]` is the prologue. It stays first, and nothing may jump to it.
+    """
 
     def __init__(self, code: CodeType) -> None:
         self.code = code
@@ -92,7 +98,7 @@ class Routine:
         return found
 
     def add_local(self, name: str) -> int:
-        """Return a new fast local's index. Cells come after the locals, so they move up."""
+        """Add a local variable, and return its index. Cells follow the locals, so they move up."""
         index = len(self.code.co_varnames) + len(self._extra_locals)
         self._extra_locals += (name,)
         # An instruction that packs two variables into its argument takes no cells.
@@ -163,7 +169,7 @@ class Routine:
 
 
 class _Parser:
-    """Cuts code into blocks. It follows the jumps, since that gives each block's stack depth."""
+    """The parser that cuts code into blocks. It follows the jumps to learn the stack depths."""
 
     def __init__(self, code: CodeType) -> None:
         self._decoded = list(code_facts.decode(code))
@@ -186,6 +192,7 @@ class _Parser:
         return [block for _, block in sorted(self._blocks.items())]
 
     def _block(self, offset: int, depth: int) -> Block:
+        """Return the block that starts at `offset`. A new block is queued for `_fill`."""
         if offset not in self._blocks:
             self._blocks[offset] = Block(depth)
             self._pending.append(offset)
@@ -204,6 +211,7 @@ class _Parser:
         return Step(op.name, 0 if op.name == "END_ASYNC_FOR" else arg, position, protected, glued)
 
     def _fill(self, offset: int) -> None:
+        """Read the steps and the successors of the block that starts at `offset`."""
         block, index = self._blocks[offset], self._index[offset]
         depth = block.depth
         while True:
@@ -257,7 +265,7 @@ def _exception_table(code: list[Step], offsets: list[int], starts: dict[Block, i
 
 
 def _encode_all(code: list[Step], jumps: dict[int, int]) -> list[bytes]:
-    """Encode each step. `jumps` leads from the index of a step to that of its target."""
+    """Encode each step. `jumps` maps the index of each jump to the index of its target."""
     encoded = [_encode(step.name, 0 if at in jumps else step.arg) for at, step in enumerate(code)]
     # A longer jump needs a prefix, which can lengthen other jumps.
     while True:

@@ -1,4 +1,8 @@
-"""What an obfuscator, an optimiser or a thief might do to one code object. None needs the key."""
+"""The changes that an obfuscator, an optimiser or a thief might make to one code object.
+
+Each pass changes a `Routine` in place, and draws its random choices from `chooser`. No pass needs
+the key.
+"""
 
 import random
 from collections import Counter, defaultdict
@@ -18,16 +22,18 @@ _JUNK = (
     [Step("BUILD_TUPLE"), Step("POP_TOP")],
     [Step("BUILD_LIST"), Step("COPY", 1), Step("POP_TOP"), Step("POP_TOP")],
 )
+"""Runs of instructions that have no effect."""
 _UNKNOWN_OBJECT = Step("BUILD_LIST")
-"""It is never None, but no constant folder will say so."""
+"""An instruction that pushes a value that is never None, although no optimiser knows that."""
 
 _VERSION = versions.running()
 _LOADS = {"LOAD_CONST", "LOAD_SMALL_INT"}
 _LITERALS = {*_LOADS, "LOAD_COMMON_CONSTANT"}
 _OPERANDS = {"BINARY_OP": 2, "COMPARE_OP": 2, "TO_BOOL": 1, "UNARY_NOT": 1, "UNARY_NEGATIVE": 1}
+"""The number of operands of each opcode that `_fold` can evaluate."""
 
 _LONGEST_REAL_RUN = 30
-"""No real function has more branches in a row that each loop back."""
+"""The most branches in a row that each loop back in a real function. A longer row is a graph."""
 
 
 def strip(routine: Routine, chooser: random.Random) -> None:
@@ -65,10 +71,12 @@ def reorder_constants(routine: Routine, chooser: random.Random) -> None:
 
 
 def _gaps(block: Block) -> list[int]:
+    """Return the indices of the steps in front of which something may be inserted."""
     return [index for index, step in enumerate(block.steps) if not step.glued]
 
 
 def _some(routine: Routine, share: float, chooser: random.Random) -> list[Block]:
+    """Return a random `share` of the blocks, never the prologue."""
     return [block for block in routine.blocks[1:] if chooser.random() < share]
 
 
@@ -87,6 +95,7 @@ def _add_after(routine: Routine, added: dict[Block, list[Block]]) -> None:
 
 
 def pad(routine: Routine, chooser: random.Random) -> None:
+    """Insert junk in front of about a fifth of the instructions."""
     for block in routine.blocks[1:]:
         for gap in reversed(_gaps(block)):
             if chooser.random() < 0.2:
@@ -94,11 +103,13 @@ def pad(routine: Routine, chooser: random.Random) -> None:
 
 
 def split(routine: Routine, chooser: random.Random) -> None:
+    """Cut about half of the blocks in two."""
     chosen = [block for block in _some(routine, 0.5, chooser) if _gaps(block)]
     _add_after(routine, {block: [_detach(block, chooser.choice(_gaps(block)))] for block in chosen})
 
 
 def invert(routine: Routine, chooser: random.Random) -> None:
+    """Negate about half of the conditional jumps, and exchange their successors to match."""
     for block in _some(routine, 0.5, chooser):
         if block.branch and (condition := block.branch.condition):
             block.branch = block.branch._replace(name=jump_if(OPPOSITE[condition]).name)
@@ -106,11 +117,12 @@ def invert(routine: Routine, chooser: random.Random) -> None:
 
 
 def shuffle(routine: Routine, chooser: random.Random) -> None:
+    """Put the blocks in a random order."""
     routine.blocks[1:] = chooser.sample(routine.blocks[1:], len(routine.blocks) - 1)
 
 
 def add_diamonds(routine: Routine, chooser: random.Random, share: float = 0.3) -> None:
-    """Put an opaque if in front of blocks. Its arms are junk, or two copies of the block."""
+    """Put a needless `if` before some blocks. Its arms are junk, or two copies of the block."""
     added = {}
     for block in _some(routine, share, chooser):
         rest = _detach(block, 0)
@@ -125,7 +137,10 @@ def add_diamonds(routine: Routine, chooser: random.Random, share: float = 0.3) -
 
 
 def add_stray_jumps(routine: Routine, chooser: random.Random, share: float) -> None:
-    """Put a jump that is never taken in front of blocks. It leads to any block of equal depth."""
+    """Put a jump that is never taken in front of some blocks.
+
+    Its target is any block with the same depth of stack.
+    """
     by_depth = defaultdict(list)
     for block in routine.blocks[1:]:
         by_depth[block.depth].append(block)
@@ -148,6 +163,7 @@ def optimise(routine: Routine, chooser: random.Random) -> None:
 
 
 def _fold(routine: Routine, block: Block) -> None:
+    """Drop a block's no-ops, evaluate its operations on constants, and settle a constant branch."""
     kept: list[Step] = []
     for step in block.steps:
         if step.name in ("NOP", "NOT_TAKEN"):
@@ -183,10 +199,12 @@ def _thread(block: Block | None) -> Block | None:
 
 
 def flatten_with_stack(routine: Routine, chooser: random.Random) -> None:
+    """Flatten the control flow, with the dispatcher's state on the stack."""
     _flatten(routine, chooser, store=b"", load=op("COPY", 1), drop=op("POP_TOP"))
 
 
 def flatten_with_local(routine: Routine, chooser: random.Random) -> None:
+    """Flatten the control flow, with the dispatcher's state in a new local variable."""
     if not code_facts.is_function(routine.code):
         flatten_with_stack(routine, chooser)  # A new variable here would show in the namespace.
         return
@@ -200,7 +218,8 @@ def _flatten(
 ) -> None:
     """Make every edge set a state and go through a dispatcher.
 
-    `store`, `load` and `drop` handle the state. With no `store`, it lies on the stack.
+    `store`, `load` and `drop` are the instructions that set, read and discard the state. If `store`
+    is empty, the state lies on the stack.
     """
     blocks = routine.blocks[1:]
     states = dict(zip(blocks, chooser.sample(range(4 * len(blocks)), len(blocks)), strict=True))
@@ -235,7 +254,9 @@ def _flatten(
 
 
 _Cases = list[tuple[int, Block]]
+"""Each state of a dispatcher, with the block that it leads to."""
 _Test = Callable[[int, str, int, Block, Block], Block]
+"""A function that makes one test of a dispatcher, as `test` in `_flatten` does."""
 
 
 def _chain(depth: int, cases: _Cases, test: _Test) -> Block:
@@ -257,7 +278,10 @@ def _tree(depth: int, cases: _Cases, test: _Test) -> Block:
 
 
 def cut_graphs(routine: Routine, chooser: random.Random) -> None:
-    """Point each back edge of a graph at its own node. A live graph still counts as far."""
+    """Erase each graph's number, by pointing every back edge at its own node.
+
+    The program still works, because a live graph's counter reaches the same value as before.
+    """
     place = {block: index for index, block in enumerate(routine.blocks)}
 
     def leads_back(node: Block, to: Block | None) -> bool:

@@ -1,7 +1,9 @@
-"""What will not work without its source, in one message for each cause.
+"""Finding the modules that will not work without their source, with one message for each cause.
 
-`causes` is the table to extend. `module_signs` looks for each cause in one module, one `scope` at a
-time, and `program` follows what it found to the files that are affected.
+A *cause* is a known reason, such as that Alembic lists .py files to find migrations. `causes` is
+the table of them. `module_signs` looks for each cause in one module, one `scope` at a time, and
+leaves a *clue* where it finds one. `program` follows each clue to the files that need their source,
+which may be other files than the one with the clue.
 """
 
 import glob
@@ -30,12 +32,15 @@ _NUITKA_DATA = Cause(
 
 
 class Need(NamedTuple):
+    """One cause that was found in a release, and what to do about it."""
+
     cause: str
+    """The label of the cause."""
     modules: tuple[str, ...]
-    """What has to ship as source. There are none if this is only a warning."""
+    """The modules that have to ship as source. There are none if this is only a warning."""
     message: str
     option: str = ""
-    """The one that ships the modules in the right way."""
+    """The option that ships the modules in the right way: --as-source or --keep-source."""
 
 
 def find_needs(
@@ -48,8 +53,9 @@ def find_needs(
 ) -> list[Need]:
     """Return what breaks if the `compiled` members of a release ship without their source.
 
-    Unless the build `can_mark_source`, it refuses --as-source, so the advice is --keep-source.
-    `nuitka_programs` are the members that are executables from Nuitka.
+    `by_module` has the signs of each module. If `can_mark_source` is False, the build would refuse
+    --as-source, so the advice is --keep-source. `nuitka_programs` are the members that are
+    executables from Nuitka.
     """
     as_source = "--as-source" if can_mark_source else "--keep-source"
     program = Program(members, by_module)
@@ -76,13 +82,17 @@ def find_needs(
 
 
 def _data_of(programs: Iterable[str], members: Collection[str]) -> Iterator[str]:
-    """Yield the files in the folder of each program. Its own modules are all compiled into it."""
+    """Yield the files in the folder of each Nuitka program.
+
+    A program's own modules are all compiled into it, so any .py file beside it is data.
+    """
     for folder in set(map(dirname, programs)):
         if join(folder, "__init__.py") not in members:  # A package only brings the program along.
             yield from (name for name in members if name.startswith(join(folder, "")))
 
 
 def _is_part_of_tool(module: str, cause: Cause) -> bool:
+    """Tell whether a module belongs to the very package that the cause is about, as in a bundle."""
     package, slash, _ = import_path(module).partition("/")
     return bool(slash) and package in cause.imports
 
@@ -115,7 +125,7 @@ def _missing_types(members: Collection[str], losing: Set[str], option: str) -> I
 
 
 def _globs(modules: Sequence[str], losing: Set[str]) -> list[str]:
-    """Return few globs that match these modules and no others."""
+    """Return a few globs that match `modules`, and no other module in `losing`."""
     others = losing - set(modules)
     mixed = {folder for name in others for folder in folders_of(name)}
     sizes = Counter(folder for name in modules for folder in folders_of(name))
@@ -135,6 +145,7 @@ def _matches_any(pattern: str, names: Iterable[str]) -> bool:
 
 
 def _options(option: str, globs: Iterable[str]) -> str:
+    """Return `option` once for each glob, quoted for this system's shell."""
     if os.name == "nt":  # cmd.exe would pass single quotes on, and no Windows name has double ones.
         return " ".join(f'{option} "{pattern}"' for pattern in globs)
     escaped = (pattern.replace("'", "'\\''") for pattern in globs)

@@ -1,4 +1,4 @@
-"""The table of what needs source. To add a cause, add a row."""
+"""The table of the reasons why a module can need its source. To add a cause, add a row."""
 
 from collections.abc import Callable, Iterable, Set
 from typing import Literal, NamedTuple
@@ -8,30 +8,37 @@ from pywm.watermark.source_needs.scope import ANY_PY_FILE, GETSOURCE, OWN_FOLDER
 
 
 class Cause(NamedTuple):
-    """A module shows a cause if it meets all the conditions that are given."""
+    """One reason why files need their source, and the conditions by which it is recognised.
+
+    A module shows the cause if it meets all the conditions that are given. `files`, `imports` and
+    `top_level` are conditions on the module. `uses`, `also`, `unless` and `when` must all hold in
+    one scope, which is a function or a body. Without `uses`, that scope is the module's body.
+    """
 
     label: str
+    """The name of the cause in messages. Rows with the same label are reported together."""
     effect: str
-    """What will happen to "them", the files."""
+    """The part of the message that says what will go wrong. It calls the files "they" or "them"."""
     files: tuple[str, ...] = ()
-    """The module's path matches one of these globs."""
+    """Globs, of which the module's path must match one."""
     imports: Set[str] = frozenset()
-    """It imports one of these top-level packages."""
+    """Top-level packages, of which the module must import one."""
     top_level: Set[str] = frozenset()
-    """Its body has all these names."""
+    """Names that the module's body must all have."""
     uses: Set[str] = frozenset()
-    """Some function or body has one of these globals or attributes."""
+    """Words, of which the scope must have one as a global, attribute, string or keyword."""
     also: Set[str] = frozenset()
-    """The same one has one of these too, or has it as a string or keyword."""
+    """Further words, of which the scope must have one too."""
     unless: Set[str] = frozenset()
-    """The same one has none of these."""
+    """Words that the scope must not have."""
     when: Callable[[Scope], bool] = lambda scope: True
-    """The same one passes this test."""
+    """A test that the scope must pass."""
     reach: Callable[[Program, str, Clue], Iterable[str]] = Program.itself
-    """Which files then need their source."""
+    """The method of `Program` that returns the files that then need their source."""
     option: Literal["--as-source", "--keep-source"] = "--as-source"
+    """The option that ships those files in a form that works."""
     is_certain: bool = True
-    """If not, it is only a warning: no source ships, and no build fails, on its account."""
+    """False if the cause is only a warning, which neither keeps source nor fails a build."""
 
     def is_shown_by(self, scope: Scope) -> bool:
         has_words = all(scope.mentions(words) for words in (self.uses, self.also) if words)
@@ -61,7 +68,7 @@ _HYDRA = {"main", "initialize", "initialize_config_module"}
 _JIT = {"jit", "njit", "vectorize", "guvectorize", "cfunc"}
 
 CAUSES = (
-    # By convention
+    # Tools that find files by their names or their top-level names.
     Cause("templates", _COPIED, files=("*{{*}}*", "*{%*%}*"), option="--keep-source"),
     Cause(
         "templates",
@@ -103,7 +110,7 @@ CAUSES = (
         reach=Program.test_files,
         is_certain=False,
     ),
-    # By use
+    # Libraries that read the source of the code that uses them.
     Cause(
         "beartype",
         _UNCHECKED,
@@ -199,7 +206,7 @@ CAUSES = (
         reach=Program.skipped_frames,
         is_certain=False,
     ),
-    # In the vendor's own code
+    # Code of the vendor's own that looks for source files.
     Cause(
         "reading __file__",
         "they will read their own bytecode in place of their text",

@@ -14,7 +14,7 @@ from pywm.watermark.source_needs.scope import GETSOURCE, Scope, as_words, global
 
 
 def signs(name: str, codes: list[tuple[CodePath, CodeType]]) -> Signs:
-    """Describe a module, given what `pyc.walk` yields for it."""
+    """Return the clues and the definitions of a module, given what `pyc.walk` yields for it."""
     module = _ModuleSearch(name, dict(codes))
     clues = {}
     for index, cause in enumerate(CAUSES):
@@ -32,13 +32,18 @@ def signs(name: str, codes: list[tuple[CodePath, CodeType]]) -> Signs:
 
 
 class _ModuleSearch:
+    """The search of one module for causes. Each fact is worked out when a cause first needs it."""
+
     def __init__(self, file: str, codes: dict[CodePath, CodeType]) -> None:
         self._file, self._codes, self.body = file, codes, codes[()]
         self._names = set[str]().union(*(code.co_names for code in codes.values()))
         self._names.update([name.partition(".")[0] for name in self._names if "." in name])
 
     def may_show(self, cause: Cause) -> bool:
-        """Check what needs no `Scope`, since those are costly to make. The first check is cheap."""
+        """Tell whether the module as a whole meets the conditions of a cause.
+
+        This rules most causes out before any `Scope` is made, which is costly.
+        """
         names = cause.imports or cause.top_level or cause.uses
         return (
             (not names or not self._names.isdisjoint(names))
@@ -50,6 +55,7 @@ class _ModuleSearch:
         )
 
     def clues(self, cause: Cause) -> Iterator[Clue]:
+        """Yield a clue for each scope that shows the cause."""
         scopes = self._scopes if cause.uses else self._scopes[:1]  # The first is the body.
         for scope in scopes:
             if cause.is_shown_by(scope):
@@ -58,7 +64,10 @@ class _ModuleSearch:
                 yield Clue(owner, scope.names, scope.strings, self._imports, asked)
 
     def _asked(self, scope: Scope, owner: str) -> set[str]:
-        """Return the names of what a scope asks the source of, itself or for its callers here."""
+        """Return the names of the objects whose source a scope asks for.
+
+        If the scope asks for the source of a variable, add what this module passes to `owner`.
+        """
         names = scope.passed_to(GETSOURCE)
         if scope.asks_for_source_of_variable():
             names = names.union(*(caller.passed_to({owner}) for caller in self._scopes))
@@ -70,6 +79,7 @@ class _ModuleSearch:
 
     @cached_property
     def _packages(self) -> set[str]:
+        """The top-level packages that the module imports anywhere."""
         listings = map(ExactListing, self._codes.values())
         modules = [name for listing in listings for name in listing.names("IMPORT_NAME")]
         return {name.partition(".")[0] for name in modules}
@@ -81,7 +91,11 @@ class _ModuleSearch:
 
     @cached_property
     def _scopes(self) -> list[Scope]:
-        """Each body and function, with its comprehensions and the values of its globals."""
+        """A scope for each body and function, with the module's body first.
+
+        A scope also gets the names and strings of its comprehensions and lambdas, and those in the
+        values of the globals that it uses.
+        """
         scopes = {path: Scope(code) for path, code in self._codes.items()}
         values = global_values(self.body)
         for path, scope in reversed(scopes.items()):

@@ -1,4 +1,4 @@
-"""A release as a whole, and the ways in which a cause in one module reaches others."""
+"""Following a clue in one module to all the files of the release that need their source."""
 
 from collections.abc import Collection, Iterable, Mapping
 from fnmatch import fnmatchcase
@@ -12,35 +12,48 @@ from pywm.watermark.source_needs.scope import OWN_FOLDER
 TEMPLATE_FOLDERS = ("templates", "template", "*[_-]template", "skeleton", "scaffold", "boilerplate")
 TEST_FILES = ("test_*.py", "*_test.py")
 _RECORDS = {"dataclass", "NamedTuple", "TypedDict", "define", "frozen", "BaseModel", "Struct"}
+"""The decorators and base classes that make a class of fields, such as a dataclass."""
 _IN_EVERY_PROJECT = {"__init__.py", "__main__.py", "setup.py", "conftest.py"}
+"""File names so common that a string with one seldom means a file of this release."""
 
 
 class Clue(NamedTuple):
-    """What stands near the place where a cause shows."""
+    """The names and strings around a place where a module shows a cause."""
 
     owner: str
-    """The top-level function or class, if any."""
+    """The top-level function or class that the place is in, or "" for the module's body."""
     names: set[str]
+    """The globals and attributes that the scope uses."""
     strings: set[str]
-    """Those that could be paths or names."""
+    """The scope's strings that could be paths or names."""
     imports: set[str]
-    """The last part of everything that the module imports."""
+    """The last part of each dotted name that the module's body imports."""
     asked: set[str]
-    """The names in what it asks `inspect` for the source of."""
+    """The names of the objects whose source the scope asks `inspect` for."""
 
 
 class Signs(NamedTuple):
+    """The facts about one module that decide which files need their source."""
+
     clues: dict[int, list[Clue]]
-    """By the index of a cause. Most modules have none."""
+    """The clues, by the index of their cause in `CAUSES`. Most modules have none."""
     defines: tuple[str, ...]
+    """The names of the functions and classes that the module defines."""
     loads: tuple[str, ...]
-    """What the module and its classes use while being imported, such as decorators and bases."""
+    """The names that the module and its classes use on import, such as decorators and bases."""
     imports: tuple[str, ...] = ()
-    """The names that it imports from other modules. Like `loads`, only if it defines anything."""
+    """The names that the module imports from others.
+
+    This and `loads` are empty if the module defines nothing.
+    """
 
 
 class Program:
-    """Each public method is a reach: from a module and a clue to the files that need source."""
+    """The files of a release, and the signs of its modules.
+
+    Each public method can be the `reach` of a `Cause`. It takes a module and a clue that was found
+    there, and returns the files that need their source.
+    """
 
     def __init__(self, members: Collection[str], signs: Mapping[str, Signs]) -> None:
         self._members, self._signs = members, signs
@@ -50,7 +63,7 @@ class Program:
         return [module]
 
     def outermost(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module, unless it is only a part of a package that shows the same cause.
+        """Return the module, unless it is only a part of a package that shows the same cause.
 
         This serves causes without `uses`, which leave one clue in a module.
         """
@@ -60,36 +73,37 @@ class Program:
         return [] if is_part else [module]
 
     def extension(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module, if the manifest of a Blender extension lies beside it."""
+        """Return the module, if the manifest of a Blender extension lies beside it."""
         return [module] if join(dirname(module), "blender_manifest.toml") in self._members else []
 
     def template_files(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module, unless the folder that looks like one of templates is a package."""
+        """Return the module, unless the template folders around it are all packages."""
         folders = [path for path in folders_of(module) if matches(basename(path), TEMPLATE_FOLDERS)]
         return [] if all(f"{path}/__init__.py" in self._members for path in folders) else [module]
 
     def test_files(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module, and the files in which pytest finds its fixtures and its package."""
+        """Yield the module, and the files in which pytest finds its fixtures and its package."""
         if matches(basename(module), TEST_FILES):  # In a path, a star can span folders.
             yield module
             for folder in folders_of(module):
                 yield from (join(folder, "conftest.py"), join(folder, "__init__.py"))
 
     def subclasses(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module, and those that build on its classes, however indirectly."""
+        """Return the module, and the modules that build on its classes, however indirectly."""
         reached, names = {module}, {clue.owner} if clue.owner else set(self._signs[module].defines)
-        names |= {name for name in clue.names if name.isupper()}  # Shared settings.
+        # Constants may hold shared settings.
+        names |= {name for name in clue.names if name.isupper()}
         while new := self._loaders(names) - reached:
             reached |= new
             names = {name for file in new for name in self._signs[file].defines}
         return reached
 
     def decorated(self, module: str, clue: Clue) -> Iterable[str]:
-        """The modules that apply the clue's function to their own while they are imported."""
+        """Return the modules that use the clue's function on import, as when it is a decorator."""
         return self._loaders({clue.owner})
 
     def arguments(self, module: str, clue: Clue) -> Iterable[str]:
-        """The modules that are, or define, what the clue asks for the source of."""
+        """Yield the modules that are, or define, the objects whose source the clue asks for."""
         own = clue.asked & {"__name__", "__class__", "type", *self._signs[module].defines}
         if own:
             yield module
@@ -97,7 +111,7 @@ class Program:
             yield from (name for name in self._signs if (clue.asked - own) & self._known_as(name))
 
     def record_classes(self, module: str, clue: Clue) -> Iterable[str]:
-        """The modules with dataclasses or the like that the module uses, however indirectly."""
+        """Return the modules of the dataclasses and the like that the module depends on."""
         records = {file: self._signs[file] for file in self._loaders(_RECORDS)}
         reached, names = records.keys() & {module}, clue.names | clue.imports
         while True:
@@ -109,24 +123,27 @@ class Program:
             reached |= used
 
     def config_packages(self, module: str, clue: Clue) -> Iterable[str]:
-        """The __init__.py of each folder that the clue names, or that holds YAML files."""
+        """Return the __init__.py of each folder that the clue names, or that holds YAML files."""
         folders = {dirname(name) for name in self._members if name.endswith((".yaml", ".yml"))}
         folders.update(self._named_folders(module, clue))
         return [join(folder, "__init__.py") for folder in folders]
 
     def skipped_frames(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module's package, if the prefixes come from `__file__` or from another module."""
+        """Return the module's package, if the prefixes come from `__file__` or an import."""
         imported = (clue.names & clue.imports) - {"warnings", "warn"}
         return self._inside(dirname(module)) if imported or OWN_FOLDER & clue.names else []
 
     def hooked_packages(self, module: str, clue: Clue) -> Iterable[str]:
-        """The packages that the clue names, or else the module's own."""
+        """Return the modules of the packages that the clue names, or else of its own package."""
         paths = [text.replace(".", "/") for text in clue.strings]
         named = [name for name in self._sources if matches(name[:-3], paths)]
         return named or self._inside(dirname(module))
 
     def scripts(self, module: str, clue: Clue) -> Iterable[str]:
-        """The module with its pages, unless it is a helper that a module of its kind imports."""
+        """Return the module, and the files in the `pages` folder beside it.
+
+        Return nothing if another module with the same cause imports it, since it is then a helper.
+        """
         causes = self._signs[module].clues.keys()
         for name, signs in self._signs.items():
             clues = (other for cause in causes for other in signs.clues.get(cause, ()))
@@ -135,7 +152,7 @@ class Program:
         return [module, *self._inside(join(dirname(module), "pages"))]
 
     def named_files(self, module: str, clue: Clue) -> Iterable[str]:
-        """The modules whose file names the clue gives, the nearest of each name."""
+        """Yield the modules whose file names the clue has: the nearest module of each name."""
         for path in clue.strings:
             if not path.endswith(".py"):
                 continue
@@ -150,7 +167,7 @@ class Program:
             yield from found[:1]
 
     def listed_files(self, module: str, clue: Clue) -> Iterable[str]:
-        """The modules in the folders that the clue names, or else beside the module."""
+        """Yield the modules in the folders that the clue names, or else those beside the module."""
         globs = [basename(text) for text in clue.strings if text.endswith(".py") and "*" in text]
         recurses = {"rglob", "walk"} & clue.names or any("**" in text for text in clue.strings)
         beside = [dirname(module)] if OWN_FOLDER & clue.names else []
@@ -181,6 +198,7 @@ class Program:
         return []
 
     def _inside(self, folder: str) -> list[str]:
+        """Return the .py files under a folder, at any depth."""
         prefix = join(folder, "")
         return [name for name in self._sources if name.startswith(prefix)]
 
@@ -189,6 +207,7 @@ class Program:
         return {import_name(module), *self._signs[module].defines}
 
     def _loaders(self, names: set[str]) -> set[str]:
+        """Return the modules that use any of `names` on import."""
         return {file for file, signs in self._signs.items() if not names.isdisjoint(signs.loads)}
 
 

@@ -9,30 +9,36 @@ from types import CodeType
 from pywm.cpython import code_facts, expressions, symbols
 
 OWN_FOLDER = {"__file__", "__path__", "files"}
+"""The names by which code finds its own folder. `files` is that of `importlib.resources`."""
 GETSOURCE = {"getsource", "getsourcelines", "findsource"}
 PY_FILE = "<a .py file>"
-"""Counts as a word wherever a string such as "worker.py" does."""
+"""The word that a scope is taken to mention if it has a string such as "worker.py"."""
 ANY_PY_FILE = "<any .py file>"
-"""Likewise, for ".py" and for a glob such as "test_*.py"."""
+"""The word that a scope is taken to mention if it has ".py" or a glob such as "test_*.py"."""
 _PATH_LIKE = re.compile(r"[\w./*?!\[\]-]{1,200}")
+"""A string that could be a path, a glob or a name."""
 _TEST_NAME = re.compile(r"test[_A-Z0-9]")
 
 
 class Scope:
+    """One function, or the body of a class or module, with the names and strings that it uses."""
+
     def __init__(self, code: CodeType) -> None:
         self.code = code
         self.strings = strings_in(code)
-        """Those that could be paths or names. Keyword arguments are among them."""
+        """The strings that could be paths or names. The names of keyword arguments are among them.
+        """
         self.names = set(code.co_names)
-        """Globals and attributes."""
+        """The names of the globals and attributes."""
         if self.names & OWN_FOLDER and not self._uses_own_folder():
             self.names -= OWN_FOLDER
 
     def mentions(self, words: Set[str]) -> bool:
+        """Tell whether any of `words` is among the scope's names or strings."""
         return bool(words & self.names or words & as_words(self.strings))
 
     def reads_own_file(self) -> bool:
-        """As with `open(__file__)` or `Path(__file__).read_text()`."""
+        """Tell whether the scope has code like `open(__file__)` or `Path(__file__).read_text()`."""
         for node in self._nodes:
             match node:
                 case ast.Call(args=[ast.Name("__file__"), *_]) if _called(node) == "open":
@@ -42,7 +48,10 @@ class Scope:
         return False
 
     def takes_own_frame(self) -> bool:
-        """As with `_getframe().f_code`, `stack()[0]` or `getsourcefile(lambda: 0)`."""
+        """Tell whether the scope looks at its own frame or code.
+
+        Examples are `_getframe().f_code`, `stack()[0]` and `getsourcefile(lambda: 0)`.
+        """
         for node in self._nodes:
             match node:
                 case ast.Attribute(frame, "f_code") | ast.Call(args=[frame]) if _is_own(frame):
@@ -54,7 +63,7 @@ class Scope:
         return False
 
     def defines_tests(self) -> bool:
-        """As with `def test_sum()`, here or in a class."""
+        """Tell whether the scope, or a class in it, defines a name like `test_sum`."""
         names = list(symbols.defined_names(self.code))
         for inner in self.code.co_consts:
             if type(inner) is CodeType and not code_facts.is_function(inner):
@@ -66,6 +75,7 @@ class Scope:
         return any(_root(node) in ("tf", "tensorflow") for node in uses)
 
     def asks_for_source_of_variable(self) -> bool:
+        """Tell whether the scope passes a local variable to `getsource`, as a decorator might."""
         return any(_root(argument) in self._locals for argument in self._arguments(GETSOURCE))
 
     def passed_to(self, functions: set[str]) -> set[str]:
@@ -92,7 +102,10 @@ class Scope:
                 yield node.args[0]
 
     def _uses_own_folder(self) -> bool:
-        """The `__file__` of a module in a variable may be anyone's, and so may `files(name)`."""
+        """Tell whether the scope uses a name of `OWN_FOLDER` in a way that means its own folder.
+
+        If `module` is a local variable, `module.__file__` and `files(module)` may be any module's.
+        """
         for node in self._nodes:
             is_global = _root(node) and _root(node) not in self._locals
             if is_global and _last_name(node) in ("__file__", "__path__"):
@@ -114,6 +127,7 @@ def global_values(body: CodeType) -> dict[str, tuple[set[str], set[str]]]:
 
 
 def strings_in(code: CodeType) -> set[str]:
+    """Return the string constants of `code` that could be paths or names, even inside tuples."""
     constants = list(code.co_consts)
     for constant in code.co_consts:
         if type(constant) in (tuple, frozenset):
@@ -122,7 +136,7 @@ def strings_in(code: CodeType) -> set[str]:
 
 
 def as_words(strings: set[str]) -> set[str]:
-    """Return the strings, and what stands for those that end in .py."""
+    """Return the strings, with `PY_FILE` or `ANY_PY_FILE` added for any that end in .py."""
     files = [text for text in strings if text.endswith(".py")]
     return strings | {ANY_PY_FILE if "*" in name or name == ".py" else PY_FILE for name in files}
 
@@ -136,6 +150,7 @@ def _names(nodes: Iterable[ast.AST]) -> set[str]:
 
 
 def _last_name(node: ast.AST) -> str:
+    """Return "c" for `c` or `a.b.c`, and "" for anything else."""
     match node:
         case ast.Name(name) | ast.Attribute(attr=name):
             return name
@@ -143,18 +158,19 @@ def _last_name(node: ast.AST) -> str:
 
 
 def _called(node: ast.AST) -> str:
-    """Return "c" for `a.b.c()`, and nothing for what is no call."""
+    """Return "c" for `a.b.c()`, and "" for anything but a call."""
     return _last_name(node.func) if isinstance(node, ast.Call) else ""
 
 
 def _root(node: ast.AST) -> str:
-    """Return "a" for `a.b.c`, and nothing for what is no dotted name."""
+    """Return "a" for `a.b.c`, and "" for anything but a dotted name."""
     while isinstance(node, ast.Attribute):
         node = node.value
     return node.id if isinstance(node, ast.Name) else ""
 
 
 def _is_own(frame: ast.AST) -> bool:
+    """Tell whether an expression gives the current frame, as `currentframe()` does."""
     match frame:
         case ast.Call(args=[] | [ast.Constant(0)]):
             return _called(frame) in ("currentframe", "_getframe")

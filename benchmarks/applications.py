@@ -1,4 +1,8 @@
-"""Whether real applications work or are warned of, and whether ordinary libraries are left be."""
+"""Check that marked applications either work or get a warning.
+
+The first table shows that popular libraries get few needless warnings. The second is for programs
+that depend on their source or bytecode, and the third for pex and shiv bundles.
+"""
 
 import zipfile
 from collections.abc import Iterator
@@ -26,6 +30,7 @@ LIBRARIES = """
     idna jinja2 packaging pydantic pyyaml requests rich sqlalchemy urllib3
 """
 
+# These programs use libraries that are too large or too slow for the test suite.
 HEAVY = {
     "Numba kernels": Application(
         "numba",
@@ -103,6 +108,7 @@ def of_keys(count: int) -> str:
 
 
 def application_rows(work: Path) -> Iterator[list[str]]:
+    """Yield a row for each application. It must work under every key, or always get a warning."""
     applications = READ_BYTECODE | NEED_SOURCE | NOT_INSTALLED | HEAVY
     for number, name in enumerate(sized(list(applications), ["Gunicorn settings"])):
         application = applications[name]
@@ -126,6 +132,11 @@ def application_rows(work: Path) -> Iterator[list[str]]:
 
 
 def bundle_rows(work: Path) -> Iterator[list[str]]:
+    """Yield how often each kind of bundle runs its own marked modules.
+
+    All copies of a bundle share a cache, from which a copy could wrongly run another copy's
+    modules.
+    """
     for number, (tool, *options) in enumerate(sized(BUNDLES, [("shiv",)])):
         (folder := work / f"bundle-{number}").mkdir()
         bundle, right = make_bundle(tool, folder, *options), 0
@@ -138,6 +149,7 @@ def bundle_rows(work: Path) -> Iterator[list[str]]:
 
 
 def library_rows() -> Iterator[list[str]]:
+    """Yield the reasons that pywm gives for keeping source in each popular wheel."""
     for name in sized(LIBRARIES.split(), ["requests"]):
         with zipfile.ZipFile(download(name)) as wheel:
             needs = needs_of({each: wheel.read(each) for each in wheel.namelist()})

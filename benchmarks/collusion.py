@@ -1,4 +1,4 @@
-"""Whom `trace` names when recipients combine their copies."""
+"""Measure whom `trace` names when recipients combine their copies."""
 
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
@@ -19,7 +19,10 @@ def market(source: Path, carrier: str) -> collusion.Market:
 
 
 def trial(source: Path, strategy: str, seed: int) -> tuple[int, int]:
-    """Half of the trials have five colluders, and the rest two, three or four."""
+    """Return how many colluders and how many innocents one leak names.
+
+    Half of the trials have five colluders, and the rest have two, three or four.
+    """
     # Attacks on the edges of graphs need copies whose functions are laid out alike.
     carrier = "graphs" if strategy in collusion.DAMAGE else "both"
     return market(source, carrier).trial(strategy, (5, 2, 5, 3, 5, 4)[seed % 6], seed)

@@ -1,4 +1,4 @@
-"""What the benchmarks share: their size, real packages to measure on, and tables to print."""
+"""The helpers that the benchmarks share: their size, real packages to measure, and tables."""
 
 import os
 import platform
@@ -16,8 +16,9 @@ from pywm.base.parallel import cores
 T = TypeVar("T")
 
 CACHE = Path(__file__).parent / ".work"
+"""The folder that keeps downloads between runs."""
 SMALLEST = bool(os.environ.get("PYWM_BENCH_SMALLEST"))
-"""Whether this run only has to show that the benchmark works. Its figures then mean nothing."""
+"""True if this run only has to show that the benchmark works. Its figures then mean nothing."""
 KEYS = int(os.environ.get("PYWM_BENCH_KEYS", 1 if SMALLEST else 20))
 """How many keys a benchmark of resilience tries."""
 
@@ -59,16 +60,17 @@ VERSIONS = {
 
 
 def sized(full: T, smallest: T) -> T:
-    """Choose between what a benchmark measures and the least that still runs the same code."""
+    """Return `full` in a real run, and `smallest` in a run that only tests the benchmark."""
     return smallest if SMALLEST else full
 
 
 def download(name: str, *, sdist: bool = False) -> Path:
+    """Return the path of a package's pinned wheel or sdist, which is downloaded only once."""
     folder = CACHE / f"{name}-{'sdist' if sdist else sys.implementation.cache_tag}"
     if not any(folder.glob("*")):
         kind = ["--no-binary" if sdist else "--only-binary", name]
         pip = [sys.executable, "-m", "pip", "download", "--quiet", "--no-deps", *kind]
-        pip.append("--ignore-requires-python")  # Some cap the version, yet compile on later ones.
+        pip.append("--ignore-requires-python")  # Some packages cap the version needlessly.
         folder.mkdir(parents=True, exist_ok=True)
         # Benchmarks can run side by side, and none may find a file that is half written.
         with tempfile.TemporaryDirectory(dir=CACHE) as arriving:
@@ -86,13 +88,14 @@ def package(name: str, work: Path) -> Path:
 
 @contextmanager
 def workspace() -> Iterator[Path]:
+    """Print which Python and machine are measured, and yield a temporary folder."""
     print(f"Python {platform.python_version()}, {platform.machine()}, {cores()} cores")
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print Markdown, a row as soon as it is known."""
+    """Print a Markdown table. Each row is printed as soon as `rows` yields it."""
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,4 +1,8 @@
-"""Install each released pywm from this repository's history, and hold today's against it."""
+"""Check that today's pywm keeps what each earlier release offered. Exit with 1 if not.
+
+Each release is installed from this repository's history. Its public names, flags and JSON fields
+must still exist, and its marks, ledgers and proofs must still be read.
+"""
 
 import json
 import re
@@ -30,15 +34,18 @@ for module in (pywm, pywm.codec, pywm.pyinstaller):
                 found.append(f"{path}({each.name} at {position})")
 print(json.dumps(found))
 """
+"""A script that lists the public names, base classes, attributes and parameters of pywm."""
 COMMANDS = {
     "1.0.0": "embed,extract,verify,stress,stamp,trace,ledger list,ledger export,keygen,graph",
     "1.1.0": "ledger rename,fingerprint",
     "1.2.0": "check,ledger create,ledger merge,ledger checkpoint",
     "1.3.0": "prepare,show",
 }
+"""The commands that each release added."""
 
 
 def fields(value: object, path: str) -> Iterator[str]:
+    """Yield the path and the type of a JSON value and its parts, such as "trace.sites: int"."""
     yield f"{path}: {type(value).__name__}"
     if isinstance(value, dict):
         for name, inner in value.items():
@@ -49,7 +56,10 @@ def fields(value: object, path: str) -> Iterator[str]:
 
 
 class Pywm:
-    """An installed pywm, which is asked for what the `release` could do."""
+    """An installed pywm with a working folder. Calling it runs a command and returns the output.
+
+    Only the commands that existed in `release` are tried, even if this pywm is newer.
+    """
 
     def __init__(self, interpreter: object, work: Path, release: str) -> None:
         self.interpreter, self.work = interpreter, work
@@ -75,7 +85,10 @@ class Pywm:
         }
 
     def json_fields(self) -> set[str]:
-        """Go through a vendor's commands, which leaves their marks and ledger behind."""
+        """Run a vendor's usual commands, and return the fields of their JSON.
+
+        The marks and the ledger stay in the working folder, where `lost_marks` reads them.
+        """
         ledger = ["--ledger", "ledger.db", "--json"]
         outputs = [
             ("embed", "invoice.py", "--w", 20, "--budget", 0, "--json"),
@@ -96,7 +109,7 @@ class Pywm:
         return {field for words in outputs for field in fields(json.loads(self(*words)), words[0])}
 
     def compiled(self) -> Path:
-        """Return a native module with the blanks that `prepare` wrote, as a compiler keeps them."""
+        """Return a made-up native module that holds the blanks which `prepare` wrote."""
         blanks = re.findall(
             rb"pywm-blank-[^'\"]+", (self.work / "prepared/invoice.py").read_bytes()
         )
@@ -105,7 +118,11 @@ class Pywm:
 
 
 def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
-    """Compare what both make of the old release's files, before and after a migration."""
+    """Compare what both releases read from the old release's marks, ledger and proof.
+
+    The new release reads them twice: before and after it migrates the ledger by stamping. Return
+    the number of facts that were checked, and the facts that the new release lost.
+    """
     ledger = ["--ledger", old.work / "ledger.db", "--json"]
     copies = sorted((old.work / "copies").iterdir())
 
@@ -129,7 +146,10 @@ def lost_marks(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
 
 
 def lost_strings(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
-    """Have both releases fill the old one's blanks, and both read what the old one wrote."""
+    """Check that the new release reads the old one's native marks, and fills in its blanks.
+
+    Return the number of facts that were checked, and the facts that the new release lost.
+    """
     built = old.compiled()
 
     def stamp(pywm: Pywm) -> list[object]:
@@ -152,6 +172,7 @@ def lost_strings(old: Pywm, new: Pywm) -> tuple[int, set[str]]:
 
 
 def compare(version: str, work: Path) -> Iterator[tuple[str, int, set[str]]]:
+    """Install one release, and yield each promise's title, number of checks and losses."""
     interpreter = new_environment(work / "environment")
     commit = run("git", "rev-parse", RELEASES[version], cwd=ROOT).stdout.strip()
     requirement = f"pywm @ git+{ROOT.as_uri()}@{commit}"

@@ -1,7 +1,8 @@
 """Prepare, compile, stamp, run and trace real programs: `compilers [NAME...]`.
 
-It needs gcc, and installs the compilers into environments of its own. At the smallest size, Cython
-compiles one short module. mypyc and Nuitka are then left out, since their builds take too long.
+The benchmark needs gcc, and installs each compiler into an environment of its own. At the smallest
+size, Cython compiles one short module. mypyc and Nuitka are then left out, since their builds take
+too long.
 """
 
 import os
@@ -23,12 +24,14 @@ from tests.helpers.support import KEY, SAMPLES, new_environment, python, run, wr
 
 RECIPIENTS = [f"Customer {number}" for number in range(sized(1000, 3))]
 TIMED = sized(100, 2)
+"""How many recipients get a copy of the compiled program. The rest only fill the ledger."""
 LEAKER = sized(42, 1)
+"""The index of the recipient whose copy is run and traced."""
 PACKAGE = sized("charset_normalizer", "markupsafe")
 CYTHON = "from Cython.Build import cythonize as build"
 MYPYC = "from mypyc.build import mypycify as build"
 NOT_COMPILED = ("__init__", "__main__", "legacy")
-"""mypyc refuses a nested class in the last, which is a module of charset-normalizer."""
+"""The modules that stay Python. mypyc refuses a nested class in charset-normalizer's `legacy`."""
 ONEFILE = "--onefile --onefile-no-compression"
 CACHED = f"{ONEFILE} --onefile-tempdir-spec=UNPACKED --onefile-cache-mode=cached"
 
@@ -50,6 +53,7 @@ def timed(step: Callable[[], object]) -> float:
 
 
 def plain_copy(build: Path, copy: Path) -> None:
+    """Copy a build without marking it, as a baseline for stamping. A wheel is zipped again."""
     if build.is_dir():
         shutil.copytree(build, copy)
     elif build.suffix == ".whl":
@@ -61,7 +65,11 @@ def plain_copy(build: Path, copy: Path) -> None:
 
 
 def stamp(build: Path, work: Path) -> tuple[list[Path], list[str]]:
-    """Return 100 copies, from a ledger of 1,000 recipients, and how long they took."""
+    """Stamp `TIMED` copies, and add the other recipients to the ledger.
+
+    Return the copies and three cells: the total time, the time for each further copy, and that time
+    as a multiple of an unmarked copy's.
+    """
     place = {"ledger": work / "ledger.db", "key": KEY}
     one = timed(lambda: pywm.stamp(build, RECIPIENTS[:1], output=work / "first", **place))
     start = time.perf_counter()
@@ -75,9 +83,10 @@ def stamp(build: Path, work: Path) -> tuple[list[Path], list[str]]:
 
 
 def trace_alone(files: list[Path], work: Path) -> str:
+    """Assert that each file names the leaker by itself, stripped if possible. Return the count."""
     leak = work / "leak"
     for file in files:
-        if b"NUITKA_ONEFILE_PARENT" in file.read_bytes():  # Stripping can cut off its payload.
+        if b"NUITKA_ONEFILE_PARENT" in file.read_bytes():  # `strip` can cut off the payload.
             shutil.copyfile(file, leak)
         else:
             run("strip", file, "-o", leak)
@@ -89,13 +98,13 @@ def trace_alone(files: list[Path], work: Path) -> str:
 
 
 def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
-    """Compile a package, and run its own tests."""
+    """Compile a package to a wheel, stamp it, and run the package's tests. Return a table row."""
     shutil.unpack_archive(download(name.replace("_", "-"), sdist=True), work / "sdist")
     (sdist,) = (work / "sdist").iterdir()
     home = sdist / "src" if (sdist / "src" / name).exists() else sdist
     project = shutil.copytree(home / name, work / "project" / name).parent
     paths = [path for path in sorted(project.rglob("*.py")) if path.stem not in NOT_COMPILED]
-    if imports == CYTHON:  # Some modules come in two forms.
+    if imports == CYTHON:  # Prefer a module's .pyx file, if it has one.
         paths = [pyx if (pyx := path.with_suffix(".pyx")).exists() else path for path in paths]
     modules = [path.relative_to(project).as_posix() for path in paths]
     setup = f"""
@@ -120,7 +129,7 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
     )
     run(tools, "-m", "pip", "install", copies[LEAKER])
     shutil.rmtree(home / name)
-    # Cython takes no subclass where `str` is annotated, so one test of MarkupSafe fails unmarked.
+    # Cython rejects a subclass where `str` is annotated, so one MarkupSafe test fails unmarked too.
     pytest = ["pytest", "-q", "tests", *sized([], ["-k", "not test_subclass"])]
     tests = run(tools, "-m", *pytest, cwd=sdist).stdout.splitlines()[-1]
     files = list(work.glob("root/**/*__mypyc*.so")) or list(work.glob("root/**/*.so"))
@@ -130,7 +139,7 @@ def wheel(name: str, compiler: str, imports: str, work: Path) -> list[object]:
 
 
 def nuitka(compiler: str, flags: str, work: Path) -> list[object]:
-    """Compile the sample project, and compare what it prints."""
+    """Compile the sample project, stamp it, and check what the copies print. Return a table row."""
     prepared = pywm.prepare(SAMPLES / "wordstats", work / "prepared").output
     expected = python(SAMPLES / "wordstats/launch.py").stdout
     tools = environment(work / "tools", compiler)
@@ -163,7 +172,10 @@ BUILDS = {
 
 
 def unmarked_binaries(work: Path) -> list[object]:
-    """Search the system's libraries and those of binary wheels, and time this carrier's share."""
+    """Search unmarked native libraries for false marks, and time the search for strings.
+
+    The libraries come from the system and from binary wheels.
+    """
     wheels = sized(CACHE, work.parent) / f"binary-{sys.implementation.cache_tag}"
     names = ["numpy", "scipy", "pandas", "pyarrow", "lxml", "mypy", "pillow", "grpcio"]
     names = sized(names, ["markupsafe"])
@@ -174,7 +186,7 @@ def unmarked_binaries(work: Path) -> list[object]:
     system = Path("/usr/lib", sysconfig.get_config_var("MULTIARCH"))
     libraries = [path for path in system.glob(sized("*.so*", "libz.so*")) if not path.is_symlink()]
     from_wheels = [path for path in work.rglob("*") if path.is_file()]
-    # A search has to hold some Python.
+    # pywm refuses a search whose input has no Python in it.
     module = py_compile.compile(str(SAMPLES / "pricing.py"), str(work / "pricing.pyc"))
     spent, real = 0.0, constants.scan
 

@@ -1,4 +1,7 @@
-"""Do marked programs behave as before, and do unmarked ones stay silent? Exits with 1 if not."""
+"""Check that marked programs behave as before, and that unmarked programs show no mark.
+
+The exit status is 1 if either check fails.
+"""
 
 import os
 import shutil
@@ -18,6 +21,7 @@ from tests.helpers.verifier import check_hosts
 KEY = "conformance benchmark key"
 WRONG_KEYS = sized(50, 1)
 GENERATED = range(10_000, sized(12_000, 10_002))
+"""The seeds of the random functions. Each seed gives two functions."""
 PACKAGES = sized(("click", "jinja2"), ("click",))
 TESTS = sized("tests", "tests/test_types")
 MODULES = """argparse calendar configparser contextlib csv dataclasses difflib fractions graphlib
@@ -28,9 +32,11 @@ LANGUAGE_TESTS = """asyncgen augassign class contextlib_async coroutines decorat
     sys_settrace unpack with yield_from"""
 
 Row = tuple[str, int, int, int]
+"""A suite's name, its number of tests, and how many fail unmarked and only when marked."""
 
 
 def cpython_tests(title: str, names: list[str], work: Path) -> Row:
+    """Run CPython's tests of the modules `names`, unmarked and marked."""
     key, folders = pywm.Key(KEY), [work / name for name in names]
     with ProcessPoolExecutor() as pool:
         results = list(pool.map(cpython_suite.compare, names, folders, [key] * len(names)))
@@ -41,6 +47,7 @@ def cpython_tests(title: str, names: list[str], work: Path) -> Row:
 
 
 def own_tests(name: str, work: Path) -> Row:
+    """Run a package's own tests unmarked, marked, with all sites swapped, and as marked source."""
     source = package(name, work)
     shutil.unpack_archive(download(name, sdist=True), work / f"{name}-sdist")
     project = next((work / f"{name}-sdist").iterdir())
@@ -68,7 +75,7 @@ def own_tests(name: str, work: Path) -> Row:
     as_source = pywm.embed(source, 20, key=KEY, output=work / f"{name}-text", as_source=["*"])
     swapped = cpython_suite.compile_swapped(source, work / f"{name}-swapped")
     new = set()
-    # Marked source is held against the original source, with which fewer tests fail.
+    # Marked source is compared with the original source, which fails fewer tests than bytecode.
     for base, folder in [(before, marked), (before, swapped), (outcomes(source), as_source.output)]:
         after = outcomes(folder)
         assert len(base) == len(after) > sized(100, 10)
@@ -79,6 +86,7 @@ def own_tests(name: str, work: Path) -> Row:
 
 
 def differs(seed: int) -> bool:
+    """Return whether swapping sites changes the behaviour of either function for this seed."""
     try:
         generated.compare(seed, as_source=seed % 20 == 0)
         generated.compare_loop(seed, as_source=seed % 2 == 0)
@@ -89,6 +97,10 @@ def differs(seed: int) -> bool:
 
 
 def false_marks(work: Path) -> int:
+    """Search the standard library, unmarked and then marked but with the wrong keys.
+
+    Print a table, and return the number of graphs and marks that were found in error.
+    """
     unmarked = work / "stdlib"
     for path, code in oracle.stdlib_code(every=sized(1, 400)):
         oracle.check_reader(code)

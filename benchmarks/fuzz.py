@@ -1,9 +1,10 @@
 """Fuzz one of pywm's parsers with atheris: `fuzz TARGET [SECONDS]`.
 
-The targets are pyc, frozen, unpack, git, flow, sites, source, recipients and proof.
-Anything but an InputError is a fault, and so is taking 10 seconds or 1 GB.
+The targets are pyc, frozen, unpack, git, flow, sites, source, recipients and proof. Any exception
+other than `InputError` is a fault. So is an input that takes 10 seconds or 1 GB.
 
-At the smallest size, every target first gets its seeds, and TARGET is then fuzzed for a second.
+At the smallest size, every target is first run on its seeds, and TARGET is then fuzzed for a
+second.
 """
 
 import base64
@@ -72,11 +73,16 @@ def fuzz_unpack(data: bytes) -> None:
 
 
 def fuzz_git(data: bytes) -> None:
-    """Mutations of a pack only break its compression, so pack the mutated objects."""
+    """Build a pack from mutated objects. Mutating a whole pack would only break its compression."""
     fuzz_unpack(repositories.pack_of_text(data))
 
 
 def fuzz_flow(data: bytes) -> None:
+    """Look for graphs in made-up bytecode.
+
+    Byte 0 picks the Python version, the next 12 bytes are the exception table, and the rest is
+    code.
+    """
     if data:
         version, table = VERSIONS[data[0] % len(VERSIONS)], data[1:13]
         code = reader.Code("f", data[13 : len(data) - 1 + len(data) % 2], CONSTANTS, table)
@@ -105,6 +111,7 @@ def fuzz_source(data: bytes) -> None:
 
 
 def study(codes: list[reader.Code], version: versions.Version) -> None:
+    """Find the traits and the sites of some code, and put each site into words as a report does."""
     traits_of(codes, version)
     for site in (site for code in codes for site in find_sites(code, version)):
         assert wording.site(Example("", site.function, *site[:3], agrees=True)).endswith(".")
@@ -120,7 +127,7 @@ def fuzz_recipients(data: bytes) -> None:
 
 
 def fuzz_proof(data: bytes) -> None:
-    """Anyone can mend a checksum, so try each mutation with a right one too."""
+    """Parse a mutated proof as it is, and again with its checksum corrected, as a forger would."""
     with suppress(InputError):
         proof_file.parse(data)
     try:
@@ -143,6 +150,7 @@ def workbook_parts() -> dict[str, bytes]:
 
 
 def workbook(sheet: bytes) -> bytes:
+    """Return a valid .xlsx file whose sheet is replaced with `sheet`."""
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, part in (workbook_parts() | {SHEET: sheet}).items():
@@ -151,6 +159,7 @@ def workbook(sheet: bytes) -> bytes:
 
 
 def wrappings(module: bytes) -> Iterator[bytes]:
+    """Yield a module inside each of several archive and compression formats."""
     for name in ("7zip", "cpio_newc", "cpio", "zip", "v7tar", "pax"):
         file = io.BytesIO()
         with libarchive.custom_writer(file.write, name) as archive:
@@ -163,6 +172,7 @@ def wrappings(module: bytes) -> Iterator[bytes]:
 
 
 def seeds(target: str) -> Iterator[bytes]:
+    """Yield the inputs from which the fuzzer starts for a target."""
     modules = [path.read_bytes() for path in (ROOT / "tests/frozen").glob("*.pyc")]
     if target == "pyc":
         yield from modules

@@ -1,4 +1,7 @@
-"""Random histories of a vendor, in none of which a stranger may be named: `histories [COUNT]`."""
+"""Check that `trace` names no wrong recipient in random vendor histories: `histories [COUNT]`.
+
+tests/helpers/histories.py says what happens in a history.
+"""
 
 import sys
 from collections import Counter
@@ -11,7 +14,7 @@ from tests.helpers.histories import History
 
 COUNT = sized(1000, 2)
 FREEZING = 50
-"""One history in so many builds a real PyInstaller program."""
+"""One history in every `FREEZING` builds a real PyInstaller program."""
 
 
 def play(seed: int) -> Counter[str]:

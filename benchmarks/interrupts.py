@@ -1,6 +1,7 @@
-"""Does swapping every site of the standard library mislead an interrupt? Exits with 1 if so.
+"""Check that swapping sites adds no jump at which CPython mishandles an interrupt.
 
-`interrupts [PYTHON...]` also has each PYTHON compile the marked source.
+Every site of the standard library is swapped. `interrupts [PYTHON...]` also compiles the marked
+source with each PYTHON, and checks the result. The exit status is 1 if any function got worse.
 """
 
 import sys
@@ -17,7 +18,10 @@ COLUMNS = ["Modules", "Sites swapped", "Warnings", "Functions made worse"]
 
 
 def swap_library(texts: Path) -> dict[str, Counter[str]]:
-    """Count for both ways to ship, and write the marked source to `texts`."""
+    """Swap every site, as bytecode and as source. Return the counts of `COLUMNS` for each form.
+
+    The marked source is written to the folder `texts`.
+    """
     counts = {"Bytecode": Counter(), "Source": Counter()}
     for path, original in oracle.stdlib_code(every=sized(1, 400)):
         source = (STDLIB / path).read_bytes()

@@ -1,7 +1,9 @@
-"""Whom `trace` names from leaks that have lost their graphs: `leaks PYTHON3.12 [PYTHON...]`.
+"""Measure whom `trace` names from leaks without graphs: `leaks PYTHON3.12 [PYTHON...]`.
 
-Run it with Python 3.11, for depyo. pycrefine needs 3.12, and every Python given recompiles source.
-The smallest size leaves out pycrefine, which needs a second environment, so any PYTHON will do.
+Run this benchmark with Python 3.11, which the decompiler depyo needs. The first argument is a
+Python 3.12, for the decompiler pycrefine. Every Python that is given is also used to recompile
+source. The smallest size leaves out pycrefine, which needs a second environment, so any PYTHON will
+do.
 """
 
 import ast
@@ -35,10 +37,12 @@ MIDDLING = sized(("click", "jinja2"), ("requests",))
 FRAMEWORK = sized("django", "pluggy")
 
 Outcome = tuple[str, str, bool, int, float]
-"""The leak, the package, whether a leaker was named, how many others were, and the evidence."""
+"""One traced leak: its title, package, whether a leaker was named, others named, and bits."""
 
 
 class Trial:
+    """The leaks of one package under one key."""
+
     def __init__(self, source: Path, seed: int) -> None:
         self.source, self.seed = source, seed
         self.key = pywm.Key(f"leak benchmark key {seed}")
@@ -47,6 +51,7 @@ class Trial:
     def sell(
         self, kind: str, names: tuple[str, ...] = ("Leaker",), **options: object
     ) -> list[Path]:
+        """Stamp copies into a new ledger, which `trace` uses from now on. Return the copies."""
         self.ledger, copies = leaks.sell(self.source, self.work / kind, self.key, names, **options)
         return copies
 
@@ -61,11 +66,12 @@ class Trial:
         stolen = leaks.decompile(copy, self.work / "stolen")
         tool = leaks.DECOMPILERS[sys.version_info[:2]][0]
         yield self.trace(f"Raw output of {tool}", stolen)
-        if tool == "depyo":  # Which leaves less.
+        if tool == "depyo":  # depyo keeps fewer sites than pycrefine, so it is the harder case.
             hidden = leaks.hide(stolen, self.source.with_name(FRAMEWORK), self.work / "hidden")
             yield self.trace(f"Output of {tool}, renamed, among Django's files", hidden)
 
     def library(self) -> Iterator[Outcome]:
+        """Yield the outcome of each attack on a whole copy of a small or middling package."""
         (copy,) = self.sell("bytecode")
         if sys.version_info < (3, 12):
             yield self.trace("Graphs cut", leaks.cut_graphs(copy, self.work / "cut"))
@@ -80,6 +86,7 @@ class Trial:
             yield self.trace("Source, compiled by another Python", compiled)
 
     def framework(self) -> Iterator[Outcome]:
+        """Yield the outcomes of a collusion and of a partial leak of the large package."""
         one, two = self.sell("bytecode", ("Leaker 1", "Leaker 2"))
         chooser = random.Random(self.seed)
         files = sorted(one.rglob("*.pyc"))
@@ -130,6 +137,7 @@ def summarise(outcomes: list[Outcome]) -> Iterator[list[object]]:
 
 
 def density(source: Path) -> list[object]:
+    """Return a row with a package's bits of branch evidence, in all and for each 1,000 lines."""
     lines = sum(path.read_bytes().count(b"\n") for path in source.rglob("*.py"))
     row: list[object] = [source.name, f"{lines:,}"]
     for options in ({"carrier": "branches"}, {"as_source": ["*"]}):
@@ -146,7 +154,10 @@ def density(source: Path) -> list[object]:
 
 
 def wrong_values(source: Path) -> Iterator[list[object]]:
-    """Score a marked package against values of w that are not its own."""
+    """Score a marked package against many wrong values of w.
+
+    Each row compares how many values reached some evidence with how many the error bound allows.
+    """
     key = pywm.Key("leak benchmark key 0")
     marked = pywm.embed(source, 0, key=key, output=f"{source}-simulated").output
     counts = Evidence(scan_found(found_in(marked), Wanted(sites=True)), key).sites.counts()
@@ -157,7 +168,10 @@ def wrong_values(source: Path) -> Iterator[list[object]]:
 
 
 def oddities(text: str) -> float:
-    """Return the share of tests with a literal first, and of if/else that opens with `not`."""
+    """Return the share of comparisons and if/else statements that look swapped.
+
+    A comparison looks swapped if its literal comes first, and an if/else if it opens with `not`.
+    """
     odd = []
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Is | ast.IsNot | ast.Eq):
@@ -168,7 +182,10 @@ def oddities(text: str) -> float:
 
 
 def stealth(sources: list[Path]) -> Iterator[list[object]]:
-    """Tell marked modules from unmarked ones with no key, among those with ten sites or more."""
+    """Yield how well detectors without the key tell marked modules from unmarked modules.
+
+    Only modules with at least ten sites count.
+    """
     scores = defaultdict(list)
     for source in sources:
         options = {"key": "leak benchmark key 0", "carrier": "branches"}

@@ -1,4 +1,4 @@
-"""What a ledger, a checkpoint and a proof cost."""
+"""Measure the time, memory and disk space that a ledger, a checkpoint and a proof take."""
 
 import os
 import subprocess
@@ -41,7 +41,8 @@ def costs(work: Path) -> Iterator[list[str]]:
         kilobytes(release - empty),
     ]
 
-    # In a process of its own: Linux charges a child with its parent's peak memory.
+    # Fill the ledger in another process. Linux starts a child's peak memory at its parent's, so
+    # this process has to stay small.
     script = "import sys, pathlib; from tests.helpers import leaks, support; "
     script += f"leaks.add_innocents(pathlib.Path(sys.argv[1]), support.KEY, {COPIES - 1})"
     subprocess.run([sys.executable, "-c", script, ledger], check=True)

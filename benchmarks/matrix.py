@@ -40,6 +40,7 @@ def download(version: str, platform: str, folder: Path) -> Path:
 
 
 def stamp(work: Path, output: str, *words: object) -> tuple[float, list[dict[str, str]]]:
+    """Run `pywm stamp`, and return its time in seconds and its JSON."""
     options = ["--recipients", "names", "--ledger", f"{output}.db", "-o", output, "--json"]
     started = time.perf_counter()
     done = cli("stamp", *words, *options, cwd=work)
@@ -47,7 +48,7 @@ def stamp(work: Path, output: str, *words: object) -> tuple[float, list[dict[str
 
 
 def check_copy(copy: Path, interpreter: str, work: Path) -> str:
-    """Install a copy and run it. Return whom the installed files name."""
+    """Install a copy and run it. Return the recipients that `trace` names from the install."""
     target = work / "installed" / copy.stem
     install = ["-m", "uv", "pip", "install", "--target", target]
     if "win_amd64" in copy.name:
@@ -74,7 +75,7 @@ def main() -> None:
         for version, platform in platforms:
             wheel = download(version, platform, work / f"{version}-{platform}")
             inputs.append((shutil.copy(wheel, work / "wheelhouse"), version))
-        # Only the pure wheel needs --python. The others find theirs on PATH.
+        # Only the pure wheel needs --python. For the other wheels, pywm finds the Python on PATH.
         folders = [str(work / "tools"), os.environ["PATH"]]
         os.environ["PATH"] = os.pathsep.join(folders)
         (work / "tools").mkdir()

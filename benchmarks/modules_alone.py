@@ -1,8 +1,10 @@
-"""Whether one module names its recipient, and what that costs against the release before it did.
+"""Measure whether one module alone names its recipient, and what that ability costs.
 
-    modules_alone count [NAME...]           the modules traced alone, and the growth of the bytecode
-    modules_alone instructions [NAME...]    the cost of importing and of running; needs valgrind
-    modules_alone time [NAME...]            the cost of `stamp`, a further recipient and `trace`
+Each part compares today's pywm with release 1.3.0, which did not top modules up with half graphs.
+
+    modules_alone count [NAME...]         the modules traced alone, and the growth of the bytecode
+    modules_alone instructions [NAME...]  the cost of importing and of running; needs valgrind
+    modules_alone time [NAME...]          the cost of `stamp`, a further recipient and `trace`
 
 Only `time` needs a quiet machine. It uses one core, so two Python versions can run side by side.
 """
@@ -68,7 +70,10 @@ def stamp(pywm_command: Command, source: Path, folder: Path, recipients: int = 1
 
 
 def sell(pywm_command: Command, source: Path, folder: Path) -> tuple[Path, Path]:
-    """Stamp one copy, and record the same release for the other recipients. Return both paths."""
+    """Stamp one copy, and record the same release for the other recipients.
+
+    Return the paths of the ledger and of the copy.
+    """
     folder.mkdir()
     seconds(stamp(pywm_command, source, folder))
     leaks.add_innocents(folder / "ledger.db", pywm.Key(KEY), RECIPIENTS - 1)
@@ -97,6 +102,7 @@ def bytecode_size(folder: Path) -> int:
 
 
 def count_row(name: str, releases: dict[str, Command], work: Path) -> list[object]:
+    """Return how many modules each release can trace alone, and how much the bytecode grows."""
     source = package(name, work)
     unmarked = compile_unmarked(source, work / f"{name}-unmarked")
     modules, size = list(worth_tracing(source, unmarked)), bytecode_size(unmarked)
@@ -119,7 +125,10 @@ def count_row(name: str, releases: dict[str, Command], work: Path) -> list[objec
 
 
 def instructions_row(name: str, releases: dict[str, Command], work: Path) -> list[str]:
-    """Count machine instructions, which unlike time can show a difference of a percent."""
+    """Return how many more machine instructions a copy takes to import and to run.
+
+    Unlike time, a count of instructions can show a difference of one percent.
+    """
     source = package(name, work)
     builds = [compile_unmarked(source, work / f"{name}-unmarked")]
     builds += [sell(command, source, work / f"{name}-{n}")[1] for n, command in releases.items()]
@@ -138,6 +147,7 @@ def instructions_row(name: str, releases: dict[str, Command], work: Path) -> lis
 
 
 def time_row(name: str, releases: dict[str, Command], work: Path) -> list[str]:
+    """Return today's processor time for each step, also as a multiple of the earlier release's."""
     source, scratch, commands = package(name, work), work / "scratch", {}
     for release, command in releases.items():
         ledger, copy = sell(command, source, work / f"{name}-{release}")

@@ -1,10 +1,10 @@
-"""What marking native files costs, and whether macOS signatures come out right.
+"""Measure what marking native files costs, and check the macOS signatures of marked files.
 
-`native sizes [MB]` measures processor time and peak memory on made-up files. The largest has 500
-MB by default. It needs Linux or macOS.
+`native sizes [MB]` measures processor time and peak memory on made-up files. The largest file has
+500 MB by default. This part needs Linux or macOS.
 
-`native signatures` stamps real wheels for macOS, and has sigtool check the page hashes. That is a
-signer which shares no code with pywm, and conda-forge has it. Put it on PATH.
+`native signatures` stamps real wheels for macOS, and has sigtool check the page hashes. sigtool is
+a signer that shares no code with pywm. Install it from conda-forge, and put it on PATH.
 """
 
 import random
@@ -38,7 +38,7 @@ def write_module(path: Path, size: int, text: bytes) -> Path:
     with path.open("wb") as file:
         file.write(extension(text))
         for start in range(0, size, MB):
-            # A false start of a zlib stream then comes every 4 KB.
+            # x\xda starts a zlib stream. Thin those pairs out, to about one in every 4 KB.
             block = chooser.randbytes(min(MB, size - start)).translate(nibbles)
             file.write(block.replace(b"x\xda", b"xy").replace(b"xyH", b"x\xdaH"))
     return path
@@ -54,7 +54,7 @@ def wheel_of(modules: list[Path], version: str, work: Path) -> Path:
 
 def cost(*arguments: object) -> list[str]:
     """Run pywm, and return its processor time and the peak memory of its largest process."""
-    # Linux starts a child's peak at its parent's, so a small process stands in between.
+    # Linux starts a child's peak memory at its parent's, so a small process launches pywm.
     script = (
         "import resource, subprocess, sys\n"
         "subprocess.run([sys.executable, '-m', 'pywm', *sys.argv[1:]], check=True)\n"
@@ -68,6 +68,8 @@ def cost(*arguments: object) -> list[str]:
 
 
 def sizes(largest: int, work: Path) -> Iterator[list[object]]:
+    """Yield the cost of marking each kind of large native input. `largest` is in bytes."""
+
     def embed(release: Path) -> list[str]:
         return cost("embed", release, "--w", 20, "-o", work / "out" / release.name)
 
@@ -103,7 +105,7 @@ def sizes(largest: int, work: Path) -> Iterator[list[object]]:
 
 
 def page_hashes(data: bytes, work: Path) -> list[bytes]:
-    """Return the page hashes that sigtool works out for each slice of a Mach-O file, joined."""
+    """Return, for each slice of a Mach-O file, the page hashes that sigtool computes, joined."""
     command = ["sigtool", "--file", write(work, {"module": data}) / "module", "generate"]
     signatures = subprocess.run(command, check=True, capture_output=True).stdout
     lists = []
@@ -114,7 +116,10 @@ def page_hashes(data: bytes, work: Path) -> list[bytes]:
 
 
 def with_blanks(data: bytes, work: Path) -> bytes:
-    """Put blanks across the edge of a page in each slice, and give it sigtool's page hashes."""
+    """Return a Mach-O file with blanks across a page boundary in each slice.
+
+    The stored page hashes are replaced with those that sigtool computes for the changed file.
+    """
     prepared = bytearray(data)
     slices = [0]
     if data.startswith(b"\xca\xfe\xba\xbe"):

@@ -1,8 +1,10 @@
-"""What marking costs: build time, scan time, memory, size and run time. Needs valgrind.
+"""Measure what marking costs in build time, search time, memory, size and run time.
 
-`performance middling` makes only the first table, which is of two packages of 47,000 lines.
+The benchmark needs valgrind. `performance middling` makes only the first table, which measures two
+packages of 47,000 lines.
 
-At the smallest size, small packages stand in for these, and no PyInstaller program is built.
+At the smallest size, small packages stand in for all the others, and no PyInstaller program is
+built.
 """
 
 import re
@@ -72,12 +74,15 @@ for n in range(ROUNDS): itsdangerous.want_bytes(str(n))""",
 
 
 def each_further(many: Times, one: Times, extra: int) -> Times:
-    """Return, for each round, what one of the `extra` recipients added."""
+    """Return, for each round, the time that each of the `extra` recipients added."""
     return [(for_many - for_one) / extra for for_many, for_one in zip(many, one, strict=True)]
 
 
 def middling_package(name: str, work: Path) -> list[str]:
-    """Time a package so small that all of it gets the branch mark, the slowest case."""
+    """Time a package that is small enough for every module to get the branch mark.
+
+    For its size, such a package is the slowest to mark.
+    """
     source, scratch = package(name, work / "middling"), work / "scratch"
     compiled = shutil.copytree(source, f"{source}-compiled")
     stamp = [*PYWM, "stamp", source, "--as-source", "*", "--jobs", 1]
@@ -98,6 +103,7 @@ def middling_package(name: str, work: Path) -> list[str]:
 
 
 def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
+    """Yield each package's growth, its times as multiples of compileall's, and peak memory."""
     for name, source in sources.items():
         ledger, (copy,) = leaks.sell(source, work / f"{name}-sold", pywm.Key(KEY))
         done = pywm.embed(source, 20, key=KEY, output=work / f"{name}-marked")
@@ -125,7 +131,11 @@ def build_and_scan(sources: dict[str, Path], work: Path) -> Iterator[list[str]]:
 
 
 def large_ledger(source: Path, work: Path) -> Iterator[list[str]]:
-    """One module has too few graphs to give w, so they are tried against every recipient."""
+    """Yield how much longer `trace` takes with a large ledger than with a small ledger.
+
+    A whole copy gives w directly. A single module has too few graphs for that, so its graphs are
+    tried against every recipient.
+    """
     sold = [
         leaks.sell(source, work / f"ledger-{size}", pywm.Key(KEY), recipients=size)
         for size in LEDGER_SIZES
@@ -140,6 +150,7 @@ def large_ledger(source: Path, work: Path) -> Iterator[list[str]]:
 
 
 def frozen_program(work: Path) -> list[str]:
+    """Time a further copy of a PyInstaller program, as a share of an unmarked build."""
     spec = shutil.copytree(SAMPLES / "wordstats", work / "frozen") / "wordstats.spec"
     spec.write_text(re.sub(r".*(pywm|marked).*\n", "", spec.read_text()))
     places = ["--distpath", work / "dist", "--workpath", work / "build"]
@@ -175,6 +186,7 @@ def second_core(source: Path, work: Path) -> Iterator[str]:
 
 
 def further_recipient(source: Path, work: Path, extra: int) -> str:
+    """Return the time that one more recipient adds to `stamp`, as a share of one `embed`."""
     scratch = work / "scratch"
     stamp = [*PYWM, "stamp", source, "--ledger", scratch / "db", "-o", scratch / "out", "--jobs", 1]
     commands = {
@@ -187,8 +199,9 @@ def further_recipient(source: Path, work: Path, extra: int) -> str:
 
 
 def instructions(folder: Path, script: str, work: Path) -> int:
+    """Return how many machine instructions `script` runs, with `folder` on its import path."""
     callgrind = ["valgrind", "--tool=callgrind", f"--callgrind-out-file={work / 'callgrind.out'}"]
-    # Both builds run from one path, since its length shows in the count.
+    # Every build runs from the same path, because the path's length changes the count.
     (link := work / "under-test").unlink(missing_ok=True)
     link.symlink_to(folder)
     environment = {**ENVIRONMENT, "PYTHONPATH": str(link)}
@@ -198,7 +211,10 @@ def instructions(folder: Path, script: str, work: Path) -> int:
 
 
 def run_time(name: str, work: Path) -> list[str]:
-    """Compare both carriers, and the branch mark alone, with the same package unmarked."""
+    """Return the instructions that a mark adds, with both carriers and with branches alone.
+
+    The last cell is the growth in size with branches alone.
+    """
     unmarked = compile_unmarked(work / name, work / f"{name}-unmarked")
     alone = pywm.embed(work / name, 20, key=KEY, output=work / f"{name}-alone", carrier="branches")
     script = WORKLOADS[name].replace("ROUNDS", "200")
@@ -209,6 +225,7 @@ def run_time(name: str, work: Path) -> list[str]:
 
 
 def worst_case(work: Path) -> Iterator[list[str]]:
+    """Yield the time of a call of the smallest function, and the time that one guard adds."""
     (source := work / "tiny.py").write_text("def f(x): return x")
 
     def nanoseconds(code: CodeType) -> float:
@@ -256,7 +273,7 @@ def other_figures(work: Path) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    # As an installer would, since nobody runs pywm from uncompiled source.
+    # Compile pywm and its libraries first, as an installer would, so that no run pays for that.
     packages = [Path(pywm.__file__).parent, sysconfig.get_path("purelib")]
     subprocess.run([sys.executable, "-m", "compileall", "-qq", *sized(packages, packages[:1])])
     with workspace() as work:

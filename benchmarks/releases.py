@@ -58,9 +58,11 @@ USES: dict[str, Callable[[Path, Path], None]] = {
     "markupsafe": use_markupsafe,
     "django": use_django,
 }
+"""The function that exercises each package once it is installed."""
 
 
 def check(name: str, work: Path) -> list[object]:
+    """Mark a wheel. With pip and then uv, install it, use it, read its mark and uninstall it."""
     done = pywm.embed(download(name), 20, key=KEY, output=work)
     python("-m", "installer", "--validate-record", "all", "--destdir", work / "root", done.output)
     for tool in ("pip", "uv"):
@@ -99,6 +101,7 @@ def serve_django(form: str, work: Path) -> list[object]:
 
 
 def fetch(url: str) -> str:
+    """Return a page's text. Retry for about 20 seconds while the server starts."""
     for _ in range(100):
         with suppress(URLError), build_opener(ProxyHandler({})).open(url) as response:
             return response.read().decode()

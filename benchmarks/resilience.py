@@ -1,4 +1,4 @@
-"""What a mark survives, how much damage can be repaired, and how easily hosts are spotted.
+"""Measure what a mark survives, how much damage is repaired, and how easily hosts are spotted.
 
 `resilience rewrites` makes only the first table.
 """
@@ -34,7 +34,11 @@ LEAKS_PER_KEY = sized(50, 1)
 REPAIR_TRIALS = sized(100, 1)
 
 Outcome = tuple[bool, float, float, bool]
-"""Whether w came out, the shares of full and half graphs found, and whether branches prove w."""
+"""What survived one rewrite.
+
+The fields are whether w was extracted, the share of full graphs found, the share of half graphs
+found, and whether the branches prove w.
+"""
 
 
 def modules_of(folder: Path) -> list[Bytecode]:
@@ -42,7 +46,10 @@ def modules_of(folder: Path) -> list[Bytecode]:
 
 
 def share_found(placed: list[Piece], found: list[Piece], is_half: bool) -> float:
-    """Return the share of the full graphs that were found, or of the half graphs found intact."""
+    """Return the share of the placed graphs that were found: half graphs if `is_half`, or full.
+
+    The share is NaN if no such graphs were placed.
+    """
     before, after = (
         {(piece.location, piece.number) for piece in pieces if (piece.form == "half") == is_half}
         for pieces in (placed, found)
@@ -51,6 +58,7 @@ def share_found(placed: list[Piece], found: list[Piece], is_half: bool) -> float
 
 
 def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
+    """Mark one package under one key, and return the outcome of each rewrite."""
     source, seed = case
     key, other = pywm.Key(f"resilience key {seed}"), pywm.Key(f"second key {seed}")
     output = source.with_name(f"{source.name}-{seed}")
@@ -80,7 +88,7 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
 
 
 def mean_share(shares: Sequence[float]) -> str:
-    """Leave out the copies that had no such graphs."""
+    """Return the mean as a percentage. A NaN, from a copy without such graphs, is left out."""
     known = [share for share in shares if not isnan(share)]
     return f"{mean(known):.1%}" if known else ""
 
@@ -100,6 +108,7 @@ def survival_rows(sources: list[Path], pool: ProcessPoolExecutor) -> Iterator[li
 
 
 def partial_leaks(source: Path, bits: int) -> list[str]:
+    """Return a row that says how often a random fifth of the modules gives a w of `bits` bits."""
     w, recovered = (1 << bits) - 1, []
     for seed in range(KEYS):
         key = pywm.Key(f"resilience key {seed}")
@@ -117,15 +126,17 @@ def partial_leaks(source: Path, bits: int) -> list[str]:
 
 
 def repair_rate(case: tuple[str, int]) -> str:
+    """Return how often a graph is still read, for one kind of damage and one number of edges."""
     chooser = random.Random(0)
     return f"{mean(attacks.survives_damage(*case, chooser) for _ in range(REPAIR_TRIALS)):.0%}"
 
 
 Function = tuple[Counter[str], int, bool]
-"""Its opcodes, its backward jump targets, and whether it is a host."""
+"""A function's opcode counts, its number of backward jump targets, and whether it is a host."""
 
 
 def functions(source: Path) -> list[Function]:
+    """Mark a package, and return what the detectors see of each function."""
     key = pywm.Key("resilience key 0")
     output = pywm.embed(source, W, key=key, output=f"{source}-stealth").output
     hosts = {
@@ -143,7 +154,10 @@ def functions(source: Path) -> list[Function]:
 
 
 def opcode_detector(training: list[Function]) -> Callable[[Function], float]:
-    """Naive Bayes on opcode frequencies, so that a function's length does not count."""
+    """Train a detector, and return its function that scores how much code looks like a host.
+
+    The detector is naive Bayes on opcode frequencies, so a function's length does not count.
+    """
     hosts, others = (
         sum((f[0] for f in training if f[2] is kind), Counter()) for kind in (True, False)
     )
@@ -155,6 +169,7 @@ def opcode_detector(training: list[Function]) -> Callable[[Function], float]:
 
 
 def stealth(sources: list[Path]) -> Iterator[list[str]]:
+    """Yield how well two detectors without the key tell hosts from other functions."""
     samples = [functions(source) for source in sources]
     scores: dict[str, list[tuple[float, bool]]] = {"opcode frequencies": [], "shape": []}
     for sample in samples:
@@ -185,7 +200,7 @@ def main() -> None:
             return
         table(
             ["Detector", "Area under ROC curve", "Hosts caught at 1% false alarms"],
-            # The detector is trained on other packages than the one that it judges.
+            # The detector judges each package after training on the others, so it needs two.
             stealth([package("pluggy", work), *sources] if SMALLEST else sources),
         )
         leaked = [package(name, work) for name in LEAKED]

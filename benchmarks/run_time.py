@@ -1,4 +1,4 @@
-"""How many bytecode instructions the branch mark adds to parser-heavy work: `run_time [KEYS]`."""
+"""Count the bytecode instructions that the branch mark adds to parsers: `run_time [KEYS]`."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +14,7 @@ PACKAGES = sized(list(WORKLOADS), ["tomllib"])
 
 
 def measure(name: str, work: Path, keys: int) -> list[str]:
+    """Return one package's range of growth and its sites, without a profile and then with one."""
     source = installed(name, work / name / "source")
     row = [name]
     for profile in None, instructions.profile(source, WORKLOADS[name]):

@@ -1,4 +1,8 @@
-"""Figures for docs/searching.md: `searching [pastes] [history]`. The second needs git."""
+"""Measure the figures of docs/searching.md: `searching [pastes] [history]`.
+
+`pastes` counts the sites that survive when source is pasted in many forms. `history` times the
+search of a git repository, and needs git.
+"""
 
 import os
 import random
@@ -18,7 +22,10 @@ COMMITS = sized((1_000, 10_000), (4,))
 
 
 def paste_rows(work: Path) -> Iterator[list[object]]:
-    """Paste a random stretch of each package's largest modules in every form."""
+    """Yield the share of sites kept when parts of each package are pasted in every form.
+
+    The parts are random stretches of the modules that have the most `if`s.
+    """
     rng = random.Random(0)
     for name in PASTED:
         modules = [path.read_text("utf-8") for path in sorted(package(name, work).rglob("*.py"))]
@@ -38,7 +45,11 @@ def paste_rows(work: Path) -> Iterator[list[object]]:
 
 
 def history_rows(work: Path) -> Iterator[list[object]]:
-    """Each commit adds a line to a module. One in the middle has a marked module instead."""
+    """Yield the time and memory that `trace` takes on repositories of several sizes.
+
+    Most commits add a line to a module. One commit in the middle adds a marked module, and the next
+    commit deletes that module.
+    """
     source = package("requests", work / "history")
     marked_source = package("click", work / "history")
     ledger, (copy,) = leaks.sell(marked_source, work, pywm.Key(KEY), as_source=["*"])

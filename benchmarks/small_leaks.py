@@ -1,4 +1,4 @@
-"""How much source it takes to name a recipient, at the default threshold and at a lower one."""
+"""Measure how much source it takes to name a recipient, at the default threshold and at 1e-6."""
 
 import random
 from collections import Counter
@@ -18,7 +18,9 @@ PACKAGES = sized(("requests", "click", "jinja2"), ("requests",))
 LEAKS_PER_KEY = sized(3, 1)
 LINES = sized((300, 1000, 3000), (300,))
 BARS = (DEFAULT_MAX_ERROR, 1e-6)
+"""The values of --max-error that are compared."""
 RUNS, RECIPIENTS = sized(100_000, 10), 10
+"""The number of ledgers that `false_names` simulates, and the recipients in each ledger."""
 
 
 def sell(source: Path, seed: int, **options: object) -> tuple[pywm.Key, Path, Path]:
@@ -28,7 +30,10 @@ def sell(source: Path, seed: int, **options: object) -> tuple[pywm.Key, Path, Pa
 
 
 def excerpt(copy: Path, length: int, chooser: random.Random) -> dict[str, bytes]:
-    """Return a run of lines from a random place, which goes on from one module into the next."""
+    """Return `length` consecutive lines from a random place in a copy, as files.
+
+    The lines may run on from one module into the next.
+    """
     lines = [
         (f"part{number}.py", line)
         for number, path in enumerate(sorted(copy.rglob("*.py")))
@@ -42,6 +47,7 @@ def excerpt(copy: Path, length: int, chooser: random.Random) -> dict[str, bytes]
 
 
 def parts_named(case: tuple[Path, int]) -> Counter[object]:
+    """Count how often excerpts of one package under one key name the leaker, and anybody else."""
     source, seed = case
     key, ledger, copy = sell(source, seed)
     counts: Counter[object] = Counter()
@@ -56,6 +62,7 @@ def parts_named(case: tuple[Path, int]) -> Counter[object]:
 
 
 def whole_named(case: tuple[Path, int]) -> tuple[bool, float]:
+    """Return whether a whole copy names only its recipient at 1e-6, and the bits of evidence."""
     key, ledger, copy = sell(*case, max_error=1e-6)
     found = pywm.trace(copy, ledger=ledger, key=key, max_error=1e-6)
     bits = max((each.mark.branches.evidence_bits for each in found.suspects), default=0)
@@ -63,7 +70,10 @@ def whole_named(case: tuple[Path, int]) -> tuple[bool, float]:
 
 
 def false_names(source: Path) -> Iterator[list[object]]:
-    """Trace one copy against many ledgers, none of which holds its recipient."""
+    """Count false names at --max-error 1e-3, and yield them beside the number that is allowed.
+
+    One copy is tested against many simulated ledgers, none of which holds its recipient.
+    """
     key = pywm.Key("leak benchmark key 0")
     for title, options in [("Bytecode", {}), ("Source", {"as_source": ["*"]})]:
         marked = pywm.embed(source, 0, key=key, output=f"{source}-{title}", **options).output

@@ -1,4 +1,7 @@
-"""Timing whole pywm processes on a machine whose speed drifts."""
+"""Timing whole pywm processes on a machine whose speed drifts.
+
+`race` runs the commands in turn, so that drift affects them all alike. `ratio` compares the times.
+"""
 
 import os
 import resource
@@ -34,6 +37,7 @@ def trace(path: Path, ledger: Path) -> Command:
 
 
 def seconds(command: Command) -> float:
+    """Run a command, and return its wall-clock time. A `trace` that names nobody is no failure."""
     os.sync()
     started = time.perf_counter()
     done = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True)
@@ -42,7 +46,7 @@ def seconds(command: Command) -> float:
 
 
 def processor_seconds(command: Command) -> float:
-    """Unlike `seconds`, this leaves out the time spent waiting for other programs or the disk."""
+    """Run a command, and return its processor time, which leaves out any time spent waiting."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     seconds(command)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -55,9 +59,9 @@ def race(
     rounds: int,
     clock: Callable[[Command], float] = seconds,
 ) -> dict[Hashable, Times]:
-    """Run the commands in turn, round after round, each with `scratch` empty.
+    """Run the commands in turn for several rounds, and return the times of each command.
 
-    At the smallest size there is only one round.
+    The folder `scratch` is emptied before each run. At the smallest size there is only one round.
     """
     times: dict[Hashable, Times] = {name: [] for name in commands}
     for _ in range(sized(rounds, 1)):
@@ -77,7 +81,10 @@ def ratio(times: Times, base: Times) -> str:
 
 
 def megabytes(command: Command) -> float:
-    """Return peak memory. A child starts at its parent's size, so a small parent launches it."""
+    """Run a command, and return its peak memory.
+
+    Linux starts a child's peak at its parent's, so a small process launches the command.
+    """
     launcher = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""

@@ -10,7 +10,8 @@ from benchmarks.common import CACHE, sized, table, workspace
 from tests.helpers.imports import FORMS, Outcome, compare
 from tests.helpers.support import new_environment, python
 
-# Pure and compiled, namespace packages, single modules, data, plug-ins and generated code.
+# The wheels cover pure and compiled code, namespace packages, single modules, data files, plug-ins
+# and generated code.
 NAMES = """
     aiohttp alembic anyio attrs babel beautifulsoup4 black boto3 cachetools certifi cffi
     charset-normalizer click coverage cryptography django docutils fastapi filelock flask fsspec
@@ -22,6 +23,7 @@ NAMES = """
 
 
 def measure(name: str) -> tuple[str, dict[str, Outcome]]:
+    """Return the name and version of a package's newest wheel, and its outcome in each form."""
     folder = CACHE / f"newest-{name}-{sys.implementation.cache_tag}"
     if not any(folder.glob("*")):
         python("-m", "pip", "download", "--no-deps", "--only-binary", name, "--dest", folder, name)

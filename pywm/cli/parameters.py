@@ -38,7 +38,7 @@ PATH = _Path(path_type=Path, readable=False)
 
 
 def number(text: str) -> int:
-    """Parse w, in decimal or as 0x... click shows this function's name as the type's name."""
+    """Parse w, which is written in decimal or, after 0x, in hexadecimal."""
     from pywm.carriers.pieces import parse_w
 
     return parse_w(text)

@@ -42,7 +42,7 @@ def ask_about_slips(people: Iterable[str | pywm.Recipient], ledger: Path, key: p
 def _is_attended() -> bool:
     """Return whether a person is there to answer a question.
 
-    A terminal is not enough. Some CI services run jobs on one, and a question would wait for ever.
+    Some CI services run their jobs on a terminal, where a question would wait for ever.
     """
     on_terminal = all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr))
     return on_terminal and not os.environ.get("CI")

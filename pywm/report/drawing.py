@@ -1,8 +1,8 @@
 """Drawing the graph of a number as an SVG picture.
 
 The nodes are numbered as in the paper. A path leads from s, the highest node, down to t, which is
-node 0. Each node between them also has a back edge to a higher node. A small graph is laid out on a
-line, and a large graph on a ring.
+node 0. Each node between s and t also has a back edge to a higher node. A small graph is laid out
+on a line, and a large graph on a ring.
 
 In this module, `w` is any number to draw. In a keyed mark that number is a piece.
 """

@@ -34,7 +34,8 @@ class Options(TypedDict, total=False):
     as_source: Annotated[Sequence[str], _globs("Ship these modules as marked source.")]
     keep_source: Annotated[Sequence[str], _globs("Ship these modules untouched.")]
     needs_source: Annotated[
-        Literal["warn", "keep", "fail"], Option("warn", "For code that breaks without its source.")
+        Literal["warn", "keep", "fail"],
+        Option("warn", "What to do about code that breaks without its source."),
     ]
     drop_shadowed: Annotated[
         bool, Option(False, "Leave out each module that also ships as native code.")
@@ -45,16 +46,19 @@ class Options(TypedDict, total=False):
         float | None,
         Option(
             None,
-            "The most that graphs may add to the .pyc files. "
-            "Default: 10, and what more it takes to trace each module alone.",
+            "The most that graphs may add to the size of the .pyc files. "
+            "Default: 10, plus whatever it takes to make each module traceable alone.",
             "PERCENT",
         ),
     ]
     form: Annotated[Literal["auto", "f1", "f2", "half"], Option("auto", "Which shape graphs take.")]
     per_module: Annotated[bool, Option(False, "Put a whole mark in every module.")]
-    optimize: Annotated[Literal[0, 1, 2], Option(0, "1 as -O, 2 as -OO.", "N")]
+    optimize: Annotated[
+        Literal[0, 1, 2], Option(0, "Compile as Python does with -O (1) or with -OO (2).", "N")
+    ]
     profile: Annotated[
-        StrPath | None, Option(None, "cProfile output: keep the mark out of hot code.", "FILE")
+        StrPath | None,
+        Option(None, "A cProfile output file, used to keep the mark out of hot code.", "FILE"),
     ]
     max_error: Annotated[
         float, Option(DEFAULT_MAX_ERROR, "The chance of a false match that you accept.", "P")

@@ -1,4 +1,4 @@
-"""Small programs that use real libraries in ways that a mark, or a lack of source, could break."""
+"""Small programs that use real libraries in ways that a mark, or missing source, could break."""
 
 import sys
 from typing import NamedTuple
@@ -10,23 +10,28 @@ from tests.helpers.support import make_wheel, python, run, tree, write
 
 KEYS = [pywm.Key(f"application key {number}") for number in range(6)]
 _COMPILE_ONCE = {"PYTHONDONTWRITEBYTECODE": ""}
+"""An environment that lets Python cache bytecode, so that big libraries compile only once."""
 
 
 class Application(NamedTuple):
+    """A small program, and a check of whether it still works."""
+
     library: str
+    """The name of the module that must be installed for the program to run."""
     files: dict[str, str]
     check: str
-    """Run in the program's folder. What it prints must be as it is for the original."""
+    """Python code to run in the program's folder. A copy must print what the original does."""
     needs: tuple[str, ...] = ()
-    """The modules that pywm must name."""
+    """The modules that pywm must name as needing their source."""
 
     def output(self, folder):
+        """Run the check in `folder`. Return what it printed, or "failed: " and its error."""
         done = python("-c", self.check, cwd=folder, status=None, env=_COMPILE_ONCE)
         return done.stdout if done.returncode == 0 else f"failed: {done.stderr}"
 
 
 def needs_of(files):
-    """Return the needs of a release, given as a mapping from names to contents."""
+    """Return pywm's reasons to keep source in a release. `files` maps names to contents."""
     modules = {name: text for name, text in files.items() if name.endswith(".py")}
     codes = {
         name: list(pyc.walk(pyc.compile_source(text, name, 0))) for name, text in modules.items()
@@ -35,9 +40,11 @@ def needs_of(files):
 
 
 def modules_to_keep(folder):
+    """Return the modules in `folder` that pywm says need their source."""
     return tuple(sorted({name for need in needs_of(tree(folder)) for name in need.modules}))
 
 
+# The libraries of these programs inspect the bytecode of functions, so a graph could mislead them.
 READ_BYTECODE = {
     "Pony hybrid members": Application(
         "pony",
@@ -96,6 +103,7 @@ READ_BYTECODE = {
     ),
 }
 
+# These programs break if certain modules ship only as bytecode.
 NEED_SOURCE = {
     "Alembic migrations": Application(
         "alembic",
@@ -240,7 +248,7 @@ NOT_INSTALLED = {
         ("options.py",),
     ),
 }
-"""These libraries are in the `applications` extra, so their test installs them itself."""
+"""More programs that need source. Their test installs the `applications` extra itself."""
 
 _BUNDLED = {
     "demo/__init__.py": """
@@ -252,7 +260,7 @@ _BUNDLED = {
 
 
 def make_bundle(tool, folder, *options):
-    """Return a pex or shiv file. It prints the paths of its two modules."""
+    """Build a pex or shiv file, and return its path. When run, it prints its two modules' paths."""
     wheel = make_wheel(folder, _BUNDLED)
     loose = write(folder / "loose", {"helper.py": ""})
     bundle = folder / f"app.{tool}"
@@ -273,4 +281,5 @@ def marks_that_run(bundle, folder, key):
 
 
 def _caches(folder):
+    """Return an environment that keeps the caches of pex and shiv inside `folder`."""
     return dict.fromkeys(["PEX_ROOT", "SHIV_ROOT"], folder / "cache") | _COMPILE_ONCE

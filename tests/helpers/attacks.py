@@ -1,4 +1,4 @@
-"""Attacks that `pywm stress` does not make. The resilience benchmark uses some of them too."""
+"""Attacks on graphs that `pywm stress` does not make. The resilience benchmark uses some too."""
 
 import contextlib
 import io
@@ -13,14 +13,20 @@ from pywm.cpython.assemble import op, operator, to_bool
 from pywm.watermark.rewrites.editable import Block, Routine, Step, jump_if, steps
 
 NODES = 2 * GRAPH_BITS + 1
+"""The number of branch nodes in a piece's full graph."""
 
 
 def random_piece(chooser):
+    """Return a random number of exactly `GRAPH_BITS` bits."""
     return chooser.getrandbits(GRAPH_BITS - 1) | 1 << GRAPH_BITS - 1
 
 
 def survives_damage(kind, edges, chooser):
-    """Damage `edges` edges of a random graph, and tell whether its number is still proposed."""
+    """Damage `edges` edges of a random graph, and return whether its number can still be read.
+
+    `kind` says what happens to each edge. It is "lost", or "redirected" to a random node, or has a
+    foreign branch "added" on it.
+    """
     number = random_piece(chooser)
     targets = codec.back_edges(number, chooser.choice(codec.FORMS))
     graph = [[], *([node, to] for node, to in enumerate(targets)), [NODES], [NODES + 1, 0]]
@@ -37,14 +43,18 @@ def survives_damage(kind, edges, chooser):
 
 
 def force(block, *, jump):
-    """Make a branch always go one way."""
+    """Make a block's branch unconditional. It always jumps if `jump`, and otherwise never does."""
     block.steps.append(Step("POP_TOP"))
     block.next = block.target if jump else block.next
     block.branch = block.target = None
 
 
 def lose_two_edges_of_each_graph(routine, chooser):
-    """For hosts whose graphs are guarded: each is a guard and then its nodes, at the entry."""
+    """Force two random branches in each graph of a host, so that each graph loses two edges.
+
+    The graphs must be full and guarded. The host then starts with a guard and `NODES` nodes for
+    each graph.
+    """
     branches = [block for block in routine.blocks if block.branch]
     for start in range(0, len(branches) - NODES, NODES + 1):
         for block in chooser.sample(branches[start + 1 : start + 1 + NODES], 2):
@@ -52,7 +62,10 @@ def lose_two_edges_of_each_graph(routine, chooser):
 
 
 def remove_untaken_branches(module):
-    """Run `module`, and return it without any edge that the run did not take."""
+    """Run `module`, and return it without any edge that the run did not take.
+
+    Each code unit is first given a line number of its own, so that line tracing shows every jump.
+    """
 
     def number_every_unit(path, code):
         runs = [(1, (unit + 1, unit + 1, None, None)) for unit in range(len(code.co_code) // 2)]
@@ -96,7 +109,16 @@ def remove_untaken_branches(module):
 
 
 def flatten_differently(variant):
-    """Return a flattener that has nothing in common with pywm's but the idea."""
+    """Return a rewrite that flattens control flow, and shares only the idea with pywm's own.
+
+    Flattening sends jumps through a dispatcher, which picks the next block by a state variable.
+    `variant` chooses the details:
+
+        "strings": The states are strings, and not integers.
+        "xor": The state is tested and updated with XOR.
+        "branch-free": A branch becomes a look-up of the next state in a tuple.
+        "jumps only": The fall-through of a branch bypasses the dispatcher.
+    """
 
     def rewrite(routine, chooser):
         if not code_facts.is_function(routine.code):

@@ -1,4 +1,4 @@
-"""A real RFC 3161 authority on loopback: `openssl ts` behind an HTTP server."""
+"""A real RFC 3161 timestamp authority on loopback: `openssl ts` behind an HTTP server."""
 
 import subprocess
 import threading
@@ -22,7 +22,10 @@ extendedKeyUsage = critical, timeStamping
 
 
 class Authority:
-    """Its tokens hold its own certificate and, unless `sends_root`, no other."""
+    """A timestamp authority with a new root certificate, whose files are kept in `folder`.
+
+    Each token holds the authority's own certificate. With `sends_root`, it holds the root too.
+    """
 
     def __init__(self, folder, name="Example Time Authority", sends_root=False):
         folder.mkdir()
@@ -41,12 +44,17 @@ class Authority:
         return subprocess.run(command, cwd=self.folder, check=True, capture_output=True).stdout
 
     def reply(self, query):
+        """Return the DER response to a DER timestamp request."""
         (self.folder / "query").write_bytes(query)
         config = ["-config", "tsa.cnf", *self._chain]
         return self.openssl("ts", "-reply", *config, "-queryfile", "query")
 
     def reply_as(self, query, extensions, names_certificate):
-        """Reply under a certificate with `extensions`, even such as `openssl ts` refuses."""
+        """Return a response that is signed under a new certificate with the given `extensions`.
+
+        `openssl cms` does the signing, because `openssl ts` refuses an unsuitable certificate. If
+        `names_certificate`, the signed attributes identify the certificate, as RFC 3161 requires.
+        """
         from asn1crypto import cms, tsp
 
         (self.folder / "other.cnf").write_text(extensions)
@@ -64,7 +72,11 @@ class Authority:
 
 @contextmanager
 def serving(answer):
-    """Yield a URL whose POSTs get `answer(body)`: bytes, chunks of bytes, or an error's number."""
+    """Run an HTTP server on loopback, and yield its URL.
+
+    The server replies to a POST with `answer(body)`, which returns bytes, an iterable of chunks of
+    bytes, or an HTTP error status.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):

@@ -1,4 +1,4 @@
-"""Building the sample project with real front ends and backends."""
+"""Building the sample project with real build front ends and backends."""
 
 import sys
 import zipfile
@@ -8,6 +8,7 @@ from tests.helpers.support import KEY, ROOT, SECRET, TAG, new_environment, pytho
 
 ENV = {"PYWM_KEY": SECRET, "PYWM_W": 20}
 OUTPUT = "reading ease 117\n2 saw\n2 dog\n"
+"""What the sample project prints."""
 HATCH_HOOK = "[tool.hatch.build.targets.wheel.hooks.pywm]"
 FRONT_ENDS = {
     "build": ["build", "--no-isolation", "--skip-dependency-check", "--outdir"],
@@ -17,7 +18,10 @@ FRONT_ENDS = {
 
 
 def configure(project, backend, settings=""):
-    """Use `backend` behind pywm's, or the hatchling plugin if it is None."""
+    """Edit the project's pyproject.toml so that pywm's backend wraps `backend`.
+
+    If `backend` is None, the project uses hatchling with pywm's plugin. `settings` is appended.
+    """
     path = project / "pyproject.toml"
     text = path.read_text().replace("file:///path/to/pywm", ROOT.as_uri()) + f"{settings}\n"
     if backend is None:
@@ -29,12 +33,14 @@ def configure(project, backend, settings=""):
 
 
 def build(project, front_end="build", env=ENV, **options):
+    """Build the project into dist/, and return the log, which must not contain the key."""
     done = python("-m", *FRONT_ENDS[front_end], "dist", cwd=project, env=env, **options)
     assert SECRET not in done.stdout + done.stderr
     return done.stdout + done.stderr
 
 
 def check_wheel(project, w=20):
+    """Check that the built wheel holds no source and no key, installs, runs, and carries `w`."""
     (wheel,) = project.glob("dist/*.whl")
     assert wheel.name == f"wordstats-1.0-{TAG}-none-any.whl"
     with zipfile.ZipFile(wheel) as archive:

@@ -1,4 +1,4 @@
-"""Recipients who combine their copies. The tracing benchmark uses this too."""
+"""Recipients who combine their copies to hide who leaked. The benchmarks use this module too."""
 
 import random
 from pathlib import Path
@@ -19,7 +19,9 @@ from tests.helpers.attacks import force
 from tests.helpers.support import scan_code
 
 STRATEGIES = [f"{unit}, {how}" for unit in ("file", "function") for how in ("random", "shortest")]
+"""The ways to combine copies: take each file or function from a random copy, or the shortest."""
 DAMAGE = [f"function, {how}" for how in ("cut 3%", "cut half", "mix edges")]
+"""The strategies that also damage every function in which the copies differ."""
 
 
 class Market:
@@ -34,7 +36,10 @@ class Market:
         self.ledgers = JoinedLedgers([Contents(Path(), key.fingerprint, "", self.entries)], key)
 
     def trial(self, strategy, colluders, seed):
-        """Return how many colluders and how many innocents are named."""
+        """Trace a leak that random recipients made together by `strategy`.
+
+        Return how many of the colluders are named, and how many innocent recipients.
+        """
         chooser = random.Random(seed)
         guilty = chooser.sample(self.entries, colluders)
         copies = mark_copies(self.build, [entry.w for entry in guilty], 1, quiet)
@@ -50,10 +55,11 @@ class Market:
 
 
 def combine(strategy, files, chooser):
+    """Return one module's code, made by `strategy` from each colluder's .pyc of that module."""
     unit, how = strategy.split(", ")
 
     def pick(versions, size):
-        # Ties are broken at random. Taking the first would make the tracer's work easy.
+        # Break ties at random. Always taking the first copy would make tracing too easy.
         shuffled = chooser.sample(versions, len(versions))
         return min(shuffled, key=size) if how == "shortest" else shuffled[0]
 
@@ -70,7 +76,12 @@ def combine(strategy, files, chooser):
 
 
 def damage(code, rivals, how, chooser):
-    """Attack a function in which the copies differ, with no regard for whether it still runs."""
+    """Damage a function in which the copies differ, without caring whether it still runs.
+
+    `rivals` holds the function's bytecode from each copy. "mix edges" gives each branch the edges
+    that it has in a random copy. "cut 3%" and "cut half" make that share of the branches
+    unconditional.
+    """
     routine = Routine(code)
     if how == "mix edges":
         others = [Routine(code.replace(co_code=rival)) for rival in rivals]
@@ -93,6 +104,7 @@ def branches(routine):
 
 
 def next_branch(block):
+    """Return the first block from `block` on that ends in a branch. Give up after ten steps."""
     for _ in range(10):
         if block and not block.branch:
             block = block.next

@@ -1,4 +1,4 @@
-"""Running CPython's own tests against bytecode. The conformance benchmark uses this too."""
+"""Running CPython's own tests on marked bytecode. The benchmarks use this module too."""
 
 import json
 import os
@@ -17,6 +17,7 @@ from tests.helpers.verifier import check_hosts
 
 STDLIB = Path(sysconfig.get_path("stdlib"))
 HUGE_BUDGET = 1e6
+"""A budget that is large enough to put a graph into every function."""
 
 RUNNER = """
 import importlib, io, json, signal, sys, unittest
@@ -33,7 +34,7 @@ with open(output, "w") as file:
 
 
 def compile_unmarked(source, output):
-    """Mirror a folder as sourceless bytecode, as `embed` does, but with no mark."""
+    """Copy a folder to `output` as sourceless bytecode, as `embed` does, but with no mark."""
     shutil.copytree(source, output, ignore=shutil.ignore_patterns("__pycache__"))
     for path in output.rglob("*.py"):
         code = pyc.compile_source(path.read_bytes(), path.relative_to(output).as_posix(), 0)
@@ -53,7 +54,10 @@ def copy_from_stdlib(name, folder):
 
 
 def run_tests(tests, subject, folder):
-    """Return how many of `tests` ran and which failed, with `subject` taken from `folder`."""
+    """Run the test module `tests`, with the module `subject` imported from `folder`.
+
+    Return the number of tests that ran, and the ids of the tests that failed.
+    """
     scratch = folder.with_name(f"{folder.name}-scratch")
     scratch.mkdir()
     done = subprocess.run(
@@ -69,7 +73,7 @@ def run_tests(tests, subject, folder):
 
 
 def compile_swapped(source, output):
-    """Mirror a folder as bytecode with every site swapped, which no single w does."""
+    """Copy a folder to `output` as bytecode with every site swapped, which no real w would do."""
     compile_unmarked(source, output)
     for path in source.rglob("*.py"):
         target = (output / path.relative_to(source)).with_suffix(".pyc")
@@ -79,13 +83,15 @@ def compile_swapped(source, output):
 
 
 def compare(name, work, key):
-    """Run the tests of a module, or a test module, before and after marking it in three ways.
+    """Run the tests of a standard-library module, unmarked and then marked in three ways.
 
-    Two have a graph in every function and a random half of the sites swapped: one with full graphs,
-    and one with half graphs. The third has every site swapped.
+    If `name` is a test module, such as "test.test_scope", the tests themselves are marked.
 
-    Return the number of tests, those that fail unmarked, and those that fail only
-    when marked.
+    Two of the marked copies have a graph in every function and a random half of the sites swapped.
+    The first has full graphs, and the second half graphs. The third copy has every site swapped.
+
+    Return the number of tests, the tests that fail unmarked, and the tests that fail only when
+    marked.
     """
     subject = name.removeprefix("test.")
     tests = f"test.test_{name}" if subject == name else subject

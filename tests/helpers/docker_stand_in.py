@@ -1,8 +1,8 @@
-"""`docker build` and `docker save` without an engine, for the manual's Dockerfiles.
+"""A stand-in for `docker build` and `docker save`, which tests the manual's Dockerfiles.
 
-A stage is a folder, and its base image a virtual environment. `RUN` lines really run, with their
-absolute paths moved into that folder. There is no isolation and no cache. Images are kept in the
-folder that $IMAGES names.
+It needs no Docker engine. Each build stage is a folder, and a virtual environment takes the place
+of the base image. `RUN` lines really run, with their absolute paths moved into the stage's folder.
+There is no isolation and no cache. Images are kept in the folder that $IMAGES names.
 """
 
 import argparse
@@ -20,6 +20,7 @@ IMAGES = Path(os.environ["IMAGES"])
 
 
 def fields(text):
+    """Parse an option's value, such as "id=key,src=vendor.key", into a dictionary."""
     return dict(field.split("=", 1) for field in text.split(","))
 
 
@@ -52,6 +53,7 @@ def build(options):
 
 
 def run_line(words, root, arguments, options):
+    """Run a `RUN` line in the stage's folder `root`, with symbolic links in place of mounts."""
     secrets = {each["id"]: each["src"] for each in map(fields, options.secret)}
     mounts = []
     while words[0].startswith("--mount="):
@@ -67,7 +69,7 @@ def run_line(words, root, arguments, options):
 
     command = re.sub(r"(?<= )/", f"{root}/", " ".join(words))
     env = {name: value for name, value in os.environ.items() if not name.startswith("PYWM_")}
-    env.pop("CUSTOMER", None)  # A build sees it only as an argument.
+    env.pop("CUSTOMER", None)  # A real build sees this variable only through --build-arg.
     env |= arguments | {"PATH": f"{root}/usr/bin:{os.defpath}"}
     pip = f'pip() {{ "{sys.executable}" -m pip --python "{root}/usr/bin/python" "$@"; }}'
     subprocess.run(["sh", "-c", f"{pip}; {command}"], cwd=root, env=env, check=True)

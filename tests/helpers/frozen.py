@@ -1,4 +1,4 @@
-"""The keyed digest of docs/format.md, under the key of the files in tests/frozen."""
+"""The keyed digest of docs/format.md, computed without pywm, for the key of tests/frozen."""
 
 import hashlib
 import hmac

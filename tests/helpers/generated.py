@@ -1,6 +1,8 @@
-"""Random functions full of branches, and all that can be observed of running them.
+"""Random functions full of branches, for testing that swapping sites changes no behaviour.
 
-The conformance benchmark uses this too.
+`Writer` generates a function. The function runs on a `Spy`, which logs every operation and answers
+at random. `compare` checks that the original and the swapped function give the same log, also when
+they are interrupted. The conformance benchmark uses this module too.
 """
 
 import _thread
@@ -14,11 +16,15 @@ from pywm.cpython import pyc
 from tests.helpers.swapping import encoder_of
 
 RUNS = 6
+"""How many times each function is run, each time with different random answers."""
 LOOP_RUNS = 40
-"""Few runs take any one path to the end of a loop."""
+"""The number of runs for a loop. It is higher, as few runs take a given path to a loop's end."""
 INTERRUPTS = 12
-"""In each run."""
+"""The most moments of each run at which an interrupt is tried."""
 FILENAME = "generated.py"
+# The grammar. `Writer` fills each hole in a template: {a} with an attribute's name, {v} with a
+# variable, {e} with an expression, {t} with a test, {b} with a block, {l} with the body of a loop,
+# and {x} with a block that ends in return, raise, break or continue.
 EXPRESSIONS = [
     "o.{a}",
     "o.{a}",
@@ -93,21 +99,28 @@ PLAIN_IFS = ["if {t}:\n{b}", "if {t}:\n{b}\nelse:\n{b}", "if {t}:\n{b}\nelse:\n{
 
 
 class Writer:
+    """A generator of one random function, which the seed determines."""
+
     def __init__(self, seed):
         self.chooser = random.Random(seed)
         self.depth, self.in_loop = 0, False
 
     def function(self):
-        # Type checkers infer nothing from this signature, so source has the most to swap.
+        # With `-> object`, type checkers infer no return type, so source may swap the most sites.
         return f"def f(log, o, p=None) -> object:\n{self.block(least=3)}\n"
 
     def fill(self, forms):
+        """Return a random template from `forms`, with its holes filled in.
+
+        Deep in the nesting, only the first two templates are used, so that the recursion ends.
+        """
         self.depth += 1
         text = self.chooser.choice(forms if self.depth < 5 else forms[:2]).format_map(self)
         self.depth -= 1
         return text
 
     def __getitem__(self, hole):
+        """Return random text for one hole of a template. `str.format_map` calls this method."""
         match hole:
             case "a":
                 return f"a{self.chooser.randrange(99)}"
@@ -130,7 +143,10 @@ class Writer:
 
 
 class LoopWriter(Writer):
-    """Plain tests and short blocks in a loop, so that most branches lie beside a jump back."""
+    """A generator of a function that is one loop.
+
+    The tests are simple and the blocks short, so that most branches lie beside a backward jump.
+    """
 
     def function(self):
         self.in_loop = True
@@ -155,11 +171,15 @@ class LoopWriter(Writer):
 
 
 class Interrupt(Exception):
-    """An `Exception`, so that the generated handlers catch it."""
+    """What the signal handler raises. It is an `Exception`, so that generated code catches it."""
 
 
 class Alarm(int):
-    """Reading an attribute sends a signal. Unlike a call, that does not also deliver it."""
+    """A signal number that sends its signal when the attribute `ring` is read.
+
+    After a call, CPython would run the signal's handler at once. After an attribute is read, the
+    signal stays pending until the code under test checks for it.
+    """
 
     ring = property(_thread.interrupt_main)
 
@@ -168,16 +188,23 @@ ALARM = Alarm(signal.SIGINT)
 
 
 class Log(list):
+    """The record of everything that was done to the spies in one run."""
+
     alarm_at = None
+    """The length of the log at which a spy sends the interrupt."""
 
 
 class Spy:
-    """Logs every use of itself and answers at random, so any change of order changes the run."""
+    """An object that logs every use of itself and answers at random.
+
+    If two operations change places, they get each other's answers, and the logs differ.
+    """
 
     def __init__(self, log, chooser, name):
         vars(self).update(log=log, chooser=chooser, name=name)
 
     def note(self, what, ring=True):
+        """Log one use and return a random bool. Raise now and then, or when the run gets long."""
         self.log.append((self.name, what))
         if self.chooser.random() < 0.01 or len(self.log) > 300:
             raise (KeyError if len(self.log) < 300 else SystemExit)(what)
@@ -218,14 +245,18 @@ class Spy:
 
 
 def observe(code, seed, *, lines):
-    """Return the log of one run. With `lines`, it has trace events and traceback positions too."""
+    """Run the function once, and return its outcome, log, trace events and local names.
+
+    With `lines`, the result also has line events and the positions in a traceback.
+    """
     log, names = Log(), {}
     events = []
 
     def tracer(frame, event, arg):
         if frame.f_code.co_filename != FILENAME:
             return None
-        # Whether the end of a `for` shows as an exception depends on how warm the code is.
+        # The end of a `for` loop may or may not be traced as an exception. That depends on whether
+        # CPython has specialised the loop yet.
         if event == "exception" and arg[0] is StopIteration:
             return tracer
         events.append((event, frame.f_lineno if lines else 0, len(log)))
@@ -249,9 +280,10 @@ def observe(code, seed, *, lines):
 
 
 def interrupt(code, seed, moment):
-    """Run with a real interrupt, which arrives as the `moment`th use of a spy ends.
+    """Run the function with a real interrupt, sent as the `moment`th use of a spy ends.
 
-    Return all that happened, and for each place where it was raised, whether that has a line.
+    Return the type of the error that ended the run, the log, and a list. The list says, for each
+    place in the function where the interrupt was raised, whether that place has a line number.
     """
     log, names, lines = Log(), {}, []
     log.alarm_at = moment
@@ -281,11 +313,14 @@ def interrupt(code, seed, moment):
 
 
 def _let_signals_in():
-    pass
+    """Do nothing. CPython handles any pending signal when it enters a function."""
 
 
 def compare(seed, *, as_source=False, source=None, runs=RUNS):
-    """Swap all sites of one function, and a random half. Return how many there were to swap."""
+    """Check that a random function behaves the same with half of its sites swapped, and with all.
+
+    Return the number of sites that could be swapped.
+    """
     source = (source or Writer(seed).function()).encode()
     original = pyc.compile_source(source, FILENAME, 0)
     encoder = encoder_of(source, as_source=as_source, filename=FILENAME)
@@ -312,5 +347,5 @@ def compare(seed, *, as_source=False, source=None, runs=RUNS):
 
 
 def compare_loop(seed, *, as_source=False):
-    """Do the same for a function that is one loop."""
+    """Run `compare` on a random function that is one loop."""
     return compare(seed, as_source=as_source, source=LoopWriter(seed).function(), runs=LOOP_RUNS)

@@ -1,4 +1,4 @@
-"""Ways in which a recipient's files can end up inside a later release, out of plain sight."""
+"""Ways in which files from a recipient's copy can end up hidden inside a later release."""
 
 import base64
 import bz2
@@ -16,7 +16,7 @@ def extension(name):
 
 
 def _padded(files):
-    """A search passes over encoded text that is too short to hold a marked module."""
+    """Return a zip of `files` with padding, because a search skips encoded text that is short."""
     return zip_of(files | {"README": bytes(range(256)) * 5}, zipfile.ZIP_STORED)
 
 
@@ -38,11 +38,14 @@ HIDING_PLACES = {
     ),
     "a native file": lambda files: ("helper.bin", ELF + tar_of(files, "w:gz") + bytes(100)),
 }
-"""Each takes files by their names, and returns the name and content of one file that holds them."""
+"""Functions that each hide files inside one file.
+
+Each takes a mapping from names to contents, and returns the name and content of the outer file.
+"""
 
 
 def frozen_project(files, table):
-    """Return a project whose PyInstaller spec ships `files` by way of one of its tables."""
+    """Return a project whose PyInstaller spec ships `files` as entries of the type `table`."""
     spec = f"""
         a = Analysis(["launch.py"])
         exe = EXE(PYZ(a.pure), a.scripts, exclude_binaries=True, name="app")

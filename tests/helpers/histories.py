@@ -1,4 +1,10 @@
-"""Random histories of a vendor, for the rule that `trace` never names a stranger to the leak."""
+"""Random histories of a vendor, for testing that `trace` never names the wrong recipient.
+
+In a history, the vendor stamps releases, takes files back from customers, resells copies, forks and
+merges ledgers, and changes keys. Then some copies leak. `trace` may name only the recipient of the
+leaked copy, or an earlier recipient from whose copy it was made. Anybody else is called a
+*stranger*. Start at `History.play`.
+"""
 
 import random
 import shutil
@@ -17,8 +23,9 @@ from tests.helpers.support import KEY, OTHER_KEY, sql, tree, write
 NAMES = ["Alice", "Bob", "Carol"]
 KEYS = [KEY, OTHER_KEY]
 THIN = ["thin1.py", "thin2.py"]
-"""Together they name a recipient, but neither does alone, so `stamp` lets them through."""
+"""Two modules that name a recipient together, but not alone. `stamp` does not refuse them."""
 LEAKING_COPIES = 2
+"""How many copies leak at the end of a history."""
 EDITS = [
     ["UPDATE copies SET version = 'edited' WHERE recipient = '{name}'"],
     ["UPDATE recipients SET added = '' WHERE name = '{name}'"],
@@ -28,22 +35,28 @@ EDITS = [
     ["UPDATE releases SET fixed_sites = x'', fixed_pieces = x'' WHERE id = {release}"],
     ["DELETE FROM releases WHERE id = {release}", "DELETE FROM copies WHERE release = {release}"],
 ]
-"""What somebody without the key might do to the rows of one copy."""
+"""The SQL with which somebody without the key might tamper with the rows of one copy."""
 
 
 class Delivery(NamedTuple):
+    """One stamped copy, and the recipient who got it."""
+
     recipient: str
     w: int
     folder: Path
     stamping: pywm.Stamping
     hidden: dict
+    """The value of `History.hidden` when the copy was stamped."""
 
 
 class History:
-    """All is drawn from the seed, the ledgers' ids included, so that a failure can be replayed."""
+    """One vendor's random history.
+
+    Everything is drawn from the seed, even the ledgers' ids, so that a failure can be replayed.
+    """
 
     def __init__(self, seed, work, freezes=False):
-        """With `freezes`, one release is a real PyInstaller program, which takes much longer."""
+        """Set up an empty history. `freezes` adds a real PyInstaller release, which is slow."""
         self._freezes = freezes
         self.random, self.work = random.Random(seed), work
         self.project, self.returned = {}, set()
@@ -51,10 +64,11 @@ class History:
         self.log, self.counts = [f"seed {seed}"], Counter()
         self.retired = set()
         self.hidden = {}
-        """The files that lie inside each file of the project, by its name without the ending."""
+        """The files hidden inside each project file, keyed by that file's name without suffix."""
         self._serial = 0
 
     def play(self):
+        """Play the history and trace its leaks. Return how often each kind of event happened."""
         self.new_ledger(KEY)
         self.project["main.py"] = module("main", 70).encode()
         self.project |= {name: module(name[:-3], 35).encode() for name in THIN}
@@ -79,7 +93,7 @@ class History:
             self.ledgers[path] = key
 
     def change_key(self):
-        """From now on, all copies go into ledgers of the other key."""
+        """Switch to the other key, and stamp no more copies into the ledgers of the old key."""
         old = self.ledgers[self.random.choice(self.ledgers_in_use())]
         new = KEYS[1 - KEYS.index(old)]
         self.retired = {path for path, key in self.ledgers.items() if key is old}
@@ -118,7 +132,7 @@ class History:
         return {name: files[name] for name in names}
 
     def hide(self):
-        """Files of a customer's copy get into the project inside another file."""
+        """Put files from a customer's copy into the project, hidden inside another file."""
         if self.deliveries and (files := self.some_files_of_a_copy()):
             way = self.random.choice(list(HIDING_PLACES))
             name, self.project[name] = HIDING_PLACES[way](files)
@@ -128,7 +142,7 @@ class History:
             self.counts["files hidden"] += 1
 
     def freeze(self):
-        """Files of a customer's copy get into a PyInstaller program by one of its tables."""
+        """Stamp a PyInstaller program that ships files from a customer's copy, and trace it."""
         if not (self.deliveries and (files := self.some_files_of_a_copy())):
             return
         table = self.random.choice(["DATA", "BINARY"])
@@ -139,7 +153,7 @@ class History:
                 self.trace(leak, self.ledgers, self.rightful_values(delivery))
 
     def take_back(self):
-        """A customer sends files of their copy, and the vendor commits them or parts of them."""
+        """Commit files, or parts of files, that a customer sent back from their copy."""
         if not self.deliveries:
             return
         delivery = self.random.choice(self.deliveries)
@@ -159,7 +173,11 @@ class History:
             self.log.append(f"{delivery.folder} returns {name} as {folder + name}")
 
     def ship_variants(self):
-        """A product ships variants of its module untouched. One is partly a customer's."""
+        """Stamp a product that ships testers' versions of a module untouched, and trace one.
+
+        The traced version is partly a tester's and partly the original. `trace` must not name the
+        tester.
+        """
         original = module(self.new_path("engine").name, 180).encode()
         source = write(self.new_path("source") / "engine", {"engine.py": original})
         ledger, output = self.random.choice(self.ledgers_in_use()), self.new_path("copies")
@@ -180,7 +198,7 @@ class History:
             self.counts[f"variants {found.finding}"] += 1
 
     def mixed(self, theirs, ours):
-        """Return a module with most of its functions from one version, and the rest of another."""
+        """Return a module with most of its functions from `theirs`, and the rest from `ours`."""
         theirs, ours = theirs.split(b"\n\n"), ours.split(b"\n\n")
         cut = round(len(theirs) * self.random.uniform(0.6, 0.8))
         return b"\n\n".join(theirs[:cut] + ours[cut:])
@@ -191,11 +209,13 @@ class History:
         self.stamp(source, options, self.random.random() < 0.3, dict(self.hidden))
 
     def resell(self):
+        """Stamp an earlier copy again, for new recipients."""
         if self.deliveries:
             source = self.random.choice(self.deliveries).folder
             self.stamp(source, self.options(tree(source)), allow_marked=True)
 
     def options(self, files):
+        """Return random options for `stamp`. They often leave the returned files untouched."""
         sources = [f"/{name}" for name in sorted(files) if name.endswith(".py")]
         returned = [name for name in sources if name[1:-3] in self.returned]
         ways = [{}, {"carrier": "graphs"}, {"carrier": "branches"}]
@@ -205,6 +225,7 @@ class History:
         return options | {self.random.choice(["keep_source", "exclude"]): untouched}
 
     def stamp(self, source, options, allow_marked, hidden=None):
+        """Stamp `source` for random recipients. Return the deliveries, or [] if pywm refuses."""
         ledger = self.random.choice(self.ledgers_in_use())
         names, output = self.some(NAMES, self.random.choice([1, 2, 2])), self.new_path("copies")
         place = {"ledger": ledger, "output": output, "key": self.ledgers[ledger]}
@@ -221,6 +242,11 @@ class History:
         return made
 
     def leak_from(self, delivery):
+        """Trace a whole copy and parts of it, and check who is named.
+
+        The whole copy must name its recipient, unless its evidence is shared or `stamp` warned that
+        it is too weak. The parts are also traced against ledgers that were tampered with.
+        """
         files, rightful = tree(delivery.folder), self.rightful_values(delivery)
         whole = self.trace(delivery.folder, self.ledgers, rightful)
         if delivery.recipient in whole.names:
@@ -229,7 +255,7 @@ class History:
             self.counts["whole copies shared"] += 1
         else:
             strength, notes = delivery.stamping.strength, delivery.stamping.notes
-            # Other ledgers add recipients to try, which can take more sites than a copy has.
+            # Other ledgers add recipients to try, so `trace` may need more sites than the copy has.
             is_outgrown = strength.sites < whole.sites_needed and "each doubling" in " ".join(notes)
             assert is_outgrown or not strength.is_traceable, self.story("a leaker is missed", whole)
             self.counts["whole copies that stamp warned of"] += 1
@@ -237,7 +263,7 @@ class History:
         returned = [name for name in files if name.rpartition(".")[0] in self.returned]
         parts = [returned, self.some(sorted(files), self.random.randint(1, len(files)))]
         for name in returned:
-            # Whoever holds the copy can take out what is hidden in it, and leak just that.
+            # Whoever holds the copy can extract the files hidden in it, and leak only those files.
             if (hidden := delivery.hidden.get(name.rpartition(".")[0])) is not None:
                 self.trace(write(self.new_path("leak"), hidden), self.ledgers, rightful)
                 self.counts["hidden files leaked"] += 1
@@ -264,6 +290,10 @@ class History:
         return edited
 
     def trace_after_edit(self, leak, edited, rightful, before):
+        """Trace a leak against tampered ledgers, and compare with the result `before`.
+
+        Tampering must not name a stranger, turn shared evidence against anybody, or hide a resale.
+        """
         after = self.trace(leak, edited, rightful, "an edit names a stranger")
         self.counts[f"parts after an edit {after.finding}"] += 1
         earlier = {suspect.entry.w: suspect for suspect in before.suspects}
@@ -274,12 +304,16 @@ class History:
                 assert suspect.passed_on_to, self.story('an edit drops "passed on to"', after)
 
     def trace(self, leak, ledgers, rightful, fault="a stranger is named"):
+        """Trace a leak, and fail with the message `fault` if a suspect's w is not in `rightful`."""
         found = pywm.trace(leak, ledger=list(ledgers), key=KEYS)
         assert {suspect.entry.w for suspect in found.suspects} <= rightful, self.story(fault, found)
         return found
 
     def rightful_values(self, delivery):
-        """Return the recipient's own values of w, and those of recorded earlier recipients."""
+        """Return the values of w that a leak of this copy may rightly name.
+
+        They belong to the copy's recipient, and to any earlier recipient that the ledger records.
+        """
         entries = [entry for ledger in self.ledgers for entry in pywm.read_ledger(ledger)]
         copies = {copy.output_sha256: copy for entry in entries for copy in entry.copies}
         ws = {entry.w for entry in entries if entry.recipient == delivery.recipient}
@@ -290,6 +324,7 @@ class History:
         return ws
 
     def some_functions(self, name, data):
+        """Return a file's content. One time in five, cut a .py file to its first few functions."""
         if not name.endswith(".py") or self.random.random() < 0.8:
             return data
         functions = data.split(b"\n\n")
@@ -303,5 +338,6 @@ class History:
         return self.work / f"{kind}{self._serial}"
 
     def story(self, fault, found):
+        """Return a failure message with the whole history and the verdict of `trace`."""
         verdict = f"{found.scan.inputs}: {found.finding} {found.names} {found.shared}"
         return "\n".join([fault, *self.log, verdict])

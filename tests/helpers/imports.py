@@ -25,29 +25,35 @@ os._exit(0)  # Some modules start threads.
 
 
 class Outcome(NamedTuple):
+    """What marking a wheel in one form did to its modules."""
+
     modules: int
-    """How many import unmarked."""
+    """The number of modules that can be imported from the unmarked wheel."""
     refusal: str = ""
+    """pywm's error message, if it refused to mark the wheel."""
     lost: dict[str, str] = {}  # noqa: RUF012
-    """Those that no longer import, or lack a name that they had, and how."""
+    """The modules that no longer import, or have lost a name, each with what went wrong."""
     unwarned: tuple[str, ...] = ()
+    """The lost modules that pywm gave no warning about."""
     grown: tuple[str, ...] = ()
-    """Those that have further names, as a package does once more of it was imported."""
+    """The modules that gained names. A package gains one for each submodule that is imported."""
 
 
 def module_files(wheel):
-    """Return the file of each module, by the name under which it is imported."""
+    """Return a mapping from each module's import name to its file in the wheel."""
     with zipfile.ZipFile(wheel) as archive:
         found = (re.fullmatch(r"([\w/]+?)(/__init__)?(\.py|\..*so)", n) for n in archive.namelist())
     return {m[1].replace("/", "."): m[0] for m in found if m and not m[1].endswith("__main__")}
 
 
 def options_for(form, files):
+    """Return the options of `embed` for a form. "mixed" ships every second module as source."""
     every_other = [f"/{name}" for name in sorted(files)[1::2] if name.endswith(".py")]
     return {"as_source": {"bytecode": [], "source": ["*"], "mixed": every_other}[form]}
 
 
 def names_in(wheel, modules, interpreter, work):
+    """Install a wheel and import `modules`. Return each module's names, or its error's text."""
     install = ["install", "--no-deps", "--reinstall", "--offline", "--python", interpreter]
     python("-m", "uv", "pip", *install, wheel)
     run(interpreter, "-c", IMPORT_ALL, input=json.dumps(sorted(modules)), cwd=work)
@@ -55,7 +61,10 @@ def names_in(wheel, modules, interpreter, work):
 
 
 def compare(wheel, interpreter, work):
-    """`interpreter` is that of an environment with the wheel's dependencies."""
+    """Return the `Outcome` of marking a wheel in each of `FORMS`.
+
+    `interpreter` belongs to an environment in which the wheel's dependencies are installed.
+    """
     files = module_files(wheel)
     unmarked = names_in(wheel, files, interpreter, work)
     before = {module: names for module, names in unmarked.items() if isinstance(names, list)}

@@ -1,6 +1,6 @@
-"""Counting the bytecode instructions that a package runs. The run-time benchmark uses this too.
+"""Counting the bytecode instructions that a package runs. The benchmarks use this module too.
 
-A workload is a script that defines `work()`.
+A workload is a script that defines `work()`, a short job for one package.
 """
 
 import shutil
@@ -52,6 +52,7 @@ work()
 sys.settrace(None)
 print(count)
 """
+"""A script to append to a workload. It prints how many instructions the package ran."""
 
 
 def _run(folder, script):
@@ -59,13 +60,18 @@ def _run(folder, script):
 
 
 def profile(source, workload):
+    """Run a workload under cProfile, and return the path of the profile."""
     path = source.with_name("profile")
     _run(source, f"{workload}\nwork()\nimport cProfile\ncProfile.run('work()', {str(path)!r})")
     return path
 
 
 def growth(source, workload, keys, profile=None):
-    """Return the share of instructions that the branch mark adds under each key, and its sites."""
+    """Measure how many more instructions a workload runs with the branch mark.
+
+    `keys` is the number of keys to try. Return the relative growth under each key, and the number
+    of sites.
+    """
     before, shares = int(_run(source, workload + COUNTER)), []
     assert before > 1000
     for number in range(keys):

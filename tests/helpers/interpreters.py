@@ -12,6 +12,7 @@ from tests.helpers.support import PYTHONS, run
 
 @cache
 def by_version():
+    """Return a mapping from versions, such as "3.12", to the paths of their interpreters."""
     ask = ["-c", "import sys; print(*sys.version_info[:2], sep='.')"]
     return {run(interpreter, *ask).stdout.strip(): interpreter for interpreter in PYTHONS}
 
@@ -24,7 +25,7 @@ def several_pythons():
 
 
 def links_to(pythons, parent):
-    """Return a new folder, for PATH, with a link such as python3.12 to each interpreter."""
+    """Return a new folder for PATH that has a link, such as python3.12, to each interpreter."""
     folder = Path(tempfile.mkdtemp(dir=parent))
     for version, interpreter in pythons.items():
         (folder / f"python{version}").symlink_to(os.path.realpath(interpreter))

@@ -1,6 +1,8 @@
-"""A second opinion, by `dis` alone, on the jumps at which CPython mishandles an interrupt.
+"""A check for the backward jumps at which CPython mishandles an interrupt, using only `dis`.
 
-Any supported Python can run this file: `jumps.py BEFORE AFTER` compares two folders of source.
+Swapping sites must not add such jumps. This file imports nothing from pywm, so any supported Python
+can run it. `jumps.py BEFORE AFTER` compares two folders of source, and prints the functions that
+got worse.
 """
 
 import dis
@@ -12,7 +14,11 @@ from types import CodeType
 
 
 def faults(code):
-    """Count the jumps back that have no line, and those under another handler than their target."""
+    """Count the backward jumps that would mishandle an interrupt, by the kind of fault.
+
+    A "line" fault is a jump without a line number. A "handler" fault is a jump whose interrupt
+    would go to another exception handler than the one that covers the jump's target.
+    """
     bytecode, found = dis.Bytecode(code), Counter()
 
     def handler_at(offset):
@@ -28,7 +34,7 @@ def faults(code):
 
 
 def made_worse(before, after):
-    """Yield the name of each function that has a fault more than it had."""
+    """Yield the place and name of each function that has more faults of a kind in `after`."""
     if before.co_code != after.co_code and faults(after) - faults(before):
         yield f"{before.co_filename}:{before.co_firstlineno} {before.co_qualname}"
     for pair in zip(_inner(before), _inner(after), strict=True):
@@ -45,7 +51,8 @@ def main(before, after):
         name = path.relative_to(after)
         try:
             original = compile((before / name).read_bytes(), str(name), "exec")
-        # A newer library has tests for the bugs of older compilers, which raise the last two.
+        # A newer standard library has tests for bugs in older compilers. Those compilers raise
+        # ValueError or SystemError on the tests.
         except (SyntaxError, ValueError, SystemError):
             print(f"{name} is not for this Python", file=sys.stderr)
             continue

@@ -1,4 +1,7 @@
-"""What thieves do with a copy. The benchmark of leaks uses this too."""
+"""Selling a copy, and what a thief might then do to it. The benchmarks use this module too.
+
+Each attack reads the modules in `folder`, writes the result to `output`, and returns `output`.
+"""
 
 import subprocess
 import sys
@@ -14,11 +17,14 @@ DECOMPILERS = {
     (3, 11): ("depyo", ["-m", "depyo", "--out"]),
     (3, 12): ("pycrefine", ["-m", "pycrefine"]),
 }
-"""By the version whose bytecode each is measured on."""
+"""The name and the arguments of the decompiler that is used for each Python version."""
 
 
 def sell(source, work, key, names=("Leaker",), recipients=1000, **options):
-    """Stamp copies for `names`, in a ledger where many others have the same release."""
+    """Stamp copies for `names`, and fill the ledger up to `recipients` with innocent ones.
+
+    Return the path of the ledger and the paths of the copies.
+    """
     ledger = work / "ledger.db"
     done = pywm.stamp(source, names, ledger=ledger, output=work / "copies", key=key, **options)
     add_innocents(ledger, key, recipients - len(names))
@@ -26,7 +32,10 @@ def sell(source, work, key, names=("Leaker",), recipients=1000, **options):
 
 
 def add_innocents(path, key, number):
-    """Record that so many others got the ledger's last release. Far quicker than stamping."""
+    """Record that `number` more recipients got the ledger's last release.
+
+    No copies are made, so this is far quicker than stamping.
+    """
     with Ledger(path, key) as ledger:
         contents = ledger.read()
         copy = contents.entries[-1].copies[-1]
@@ -39,6 +48,7 @@ def add_innocents(path, key, number):
 
 
 def each_module(folder, pattern, output, suffix, change):
+    """Write `change(path)` to `output` for each file that matches `pattern`, with a new suffix."""
     for path in sorted(folder.rglob(pattern)):
         target = (output / path.relative_to(folder)).with_suffix(suffix)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -47,6 +57,8 @@ def each_module(folder, pattern, output, suffix, change):
 
 
 def without_graphs(module):
+    """Apply the rewrite "cut graphs" to each function with enough branches to hold a graph."""
+
     def cut(_, code):
         has_room = versions.running().count_branches(code.co_code) > 35
         return rewrites.apply(rewrites.REWRITES["cut graphs"], code) if has_room else code
@@ -62,7 +74,10 @@ def cut_graphs(folder, output):
 
 
 def decompile(folder, output):
-    """Keep whatever the decompiler prints, errors and all. A module gets 20 seconds."""
+    """Decompile each module, and keep whatever is printed, even if it is not valid source.
+
+    A module that takes more than 20 seconds becomes an empty file.
+    """
     command = [sys.executable, *DECOMPILERS[sys.version_info[:2]][1]]
 
     def change(path):
@@ -95,6 +110,7 @@ def tidy(folder, output):
 
 
 def recompile(folder, output, interpreter):
+    """Compile source with another Python, and keep only the bytecode."""
     each_module(folder, "*.py", output, ".py", Path.read_bytes)
     subprocess.run([interpreter, "-m", "compileall", "-b", "-qq", output], check=True)
     for path in output.rglob("*.py"):

@@ -1,7 +1,8 @@
-"""Native files with as much structure as pywm looks at, built from their formats' descriptions.
+"""Made-up native files, built from the descriptions of their formats.
 
-Each builder works out its checksums afresh from the body that it is given. So a marked file is
-right if it equals what the builder makes of the marked body.
+The files have only as much structure as pywm looks at. Each builder computes its checksums from the
+body that it is given. A test can therefore check a marked file by building the same file from the
+marked body, and comparing the two.
 """
 
 import hashlib
@@ -12,6 +13,7 @@ from pywm.carriers.constants import strings
 
 ELF = b"\x7fELF\2\1\1" + bytes(4000)
 _HASH_TYPES = {1: ("sha1", 20), 2: ("sha256", 32), 3: ("sha256", 20), 4: ("sha384", 48)}
+"""The algorithm and the digest size of each hash type in a Mach-O code signature."""
 
 
 def constant(text="x = 1"):
@@ -41,6 +43,7 @@ def mach_o(body, hash_types=(2,), page_bits=12, certificate=None, magic=0xFEEDFA
 
 
 def _code_directory(code, hash_type, page_bits):
+    """Return the part of a Mach-O signature that lists the hash of each page of `code`."""
     name, size = _HASH_TYPES[hash_type]
     step = 1 << page_bits if page_bits else len(code)
     pages = [code[start : start + step] for start in range(0, len(code), step)]
@@ -52,7 +55,7 @@ def _code_directory(code, hash_type, page_bits):
 
 
 def universal(*slices, wide=False):
-    """Return one file for several processors. With `wide`, its offsets have 64 bits."""
+    """Return a macOS file with a slice for each processor. With `wide`, offsets have 64 bits."""
     header, body = struct.pack(">II", 0xCAFEBABE + wide, len(slices)), b""
     for data in slices:
         body += bytes(-len(body) % 4096)
@@ -77,7 +80,10 @@ def windows(body, is_signed=False):
 
 
 def onefile_payload(files, encoding="utf-8"):
-    """Return `files` as Nuitka 4 packs them in cached mode. A file given as text is a link."""
+    """Return `files` as Nuitka 4 packs them in cached mode.
+
+    A file whose content is a `str` becomes a symbolic link to that path.
+    """
     table, contents = [], []
     for number, (name, content) in enumerate(files.items(), start=1):
         is_link = isinstance(content, str)

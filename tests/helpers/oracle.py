@@ -1,4 +1,4 @@
-"""Checking pywm's reader against `marshal` and `dis`. The conformance benchmark uses this too."""
+"""Checking pywm's bytecode reader against `marshal` and `dis`. The benchmarks use this too."""
 
 import dis
 import importlib.util
@@ -12,7 +12,10 @@ from pywm.cpython import flow_graph, reader
 
 
 def stdlib_code(every=1):
-    """Yield the relative path and code of each standard-library module that compiles."""
+    """Yield the relative path and the code of each standard-library module that compiles.
+
+    With `every=10`, only every tenth module is tried.
+    """
     root = Path(sysconfig.get_path("stdlib"))
     paths = [path.relative_to(root) for path in sorted(root.rglob("*.py")) if path.is_file()]
     for path in [path for path in paths if "site-packages" not in path.parts][::every]:
@@ -20,7 +23,7 @@ def stdlib_code(every=1):
             with warnings.catch_warnings(action="ignore"):
                 code = compile((root / path).read_bytes(), str(path), "exec", dont_inherit=True)
         except (SyntaxError, ValueError):
-            continue  # The test suite has deliberately bad files.
+            continue  # CPython's test suite has deliberately bad files.
         yield path, code
 
 
@@ -29,6 +32,7 @@ def pyc_bytes(code):
 
 
 def check_reader(code):
+    """Assert that pywm reads the same constants, instructions and handlers as CPython does."""
     version, codes = reader.read_pyc(pyc_bytes(code))
     _same(code, codes[-1], version)
 

@@ -1,4 +1,8 @@
-"""The forms that source takes when it is pasted, posted, mailed or saved from a page."""
+"""The forms that source takes when it is pasted, posted, mailed or saved from a web page.
+
+`FORMS` maps the name of each form to a function that puts a module's text into that form. Tests
+then `search` the result, and use `count_kept` to see how many sites survived.
+"""
 
 import ast
 import csv
@@ -23,9 +27,11 @@ from pywm.watermark.scan import scan_found
 from tests.helpers.support import zip_of
 
 PROSE = "Found this on a customer's server. It's \"interesting\" (if you ask me:\n\n"
+"""Text to put around source. Its unmatched quote and parenthesis would mislead a tokeniser."""
 
 
 def each_line(form):
+    """Return a function that formats each line by `form`, which may use n, line and escaped."""
     return lambda text: "".join(
         form.format(n=n, line=line, escaped=html.escape(line)) + "\n"
         for n, line in enumerate(text.splitlines(), start=1)
@@ -33,7 +39,7 @@ def each_line(form):
 
 
 def in_blocks(text):
-    """Split before each function or class of the module."""
+    """Split a module before each top-level function or class."""
     return re.split(r"(?m)(?<=\n\n\n)(?=def |class )", text)
 
 
@@ -94,15 +100,17 @@ def diff(before, after, context=10_000):
 
 
 def patch(text):
+    """Return a diff that adds the module as a new file."""
     return diff("", text)
 
 
 def earlier(text):
+    """Return a made-up earlier version of a module, with `pass` for each return and raise."""
     return re.sub(r"(?m)^( +)(return|raise) .*", r"\1pass", text)
 
 
 def edit(text):
-    """A diff in which lines were added and removed all through the module."""
+    """Return a diff in which lines were added and removed all through the module."""
     return diff(earlier(text), text)
 
 
@@ -112,6 +120,7 @@ def context_diff(text):
 
 
 def session(text):
+    """Return the text as typed at Python's interactive prompt."""
     lines = text.splitlines()
     return "".join(f"{'...' if line[:1] in ' )' else '>>>'} {line}\n" for line in lines)
 
@@ -139,6 +148,7 @@ def mailbox(*messages):
 
 
 def flowed(text):
+    """Return a mail that quotes the text in format=flowed, which marks its soft line breaks."""
     lines = []
     for line in text.splitlines():
         pieces = textwrap.wrap(line, 40, drop_whitespace=False, break_on_hyphens=False) or [""]
@@ -147,7 +157,7 @@ def flowed(text):
 
 
 def wrapped(text):
-    """As a mail program breaks long lines, with no sign that it did."""
+    """Break long lines as some mail programs do, with no sign of where a break was added."""
     options = {"break_long_words": False, "break_on_hyphens": False, "width": 64}
     return "".join(textwrap.fill(line, **options) + "\n" for line in text.splitlines())
 
@@ -179,6 +189,7 @@ def no_break(text):
 
 
 def curled(text):
+    """Replace the double quotes around strings with curly quotes, as a word processor does."""
     return re.sub(r'(?<!")"([^"\n]+)"(?!")', "\u201c\\1\u201d", text)
 
 
@@ -277,12 +288,16 @@ FORMS = {
 
 
 def search(content, name="saved"):
+    """Return the `Scan` of a file with this content and name, sites included."""
     data = content if isinstance(content, bytes) else content.encode()
     return scan_found(unpack_stream(name, io.BytesIO(data)), Wanted(sites=True))
 
 
 def excerpt(module, first, length):
-    """Return `length` lines after line `first`, and the sites of the functions wholly in them."""
+    """Return `length` lines after line `first`, and the sites of the functions that they contain.
+
+    A function that is cut off does not count.
+    """
     whole = set()
     for node in ast.walk(ast.parse(module)):
         is_function = isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
@@ -294,7 +309,10 @@ def excerpt(module, first, length):
 
 
 def count_kept(scan, sites):
-    """Count how many of `sites` the best location has, since each is scored on its own."""
+    """Return how many of `sites` a scan found in its best single location.
+
+    Locations are not added up, because each location is scored on its own.
+    """
     expected = _variants(sites)
     return max(((_variants(each) & expected).total() for each in scan.sites.values()), default=0)
 
@@ -304,7 +322,7 @@ def _variants(sites):
 
 
 def small_samples():
-    """Seeds for fuzzing."""
+    """Yield a short module in each form that stays small, as seeds for fuzzing."""
     text = 'def f(a):\n    if a is None:\n        return "b"\n\n\n' * 3
     for form in FORMS.values():
         sample = form(text)

@@ -1,4 +1,4 @@
-"""The types that a customer's mypy and pyright see through the public names of a package."""
+"""The types that a customer's mypy and pyright infer for the public names of a package."""
 
 import ast
 import json
@@ -11,7 +11,10 @@ CHECKERS = ("mypy", "pyright")
 
 
 def public_types(checker, folder):
-    """Return the type of each public name in `folder`."""
+    """Return the type that `checker` gives each public name in `folder`.
+
+    The keys are the `reveal_type` lines that asked for the types.
+    """
     probe = list(_probe(folder))
     (folder / "probe.py").write_text("\n".join(probe))
     found = _mypy(folder) if checker == "mypy" else _pyright(folder)
@@ -39,7 +42,7 @@ def _pyright(folder):
 
 
 def _probe(folder):
-    """Yield the lines of a program that asks for each type."""
+    """Yield the lines of a program that calls `reveal_type` on each public name."""
     for path in sorted(folder.rglob("*.py")):
         module = ".".join(path.relative_to(folder).with_suffix("").parts)
         module = module.removesuffix(".__init__")
@@ -72,6 +75,6 @@ def _public(names):
 
 
 def _in_order(text):
-    """Sort the words of a union, whose members are listed as the checker met them."""
+    """Sort the words of a union type. A checker lists the members in the order that it met them."""
     is_union = "|" in text or "Literal[" in text
     return " ".join(sorted(re.findall(r"[^\s|,()\[\]]+", text))) if is_union else text

@@ -1,4 +1,4 @@
-"""Git repositories: real ones made with `git`, and packs that no git would write."""
+"""Git data for tests: real repositories made with `git`, and packs that no git would write."""
 
 import hashlib
 import os
@@ -17,7 +17,10 @@ def git(folder, *words, data=b""):
 
 
 def make_repository(folder, commits, *options, seconds_apart=3600):
-    """Each commit maps paths to new content, or to None to delete. Return the commits' ids."""
+    """Make a packed repository with the given commits, and return their ids, oldest first.
+
+    Each commit maps paths to their new content, or to None to delete the file.
+    """
     folder.mkdir(parents=True)
     git(folder, "init", "-b", "main", *options)
     script = []
@@ -37,6 +40,7 @@ def make_repository(folder, commits, *options, seconds_apart=3600):
 
 
 def loosen(folder):
+    """Replace a repository's packs with loose objects."""
     for pack in list(folder.glob(".git/objects/pack/*.pack")):
         data = pack.read_bytes()
         for path in pack.parent.glob(f"{pack.stem}.*"):
@@ -46,6 +50,7 @@ def loosen(folder):
 
 
 def number(value):
+    """Return an integer in git's variable-length encoding: seven bits a byte, lowest first."""
     low, rest = value & 127, value >> 7
     return bytes([low | 128]) + number(rest) if rest else bytes([low])
 
@@ -55,12 +60,17 @@ def object_id(data, kind=b"blob"):
 
 
 def entry(data, kind=3, base=b"", size=None):
+    """Return one object of a pack. A test can pass `size` to make the entry lie about its size.
+
+    `kind` is 1 for a commit, 2 for a tree and 3 for a blob. The kinds 6 and 7 are deltas, and
+    `base` then gives the offset or the id of their base object.
+    """
     size = len(data) if size is None else size
     return number(size >> 4 << 7 | kind << 4 | size & 15) + base + zlib.compress(data)
 
 
 def delta(base, copies, added, size=None):
-    """An entry for `copies` times `base`, and then `added`."""
+    """Return a delta entry whose object is `base` repeated `copies` times, and then `added`."""
     size = copies * len(base) + len(added) if size is None else size
     copy = b"\xf0" + len(base).to_bytes(3, "little")
     edits = number(len(base)) + number(size) + copy * copies + bytes([len(added)]) + added
@@ -73,7 +83,10 @@ def pack(entries):
 
 
 def pack_of_text(text):
-    """For fuzzing: `||` divides the objects, and the first byte of each gives its kind."""
+    """Turn a fuzzer's input into a pack.
+
+    `||` separates the objects, and the first byte of each object gives its kind.
+    """
     entries = []
     for each in filter(None, text.split(b"||")):
         kind, data = each[0] % 8, each[1:]
@@ -90,6 +103,7 @@ _MESSAGE = b"author A <a> 1 +0000\ncommitter A <a> 1 +0000\n\nEdit\n"
 _PARENT = _TREE_LINE + _MESSAGE
 _COMMIT = _TREE_LINE + b"parent %s\n" % object_id(_PARENT, b"commit").hex().encode() + _MESSAGE
 _EDITS = number(len(_FILE)) + number(len(_FILE) + 1) + b"\x90%c\1#" % len(_FILE)
+# A seed for `pack_of_text`: two commits, two trees, a file, and a delta of each kind.
 OBJECTS_AS_TEXT = b"\1%s||\1%s||\2%s||\2%s||\3%s||\6%s||\7%s" % (
     _PARENT,
     _COMMIT,

@@ -1,6 +1,8 @@
-"""Reads graphs and sites by docs/format.md, with `dis` and nothing of pywm.
+"""A second reader of graphs and sites, written from docs/format.md with `dis` and without pywm.
 
-Where this and pywm differ, mend that text first. Arguments are taken to fit in 16 bits.
+It tests that the format's description is complete. If this reader and pywm disagree, correct
+docs/format.md first. The names here are that page's terms. Instruction arguments are assumed to fit
+in 16 bits.
 """
 
 import dis
@@ -22,7 +24,7 @@ COMMON_LITERALS = {7: None, 8: "", 9: True, 10: False, 11: -1}
 
 
 def numbers_in(code):
-    """Yield the number of each graph, in code whose only loops are intact graphs."""
+    """Yield the number that each graph encodes. The code's only loops must be intact graphs."""
     listing = list(dis.get_instructions(code))
     index = {op.offset: at for at, op in enumerate(listing)}
 
@@ -59,7 +61,7 @@ def sites_in(code):
     """Yield the description and bit of each site of one code object."""
     if not code.co_flags & inspect.CO_OPTIMIZED:
         return
-    # A function is its instructions by place, without the idle ones.
+    # `function` maps each place to its instruction, and leaves out the idle instructions.
     function = {place(op): op for op in dis.get_instructions(code) if not is_a(op, IDLE)}
     start = skip_graphs(function)
     for op in function.values():
@@ -69,6 +71,7 @@ def sites_in(code):
 
 
 def place(op):
+    """Return the position of an instruction, in code units of two bytes."""
     return op.offset // 2
 
 
@@ -77,6 +80,7 @@ def target(op):
 
 
 def exits(branch):
+    """Return the two places at which a branch can go on: the next place, and the jump's target."""
     return place(branch) + 1, target(branch)
 
 
@@ -94,6 +98,7 @@ def first_of(function, places, wanted=("*",)):
 
 
 def search(function, start, wanted=("*",)):
+    """Return the first instruction in the 400 places from `start` that is `wanted`, or None."""
     return first_of(function, range(start, start + 400), wanted)
 
 
@@ -102,7 +107,7 @@ def predecessor(function, op):
 
 
 def side(function, start):
-    """Return the place that an exit leads to, or None."""
+    """Return the place that an exit leads to after any unconditional jumps, or None."""
     for _ in range(8):
         op = search(function, start)
         if not is_a(op, GOTO):
@@ -125,6 +130,7 @@ def literal_type(op):
 
 
 def skip_graphs(function):
+    """Return the first place after the guarded graphs at the start of a function."""
     start = 0
     while guard := search(function, start, BRANCH):
         node = search(function, place(guard) + 1, BRANCH)
@@ -138,6 +144,11 @@ def skip_graphs(function):
 
 
 def opening(function, start, forks):
+    """Return the words that describe how the code at `start` begins.
+
+    The words are up to two attribute names, or a token such as <return>. `forks` is how many levels
+    of branches may still be described by their own two openings.
+    """
     words = []
     for _ in range(8):
         op = search(function, start, GOTO + ATTRIBUTE + ENDING + BRANCH)
@@ -161,10 +172,12 @@ def last_word(op):
 
 
 def either(openings):
+    """Join openings in sorted order, so that the text is the same for both variants of a site."""
     return " | ".join(" ".join(words) for words in sorted(openings))
 
 
 def arms_site(function, op):
+    """Yield the description and bit of `op`, if it is a branch whose two arms open differently."""
     if is_a(op, BRANCH) and not is_left_out(function, op):
         first, second = (opening(function, at, 1) for at in sides(function, op))
         if first != second:
@@ -172,6 +185,7 @@ def arms_site(function, op):
 
 
 def is_left_out(function, branch):
+    """Return whether the format says that a branch is not a site."""
     if is_a(branch, ("JUMP_IF_*_OR_POP",)):
         return True
     if is_a(predecessor(function, branch), ("COPY", *EXCEPTION_TEST)):
@@ -188,6 +202,7 @@ def is_left_out(function, branch):
 
 
 def operands_site(function, op):
+    """Yield the description and bit of `op`, if it compares something with a literal."""
     if is_a(op, ("POP_JUMP_*_NONE",)):
         word, bit = "is", False
     elif op.opname == "IS_OP":
@@ -201,7 +216,7 @@ def operands_site(function, op):
 
 
 def operands_bit(function, test, types):
-    """Return whether the literal is the left operand, or None if neither is one."""
+    """Return whether the literal is the left operand, or None if neither operand is a literal."""
     if literal_type(predecessor(function, test)) in types:
         return False
     op, total = test, 0

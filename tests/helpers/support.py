@@ -1,4 +1,4 @@
-"""Helpers for all tests."""
+"""The keys, paths and helper functions that tests of every package use."""
 
 import base64
 import hashlib
@@ -37,7 +37,9 @@ FROZEN = ROOT / "tests/frozen"
 FROZEN_SECRET = "format 1, frozen"
 FROZEN_KEY = pywm.Key(FROZEN_SECRET)
 HUGE = 1e6
+"""A budget that is large enough to put a graph into every function."""
 TAG = "cp{}{}".format(*sys.version_info)
+"""The running Python's tag in the name of a wheel, such as cp311."""
 
 
 def _has_shared_libpython():
@@ -52,17 +54,20 @@ can_freeze = pytest.mark.skipif(
 
 
 def slow(value):
-    """A case of a parametrized test that only `dev.py test --all` runs."""
+    """Mark one case of a parametrized test as slow, so that only `dev.py test --all` runs it."""
     return pytest.param(value, marks=pytest.mark.slow)
 
 
 def exhaustive(value):
-    """A case of a parametrized test that even `.ci/run` leaves out."""
+    """Mark one case of a parametrized test as exhaustive, so that even `.ci/run` leaves it out."""
     return pytest.param(value, marks=pytest.mark.exhaustive)
 
 
 def run(*command, status=0, env=None, **options):
-    """Run a real process, with no PYWM_ variables but those in `env`."""
+    """Run a process, and assert that it exits with `status`, unless `status` is None.
+
+    The process gets no PYWM_ variables except those in `env`.
+    """
     clean = {name: value for name, value in os.environ.items() if not name.startswith("PYWM_")}
     done = subprocess.run(
         [str(word) for word in command],
@@ -80,6 +85,10 @@ def python(*arguments, **options):
 
 
 def cli(*arguments, env=None, **options):
+    """Run the pywm command, and assert that it prints neither a traceback nor the key.
+
+    The test key is in PYWM_KEY unless `env` is given.
+    """
     done = python(
         "-m", "pywm", *arguments, env={"PYWM_KEY": SECRET} if env is None else env, **options
     )
@@ -105,12 +114,13 @@ def installed(name, folder):
 
 
 def tree(folder):
+    """Return a mapping from the relative path of each file under `folder` to its bytes."""
     files = (path for path in sorted(folder.rglob("*")) if path.is_file())
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def mark(source, folder, w=20, key=KEY, **options):
-    """Return the marked code of a module, given as text or as a path. Its hosts are verified."""
+    """Mark a module, given as text or as a path, verify its hosts, and return the marked code."""
     if isinstance(source, str):
         source = write(folder, {"app.py": source}) / "app.py"
     done = pywm.embed(source, w, key=key, output=folder / "app.pyc", **options)
@@ -119,11 +129,13 @@ def mark(source, folder, w=20, key=KEY, **options):
 
 
 def scan_code(*modules):
+    """Search the code objects of modules for pieces and sites, and return the `Scan`."""
     found = [Bytecode(str(index), pyc.dump(code)) for index, code in enumerate(modules)]
     return scan_found(found, Wanted(sites=True))
 
 
 def marks_in(*modules, key=KEY):
+    """Return the `Extraction` that `pywm.extract` would give for the code objects of modules."""
     return open_marks(scan_code(*modules), key)
 
 
@@ -133,7 +145,7 @@ def run_code(code, folder, **options):
 
 
 def make_wheel(folder, files, tag="py3-none-any", version="1.0"):
-    """Return a wheel of `files`."""
+    """Write a wheel of the project "demo" that holds `files`, and return the wheel's path."""
     info = f"demo-{version}.dist-info"
     members = {name: dedent(text).encode() for name, text in files.items()}
     members[f"{info}/METADATA"] = (
@@ -184,7 +196,7 @@ def sql(path, statement):
 
 
 def capped(*arguments, **options):
-    """Run pywm within 1 GB and 10 seconds of processor time."""
+    """Run the pywm command with at most 1 GB of memory and 10 seconds of processor time."""
     import resource
 
     def cap():

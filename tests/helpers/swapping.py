@@ -1,4 +1,4 @@
-"""Swapping the sites of a module directly, with no w. The benchmarks use this too."""
+"""Swapping chosen sites of a module directly, without a w. The benchmarks use this module too."""
 
 from contextlib import closing
 from textwrap import dedent
@@ -16,6 +16,7 @@ from tests.helpers.support import KEY, scan_code
 
 
 def encoder_of(source, *, as_source=False, filename="m.py"):
+    """Return the object that swaps a module's sites, in its bytecode or else in its source."""
     source = source if isinstance(source, bytes) else dedent(source).encode()
     module = pyc.compile_source(source, filename, 0)
     if as_source:
@@ -30,7 +31,7 @@ def sites_of(module):
 
 
 def swapped_text(source):
-    """Return `source` with every site swapped that may be, as `--as-source` would write it."""
+    """Return `source` with every swappable site swapped, as `--as-source` would write it."""
     encoder = encoder_of(source, as_source=True)
     variant = encoder.swap(encoder.switches)
     assert not variant.notes
@@ -38,7 +39,7 @@ def swapped_text(source):
 
 
 def marked_copies(source, key, ws, **options):
-    """Return copies as `stamp` makes them, in memory and with the branch mark alone."""
+    """Return a copy for each w as `stamp` makes it, but in memory and with only the branch mark."""
     options = checked(dict(carrier="branches", **options))
     with closing(open_release(source)) as release:
         build = plan_build(release, stamp_demand(options), key, options, 1, quiet, is_recorded=True)

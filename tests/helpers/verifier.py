@@ -1,4 +1,4 @@
-"""Verifies marked code with the `bytecode` library's flow graph, and with nothing of pywm.
+"""A verifier of marked code that uses the `bytecode` library's flow graph, and nothing of pywm.
 
 CPython runs whatever bytecode it is given. A stack that is too small, or a handler in the wrong
 place, corrupts memory without an error, so running a marked program proves too little.
@@ -11,7 +11,8 @@ from types import CodeType
 
 from bytecode import Bytecode, ControlFlowGraph
 
-# Each of these opens an `except`, `finally` or `with` block, or cleans up after one.
+# The instructions that an exception handler may start with. Each opens an `except`, `finally` or
+# `with` block, or cleans up after such a block.
 HANDLER_OPENINGS = {
     *("PUSH_EXC_INFO", "COPY", "SWAP", "LIST_APPEND", "LOAD_CONST"),
     *("LOAD_COMMON_CONSTANT", "CALL_INTRINSIC_1", "CLEANUP_THROW", "END_ASYNC_FOR"),
@@ -19,7 +20,10 @@ HANDLER_OPENINGS = {
 
 
 def check_hosts(embedding):
-    """Verify every code object that `pywm.embed` gave a graph. The output is a file or a folder."""
+    """Verify every code object that `pywm.embed` gave a graph.
+
+    The embedding's output must be a .pyc file or a folder.
+    """
     hosts = defaultdict(set)
     for graph in embedding.graphs:
         hosts[graph.module].add(graph.function)

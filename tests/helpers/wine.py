@@ -1,4 +1,7 @@
-"""Run pytest under Wine 8, which aborts on two calls that Python can do without."""
+"""A script that runs pytest under Wine 8.
+
+Wine 8 aborts on WMI queries and on `CopyFile2`. Python can do without both, so they are removed.
+"""
 
 import _winapi
 import sys

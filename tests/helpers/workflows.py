@@ -1,4 +1,7 @@
-"""Playing a GitHub Actions workflow: `run` steps are real, and the actions act on local folders."""
+"""Running a GitHub Actions workflow locally.
+
+The `run` steps really run. The few actions that are supported are imitated with local folders.
+"""
 
 import os
 import re
@@ -13,10 +16,17 @@ from tests.helpers.support import run
 
 
 class WorkflowRun:
-    """`repositories` maps names to local ones, with None for the workflow's own.
+    """One run of a workflow. After `play`, `passed` holds the names of the jobs that succeeded.
 
-    `settings` holds what expressions name, such as "secrets.KEY". `pythons` maps the versions that
-    this machine has to their interpreters. The workflow's other versions are left out.
+    Args:
+        text: The workflow's YAML.
+        folder: The folder in which each job gets a workspace.
+        repositories: The local repository for each name that is checked out. The key None stands
+            for the workflow's own repository.
+        settings: The value of each expression, such as "secrets.KEY".
+        pythons: The interpreter for each version that this machine has. Any other version in the
+            workflow is left out.
+        env: The environment that each job starts with.
     """
 
     def __init__(self, text, folder, repositories, settings, pythons, env):
@@ -65,6 +75,7 @@ class WorkflowRun:
 
 
 def _expanded(mapping, values):
+    """Return `mapping` with each `${{ name }}` in its values replaced by `values[name]`."""
     return {
         name: re.sub(r"\$\{\{ (\S+) \}\}", lambda match: str(values[match[1]]), str(text))
         for name, text in mapping.items()

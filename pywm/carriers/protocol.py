@@ -256,7 +256,7 @@ class Damaged(NamedTuple):
 
 @dataclass
 class Findings:
-    """Everything that the carriers found in one specimen."""
+    """Everything that the carriers found in one file."""
 
     pieces: list[Piece] = field(default_factory=list)
     sites: list[Site] = field(default_factory=list)

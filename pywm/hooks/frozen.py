@@ -30,8 +30,10 @@ from pywm.hooks.marker import Embedder, Stamper, failing_the_build, say_marked
 from pywm.tracing.enrolment import Enrolment
 from pywm.tracing.stamp_run import StampRun
 from pywm.watermark.build import Build
-from pywm.watermark.copies import MarkedCopy, is_readable, search_copy, write_copy
-from pywm.watermark.embed import mark_release, notes_on_embedding, warnings_after_search
+from pywm.watermark.copies import MarkedCopy, write_copy
+from pywm.watermark.embed import mark_release
+from pywm.watermark.embed_notes import notes_on_embedding, warnings_after_search
+from pywm.watermark.read_back import is_readable, search_copy
 from pywm.watermark.inspection import Inspection, Layout, MarkedFile, inspect_copy
 from pywm.watermark.secrets import refuse_secrets_at
 

@@ -26,11 +26,12 @@ from pywm.watermark.copies import (
     MarkedCopy,
     mark_copies,
     notes_on,
-    read_sample,
     refuse_untraceable,
     write_copy,
 )
 from pywm.watermark.destinations import check_destination, check_earlier_output, destination_of
+from pywm.watermark.embed_notes import notes_on_embedding, warnings_after_search
+from pywm.watermark.read_back import read_sample
 from pywm.watermark.evidence import Evidence
 from pywm.watermark.inspection import Inspection, inspect_copy, layout_of
 from pywm.watermark.options import Options, checked
@@ -184,9 +185,6 @@ def mark_release(
     return build, marked
 
 
-def notes_on_embedding(build: Build, marked: MarkedCopy) -> list[str]:
-    """Return the notes that are known before the copy is written."""
-    return [*build.notes, *notes_on(build, [marked]), *_warnings_on_verify(build, marked)]
 
 
 def _demand(w: int, options: Options) -> Demand:
@@ -208,41 +206,8 @@ def _plain_demand(w: int, options: Options) -> Demand:
     return Demand(nodes, 1, options["budget"], options["per_module"], live=False, bundle=bundle)
 
 
-def warnings_after_search(build: Build, inspection: Inspection) -> Iterator[str]:
-    """Warn of the pieces of earlier marks in the copy, and pass on the search's own warnings.
-
-    An earlier branch mark goes unnoticed, because finding one takes a ledger's candidates for w.
-    """
-    inherited = inspection.inherited
-    if build.key and inherited.pieces:
-        evidence = Evidence(inherited, build.key)
-        for mark in map(evidence.blind_mark, evidence.opened):
-            where = mark.pieces[0].location
-            yield f"{where}: already carries the mark {mark.w}, and so will the output"
-        if not evidence.opened:
-            yield (
-                f"{inherited.pieces[0].location}: holds pieces of an earlier mark, and so will the "
-                "output; if it came from a recipient's copy, the output can name that recipient"
-            )
-    yield from inspection.warnings
 
 
-def _warnings_on_verify(build: Build, marked: MarkedCopy) -> Iterator[str]:
-    """Warn if `verify` will not find the branch mark, as in a decompiled copy.
-
-    Without a ledger, `verify` also scores the sites that were not set, which lowers the score.
-    """
-    pattern, needed = marked.payload.pattern, build.threshold.branch_bits
-    variants = {}
-    for name, (set_ids, fixed) in marked.sites.items():
-        variants[name] = [*((site_id, bit_of(pattern, site_id)) for site_id in set_ids), *fixed]
-    places = count_places(variants, Selection(), build.threshold)
-    bits = strongest(Counts(places, [], len(places)), pattern).bits
-    if bits < needed <= marked.site_count:
-        yield (
-            f"`pywm verify` will find only about {bits:.0f} of the {needed:.0f} bits that the "
-            "branch mark needs alone; use `pywm stamp`, whose ledger lets `trace` find all"
-        )
 
 
 def _branch_evidence(build: Build, marked: MarkedCopy) -> BranchEvidence | None:

@@ -27,7 +27,8 @@ from pywm.carriers.protocol import Draft, Piece, Sites, Wanted
 from pywm.containers.unpacking import Binary, Bytecode, Found, unpack_stream
 from pywm.cpython.pyc import is_bytecode
 from pywm.watermark.build import Build
-from pywm.watermark.copies import MarkedCopy, is_readable, search_copy
+from pywm.watermark.copies import MarkedCopy
+from pywm.watermark.read_back import is_readable, search_copy
 from pywm.watermark.scan import Scan, scan_found, unpack_member
 
 

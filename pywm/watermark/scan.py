@@ -1,7 +1,7 @@
 """Searching files for pieces and sites. This takes no key: `evidence` weighs the findings later.
 
 Start reading at `scan`. It unpacks the inputs, has workers show each file to the carriers
-(`_study`), and at the end repairs damaged graphs (`_repair_all`). A *location* is a file's path,
+(`_study`), and at the end repairs damaged graphs (`repair_all`). A *location* is a file's path,
 with `!` after each archive around it, such as "app.whl!app/cli.pyc".
 """
 
@@ -18,7 +18,7 @@ from pywm.base.errors import InputError
 from pywm.base.parallel import batched, parallel_map
 from pywm.carriers import CARRIERS
 from pywm.carriers.branches.read import Site
-from pywm.carriers.graphs.read import repair
+from pywm.carriers.graphs.read.effort import repair_all
 from pywm.carriers.protocol import Damaged, Findings, Piece, Specimen, Wanted
 from pywm.containers.releases.release import Release
 from pywm.containers.unpacking import (
@@ -44,11 +44,6 @@ _OPENING_BYTES = 1_000
 _ARCHIVE_SUFFIXES = {".whl", ".zip", ".pyz", ".pex", ".tar", ".tgz", ".gz", ".xz", ".bz2", ".exe"}
 _ARCHIVE_SUFFIXES |= {".7z", ".deb", ".rpm", ".zst", ".conda", ".run", ".so"}
 _TYPICAL_COMPRESSION = 3
-_FEWEST_STEPS_PER_NODE = 20
-"""The least effort that makes a repair worth starting. Below it, some functions are left out."""
-_MOST_STEPS_PER_NODE = 400
-_LARGEST_CLAIM = 2_000
-"""The most nodes of one function that count when the effort of repair is shared out."""
 _BY_NUITKA = (
     "compiled to machine code by Nuitka, and only the constants of a prepared program outlast "
     "that; look for the files that it was built from"
@@ -177,7 +172,9 @@ def scan_found(
         result.add(part)
         progress("Searching", result.modules + result.sources, None)
     if wanted.graph_bits and result.damaged:
-        _repair_all(result, wanted.graph_bits, jobs, progress)
+        proposals, result.unrepaired = repair_all(result.damaged, wanted.graph_bits, jobs, progress)
+        known, result.damaged = set(result.graphs), []
+        result.graphs += [piece for piece in dict.fromkeys(proposals) if piece not in known]
     return result
 
 
@@ -266,7 +263,7 @@ def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
 
 
 def _study(specimen: Specimen, commit: Commit | None, wanted: Wanted, result: Scan) -> Findings:
-    """Show a specimen to each carrier, and add what they find to `result`."""
+    """Show a file to each carrier, and add what they find to `result`."""
     findings, location = Findings(), specimen.location
     for carrier in CARRIERS:
         carrier.scan(specimen, wanted, findings)
@@ -294,34 +291,10 @@ def _record(location: str, findings: Findings, commit: Commit | None, result: Sc
         result.commits[location] = commit
 
 
-def _repair_all(result: Scan, bits: int, jobs: int, progress: Progress) -> None:
-    """Repair the damaged graphs of `result`, and add the proposed pieces to it.
-
-    The functions share the run's limit on effort by their size. If each would get too little, an
-    evenly spaced sample gets it all, and the rest count as `unrepaired`.
-    """
-    damaged, result.damaged = result.damaged, []
-    nodes = sum(map(_claim, damaged))
-    sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]
-    result.unrepaired = len(damaged) - len(sample)
-    per_node = limits.REPAIR_STEPS / sum(map(_claim, sample))
-    work = partial(_repair, bits, min(per_node, _MOST_STEPS_PER_NODE))
-    known = set(result.graphs)
-    for done, pieces in enumerate(parallel_map(work, sample, jobs), start=1):
-        result.graphs += [piece for piece in pieces if piece not in known]
-        known.update(pieces)
-        progress("Repairing", done, len(sample))
 
 
-def _claim(damaged: Damaged) -> int:
-    """Return a function's size for sharing out effort, capped so that none starves the rest."""
-    return min(len(damaged.graph), _LARGEST_CLAIM)
 
 
-def _repair(bits: int, steps_per_node: float, damaged: Damaged) -> list[Piece]:
-    location, sha256, function, graph = damaged
-    matches = repair(graph, bits, int(steps_per_node * _claim(damaged)))
-    return [Piece(location, sha256, function, *match) for match in matches]
 
 
 def _tasks(inputs: list[str]) -> Iterator[str | Found]:

@@ -1,7 +1,7 @@
 """Rewrites that keep a program working, for measuring what a mark survives.
 
-`editable` turns a code object into blocks, and `passes` has the changes to make to them. The code
-that reads marks knows nothing of these rewrites, and a test keeps it that way.
+`cpython.editable` turns a code object into blocks, and `passes` has the changes to make to them. The
+code that reads marks knows nothing of these rewrites, and a test keeps it that way.
 """
 
 import random

@@ -39,7 +39,7 @@ with atheris.instrument_imports(include=["pywm"]):
     from pywm.containers.unpacking import Source, Unreadable
     from pywm.containers.unpacking.dispatch import search_file
     from pywm.cpython import reader, versions
-    from pywm.cpython.flow_graph import build_flow, jump_graph
+    from pywm.cpython.control_flow import build_flow, jump_graph
     from pywm.report import wording
     from pywm.tracing.proofs import proof_file
     from pywm.tracing.proofs.checkpoints import canonical

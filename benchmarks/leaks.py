@@ -23,7 +23,7 @@ import pywm
 from benchmarks.common import KEYS, SMALLEST, package, sized, table, workspace
 from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.score import strongest
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.cpython import pyc
 from pywm.watermark.evidence import Evidence
 from pywm.watermark.scan import contents as found_in
@@ -160,7 +160,7 @@ def wrong_values(source: Path) -> Iterator[list[object]]:
     """
     key = pywm.Key("leak benchmark key 0")
     marked = pywm.embed(source, 0, key=key, output=f"{source}-simulated").output
-    counts = Evidence(scan_found(found_in(marked), Wanted(sites=True)), key).sites.counts()
+    counts = Evidence(scan_found(found_in(marked), ScanOptions(sites=True)), key).sites.counts()
     pattern = Bits(key).pattern
     found = [strongest(counts, pattern(w))[0] for w in range(1, WRONG_VALUES + 1)]
     for bits in (1, 4, 8, 12, 16, 20):
@@ -193,7 +193,9 @@ def stealth(sources: list[Path]) -> Iterator[list[object]]:
         as_text = pywm.embed(source, 1, output=f"{source}-t", as_source=["*"], **options).output
         unmarked = compile_unmarked(source, Path(f"{source}-u"))
         for is_marked, folder, texts in [(True, marked, as_text), (False, unmarked, source)]:
-            for location, sites in scan_found(found_in(folder), Wanted(sites=True)).sites.items():
+            for location, sites in scan_found(
+                found_in(folder), ScanOptions(sites=True)
+            ).sites.items():
                 if len(sites) >= 10:
                     first = mean([site.bit for site in sites if site.kind == "operands"] or [0])
                     text = texts / Path(location).relative_to(folder).with_suffix(".py")

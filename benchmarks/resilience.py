@@ -16,9 +16,9 @@ from statistics import mean
 import pywm
 from benchmarks.common import KEYS, SMALLEST, package, sized, table, workspace
 from pywm.base.threshold import DEFAULT_THRESHOLD
-from pywm.carriers.protocol import Piece, Wanted
+from pywm.carriers.protocol import Piece, ScanOptions
 from pywm.containers.unpacking import Bytecode
-from pywm.cpython import flow_graph, reader
+from pywm.cpython import control_flow, reader
 from pywm.watermark import rewrites
 from pywm.watermark.evidence import Evidence
 from pywm.watermark.extract import open_marks
@@ -83,7 +83,7 @@ def survival(case: tuple[Path, int]) -> dict[str, Outcome]:
     alone = modules_of(
         pywm.embed(source, W, key=key, output=output, per_module=True, carrier="graphs").output
     )
-    every = all(open_marks(scan_found([each], Wanted()), key).values == [W] for each in alone)
+    every = all(open_marks(scan_found([each], ScanOptions()), key).values == [W] for each in alone)
     return rows | {"each module alone, `--per-module`": (every, nan, nan, False)}
 
 
@@ -146,8 +146,8 @@ def functions(source: Path) -> list[Function]:
     for module in modules_of(output):
         version, codes = reader.read_pyc(module.data)
         for code in codes:
-            decoded = list(flow_graph.instructions(code.bytecode, version))
-            loops = {flow_graph.jump_target(each) for each in decoded if each[2].direction < 0}
+            decoded = list(control_flow.instructions(code.bytecode, version))
+            loops = {control_flow.jump_target(each) for each in decoded if each[2].direction < 0}
             is_host = (module.location, code.qualname) in hosts and len(code.bytecode) > 280
             found.append((Counter(op.name for _, _, op, _ in decoded), len(loops), is_host))
     return found

@@ -60,7 +60,7 @@ if TYPE_CHECKING:
     from pywm.watermark.scan import Scan
     from pywm.watermark.stress import StressResult, stress
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 
 __all__ = [
     "BranchEvidence",

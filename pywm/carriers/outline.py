@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 from pywm.base.arguments import StrPath
 from pywm.base.errors import InputError
+from pywm.carriers.graphs.safe_hosts import Exposure, exposure
 from pywm.cpython import code_facts, reader, versions
 from pywm.cpython.assemble import can_splice
-from pywm.cpython.plain_functions import Exposure, exposure
 from pywm.cpython.pyc import CodePath, is_bytecode
 
 _TINY_BYTES = 80

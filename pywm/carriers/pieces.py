@@ -51,10 +51,10 @@ _SMALL_FACTORS = factorial(255)
 PRIMES = [n for n in range(65535, 64700, -2) if gcd(n, _SMALL_FACTORS) == 1][:PIECE_COUNT]
 """The largest primes below 2^16, descending. Piece i holds the sealed value modulo prime i."""
 
-BLIND_BITS = CHECK_BITS + LABEL_BITS - log2(limits.COMBINATIONS)
+EXTRACT_BITS = CHECK_BITS + LABEL_BITS - log2(limits.COMBINATIONS)
 """The evidence for a w that `Pool.open` reads without a candidate.
 
-`Pool.open` returns a w that nobody embedded with a chance of at most 2^-BLIND_BITS.
+`Pool.open` returns a w that nobody embedded with a chance of at most 2^-EXTRACT_BITS.
 """
 
 _TRIES_PER_TURN = 16

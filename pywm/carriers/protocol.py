@@ -3,8 +3,8 @@
 To mark, pywm gives each carrier a `Program` to `plan`, once for a release. The plan is a `Writer`
 for each file. A writer adds a `Payload` to a `Draft` of its file, for several recipients at once.
 
-To search, pywm gives each carrier every file as a `Specimen` to `scan`. The carrier adds the pieces
-or sites that it finds to the file's `Findings`.
+To search, pywm gives each carrier every file as a `ScannedFile` to `scan`. The carrier adds the
+pieces or sites that it finds to the file's `Findings`.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from pywm.base import limits
 from pywm.carriers.pieces import GRAPH_BITS
-from pywm.codec.flowgraph import Form, node_count
+from pywm.codec.forms import Form, node_count
 
 if TYPE_CHECKING:  # A search need not load the planning code, nor `extract` that of sites.
     from pywm.base.key import Key
@@ -33,7 +33,7 @@ class Carrier(Protocol):
     def plan(self, program: Program) -> Mapping[str, Writer]:
         """Return a writer for each file that is to carry something. The writers serve any w."""
 
-    def scan(self, specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+    def scan(self, scanned: ScannedFile, wanted: ScanOptions, findings: Findings) -> None:
         """Add what a file carries to `findings`. This takes no key."""
 
 
@@ -48,7 +48,7 @@ class Writer(Protocol):
 
 
 @dataclass(frozen=True)
-class Demand:
+class GraphQuota:
     """The graphs that a mark needs, and how much room they may take."""
 
     nodes: int
@@ -106,7 +106,7 @@ class Program(NamedTuple):
     """The call counts from the user's profile, if there is one."""
     key: Key | None
     """The key, or None for a plain mark."""
-    demand: Demand
+    quota: GraphQuota
     carrier: str
     """The user's choice of "graphs", "branches" or "both"."""
     form: Form | None
@@ -183,7 +183,7 @@ class Draft:
         return bytes(data)
 
 
-class Wanted(NamedTuple):
+class ScanOptions(NamedTuple):
     """The things that a search looks for."""
 
     graph_bits: int | None = GRAPH_BITS
@@ -195,7 +195,7 @@ class Wanted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Specimen:
+class ScannedFile:
     """A file that is being searched, or one part of such a file."""
 
     location: str

@@ -16,7 +16,7 @@ the upper half of "f1", and holds the same number. All functions are pure, and t
 """
 
 from pywm.codec.digraph import decode_graph, encode_graph, hamiltonian_path
-from pywm.codec.flowgraph import FORMS, Form, back_edges, decode_back_edges, edges
+from pywm.codec.forms import FORMS, Form, back_edges, decode_back_edges, edges
 from pywm.codec.permutation import bitonic_runs, decode_sip, encode_sip
 
 __all__ = [

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, TypeVar
 
 from pywm.base.errors import InvalidEncoding
-from pywm.codec.flowgraph import Form, decode_back_edges, edges
+from pywm.codec.forms import Form, decode_back_edges, edges
 
 if TYPE_CHECKING:
     import networkx

@@ -1,7 +1,7 @@
 """Everything that depends on the CPython version. Nothing here knows how a mark is encoded.
 
 - Reading works for the bytecode of every supported version, whichever version is running. `reader`
-  gets the code objects out of a .pyc file. `flow_graph` decodes all their instructions, and
+  gets the code objects out of a .pyc file. `control_flow` decodes all their instructions, and
   `listing` searches them without decoding. `versions` describes the opcodes.
 - Writing is for the running version only. `pyc` compiles and saves code, and `assemble` makes and
   inserts instructions. `editable` turns a code object into blocks that can be rewired.

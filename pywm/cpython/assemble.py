@@ -13,7 +13,7 @@ from typing import Literal
 
 from bytecode import ConcreteInstr
 
-from pywm.cpython import code_facts, flow_graph, locations, versions
+from pywm.cpython import code_facts, control_flow, locations, versions
 from pywm.cpython.listing import ExactListing
 
 Condition = Literal["TRUE", "FALSE", "NONE", "NOT_NONE"]
@@ -169,20 +169,20 @@ def splice(
     except IndexError:
         return None
     handlers = []
-    for first, size, target, depth in flow_graph.read_handlers(code.co_exceptiontable):
+    for first, size, target, depth in control_flow.read_handlers(code.co_exceptiontable):
         if first >= start:
             first += growth
         elif first + size > start:
             size += growth
         if target >= start:
             target += growth
-        handlers.append(flow_graph.Handler(first, size, target, depth))
+        handlers.append(control_flow.Handler(first, size, target, depth))
     result = code.replace(
         co_code=code.co_code[: 2 * start] + new + code.co_code[2 * end :],
         co_consts=tuple(constants.values),
         co_stacksize=code.co_stacksize + stack,
         co_linetable=table,
-        co_exceptiontable=flow_graph.write_handlers(handlers),
+        co_exceptiontable=control_flow.write_handlers(handlers),
     )
     # Code from other tools may have a line table that CPython itself would not have written.
     positions[start:start] = [where] * growth

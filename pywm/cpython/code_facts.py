@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from types import CodeType
 
-from pywm.cpython import flow_graph, versions
+from pywm.cpython import control_flow, versions
 from pywm.cpython.listing import ExactListing
 from pywm.cpython.reader import CO_OPTIMIZED
 
@@ -18,8 +18,8 @@ def is_function(code: CodeType) -> bool:
     return bool(code.co_flags & CO_OPTIMIZED)
 
 
-def decode(code: CodeType) -> Iterator[flow_graph.Instruction]:
-    return flow_graph.instructions(code.co_code, _VERSION)
+def decode(code: CodeType) -> Iterator[control_flow.Instruction]:
+    return control_flow.instructions(code.co_code, _VERSION)
 
 
 def entry_offset(code: CodeType) -> int:
@@ -41,12 +41,12 @@ def bound_parameters(code: CodeType) -> list[int]:
     return [index for index, name in enumerate(names) if name not in code.co_cellvars]
 
 
-def _straight_start(code: CodeType) -> list[flow_graph.Instruction]:
+def _straight_start(code: CodeType) -> list[control_flow.Instruction]:
     """Return the opening instructions that run exactly once and that no jump spans."""
     decoded = list(decode(code))
-    stops = [handler.start for handler in flow_graph.read_handlers(code.co_exceptiontable)]
+    stops = [handler.start for handler in control_flow.read_handlers(code.co_exceptiontable)]
     stops += [start for start, _, op, _ in decoded if op.direction]
-    stop = min(stops + flow_graph.jump_targets(decoded), default=len(code.co_code))
+    stop = min(stops + control_flow.jump_targets(decoded), default=len(code.co_code))
     return [(start, end, op, arg) for start, end, op, arg in decoded if end <= stop]
 
 
@@ -62,13 +62,13 @@ def certain_imports(code: CodeType) -> set[str]:
     return names
 
 
-def replaceable_constants(code: CodeType) -> list[tuple[flow_graph.Instruction, object]]:
+def replaceable_constants(code: CodeType) -> list[tuple[control_flow.Instruction, object]]:
     """Return each load of a str or int that could be replaced with a computation, and its value.
 
     Only the opening instructions count, which run exactly once and which no jump crosses.
     """
     start = _straight_start(code)
-    found: list[tuple[flow_graph.Instruction, object]] = []
+    found: list[tuple[control_flow.Instruction, object]] = []
     for index, instruction in enumerate(start):
         _, _, op, arg = instruction
         # Freezers find a module's imports by the two constants in front of each IMPORT_NAME.
@@ -117,7 +117,7 @@ def jumps_on_none(code: CodeType, offset: int) -> bool:
     return _VERSION.by_number[code.co_code[2 * offset]].name.endswith("_NONE")
 
 
-def has_hub(decoded: list[flow_graph.Instruction]) -> bool:
+def has_hub(decoded: list[control_flow.Instruction]) -> bool:
     """Tell whether two or more of these instructions jump to the same place."""
-    targets = flow_graph.jump_targets(decoded)
+    targets = control_flow.jump_targets(decoded)
     return len(set(targets)) < len(targets)

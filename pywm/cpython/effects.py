@@ -21,7 +21,7 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from pywm.cpython.flow_graph import Instruction
+from pywm.cpython.control_flow import Instruction
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 

@@ -14,7 +14,7 @@ A marked function must have the same faults as the original, or it would behave 
 from collections import Counter
 from types import CodeType
 
-from pywm.cpython import code_facts, flow_graph, locations, versions
+from pywm.cpython import code_facts, control_flow, locations, versions
 from pywm.cpython.listing import ExactListing
 
 _VERSION = versions.running()
@@ -32,7 +32,7 @@ def faults(code: CodeType) -> Counter[str]:
     """
     found: Counter[str] = Counter()
     listing = ExactListing(code)
-    handlers = flow_graph.read_handlers(code.co_exceptiontable)
+    handlers = control_flow.read_handlers(code.co_exceptiontable)
     for at in listing.find(code_facts.JUMPS_BACK):
         if locations.line_at(code.co_linetable, code.co_firstlineno, at) is None:
             found["line"] += 1
@@ -43,7 +43,7 @@ def faults(code: CodeType) -> Counter[str]:
     return found
 
 
-def _handler_at(handlers: list[flow_graph.Handler], offset: int) -> int | None:
+def _handler_at(handlers: list[control_flow.Handler], offset: int) -> int | None:
     """Return the offset of the handler that covers `offset`, or None if there is none."""
     for handler in handlers:
         if handler.start <= offset < handler.start + handler.size:

@@ -1,6 +1,6 @@
 """A code object's instructions as text, which regexes can search at C speed.
 
-Decoding every instruction, as `flow_graph` does, is slow. A listing has one character for each
+Decoding every instruction, as `control_flow` does, is slow. A listing has one character for each
 2-byte unit, so the position of a match is an offset into the code. The caller then decodes only
 the instructions that it found. There are two kinds of listing.
 

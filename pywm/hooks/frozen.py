@@ -33,8 +33,8 @@ from pywm.watermark.build import Build
 from pywm.watermark.copies import MarkedCopy, write_copy
 from pywm.watermark.embed import mark_release
 from pywm.watermark.embed_notes import notes_on_embedding, warnings_after_search
+from pywm.watermark.inspection import CopyLayout, Inspection, MarkedFile, inspect_copy
 from pywm.watermark.read_back import is_readable, search_copy
-from pywm.watermark.inspection import Inspection, Layout, MarkedFile, inspect_copy
 from pywm.watermark.secrets import refuse_secrets_at
 
 marked_analyses: dict[Any, "MarkedAnalysis"] = {}
@@ -100,7 +100,7 @@ class MarkedAnalysis(ABC):
             if draft := owner._copy.drafts.get(name):
                 places[location.removeprefix(str(path))] = MarkedFile(owner._build, name, draft)
         origins = {name: file for mark in marks for name, file in mark._origins.items()}
-        layout = Layout(places, partial(origin_of, path.name, origins))
+        layout = CopyLayout(places, partial(origin_of, path.name, origins))
         self._accept(inspect_copy(self._build, self._copy, path, layout, self._jobs))
         self._searched = searched
 

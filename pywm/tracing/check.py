@@ -9,7 +9,7 @@ from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.branches.bits import slot
 from pywm.carriers.branches.count import FoundSites
 from pywm.carriers.branches.score import BranchEvidence
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Commit
 from pywm.tracing.proofs.checkpoints import OpenSites
 from pywm.tracing.proofs.making import score_proof
@@ -123,7 +123,7 @@ def check(
         if dated := timestamps.earliest_trusted(opened.checkpoints, tsa_root):
             cited, (time, authority) = dated
 
-    found = scan(paths, Wanted(sites=True), jobs, progress)
+    found = scan(paths, ScanOptions(sites=True), jobs, progress)
     sites = FoundSites(found.sites, opened.mark.site_key, threshold)
     mark = score_proof(opened, found, sites)
     unselected = replace(opened, sites=OpenSites(None), left_out_sites=frozenset())

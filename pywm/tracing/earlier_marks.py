@@ -43,7 +43,7 @@ def earlier_recipients(
             )
     for w in evidence.opened:
         if w.bit_length() == W_BITS and w not in earlier:
-            earlier[w] = f"a recipient in another ledger (w = {w})", evidence.blind_mark(w)
+            earlier[w] = f"a recipient in another ledger (w = {w})", evidence.extracted_mark(w)
 
     if earlier and not allowed:
         name, mark = next(iter(earlier.values()))

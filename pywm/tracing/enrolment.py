@@ -13,7 +13,7 @@ from pywm.base.folders import sha256
 from pywm.base.key import Key
 from pywm.base.text import Remark
 from pywm.base.threshold import Threshold
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import versions
 from pywm.tracing.ledger import store
@@ -50,7 +50,7 @@ class Enrolment:
         self.notes += [*self.ledger.warnings, *self.names.notes]
         self.notes += [slip.warning(path) for slip in self.names.slips]
         self.people = {self._w_of(person.name): person for person in self.names.people}
-        self.recipients = len(self.ledger.entries) + len(self.names.new)
+        self.recipient_count = len(self.ledger.entries) + len(self.names.new)
         """The number of recipients that the ledger will hold after this run."""
 
     def create_ledger(self) -> None:
@@ -119,7 +119,7 @@ def _is_own(path: Path, entry: Entry, key: Key, threshold: Threshold) -> bool:
     if sha256(path) in {copy.output_sha256 for copy in entry.copies}:
         return True
     try:
-        evidence = Evidence(scan(path, Wanted(sites=True), 1, quiet), key, threshold=threshold)
+        evidence = Evidence(scan(path, ScanOptions(sites=True), 1, quiet), key, threshold=threshold)
     except InputError:
         return False
     return evidence.is_certain(entry.w, evidence.sites.counts())

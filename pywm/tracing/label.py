@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pywm.base.errors import InputError, UsageError
 from pywm.base.text import listed
-from pywm.containers.releases.folder import SingleModule
+from pywm.containers.releases.folder import SingleFile
 from pywm.containers.releases.release import Release
 from pywm.tracing.recipients import Recipient
 
@@ -41,7 +41,7 @@ class Label(NamedTuple):
 
         pywm does not add the file, since the program needs it in an unstamped build too.
         """
-        if isinstance(release, SingleModule) or not release.keeps_bytes:
+        if isinstance(release, SingleFile) or not release.keeps_bytes:
             raise UsageError(f"{release.path}: only a wheel, folder or zip file takes a --label")
         choices = [
             name for name in release.sizes if name.endswith(".json") and not _METADATA.match(name)

@@ -24,8 +24,8 @@ copy. Its evidence did pass through the suspect's hands, so it still counts agai
 copy been stamped into Alice's ledger with `allow_marked`, a leak of it would name Bob first, and
 then Alice as having passed it on to Bob.
 
-To score a recipient, `suspects.py` calls `releases_against`, then `SharedEvidence.fixed`, and then
-`SharedEvidence.mark_without`.
+To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
+then `SharedEvidence.mark_without`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -47,7 +47,7 @@ class Fixed(NamedTuple):
     """The numbers of the pieces."""
 
 
-def releases_against(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRelease]:
+def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRelease]:
     """Return the releases whose fixed evidence must be left out when `w` is scored.
 
     These are the releases of all ledgers, under any key and whoever got them, with two exceptions:

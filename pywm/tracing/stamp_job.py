@@ -22,10 +22,10 @@ from pywm.tracing.recipients import Recipient
 from pywm.tracing.stamp_run import StampRun
 from pywm.tracing.strength import Strength
 from pywm.watermark.copies import MarkedCopy, write_copy
-from pywm.watermark.read_back import read_back
 from pywm.watermark.destinations import check_destination
 from pywm.watermark.inspection import inspect_copy, layout_of
 from pywm.watermark.options import Options, matches
+from pywm.watermark.read_back import read_back
 
 
 class Request(NamedTuple):

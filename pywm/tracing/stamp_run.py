@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pywm.base.arguments import Progress, quiet
 from pywm.base.limits import MIB
 from pywm.carriers.pieces import GRAPH_BITS, pieces_needed
-from pywm.carriers.protocol import Demand
+from pywm.carriers.protocol import GraphQuota
 from pywm.containers.releases.release import Release
 from pywm.tracing import strength
 from pywm.tracing.earlier_marks import earlier_recipients
@@ -50,9 +50,9 @@ class StampRun:
         progress: Progress = quiet,
     ) -> None:
         self._enrolment, self._jobs, self._progress = enrolment, jobs, progress
-        demand, key = stamp_demand(options), enrolment.key
+        quota, key = stamp_quota(options), enrolment.key
         self.build = build = plan_build(
-            release, demand, key, options, jobs, progress, is_recorded=True
+            release, quota, key, options, jobs, progress, is_recorded=True
         )
         modules = sum(map(len, build.unmarked.values()))
         self._group_size = min(_LARGEST_GROUP, 1 + _GROUP_BYTES // max(1, modules))
@@ -102,11 +102,13 @@ class StampRun:
         """Mark a copy for each w, and refuse any copy that could not be traced."""
         group = mark_copies(self.build, ws, self._jobs, self._progress)
         for marked in group:
-            refuse_untraceable(self.build, marked, self._enrolment.recipients)
+            refuse_untraceable(self.build, marked, self._enrolment.recipient_count)
         return group
 
 
-def stamp_demand(options: Options) -> Demand:
+def stamp_quota(options: Options) -> GraphQuota:
     """Return the size and number of the graphs that a copy needs to carry a recipient's w."""
     nodes, needed = 2 * GRAPH_BITS + 1, pieces_needed((1 << records.W_BITS) - 1)
-    return Demand(nodes, needed, options["budget"], options["per_module"], at_least=_FEWEST_GRAPHS)
+    return GraphQuota(
+        nodes, needed, options["budget"], options["per_module"], at_least=_FEWEST_GRAPHS
+    )

@@ -12,13 +12,13 @@ from math import log2
 
 from pywm.base.text import Detail, count
 from pywm.carriers.branches.bits import Bits, slot
-from pywm.carriers.pieces import BLIND_BITS, PIECE_COUNT, match_bits, seal
+from pywm.carriers.pieces import EXTRACT_BITS, PIECE_COUNT, match_bits, seal
 from pywm.carriers.protocol import Sites
 from pywm.cpython.pyc import is_bytecode
 from pywm.tracing.enrolment import Enrolment
 from pywm.tracing.joined_ledgers import JoinedLedgers, RecordedRelease
 from pywm.tracing.ledger.records import ReleaseDigests
-from pywm.tracing.sharing import releases_against
+from pywm.tracing.sharing import releases_that_share
 from pywm.watermark.build import Build
 from pywm.watermark.copies import MarkedCopy
 from pywm.watermark.evidence import combined_bits
@@ -112,7 +112,7 @@ class _CountedSites:
         patterns = defaultdict(list)
         bits = Bits(ledgers.key)
         for w in ws:
-            patterns[own, *others, *releases_against(w, [ledgers])].append(bits.pattern(w))
+            patterns[own, *others, *releases_that_share(w, [ledgers])].append(bits.pattern(w))
         self._groups = [
             (set[int]().union(*(release.fixed_among(variants) for release in releases)), group)
             for releases, group in patterns.items()
@@ -152,10 +152,10 @@ def strength_of(
     releases = max((len(ledgers.releases_of(w) | this) for w in known), default=len(this))
 
     def names_recipient(pieces: int, sites: int) -> bool:
-        if pieces >= group.needed and threshold.mark_bits <= BLIND_BITS:
+        if pieces >= group.needed and threshold.mark_bits <= EXTRACT_BITS:
             return True
         bits = combined_bits(match_bits(pieces, [pieces], group), max(0, sites - log2(releases)))
-        return bits - log2(enrolment.recipients) >= threshold.mark_bits
+        return bits - log2(enrolment.recipient_count) >= threshold.mark_bits
 
     # The bound uses at most `group.needed` pieces. Further pieces only give it more sets to allow
     # for, so first ask whether all the pieces of the copy together pass.
@@ -171,7 +171,7 @@ def strength_of(
         if names_recipient(len(set(draft.pieces)), counted.fewest(ids)):
             alone.append(name)
     sites = counted.fewest(marked.site_ids - counted.doubled)
-    sites_needed = threshold.sites_needed(enrolment.recipients)
+    sites_needed = threshold.sites_needed(enrolment.recipient_count)
     lines_needed = None
     if sites >= sites_needed:
         sources = [name for name in build.shipping.markable if not is_bytecode(name)]

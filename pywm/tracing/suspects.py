@@ -21,7 +21,7 @@ from pywm.tracing.joined_ledgers import JoinedLedgers, RecordedRelease
 from pywm.tracing.ledger.records import Checkpoint, Copy, Entry
 from pywm.tracing.matching import find_matches
 from pywm.tracing.release_fit import fitting_copies, modules_around
-from pywm.tracing.sharing import Fixed, SharedEvidence, releases_against
+from pywm.tracing.sharing import Fixed, SharedEvidence, releases_that_share
 from pywm.watermark.evidence import Evidence, Mark
 from pywm.watermark.scan import Scan
 
@@ -145,7 +145,7 @@ class Identification:
         )
         for w in evidence.opened:
             if w not in ledgers.entries:
-                self.unknown_marks.append(evidence.blind_mark(w))
+                self.unknown_marks.append(evidence.extracted_mark(w))
         # An edited row cannot be trusted for a name, but its w may still be a real mark.
         if edited := sorted(ledgers.edited_ws.difference(evidence.opened)):
             counts = evidence.sites.counts_for(ledgers.selections(ledgers.releases))
@@ -157,7 +157,7 @@ class Identification:
         sharing = SharedEvidence(evidence)
         for whole, _ in matched:
             w = whole.w
-            releases = releases_against(w, self.every)
+            releases = releases_that_share(w, self.every)
             selections = ledgers.selections(ledgers.releases_of(w))
             fixed = sharing.fixed(w, releases)
             mark = sharing.mark_without(w, fixed, selections)

@@ -15,7 +15,7 @@ from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, write_file
 from pywm.base.text import Remark
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger.records import Contents
 from pywm.tracing.ledger.store import Ledger, wrong_key
@@ -135,7 +135,7 @@ def trace(
     ledgers = [_read(distinct[resolved], keys) for resolved in sorted(distinct)]
     joined = _joined(ledgers, keys)
 
-    found = scan(paths, Wanted(sites=True, traits=True), jobs, progress)
+    found = scan(paths, ScanOptions(sites=True, traits=True), jobs, progress)
     identified = Identification(found, list(joined.values()), threshold)
     sites_needed = threshold.sites_needed(identified.tried)
     finding, recognised = conclude(found, list(joined.values()), identified, sites_needed)

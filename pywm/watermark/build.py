@@ -13,7 +13,7 @@ from pywm.base.parallel import batched, parallel_map
 from pywm.base.threshold import Threshold
 from pywm.carriers import CARRIERS
 from pywm.carriers.outline import Outline, outline, read_profile
-from pywm.carriers.protocol import Demand, Program, Writer
+from pywm.carriers.protocol import GraphQuota, Program, Writer
 from pywm.containers.releases.release import Release
 from pywm.cpython import pyc, versions
 from pywm.watermark.native_files import NativeFiles, sort_native_files
@@ -51,7 +51,7 @@ class Build:
     key: Key | None
     """The key, or None for a plain mark."""
     options: Options
-    demand: Demand
+    quota: GraphQuota
     shipping: Shipping
     native: NativeFiles
     surveyed: Mapping[str, Surveyed]
@@ -103,7 +103,7 @@ class Build:
 
 def plan_build(
     release: Release,
-    demand: Demand,
+    quota: GraphQuota,
     key: Key | None,
     options: Options,
     jobs: int,
@@ -162,7 +162,7 @@ def plan_build(
         executables=release.programs,
         calls=calls,
         key=key,
-        demand=demand,
+        quota=quota,
         carrier=options["carrier"],
         form=None if options["form"] == "auto" else options["form"],
         optimize=shipping.optimize,
@@ -171,7 +171,7 @@ def plan_build(
     plans = [*(carrier.plan(program) for carrier in CARRIERS), native.with_blanks]
     unmarked = dict.fromkeys(native.with_blanks, b"") | modules
     return Build(
-        shipped, key, options, demand, shipping, native, surveyed, unmarked, plans, is_recorded
+        shipped, key, options, quota, shipping, native, surveyed, unmarked, plans, is_recorded
     )
 
 

@@ -4,7 +4,7 @@
 `read_back` then make sure that its mark can be read.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -16,16 +16,13 @@ from pywm.base.errors import InputError, OutputError
 from pywm.base.parallel import batched, parallel_map
 from pywm.base.text import Detail, count, listed
 from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
-from pywm.carriers.branches.bits import Bits, bit_of, slot
-from pywm.carriers.pieces import Pool, split
-from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Wanted, Writer
+from pywm.carriers.branches.bits import Bits, slot
+from pywm.carriers.pieces import split
+from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Writer
 from pywm.containers.releases import bundles
 from pywm.containers.releases.release import Patched
-from pywm.containers.unpacking import Binary, Bytecode, Found, Source, list_folders, unpack_stream
 from pywm.cpython import pyc
 from pywm.watermark.build import Build
-from pywm.watermark.evidence import Evidence
-from pywm.watermark.scan import Scan, scan_found
 
 _BATCH_BYTES = 150_000
 """About how many bytes a worker gets to mark at a time, over all the copies."""
@@ -122,12 +119,12 @@ def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
     drafts = (draft for copy in copies for draft in copy.drafts.values())
     yield from dict.fromkeys(note for draft in drafts for note in draft.notes)
     size = copies[0].size + build.native_size
-    budget, growth = build.demand.percent, size / max(1, build.original_size) - 1
+    budget, growth = build.quota.percent, size / max(1, build.original_size) - 1
     if copies[0].graphs and 100 * growth > budget > 0:
         cause = "this program is small, so the smallest default mark"
-        if build.demand.per_module:
+        if build.quota.per_module:
             cause = "this program is small, so a mark in every module"
-        elif build.demand.budget is None and len({graph.module for graph in copies[0].graphs}) > 1:
+        elif build.quota.budget is None and len({graph.module for graph in copies[0].graphs}) > 1:
             cause = "these modules are small, so a mark that names the recipient of each"
         yield Detail(f"{cause} adds more than --budget {budget:g}%")
 
@@ -177,14 +174,6 @@ def write_copy(
         raise broken_copy(build, f"{listed(names, 3)} did not read back as written")
 
 
-
-
-
-
-
-
-
-
 def _loads(name: str, data: bytes) -> bool:
     """Tell whether a .pyc file would load, or a source file would compile."""
     if pyc.is_bytecode(name):
@@ -194,10 +183,6 @@ def _loads(name: str, data: bytes) -> bool:
     except InputError:
         return False
     return True
-
-
-
-
 
 
 def broken_copy(build: Build, fault: str) -> OutputError:

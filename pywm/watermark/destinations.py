@@ -9,7 +9,7 @@ from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.threshold import Threshold
 from pywm.carriers.pieces import MAX_W
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.releases.folder import Folder
 from pywm.containers.releases.release import Release
 from pywm.cpython.pyc import is_bytecode
@@ -115,7 +115,7 @@ def check_earlier_output(build: Build, marked: MarkedCopy, folder: Path, jobs: i
 
 def _files_with_pieces(build: Build, folder: Path, names: list[str], jobs: int) -> int:
     """Return how many of the files hold pieces, or 0 if the key reads no w from the pieces."""
-    wanted = Wanted() if build.key else Wanted(graph_bits=None)
+    wanted = ScanOptions() if build.key else ScanOptions(graph_bits=None)
     found = scan_found([str(folder / name) for name in names], wanted, jobs)
     if build.key and not Evidence(found, build.key).opened:
         return 0
@@ -132,7 +132,7 @@ def _has_branch_mark(build: Build, marked: MarkedCopy, files: list[Path], jobs: 
         return False
     w = marked.payload.w
     candidates = {*range(_NEARBY), *range(max(0, w - _NEARBY), min(w + _NEARBY, MAX_W) + 1)}
-    found = scan_found(map(str, files), Wanted(pieces=False, sites=True), jobs)
+    found = scan_found(map(str, files), ScanOptions(pieces=False, sites=True), jobs)
     sites = [site for in_file in found.sites.values() for site in in_file]
     evidence = Evidence(
         Scan(sites={"": sites}), build.key, len(candidates), threshold=_CHANCE_OF_MISTAKE

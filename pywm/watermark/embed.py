@@ -1,7 +1,7 @@
 """`pywm.embed`: one marked copy of a release. `_embed_here` lists the steps."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +12,11 @@ from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, staged
 from pywm.base.worker import Worker
-from pywm.carriers.branches.bits import bit_of
-from pywm.carriers.branches.count import Counts, Selection, count_places
-from pywm.carriers.branches.score import BranchEvidence, strongest
+from pywm.carriers.branches.count import Selection
+from pywm.carriers.branches.score import BranchEvidence
 from pywm.carriers.graphs.read import SMALLEST_HALF, copies_beyond_chance
 from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
-from pywm.carriers.protocol import Demand, Placement
+from pywm.carriers.protocol import GraphQuota, Placement
 from pywm.containers.releases import open_release
 from pywm.containers.releases.release import Release, python_in_name
 from pywm.cpython.interpreters import RUNNING, Interpreters
@@ -25,16 +24,15 @@ from pywm.watermark.build import Build, plan_build
 from pywm.watermark.copies import (
     MarkedCopy,
     mark_copies,
-    notes_on,
     refuse_untraceable,
     write_copy,
 )
 from pywm.watermark.destinations import check_destination, check_earlier_output, destination_of
 from pywm.watermark.embed_notes import notes_on_embedding, warnings_after_search
-from pywm.watermark.read_back import read_sample
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.inspection import Inspection, inspect_copy, layout_of
+from pywm.watermark.inspection import inspect_copy, layout_of
 from pywm.watermark.options import Options, checked
+from pywm.watermark.read_back import read_sample
 
 
 @dataclass(frozen=True)
@@ -154,7 +152,7 @@ def _embed_here(
         w=w,
         output=destination,
         graphs=tuple(found.graphs),
-        needed=build.demand.needed,
+        needed=build.quota.needed,
         original_bytes=build.original_size,
         marked_bytes=marked.size + build.native_size,
         notes=tuple(notes),
@@ -177,21 +175,21 @@ def mark_release(
 
     `secret` is the key. A `plain` mark does not use it, but still refuses a release that holds it.
     """
-    demand = _plain_demand(w, options) if plain else _demand(w, options)
+    quota = _plain_quota(w, options) if plain else _quota(w, options)
     key = None if plain else secret
-    build = plan_build(release, demand, key, options, jobs, progress, secret=secret)
+    build = plan_build(release, quota, key, options, jobs, progress, secret=secret)
     (marked,) = mark_copies(build, [w], jobs, progress)
     refuse_untraceable(build, marked, recipients=1)
     return build, marked
 
 
+def _quota(w: int, options: Options) -> GraphQuota:
+    return GraphQuota(
+        2 * GRAPH_BITS + 1, pieces_needed(w), options["budget"], options["per_module"]
+    )
 
 
-def _demand(w: int, options: Options) -> Demand:
-    return Demand(2 * GRAPH_BITS + 1, pieces_needed(w), options["budget"], options["per_module"])
-
-
-def _plain_demand(w: int, options: Options) -> Demand:
+def _plain_quota(w: int, options: Options) -> GraphQuota:
     if w == 0:
         raise UsageError("0 has no graph of its own; with --plain, w starts at 1")
     if options["carrier"] == "branches" or options["as_source"]:
@@ -203,11 +201,7 @@ def _plain_demand(w: int, options: Options) -> Demand:
             "leave out --form half, or use a key"
         )
     nodes, bundle = 2 * w.bit_length() + 1, copies_beyond_chance(w, form)
-    return Demand(nodes, 1, options["budget"], options["per_module"], live=False, bundle=bundle)
-
-
-
-
+    return GraphQuota(nodes, 1, options["budget"], options["per_module"], live=False, bundle=bundle)
 
 
 def _branch_evidence(build: Build, marked: MarkedCopy) -> BranchEvidence | None:

@@ -1,37 +1,17 @@
 """The warnings and remarks of `embed`, which the PyInstaller hook gives too."""
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import closing
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Unpack
-from pywm.base.arguments import Progress, StrPath, as_key, as_paths, check_jobs, key_if_any, quiet
-from pywm.base.errors import UsageError
-from pywm.base.key import Key
-from pywm.base.staging import refuse_to_replace_input, staged
-from pywm.base.worker import Worker
+from collections.abc import Iterator
+
 from pywm.carriers.branches.bits import bit_of
 from pywm.carriers.branches.count import Counts, Selection, count_places
-from pywm.carriers.branches.score import BranchEvidence, strongest
-from pywm.carriers.graphs.read import SMALLEST_HALF, copies_beyond_chance
-from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
-from pywm.carriers.protocol import Demand, Placement
-from pywm.containers.releases import open_release
-from pywm.containers.releases.release import Release, python_in_name
-from pywm.cpython.interpreters import RUNNING, Interpreters
-from pywm.watermark.build import Build, plan_build
+from pywm.carriers.branches.score import strongest
+from pywm.watermark.build import Build
 from pywm.watermark.copies import (
     MarkedCopy,
-    mark_copies,
     notes_on,
-    refuse_untraceable,
-    write_copy,
 )
-from pywm.watermark.destinations import check_destination, check_earlier_output, destination_of
 from pywm.watermark.evidence import Evidence
-from pywm.watermark.inspection import Inspection, inspect_copy, layout_of
-from pywm.watermark.options import Options, checked
+from pywm.watermark.inspection import Inspection
 
 
 def notes_on_embedding(build: Build, marked: MarkedCopy) -> list[str]:
@@ -47,7 +27,7 @@ def warnings_after_search(build: Build, inspection: Inspection) -> Iterator[str]
     inherited = inspection.inherited
     if build.key and inherited.pieces:
         evidence = Evidence(inherited, build.key)
-        for mark in map(evidence.blind_mark, evidence.opened):
+        for mark in map(evidence.extracted_mark, evidence.opened):
             where = mark.pieces[0].location
             yield f"{where}: already carries the mark {mark.w}, and so will the output"
         if not evidence.opened:

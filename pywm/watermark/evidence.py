@@ -26,7 +26,7 @@ from pywm.carriers.branches import score
 from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.branches.count import Counts, FoundSites
 from pywm.carriers.branches.score import BranchEvidence, ScoredSite
-from pywm.carriers.pieces import BLIND_BITS, Pool, pieces_needed
+from pywm.carriers.pieces import EXTRACT_BITS, Pool, pieces_needed
 from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
 from pywm.watermark.scan import Scan
@@ -105,10 +105,10 @@ class Evidence:
     def passes(self, mark: Mark) -> bool:
         return mark.evidence_bits >= self.threshold.mark_bits
 
-    def blind_mark(self, w: int) -> Mark:
-        """Return the mark of a w in `opened`, which has `BLIND_BITS` of evidence."""
+    def extracted_mark(self, w: int) -> Mark:
+        """Return the mark of a w in `opened`, which has `EXTRACT_BITS` of evidence."""
         return Mark(
-            w, self._pieces(self.pool.matching(w)), pieces_needed(w), BLIND_BITS, BLIND_BITS
+            w, self._pieces(self.pool.matching(w)), pieces_needed(w), EXTRACT_BITS, EXTRACT_BITS
         )
 
     def is_certain(self, w: int, counts: Counts) -> bool:
@@ -139,7 +139,7 @@ class Evidence:
         return score_mark(w, pieces, graphs, self.sites, counts, pattern, self._search_bits)
 
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """Return what `mark` does, but with at least `BLIND_BITS` if w is in `opened`.
+        """Return what `mark` does, but with at least `EXTRACT_BITS` if w is in `opened`.
 
         Such a w was read without a candidate, so the number of candidates does not weaken it. That
         does not apply if any pieces are left out.
@@ -149,8 +149,8 @@ class Evidence:
             return mark
         return replace(
             mark,
-            evidence_bits=max(mark.evidence_bits, BLIND_BITS),
-            graph_bits=max(mark.graph_bits, BLIND_BITS),
+            evidence_bits=max(mark.evidence_bits, EXTRACT_BITS),
+            graph_bits=max(mark.graph_bits, EXTRACT_BITS),
         )
 
     def first_commit(self, mark: Mark) -> Commit | None:

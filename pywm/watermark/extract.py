@@ -8,7 +8,7 @@ from pywm.base.arguments import Paths, Progress, as_key, quiet
 from pywm.base.key import Key
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.pieces import check_w
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Commit
 from pywm.watermark.evidence import Evidence, Mark
 from pywm.watermark.scan import Scan, scan
@@ -97,12 +97,12 @@ def extract(
         InputError: A path does not exist, or the paths hold no Python that can be searched.
     """
     if plain:
-        found = scan(paths, Wanted(graph_bits=None), jobs, progress)
+        found = scan(paths, ScanOptions(graph_bits=None), jobs, progress)
         by_number = groupby(sorted(found.graphs, key=_number), key=_number)
         marks = (Mark(w, tuple(pieces), 1, 0.0) for w, pieces in by_number)
         return Extraction(tuple(marks), found, authenticated=False)
     key = as_key(key)
-    return open_marks(scan(paths, Wanted(), jobs, progress), key)
+    return open_marks(scan(paths, ScanOptions(), jobs, progress), key)
 
 
 def verify(
@@ -137,7 +137,7 @@ def verify(
     """
     check_w(w)
     key, threshold = as_key(key), Threshold(max_error)
-    found = scan(paths, Wanted(sites=True), jobs, progress)
+    found = scan(paths, ScanOptions(sites=True), jobs, progress)
     evidence = Evidence(found, key, threshold=threshold)
     mark = evidence.mark(w, evidence.sites.counts())
     commit = evidence.first_commit(mark) if evidence.passes(mark) else None
@@ -147,5 +147,5 @@ def verify(
 def open_marks(found: Scan, key: Key) -> Extraction:
     """Return every mark that the pieces of a finished scan give under `key`."""
     evidence = Evidence(found, key)
-    marks = tuple(map(evidence.blind_mark, evidence.opened))
+    marks = tuple(map(evidence.extracted_mark, evidence.opened))
     return Extraction(marks, found, gave_up=evidence.pool.gave_up)

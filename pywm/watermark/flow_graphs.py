@@ -18,7 +18,7 @@ from pywm.carriers.graphs.read.normalise import normalise
 from pywm.carriers.pieces import Pool, split
 from pywm.codec import Form, decode_graph
 from pywm.cpython import locations, pyc, reader, untrusted_source, versions
-from pywm.cpython.flow_graph import Flow, build_flow
+from pywm.cpython.control_flow import Flow, build_flow
 
 # A block costs a kilobyte in networkx, so these are lower than the limits of a search.
 _MOST_CODE_BYTES = 4 * limits.MIB

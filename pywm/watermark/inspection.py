@@ -23,7 +23,7 @@ from pywm.base.errors import InputError, OutputError
 from pywm.base.text import count, listed
 from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.branches.count import Variant
-from pywm.carriers.protocol import Draft, Piece, Sites, Wanted
+from pywm.carriers.protocol import Draft, Piece, ScanOptions, Sites
 from pywm.containers.unpacking import Binary, Bytecode, Found, unpack_stream
 from pywm.cpython.pyc import is_bytecode
 from pywm.watermark.build import Build
@@ -41,7 +41,7 @@ class MarkedFile(NamedTuple):
     draft: Draft
 
 
-class Layout(NamedTuple):
+class CopyLayout(NamedTuple):
     """The places in a finished copy. A *place* is a location without the copy's own path.
 
     In a wheel, the module app/cli.py has the place "!app/cli.pyc".
@@ -69,7 +69,7 @@ class Inspection:
     """Warnings of blanks that were left unfilled, and of files that the search could not open."""
 
 
-def layout_of(build: Build, marked: MarkedCopy) -> Layout:
+def layout_of(build: Build, marked: MarkedCopy) -> CopyLayout:
     """Return the layout of a copy that the build's own release wrote."""
     release = build.release
     files = {
@@ -77,11 +77,11 @@ def layout_of(build: Build, marked: MarkedCopy) -> Layout:
         for place, name in release.places().items()
         if name in marked.drafts
     }
-    return Layout(files, release.origin)
+    return CopyLayout(files, release.origin)
 
 
 def inspect_copy(
-    build: Build, marked: MarkedCopy, copy: Path, layout: Layout, jobs: int
+    build: Build, marked: MarkedCopy, copy: Path, layout: CopyLayout, jobs: int
 ) -> Inspection:
     """Search a finished copy, and refuse it unless its mark can be read."""
     root, found = search_copy(build, marked, copy, jobs, with_sites=build.is_recorded)
@@ -126,7 +126,7 @@ def inspect_copy(
     return Inspection(confirmed, inherited, fixed, found.tags, list(_warnings(found, origin)))
 
 
-def _file_around(place: str, layout: Layout) -> MarkedFile | None:
+def _file_around(place: str, layout: CopyLayout) -> MarkedFile | None:
     """Return the marked file at a place, or else the marked native program around the place."""
     file = layout.marked.get(place)
     while not file and "!" in place:
@@ -162,7 +162,9 @@ def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Sc
             else:
                 yield from unpack_stream(location, BytesIO(data))
 
-    return scan_found(contents(), Wanted(sites=build.is_recorded), jobs) if build.key else Scan()
+    return (
+        scan_found(contents(), ScanOptions(sites=build.is_recorded), jobs) if build.key else Scan()
+    )
 
 
 def _narrowed(draft: Draft, pieces: Set[int], site_ids: Set[int] | None) -> Draft:
@@ -198,7 +200,7 @@ def _warnings(found: Scan, origin: Callable[[str], str]) -> Iterator[str]:
 
 def _unreadable_mark(build: Build, marked: MarkedCopy, found: Scan) -> Exception:
     """Return the error that explains why the search did not read the mark."""
-    path, needed = build.release.path, build.demand.needed
+    path, needed = build.release.path, build.quota.needed
     causes = [note for draft in marked.drafts.values() for note in draft.notes]
     causes += [f"{os.path.basename(where)}: {reason}" for where, reason in found.unreadable]
     written = len(set(marked.pieces))

@@ -1,27 +1,17 @@
 """Reading a new mark back: from a finished copy, or from a sample of its files in memory."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain
+from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
-from pywm.base.arguments import Progress
-from pywm.base.errors import InputError, OutputError
-from pywm.base.parallel import batched, parallel_map
-from pywm.base.text import Detail, count, listed
-from pywm.base.threshold import HIGHEST_MAX_ERROR, Threshold
-from pywm.carriers.branches.bits import Bits, bit_of, slot
-from pywm.carriers.pieces import Pool, split
-from pywm.carriers.protocol import Draft, Payload, Placement, Sites, Wanted, Writer
-from pywm.containers.releases import bundles
-from pywm.containers.releases.release import Patched
+
+from pywm.carriers.branches.bits import Bits, bit_of
+from pywm.carriers.pieces import Pool
+from pywm.carriers.protocol import Draft, ScanOptions
 from pywm.containers.unpacking import Binary, Bytecode, Found, Source, list_folders, unpack_stream
 from pywm.cpython import pyc
 from pywm.watermark.build import Build
+from pywm.watermark.copies import MarkedCopy, broken_copy
 from pywm.watermark.evidence import Evidence
 from pywm.watermark.scan import Scan, scan_found
-from pywm.watermark.copies import MarkedCopy, broken_copy
 
 _SAMPLED_SITES = 20
 """The most sites that `read_sample` has to find.
@@ -40,7 +30,7 @@ def search_copy(
     set, or if they alone carry the mark.
     """
     with_sites = with_sites or not (build.needs_pieces or marked.pieces)
-    wanted = Wanted(sites=with_sites) if build.key else Wanted(graph_bits=None)
+    wanted = ScanOptions(sites=with_sites) if build.key else ScanOptions(graph_bits=None)
     if copy.is_dir():
         return str(copy), scan_found(list_folders([str(copy)]), wanted, jobs)
     # The search goes by a file's name too, and a staged copy does not have its name yet.
@@ -93,7 +83,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan
     written = MarkedCopy(marked.payload, {name: marked.drafts[name] for name in files})
     pieces, site_ids = set(written.pieces), written.site_ids
     # `pieces` and `site_ids` hold what is still unread. This many of each may stay unread.
-    spare_pieces = max(0, len(pieces) - build.demand.needed)
+    spare_pieces = max(0, len(pieces) - build.quota.needed)
     spare_sites = max(len(site_ids) - _SAMPLED_SITES, len(site_ids) // 2)
     sample = Scan()
     for name in sorted(files, key=lambda name: len(marked.drafts[name].data)):
@@ -103,7 +93,7 @@ def _read_back(build: Build, marked: MarkedCopy, files: Collection[str]) -> Scan
         if not (wants_pieces or wants_sites):
             continue
         shipped = build.release.shipped_name(name)
-        wanted = Wanted(build.demand.nodes // 2, wants_pieces, wants_sites)
+        wanted = ScanOptions(build.quota.nodes // 2, wants_pieces, wants_sites)
         found = scan_found([_as_found(shipped, draft, name in build.native.with_blanks)], wanted)
         pieces -= {piece.number for piece in found.pieces}
         for site in found.sites.get(shipped, ()):

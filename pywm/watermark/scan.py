@@ -10,16 +10,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import ceil
 
-from pywm.base import limits
 from pywm.base.arguments import Paths, Progress, as_paths, check_jobs, quiet
 from pywm.base.errors import InputError
 from pywm.base.parallel import batched, parallel_map
 from pywm.carriers import CARRIERS
 from pywm.carriers.branches.read import Site
 from pywm.carriers.graphs.read.effort import repair_all
-from pywm.carriers.protocol import Damaged, Findings, Piece, Specimen, Wanted
+from pywm.carriers.protocol import Damaged, Findings, Piece, ScannedFile, ScanOptions
 from pywm.containers.releases.release import Release
 from pywm.containers.unpacking import (
     Binary,
@@ -138,7 +136,7 @@ class Scan:
             self.traits.setdefault(location, []).extend(traits)
 
 
-def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
+def scan(paths: Paths, wanted: ScanOptions, jobs: int, progress: Progress) -> Scan:
     """Search files and folders. Raise `InputError` if they hold no Python that can be searched."""
     inputs = as_paths(paths)
     result = scan_found(_tasks(inputs), wanted, check_jobs(jobs), progress)
@@ -158,7 +156,7 @@ def scan(paths: Paths, wanted: Wanted, jobs: int, progress: Progress) -> Scan:
 
 
 def scan_found(
-    tasks: Iterable[str | Found], wanted: Wanted, jobs: int = 1, progress: Progress = quiet
+    tasks: Iterable[str | Found], wanted: ScanOptions, jobs: int = 1, progress: Progress = quiet
 ) -> Scan:
     """Search `tasks`, each of which is a file's path or something that `unpack` has found.
 
@@ -166,9 +164,9 @@ def scan_found(
     """
     result = Scan()
     # A binary can be read only while its archive is open, so it cannot wait for a worker.
-    ready = (_scan_binary(task, wanted) if isinstance(task, Binary) else task for task in tasks)
+    ready = (_read_binary(task, wanted) if isinstance(task, Binary) else task for task in tasks)
     batches = batched(ready, _guess_bytecode, _BATCH_BYTES)
-    for part in parallel_map(partial(_scan_batch, wanted), batches, jobs):
+    for part in parallel_map(partial(_read_batch, wanted), batches, jobs):
         result.add(part)
         progress("Searching", result.modules + result.sources, None)
     if wanted.graph_bits and result.damaged:
@@ -190,7 +188,7 @@ def unpack_member(release: Release, name: str) -> Iterator[Found]:
             yield from unpack_stream(release.location(name), member)
 
 
-def _scan_batch(wanted: Wanted, tasks: list[str | Found | Scan]) -> Scan:
+def _read_batch(wanted: ScanOptions, tasks: list[str | Found | Scan]) -> Scan:
     """Do one worker's share of a search. A task that is a `Scan` has been searched already."""
     result = Scan()
     for task in tasks:
@@ -198,36 +196,36 @@ def _scan_batch(wanted: Wanted, tasks: list[str | Found | Scan]) -> Scan:
             result.add(task)
             continue
         for found in _opened([task]):
-            _scan_found(found, wanted, result)
+            _read_item(found, wanted, result)
     return result
 
 
-def _scan_found(found: Found, wanted: Wanted, result: Scan) -> None:
+def _read_item(found: Found, wanted: ScanOptions, result: Scan) -> None:
     """Search one unpacked item according to its kind, and add the findings to `result`."""
     try:
         if isinstance(found, Binary):
-            result.add(_scan_binary(found, wanted))
+            result.add(_read_binary(found, wanted))
         elif isinstance(found, Unreadable):
             result.unreadable.append(found)
         elif isinstance(found, Unopened):
             result.unopened += 1
         elif isinstance(found, Source):
-            _scan_source(found, wanted, result)
+            _read_source(found, wanted, result)
         else:
             version, codes = reader.read_pyc(found.data)
             result.modules += 1
-            specimen = Specimen(found.location, found.data, codes, version, is_bytecode=True)
-            _study(specimen, found.commit, wanted, result)
+            scanned = ScannedFile(found.location, found.data, codes, version, is_bytecode=True)
+            _study(scanned, found.commit, wanted, result)
     except InputError as error:
         result.unreadable.append(Unreadable(found.location, str(error)))
 
 
-def _scan_binary(binary: Binary, wanted: Wanted) -> Scan:
+def _read_binary(binary: Binary, wanted: ScanOptions) -> Scan:
     """Search a native file for strings, one chunk at a time."""
     location, findings, result = binary.location, Findings(), Scan()
     for chunk in binary.chunks:
         for carrier in CARRIERS:
-            carrier.scan(Specimen(location, chunk, [], versions.running()), wanted, findings)
+            carrier.scan(ScannedFile(location, chunk, [], versions.running()), wanted, findings)
     if findings.pieces or findings.has_blanks:
         sha256 = binary.sha256() if binary.sha256 else ""
         findings.pieces = [replace(piece, sha256=sha256) for piece in findings.pieces]
@@ -238,10 +236,12 @@ def _scan_binary(binary: Binary, wanted: Wanted) -> Scan:
     return result
 
 
-def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
+def _read_source(source: Source, wanted: ScanOptions, result: Scan) -> None:
     """Search a text for strings and, if sites are wanted, compile it and search the code too."""
     text = source.data.replace(b"\0", b"")  # Without its zero bytes, UTF-16 reads as ASCII.
-    _study(Specimen(source.location, text, [], versions.running()), source.commit, wanted, result)
+    _study(
+        ScannedFile(source.location, text, [], versions.running()), source.commit, wanted, result
+    )
     if not wanted.sites:
         result.sources += 1
         return
@@ -249,8 +249,8 @@ def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
 
     is_source = not source.is_document
     for location, codes, broken, is_garbled, has_untried in source_text.read_source(source):
-        specimen = Specimen(location, b"", codes, versions.running())
-        findings = _study(specimen, source.commit, wanted, result)
+        scanned = ScannedFile(location, b"", codes, versions.running())
+        findings = _study(scanned, source.commit, wanted, result)
         if is_garbled and not findings.sites:
             result.unreadable.append(Unreadable(location, source_text.NOTHING_COMPILES))
         elif has_untried:
@@ -262,13 +262,15 @@ def _scan_source(source: Source, wanted: Wanted, result: Scan) -> None:
         result.sources += 1
 
 
-def _study(specimen: Specimen, commit: Commit | None, wanted: Wanted, result: Scan) -> Findings:
+def _study(
+    scanned: ScannedFile, commit: Commit | None, wanted: ScanOptions, result: Scan
+) -> Findings:
     """Show a file to each carrier, and add what they find to `result`."""
-    findings, location = Findings(), specimen.location
+    findings, location = Findings(), scanned.location
     for carrier in CARRIERS:
-        carrier.scan(specimen, wanted, findings)
-    if wanted.traits and specimen.codes and not specimen.is_vast:
-        result.traits.setdefault(location, []).append(traits_of(specimen.codes, specimen.version))
+        carrier.scan(scanned, wanted, findings)
+    if wanted.traits and scanned.codes and not scanned.is_vast:
+        result.traits.setdefault(location, []).append(traits_of(scanned.codes, scanned.version))
     _record(location, findings, commit, result)
     return findings
 
@@ -289,12 +291,6 @@ def _record(location: str, findings: Findings, commit: Commit | None, result: Sc
         result.traits.setdefault(location, []).append(Traits(trait, b"", trait))
     if commit:
         result.commits[location] = commit
-
-
-
-
-
-
 
 
 def _tasks(inputs: list[str]) -> Iterator[str | Found]:

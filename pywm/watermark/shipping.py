@@ -79,7 +79,7 @@ def shipping_by_options(release: Release, options: Options) -> Shipping:
     notes += note_on_capitals(release, options)
     if not options["include"]:
         included -= bundle.dependencies
-        notes += filter(None, [bundle.doubt])
+        notes += filter(None, [bundle.warning])
     return Shipping(
         modules=modules,
         compiled=changed - as_source,

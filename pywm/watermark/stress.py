@@ -7,7 +7,7 @@ from pywm.base.arguments import Paths, Progress, as_key, quiet
 from pywm.base.errors import InputError
 from pywm.base.key import Key
 from pywm.base.parallel import parallel_map
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import pyc
 from pywm.watermark import rewrites
@@ -69,14 +69,14 @@ def stress(
             Python or is not as CPython writes it.
     """
     key = as_key(key)
-    found = scan(paths, Wanted(sites=True), jobs, progress)
+    found = scan(paths, ScanOptions(sites=True), jobs, progress)
     before = Evidence(found, key)
     if not before.opened:
         return []
     results, sample = [], _sample(found)
     rewritten_locations = {module.location for module in sample}
     graphs_before = {
-        w: sum(piece.location in rewritten_locations for piece in before.blind_mark(w).pieces)
+        w: sum(piece.location in rewritten_locations for piece in before.extracted_mark(w).pieces)
         for w in before.opened
     }
     scans = parallel_map(partial(rewrite_and_scan, sample), rewrites.REWRITES, jobs)
@@ -104,7 +104,7 @@ def rewrite_and_scan(modules: list[Bytecode], name: str, seed: int = 0) -> Scan:
                 f"{location}: not bytecode as CPython writes it; stress the output of `pywm embed`"
             ) from None
         rewritten.append(Bytecode(f"module {index}", pyc.dump(code)))
-    return scan_found(rewritten, Wanted(sites=True))
+    return scan_found(rewritten, ScanOptions(sites=True))
 
 
 def _sample(found: Scan) -> list[Bytecode]:

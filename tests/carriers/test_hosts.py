@@ -8,10 +8,10 @@ import jinja2
 import pytest
 
 import pywm
+from pywm.carriers.graphs.safe_hosts import exposure, safe_hosts
 from pywm.carriers.graphs.write.planner import EVERY_FUNCTION_BUDGET
 from pywm.cpython import pyc, symbols
 from pywm.cpython.listing import ExactListing
-from pywm.cpython.plain_functions import exposure, plain_functions
 from tests.helpers.support import KEY, write
 
 BODY = "total = len(x); return total"
@@ -23,7 +23,7 @@ MANY_NAMES = "".join(f"name{n} = {n}.5\n" for n in range(300))
 def is_plain(**sources):
     """Tell whether the function called f is."""
     modules = {f"{name}.py": compile(dedent(text), name, "exec") for name, text in sources.items()}
-    plain = plain_functions({name: exposure(code) for name, code in modules.items()})
+    plain = safe_hosts({name: exposure(code) for name, code in modules.items()})
     (verdict,) = [
         path in plain[name]
         for name, module in modules.items()

@@ -62,7 +62,7 @@ def test_a_flood_of_junk_is_given_a_bounded_number_of_tries(monkeypatch):
     assert pool.open() == []
     assert pool.gave_up
     assert limits.COMBINATIONS // 2 < len(tries) <= limits.COMBINATIONS
-    assert min(pieces.BLIND_BITS, DEFAULT_THRESHOLD.mark_bits) >= 41
+    assert min(pieces.EXTRACT_BITS, DEFAULT_THRESHOLD.mark_bits) >= 41
 
 
 def test_evidence_grows_with_pieces_and_shrinks_with_candidates():

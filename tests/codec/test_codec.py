@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pywm import InvalidEncoding, UsageError, codec
-from pywm.codec.flowgraph import node_count
+from pywm.codec.forms import node_count
 
 pytestmark = pytest.mark.on_one_version
 

@@ -13,7 +13,7 @@ import pytest
 
 import pywm
 from pywm.base import limits
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Binary, Commit, Source, Unreadable
 from pywm.watermark.scan import contents, scan_found
 from tests.helpers import leaks
@@ -156,10 +156,10 @@ def test_each_revision_has_its_own_sites_and_lines(tmp_path):
     module = Path(click.__file__).with_name("types.py").read_bytes()
     revisions = [module, b"\n\n" + module, module.replace(b" is None", b" is False")]
     make_repository(tmp_path / "repo", [{"a.py": each} for each in revisions])
-    found = scan_found(contents(bundle(tmp_path / "repo")), Wanted(sites=True))
+    found = scan_found(contents(bundle(tmp_path / "repo")), ScanOptions(sites=True))
     assert len(found.sites) == len(revisions)
     for location, commit in found.commits.items():
-        alone = scan_found([Source("a.py", revisions[commit.order])], Wanted(sites=True))
+        alone = scan_found([Source("a.py", revisions[commit.order])], ScanOptions(sites=True))
         expected = [(*site[:4], site.line) for site in alone.sites["a.py"]]
         assert [(*site[:4], site.line) for site in found.sites[location]] == expected
 
@@ -261,7 +261,7 @@ def test_the_first_commit_goes_by_ancestry_and_between_repositories_by_date(
     git(tmp_path / "later", "commit", "--amend", "-m", "Today")
     git(tmp_path / "later", "reflog", "expire", "--expire=now", "--all")
     git(tmp_path / "later", "gc", "--prune=now")
-    found = scan_found(contents(tmp_path), Wanted(sites=True))
+    found = scan_found(contents(tmp_path), ScanOptions(sites=True))
     assert found.first_commit(found.commits).id == ids[1]
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import pywm
 from pywm.carriers.graphs.read.normalise import EXIT, normalise
-from pywm.cpython import flow_graph, reader
+from pywm.cpython import control_flow, reader
 from tests.helpers import oracle
 from tests.helpers.support import FROZEN
 
@@ -17,8 +17,8 @@ def shape(successors):
 
 
 def check(code, version):
-    blocks = flow_graph.build_flow(code, version).successors
-    assert shape(flow_graph.jump_graph(code, version)) == shape(blocks)
+    blocks = control_flow.build_flow(code, version).successors
+    assert shape(control_flow.jump_graph(code, version)) == shape(blocks)
 
 
 def test_on_the_standard_library_and_on_marks_of_every_version():
@@ -33,12 +33,12 @@ def test_junk_in_inline_caches_is_not_taken_for_jumps():
     version, codes = reader.read_pyc((FROZEN / "cp314.pyc").read_bytes())
     for code in codes:
         data = bytearray(code.bytecode)
-        for _, end, op, _ in flow_graph.instructions(code.bytecode, version):
+        for _, end, op, _ in control_flow.instructions(code.bytecode, version):
             junk = bytes([version.by_name["JUMP_FORWARD"].number, 3]) * op.caches
             data[2 * end - len(junk) : 2 * end] = junk
         assert data != code.bytecode
         with_junk = code._replace(bytecode=bytes(data))
-        assert flow_graph.jump_graph(with_junk, version) == flow_graph.jump_graph(code, version)
+        assert control_flow.jump_graph(with_junk, version) == control_flow.jump_graph(code, version)
 
 
 def test_an_unknown_opcode_is_an_error():
@@ -46,4 +46,4 @@ def test_an_unknown_opcode_is_an_error():
     unknown = min(set(range(256)) - version.by_number.keys())
     code = codes[0]._replace(bytecode=codes[0].bytecode + bytes([unknown, 0]))
     with pytest.raises(pywm.InputError, match="damaged bytecode"):
-        flow_graph.jump_graph(code, version)
+        control_flow.jump_graph(code, version)

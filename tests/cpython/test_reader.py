@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from pywm import InputError, LimitExceeded
 from pywm.carriers.graphs.read import examine
-from pywm.cpython import flow_graph, generate_opcodes, pyc, reader, versions
+from pywm.cpython import control_flow, generate_opcodes, pyc, reader, versions
 from tests.helpers import oracle
 from tests.helpers.support import SAMPLES, run
 
@@ -47,7 +47,7 @@ def test_reads_what_other_versions_write(other, tmp_path):
         print(count(compile(open(argparse.__file__, "rb").read(), "", "exec")))"""
     expected = int(run(other, "-c", script, tmp_path / "m.pyc").stdout)
     version, codes = reader.read_pyc((tmp_path / "m.pyc").read_bytes())
-    decoded = (i for code in codes for i in flow_graph.instructions(code.bytecode, version))
+    decoded = (i for code in codes for i in control_flow.instructions(code.bytecode, version))
     assert sum(op.name.startswith("POP_JUMP") for _, _, op, _ in decoded) == expected
 
 

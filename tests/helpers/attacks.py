@@ -10,7 +10,7 @@ from pywm.carriers.graphs.read import examine_flow, repair
 from pywm.carriers.pieces import GRAPH_BITS
 from pywm.cpython import code_facts, locations, pyc
 from pywm.cpython.assemble import op, operator, to_bool
-from pywm.watermark.rewrites.editable import Block, Routine, Step, jump_if, steps
+from pywm.cpython.editable import Block, Routine, Step, jump_if, steps
 
 NODES = 2 * GRAPH_BITS + 1
 """The number of branch nodes in a piece's full graph."""

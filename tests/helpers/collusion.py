@@ -7,14 +7,14 @@ from pywm.base.arguments import quiet
 from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.containers.releases import open_release
 from pywm.cpython import pyc
+from pywm.cpython.editable import Routine
 from pywm.tracing.joined_ledgers import JoinedLedgers
 from pywm.tracing.ledger.records import Contents, Entry
-from pywm.tracing.stamp_run import stamp_demand
+from pywm.tracing.stamp_run import stamp_quota
 from pywm.tracing.suspects import Identification
 from pywm.watermark.build import plan_build
 from pywm.watermark.copies import mark_copies
 from pywm.watermark.options import checked
-from pywm.watermark.rewrites.editable import Routine
 from tests.helpers.attacks import force
 from tests.helpers.support import scan_code
 
@@ -29,7 +29,7 @@ class Market:
 
     def __init__(self, source, key, recipients, carrier="graphs"):
         options = checked({"carrier": carrier})
-        self.build = plan_build(open_release(source), stamp_demand(options), key, options, 1, quiet)
+        self.build = plan_build(open_release(source), stamp_quota(options), key, options, 1, quiet)
         chooser = random.Random(0)
         ws = [chooser.getrandbits(63) | 1 << 63 for _ in range(recipients)]
         self.entries = [Entry(f"r{n}", w, {}, [], key.fingerprint) for n, w in enumerate(ws)]

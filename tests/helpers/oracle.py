@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from types import CodeType
 
-from pywm.cpython import flow_graph, reader
+from pywm.cpython import control_flow, reader
 
 
 def stdlib_code(every=1):
@@ -56,14 +56,16 @@ def _same(real, read, version):
 
 def _same_instructions(real, read, version):
     theirs = [each for each in dis.get_instructions(real) if each.opname != "EXTENDED_ARG"]
-    for expected, ours in zip(theirs, flow_graph.instructions(read.bytecode, version), strict=True):
+    for expected, ours in zip(
+        theirs, control_flow.instructions(read.bytecode, version), strict=True
+    ):
         _, end, op, arg = ours
         assert (op.name, 2 * (end - op.caches - 1)) == (expected.opname, expected.offset)
         assert expected.arg in (None, arg)
         assert op.effect(arg) == dis.stack_effect(expected.opcode, expected.arg, jump=False)
         if expected.opcode in dis.hasjrel and op.name != "END_ASYNC_FOR":
-            assert 2 * flow_graph.jump_target(ours) == expected.argval
-    handlers = flow_graph.read_handlers(read.exception_table)
-    assert flow_graph.write_handlers(handlers) == real.co_exceptiontable
+            assert 2 * control_flow.jump_target(ours) == expected.argval
+    handlers = control_flow.read_handlers(read.exception_table)
+    assert control_flow.write_handlers(handlers) == real.co_exceptiontable
     entries = dis.Bytecode(real).exception_entries
     assert [(2 * h.start, 2 * h.target) for h in handlers] == [(e.start, e.target) for e in entries]

@@ -21,7 +21,7 @@ from pygments import highlight
 from pygments.formatters import HtmlFormatter, TerminalFormatter
 from pygments.lexers import DiffLexer, PythonLexer
 
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import unpack_stream
 from pywm.watermark.scan import scan_found
 from tests.helpers.support import zip_of
@@ -290,7 +290,7 @@ FORMS = {
 def search(content, name="saved"):
     """Return the `Scan` of a file with this content and name, sites included."""
     data = content if isinstance(content, bytes) else content.encode()
-    return scan_found(unpack_stream(name, io.BytesIO(data)), Wanted(sites=True))
+    return scan_found(unpack_stream(name, io.BytesIO(data)), ScanOptions(sites=True))
 
 
 def excerpt(module, first, length):

@@ -19,7 +19,7 @@ from textwrap import dedent
 import pytest
 
 import pywm
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Bytecode
 from pywm.cpython import pyc
 from pywm.watermark.extract import open_marks
@@ -131,7 +131,7 @@ def mark(source, folder, w=20, key=KEY, **options):
 def scan_code(*modules):
     """Search the code objects of modules for pieces and sites, and return the `Scan`."""
     found = [Bytecode(str(index), pyc.dump(code)) for index, code in enumerate(modules)]
-    return scan_found(found, Wanted(sites=True))
+    return scan_found(found, ScanOptions(sites=True))
 
 
 def marks_in(*modules, key=KEY):

@@ -8,7 +8,7 @@ from pywm.carriers.branches.bits import Bits
 from pywm.carriers.branches.write import Encoder, SourceEncoder
 from pywm.containers.releases import open_release
 from pywm.cpython import pyc
-from pywm.tracing.stamp_run import stamp_demand
+from pywm.tracing.stamp_run import stamp_quota
 from pywm.watermark.build import plan_build
 from pywm.watermark.copies import mark_copies
 from pywm.watermark.options import checked
@@ -42,5 +42,5 @@ def marked_copies(source, key, ws, **options):
     """Return a copy for each w as `stamp` makes it, but in memory and with only the branch mark."""
     options = checked(dict(carrier="branches", **options))
     with closing(open_release(source)) as release:
-        build = plan_build(release, stamp_demand(options), key, options, 1, quiet, is_recorded=True)
+        build = plan_build(release, stamp_quota(options), key, options, 1, quiet, is_recorded=True)
         return mark_copies(build, ws, 1, quiet)

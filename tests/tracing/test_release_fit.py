@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import pywm
-from pywm.carriers.protocol import Wanted
+from pywm.carriers.protocol import ScanOptions
 from pywm.containers.unpacking import Source
 from pywm.cpython import pyc
 from pywm.tracing.ledger.records import Copy
@@ -137,6 +137,6 @@ def test_leaked_source_does_not_favour_the_python_that_reads_it():
 
 def traits_of_source(text):
     ((traits,),) = scan_found(
-        [Source("m.py", text.encode())], Wanted(sites=True, traits=True)
+        [Source("m.py", text.encode())], ScanOptions(sites=True, traits=True)
     ).traits.values()
     return traits

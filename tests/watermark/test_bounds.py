@@ -249,7 +249,7 @@ def test_a_mark_that_is_read_blind_need_not_pay_for_the_candidates():
     evidence = Evidence(search(PIECES[:5]), KEY, candidates=2**70)
     counts = evidence.sites.counts()
     blind = Mark(W, tuple(evidence.found.pieces), 5, 41, 41)
-    assert evidence.blind_mark(W) == evidence.best_mark(W, counts) == blind
+    assert evidence.extracted_mark(W) == evidence.best_mark(W, counts) == blind
     assert evidence.bits_for(W, counts) == approx(bits(2**70 * graph_chance(5, [5])))
     assert evidence.best_mark(21, counts).evidence_bits == 0
     shared = evidence.best_mark(W, counts, left_out={PIECES[0]})

@@ -14,7 +14,7 @@ from pywm.base.arguments import quiet
 from pywm.carriers.branches.bits import Bits, bit_of
 from pywm.carriers.constants.strings import blanks_for
 from pywm.carriers.pieces import GRAPH_BITS
-from pywm.carriers.protocol import Demand, Sites
+from pywm.carriers.protocol import GraphQuota, Sites
 from pywm.containers.releases import open_release
 from pywm.containers.unpacking import Unreadable
 from pywm.watermark import inspection
@@ -28,7 +28,7 @@ from pywm.watermark.copies import (
     search_copy,
     write_copy,
 )
-from pywm.watermark.inspection import Layout, inspect_copy, layout_of
+from pywm.watermark.inspection import CopyLayout, inspect_copy, layout_of
 from pywm.watermark.options import checked
 from pywm.watermark.scan import Scan
 from tests.helpers.hiding import ELF, extension
@@ -46,10 +46,14 @@ class Copy:
     """A copy that is marked and written, but not yet searched."""
 
     def __init__(self, source, w=20, *, is_recorded=True, key=KEY, **options):
-        demand = Demand(2 * GRAPH_BITS + 1, 5, 0) if key else Demand(2 * w.bit_length() + 1, 1, 0)
+        quota = (
+            GraphQuota(2 * GRAPH_BITS + 1, 5, 0)
+            if key
+            else GraphQuota(2 * w.bit_length() + 1, 1, 0)
+        )
         self.source, self.path = source, source.with_name("copy")
         self.build = plan_build(
-            open_release(source), demand, key, checked(options), 1, quiet, is_recorded=is_recorded
+            open_release(source), quota, key, checked(options), 1, quiet, is_recorded=is_recorded
         )
         (self.marked,) = mark_copies(self.build, [w], 1, quiet)
         write_copy(self.build, self.marked, self.path)
@@ -203,7 +207,7 @@ def test_only_a_native_program_owns_the_pieces_of_what_it_stores(name, is_own, t
 
 def test_a_file_that_the_layout_does_not_have_is_a_strangers(copy_of):
     copy = copy_of({"a.py": module("a", 3)})
-    result = copy.inspect(Layout({}, lambda place: "elsewhere"))
+    result = copy.inspect(CopyLayout({}, lambda place: "elsewhere"))
     assert (result.confirmed.pieces, result.confirmed.site_ids) == ([], set())
     assert places(result.inherited.pieces) == set(result.inherited.sites) == {"elsewhere"}
     assert {site_id for site_id, _ in result.fixed_sites} == copy.marked.site_ids

@@ -11,9 +11,9 @@ import rich
 
 import pywm
 from pywm.cpython import pyc
+from pywm.cpython.editable import Routine
 from pywm.watermark import rewrites
 from pywm.watermark.rewrites import passes
-from pywm.watermark.rewrites.editable import Routine
 from tests.helpers import attacks, cpython_suite
 from tests.helpers.support import (
     KEY,

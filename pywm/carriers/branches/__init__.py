@@ -16,7 +16,7 @@ from itertools import islice
 
 from pywm.base import limits
 from pywm.carriers.branches.read import find_sites
-from pywm.carriers.protocol import Findings, Program, Specimen, Wanted, Writer
+from pywm.carriers.protocol import Findings, Program, ScannedFile, ScanOptions, Writer
 
 
 def plan(program: Program) -> Mapping[str, Writer]:
@@ -26,17 +26,17 @@ def plan(program: Program) -> Mapping[str, Writer]:
     return plan_branches(program)
 
 
-def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+def scan(scanned: ScannedFile, wanted: ScanOptions, findings: Findings) -> None:
     """Add a module's sites to `findings`, if the search wants sites.
 
     If the module is too large to read in full, a message in `findings.gaps` says so.
     """
     if not wanted.sites:
         return
-    if specimen.is_vast:
+    if scanned.is_vast:
         findings.gaps.append("too much code in one module to score its branches; leave it out")
         return
-    sites = (site for code in specimen.codes for site in find_sites(code, specimen.version))
+    sites = (site for code in scanned.codes for site in find_sites(code, scanned.version))
     findings.sites += islice(sites, limits.MODULE_SITES)
     if next(sites, None):
         findings.gaps.append(

@@ -110,10 +110,10 @@ def _modules_to_encode(program: Program) -> set[str]:
     modules = [name for name in program.outlines if name in program.files]
     names = [name for name in modules if not pyc.is_bytecode(name)]
     has_graphs = program.carrier != "branches" and not program.compiled.isdisjoint(modules)
-    if program.demand.per_module or not has_graphs:
+    if program.quota.per_module or not has_graphs:
         return set(names)
     chosen = set(names) - program.compiled
-    allowance = _BRANCHES_PER_PERCENT * max(program.demand.percent, _LEAST_PERCENT)
+    allowance = _BRANCHES_PER_PERCENT * max(program.quota.percent, _LEAST_PERCENT)
     for name in sorted(names, key=lambda name: -program.outlines[name].branches):
         if allowance > 0:
             chosen.add(name)

@@ -20,8 +20,8 @@ from pywm.carriers.protocol import (
     Payload,
     Piece,
     Program,
-    Specimen,
-    Wanted,
+    ScannedFile,
+    ScanOptions,
     Writer,
 )
 
@@ -84,7 +84,7 @@ def plan(program: Program) -> Mapping[str, Writer]:
     return {name: _ModuleFiller() for name in files if strings.has_blanks(files[name])}
 
 
-def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
+def scan(scanned: ScannedFile, wanted: ScanOptions, findings: Findings) -> None:
     """Add a file's strings and tags to `findings`, and note whether it has unfilled blanks."""
     if not (wanted.pieces and wanted.graph_bits):
         return
@@ -92,10 +92,10 @@ def scan(specimen: Specimen, wanted: Wanted, findings: Findings) -> None:
     room = limits.FILE_STRINGS - len(findings.pieces) - len(findings.tags)
     if room <= 0:
         return
-    for number, tag in islice(strings.find_pieces(specimen.data), room):
-        findings.pieces.append(Piece(specimen.location, specimen.sha256, "", number, "string"))
+    for number, tag in islice(strings.find_pieces(scanned.data), room):
+        findings.pieces.append(Piece(scanned.location, scanned.sha256, "", number, "string"))
         findings.tags.update([tag] if tag else [])
-    for blank in strings.find_blanks(specimen.data)[:room]:
+    for blank in strings.find_blanks(scanned.data)[:room]:
         findings.tags.add(blank.tag)
         findings.has_blanks = True
     if len(findings.pieces) + len(findings.tags) >= limits.FILE_STRINGS:

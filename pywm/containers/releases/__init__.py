@@ -10,7 +10,7 @@ from pathlib import Path
 from pywm.base import limits
 from pywm.base.errors import InputError
 from pywm.containers import native
-from pywm.containers.releases.folder import Folder, NativeFile, SingleModule
+from pywm.containers.releases.folder import Folder, NativeFile, SingleFile
 from pywm.containers.releases.release import Release
 
 
@@ -21,7 +21,7 @@ def open_release(path: Path) -> Release:
     if not path.is_file():
         raise InputError(f"{path}: no such file or folder; check the path")
     if path.suffix.lower() in (".py", ".pyw", ".pyc"):
-        return SingleModule(path)
+        return SingleFile(path)
     if path.suffix == ".spec":
         raise InputError(f"{path}: only `pywm stamp` runs a spec file; use that, or the build hook")
     if path.name.endswith(".tar.gz"):
@@ -49,7 +49,7 @@ def _is_compiled_program(path: Path) -> bool:
     """
     import zipfile
 
-    with SingleModule(path).open(path.name) as file:
+    with SingleFile(path).open(path.name) as file:
         if not native.is_native(file.read(native.HEAD_BYTES)):
             return False
         if path.suffix in (".so", ".pyd") or not zipfile.is_zipfile(path):

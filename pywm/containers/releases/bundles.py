@@ -42,7 +42,7 @@ class Bundle(NamedTuple):
     dependencies: frozenset[str] = frozenset()
     """The files of the distributions that seem to be dependencies. By default they get no mark."""
     notes: Sequence[str] = ()
-    doubt: str | None = None
+    warning: str | None = None
     """A warning that the dependencies were guessed. It is shown unless --include was given."""
 
 
@@ -72,14 +72,14 @@ def read_bundle(release: Release) -> Bundle:
         return Bundle(untouched, frozenset(), notes)
     distributions = _distributions(release)
     others = {name: files for name, files in distributions.items() if entry.isdisjoint(files)}
-    doubt = None
+    warning = None
     # After `pex --exe`, no distribution has the entry point, so any of them may be the vendor's.
     if others and others == distributions:
-        doubt = (
+        warning = (
             "the entry point is in no distribution, so these get no mark: "
             f"{listed(sorted(others))}; {_IF_ONE_IS_YOURS}"
         )
-    return Bundle(untouched, frozenset().union(*others.values()), notes, doubt)
+    return Bundle(untouched, frozenset().union(*others.values()), notes, warning)
 
 
 def _read_installation(release: Release) -> Bundle:
@@ -99,11 +99,11 @@ def _read_installation(release: Release) -> Bundle:
     others = sorted(installed.keys() - local)
     dependencies = frozenset[str]().union(*(installed[name] for name in others))
     if others and not dependencies.issuperset(release.modules()):
-        doubt = f"these look like dependencies, and get no mark: {listed(others)}"
-        return Bundle(dependencies=dependencies, doubt=f"{doubt}; {_IF_ONE_IS_YOURS}")
+        warning = f"these look like dependencies, and get no mark: {listed(others)}"
+        return Bundle(dependencies=dependencies, warning=f"{warning}; {_IF_ONE_IS_YOURS}")
     if len(others) > 1:
-        doubt = f"the mark is spread over all of {listed(others)}"
-        return Bundle(doubt=f"{doubt}; name your own packages with --include")
+        warning = f"the mark is spread over all of {listed(others)}"
+        return Bundle(warning=f"{warning}; name your own packages with --include")
     return Bundle()
 
 

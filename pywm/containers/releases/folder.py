@@ -26,7 +26,7 @@ def _checksum(path: str | Path) -> int:
         return crc32(file)
 
 
-class SingleModule(Release):
+class SingleFile(Release):
     """A release of one .py, .pyw or .pyc file. Each copy is a single file too."""
 
     def __init__(self, path: Path) -> None:
@@ -60,7 +60,7 @@ class SingleModule(Release):
         return {self.output_name: _checksum(copy)}
 
 
-class NativeFile(SingleModule):
+class NativeFile(SingleFile):
     """A release of one extension module or executable."""
 
     def __init__(self, path: Path) -> None:

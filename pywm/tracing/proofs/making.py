@@ -23,7 +23,7 @@ from pywm.tracing.proofs.checkpoints import (
     records_of,
 )
 from pywm.tracing.proofs.proof_file import MOST_CHECKPOINTS, Inclusion, Proof
-from pywm.tracing.sharing import releases_against
+from pywm.tracing.sharing import releases_that_share
 from pywm.tracing.suspects import Identification, Suspect
 from pywm.watermark.evidence import Mark, score_mark
 from pywm.watermark.scan import Scan
@@ -79,7 +79,7 @@ def _undated_proof(
     # The proof may be tried on other files than this leak, and must obey the rule for shared
     # evidence there too. So it leaves out every id that some release may ship fixed. It keeps
     # such an id only if the id counted in this leak, and is not fixed in this recipient's variant.
-    mark, others = open_mark(entry.w, ledgers.key), releases_against(entry.w, identified.every)
+    mark, others = open_mark(entry.w, ledgers.key), releases_that_share(entry.w, identified.every)
     # Any id may be fixed in a release whose row does not say, or whose key gives other ids.
     maybe_fixed: Set[int] = ids
     if all(release.key is ledgers.key and release.knows_fixed for release in others):

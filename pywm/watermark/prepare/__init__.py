@@ -16,7 +16,7 @@ from pywm.base.staging import staged
 from pywm.base.text import listed
 from pywm.carriers.constants import strings
 from pywm.carriers.constants.source import is_as_prepared, with_blanks
-from pywm.containers.releases.folder import SingleModule
+from pywm.containers.releases.folder import SingleFile
 from pywm.containers.releases.release import Release
 from pywm.containers.releases.sdist import Sdist
 from pywm.cpython import pyc
@@ -109,7 +109,7 @@ def _open(source: Path) -> Release:
         )
     if source.suffix not in SUFFIXES:
         raise UsageError(f"{source}: the ending has capitals; write it in lower case")
-    return SingleModule(source)
+    return SingleFile(source)
 
 
 def _destination(release: Release, output: Path) -> Path:
@@ -173,7 +173,7 @@ def _count_statements(source: bytes) -> int | None:
 
 
 def _write(release: Release, changed: Mapping[str, bytes], destination: Path) -> None:
-    if isinstance(release, SingleModule) and not changed:
+    if isinstance(release, SingleFile) and not changed:
         changed = {name: release.read_module(name) for name in release.sizes}
     with staged(destination) as copy:
         release.write_copy(copy, changed)

@@ -14,7 +14,7 @@ from posixpath import basename, dirname, join
 from typing import NamedTuple
 
 from pywm.base.text import Detail, listed
-from pywm.containers.releases.folder import SingleModule
+from pywm.containers.releases.folder import SingleFile
 from pywm.containers.releases.release import Release
 from pywm.cpython import pyc
 from pywm.watermark.options import Options, idle_globs, matches, may_mark
@@ -67,7 +67,7 @@ def select(release: Release, options: Options) -> tuple[list[str], list[str]]:
     for option in ("include", "exclude"):
         notes += idle_globs(option, options, sources)
     wanted = [name for name in sources if may_mark(name, options)]
-    if isinstance(release, SingleModule):  # The user has named it.
+    if isinstance(release, SingleFile):  # The user has named it.
         return wanted, notes
 
     layout, selected = _Layout(release), []

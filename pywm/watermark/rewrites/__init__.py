@@ -1,7 +1,7 @@
 """Rewrites that keep a program working, for measuring what a mark survives.
 
-`cpython.editable` turns a code object into blocks, and `passes` has the changes to make to them. The
-code that reads marks knows nothing of these rewrites, and a test keeps it that way.
+`cpython.editable` turns a code object into blocks, and `passes` has the changes to make to them.
+The code that reads marks knows nothing of these rewrites, and a test keeps it that way.
 """
 
 import random
@@ -10,8 +10,8 @@ from functools import partial
 from types import CodeType
 
 from pywm.cpython import pyc
+from pywm.cpython.editable import Routine
 from pywm.watermark.rewrites import passes
-from pywm.watermark.rewrites.editable import Routine
 
 Rewrite = Callable[[Routine, random.Random], None]
 

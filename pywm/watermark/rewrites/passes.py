@@ -13,8 +13,8 @@ from operator import itemgetter
 
 from pywm.cpython import code_facts, effects, versions
 from pywm.cpython.assemble import OPPOSITE, op, operator
+from pywm.cpython.editable import Block, Routine, Step, jump_if, steps
 from pywm.cpython.reader import Code
-from pywm.watermark.rewrites.editable import Block, Routine, Step, jump_if, steps
 
 _JUNK = (
     [Step("NOP")],

@@ -17,8 +17,8 @@ from pywm.carriers.graphs.read.hamiltonian import SMALLEST_HALF, Match, intact_g
 from pywm.carriers.graphs.read.normalise import Graph, busiest_branch, normalise
 from pywm.carriers.graphs.read.repair import could_hold_graph, fewest_nodes, repair
 from pywm.carriers.graphs.read.unflatten import unflatten
-from pywm.codec.flowgraph import Form, node_count
-from pywm.cpython.flow_graph import build_flow, jump_graph
+from pywm.codec.forms import Form, node_count
+from pywm.cpython.control_flow import build_flow, jump_graph
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 

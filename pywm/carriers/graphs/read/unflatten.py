@@ -28,8 +28,8 @@ from typing import NamedTuple
 
 from pywm.base import limits
 from pywm.cpython import effects
+from pywm.cpython.control_flow import Flow
 from pywm.cpython.effects import Effect, Either, Known, Read, Value, Variable, evaluate, reads
-from pywm.cpython.flow_graph import Flow
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 

@@ -30,7 +30,7 @@ from pywm.cpython.assemble import (
     to_bool,
     units,
 )
-from pywm.cpython.flow_graph import Instruction
+from pywm.cpython.control_flow import Instruction
 from pywm.cpython.listing import ExactListing
 from pywm.cpython.versions import Opcode
 

@@ -21,11 +21,11 @@ from pywm.base.text import listed
 from pywm.carriers.graphs.write import guarded, live
 from pywm.carriers.graphs.write.layout import Layout
 from pywm.carriers.graphs.write.planner import BODY, GRAPHS_TO_NAME_RECIPIENT, ModulePlan, plan
-from pywm.carriers.protocol import Demand, Draft, Payload, Placement, Program, Writer
+from pywm.carriers.protocol import Draft, GraphQuota, Payload, Placement, Program, Writer
 from pywm.codec import FORMS, Form, back_edges
 from pywm.cpython import code_facts, pyc
 from pywm.cpython.assemble import Constants, op, splice
-from pywm.cpython.flow_graph import Instruction
+from pywm.cpython.control_flow import Instruction
 from pywm.cpython.pyc import CodePath
 
 _PHRASES = 24
@@ -36,7 +36,7 @@ _CANNOT_HOST = (
 )
 
 
-class Slot(NamedTuple):
+class Placeholder(NamedTuple):
     """The placeholder for one graph in a module."""
 
     offset: int
@@ -61,28 +61,35 @@ class GraphWriter:
     bytecode: bytes
     """The unmarked module, to which the paths in `plan` refer."""
     plan: ModulePlan
-    demand: Demand
+    quota: GraphQuota
     form: Form | None
     """The form of every graph. With None, top-up graphs are half, and hosts choose F1 or F2."""
     key: Key
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
-        with_slots = cache(self._with_slots)
+        with_placeholders = cache(self._with_placeholders)
         module = f"{splitext(self.name)[0]}.pyc"
         written = []
         for draft, payload in zip(drafts, payloads, strict=True):
-            data, slots, notes = with_slots(draft.data)
+            data, placeholders, notes = with_placeholders(draft.data)
             pieces, patches, graphs = [], [], []
-            for slot in slots:
-                number = payload.pieces[slot.serial % len(payload.pieces)]
+            for placeholder in placeholders:
+                number = payload.pieces[placeholder.serial % len(payload.pieces)]
                 pieces.append(number)
-                patches.append((slot.offset, slot.layout.render(_back_edges(number, slot.form))))
-                graphs.append(Placement(module, slot.host, slot.form, slot.live))
+                patches.append(
+                    (
+                        placeholder.offset,
+                        placeholder.layout.render(_back_edges(number, placeholder.form)),
+                    )
+                )
+                graphs.append(
+                    Placement(module, placeholder.host, placeholder.form, placeholder.live)
+                )
             draft = replace(draft, data=data, patches=patches, pieces=pieces, graphs=graphs)
             written.append(replace(draft, notes=[*draft.notes, *notes]) if notes else draft)
         return written
 
-    def _with_slots(self, data: bytes) -> tuple[bytes, list[Slot], list[str]]:
+    def _with_placeholders(self, data: bytes) -> tuple[bytes, list[Placeholder], list[str]]:
         """Put a placeholder for each planned graph into the module in `data`.
 
         Return the new module, its placeholders, and a note if some of the graphs found no place.
@@ -93,17 +100,17 @@ class GraphWriter:
         # The seed is the same whether the module came as .py or as .pyc.
         seed = self.key.digest("style", self.name.removesuffix("c").encode(errors="surrogatepass"))
         dialect = self.key.digest("dialect")[0]
-        injector = _Injector(module, plan, self.demand, self.form, seed, dialect)
+        injector = _Injector(module, plan, self.quota, self.form, seed, dialect)
         marked = pyc.transform(module, injector.change)
         data = pyc.dump(marked)
-        slots, offset = [], 0  # Hosts stand in the file in the order of the walk.
+        placeholders, offset = [], 0  # Hosts stand in the file in the order of the walk.
         for path, code in pyc.walk(marked):
-            if path in injector.slots:
+            if path in injector.placeholders:
                 offset = data.index(code.co_code, offset)
-                for slot in injector.slots[path]:
-                    slots.append(slot._replace(offset=offset + slot.offset))
+                for placeholder in injector.placeholders[path]:
+                    placeholders.append(placeholder._replace(offset=offset + placeholder.offset))
                 offset += len(code.co_code)
-        return data, slots, [f"{self.name}: {_CANNOT_HOST}"] if injector.unplaced else []
+        return data, placeholders, [f"{self.name}: {_CANNOT_HOST}"] if injector.unplaced else []
 
 
 class _UnfitModule(NamedTuple):
@@ -127,7 +134,7 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
         raise InputError(f"{listed(sorted(writers), 3)}: {_CANNOT_HOST}")
     if not hosts:
         return writers
-    key, demand = program.key or Key("plain"), program.demand
+    key, quota = program.key or Key("plain"), program.quota
     outlines = [outline for name, outline in program.outlines.items() if name in hosts]
     others = [outline for name, outline in program.outlines.items() if name not in hosts]
     size = sum(program.outlines[name].size for name in program.compiled)
@@ -136,7 +143,7 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
     plans = plan(
         outlines,
         size,
-        demand,
+        quota,
         program.form,
         key,
         program.calls,
@@ -145,7 +152,7 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
         top_up,
     )
     return writers | {
-        name: GraphWriter(name, program.files[name], module_plan, demand, program.form, key)
+        name: GraphWriter(name, program.files[name], module_plan, quota, program.form, key)
         for name, module_plan in plans.items()
     }
 
@@ -182,19 +189,19 @@ class _Injector:
         self,
         module: CodeType,
         plan: ModulePlan,
-        demand: Demand,
+        quota: GraphQuota,
         form: Form | None,
         seed: bytes,
         dialect: int,
     ) -> None:
-        self.slots: dict[CodePath, list[Slot]] = {}
+        self.placeholders: dict[CodePath, list[Placeholder]] = {}
         """The placeholders of each host, with offsets from the host's first instruction."""
-        self._plan, self._demand, self._form, self._seed = plan, demand, form, seed
+        self._plan, self._quota, self._form, self._seed = plan, quota, form, seed
         self._dialect = dialect
         self.unplaced: list[int] = []
         """The serials of graphs that their host could not take. The body, changed last, gets them.
         """
-        self._phrases = _phrases(module, seed) if plan.guarded and not demand.lean else []
+        self._phrases = _phrases(module, seed) if plan.guarded and not quota.lean else []
 
     def change(self, path: CodePath, code: CodeType) -> CodeType:
         """Return one code object with its placeholders added, for `pyc.transform`."""
@@ -228,8 +235,8 @@ class _Injector:
         vocabulary = guarded.Vocabulary(code, opening, chooser)
         parts: list[bytes | Layout] = []
         for serial in serials:
-            nodes = self._demand.nodes_in(self._form_of(serial))
-            lean = self._demand.lean or serial in self._plan.top_up
+            nodes = self._quota.nodes_in(self._form_of(serial))
+            lean = self._quota.lean or serial in self._plan.top_up
             layout = guarded.graph(
                 nodes, vocabulary, self._phrases, chooser, dialect=self._dialect, lean=lean
             )
@@ -251,7 +258,7 @@ class _Injector:
         else:  # No constant will depend on the graphs, but their subscript can still raise.
             start = end = code_facts.entry_offset(code)
             value = None
-        nodes = self._demand.nodes_in(self._form)
+        nodes = self._quota.nodes_in(self._form)
         parts = live.compute(value, len(serials), nodes, constants, chooser)
         if not loads:
             parts.append(op("POP_TOP"))
@@ -278,20 +285,25 @@ class _Injector:
         # Start with the form that is more like the host, and then alternate. F1 sends many back
         # edges to s, so it suits a host in which many jumps have one target. F2 nests them.
         closest = 0 if code_facts.has_hub(opening) else 1
-        new, slots = b"", list[Slot]()
+        new, placeholders = b"", list[Placeholder]()
         for part in parts:
             if isinstance(part, Layout):
-                offset, serial = 2 * span[0] + len(new), serials[len(slots)]
-                form = self._form_of(serial) or FORMS[(closest + len(slots)) % 2]
-                slots.append(Slot(offset, part, serial, form, code.co_qualname, is_live))
-                new += part.blank()
+                offset, serial = 2 * span[0] + len(new), serials[len(placeholders)]
+                form = self._form_of(serial) or FORMS[(closest + len(placeholders)) % 2]
+                placeholders.append(
+                    Placeholder(offset, part, serial, form, code.co_qualname, is_live)
+                )
+                new += part.placeholder()
             else:
                 new += part
         stack = live.STACK if is_live else guarded.Vocabulary.STACK
         result = splice(code, span, new, constants, stack=stack, traced=not is_live)
         if result:
             # Guarded graphs go in last and at the entry, in front of any live ones.
-            earlier = self.slots.get(path, [])
-            moved = [slot._replace(offset=slot.offset + len(new)) for slot in earlier]
-            self.slots[path] = slots + moved
+            earlier = self.placeholders.get(path, [])
+            moved = [
+                placeholder._replace(offset=placeholder.offset + len(new))
+                for placeholder in earlier
+            ]
+            self.placeholders[path] = placeholders + moved
         return result

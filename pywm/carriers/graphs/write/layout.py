@@ -44,7 +44,7 @@ class Layout:
             parts += (far if distance > SHORT_JUMP else near, op(jump, distance))
         return b"".join(parts)
 
-    def blank(self) -> bytes:
+    def placeholder(self) -> bytes:
         """Return valid instructions of the right size, to be overwritten by `render`."""
         return self.render([len(self._starts)] * len(self._nodes))
 

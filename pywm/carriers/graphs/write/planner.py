@@ -16,7 +16,7 @@ to give every part of the program a share, and to keep the same hosts from relea
 4. The modules take turns to get one guarded graph, until the room is spent. Cold functions come
    first, then tiny ones, then hot ones. A keyed hash of their names orders functions of equal heat.
 5. A program that has fewer graphs than the minimum gets the rest, whatever the budget. The
-   minimum is a whole mark and six spare graphs, or `Demand.at_least` if that is more.
+   minimum is a whole mark and six spare graphs, or `GraphQuota.at_least` if that is more.
 
 A budget of 0 gives no live or spare graphs. A plain mark has no live graphs, and is not topped up.
 
@@ -36,11 +36,11 @@ from itertools import count, cycle, islice
 from posixpath import basename, splitext
 
 from pywm.base.key import Key
+from pywm.carriers.graphs.safe_hosts import safe_hosts
 from pywm.carriers.graphs.write import guarded, live
 from pywm.carriers.outline import CallCounts, Candidate, Heat, Outline
-from pywm.carriers.protocol import Demand
+from pywm.carriers.protocol import GraphQuota
 from pywm.codec import Form
-from pywm.cpython.plain_functions import plain_functions
 from pywm.cpython.pyc import CodePath
 
 BODY: CodePath = ()
@@ -95,7 +95,7 @@ class ModulePlan:
 def plan(
     outlines: Sequence[Outline],
     total_size: int,
-    demand: Demand,
+    quota: GraphQuota,
     form: Form | None,
     key: Key,
     calls: CallCounts | None = None,
@@ -108,7 +108,7 @@ def plan(
     Args:
         outlines: The modules that may get graphs.
         total_size: The bytes of bytecode in the whole program, of which the budget is a share.
-        demand: The size of a graph and of a whole mark, and the budget.
+        quota: The size of a graph and of a whole mark, and the budget.
         form: The form of every graph. With None, top-up graphs are half and the rest are full.
         key: The key, which orders the modules and the hosts.
         calls: The call counts of a profile, which replace the guesses of which functions are hot.
@@ -117,20 +117,20 @@ def plan(
         programs: Sets of modules that can leak separately. Each set has a head and a minimum.
         top_up: The number of graphs that each module should have, if it is worth tracing.
     """
-    if demand.percent >= EVERY_FUNCTION_BUDGET:
+    if quota.percent >= EVERY_FUNCTION_BUDGET:
         safe = {outline.name: {path for path, *_ in outline.functions} for outline in outlines}
     else:
         everything = (*outlines, *bystanders)
-        safe = plain_functions({outline.name: outline.exposure for outline in everything})
+        safe = safe_hosts({outline.name: outline.exposure for outline in everything})
     looped = frozenset[str]().union(*(outline.looped_names for outline in outlines))
     subkey = key.digest("hosts")
     modules = [
         _ModuleHosts(outline, safe[outline.name], subkey, looped, calls) for outline in outlines
     ]
     modules.sort(key=lambda module: module.rank(""))
-    room = total_size * demand.percent / 100
-    nodes = demand.nodes_in(form)
-    guarded_cost = demand.bundle * _bytes_for(guarded.most_units(nodes, lean=demand.lean))
+    room = total_size * quota.percent / 100
+    nodes = quota.nodes_in(form)
+    guarded_cost = quota.bundle * _bytes_for(guarded.most_units(nodes, lean=quota.lean))
     parts = [[module for module in modules if module.outline.name in names] for names in programs]
     parts = [part for part in parts if part]
     # Each of `programs` has a head. Its whole mark goes into that one module, because only there
@@ -138,30 +138,30 @@ def plan(
     heads = list(dict.fromkeys(_surest_to_run(part)[0] for part in parts))
 
     # Step 1.
-    if demand.live and not demand.lean:
+    if quota.live and not quota.lean:
         # The thresholds are constants, of five bytes each.
-        cost = demand.needed * _bytes_for(live.most_units(nodes)) + 5 * nodes
+        cost = quota.needed * _bytes_for(live.most_units(nodes)) + 5 * nodes
         marks = int(max(1, min(_MOST_LIVE_MARKS, room * _LIVE_SHARE // cost)))
         for module in {*heads, *_surest_to_run(modules)[:marks]}:
-            module.live = demand.needed
+            module.live = quota.needed
             room -= cost
     # Step 2.
-    for module in modules if demand.per_module else heads:
-        whole_mark = demand.needed + (not demand.lean) - module.live
+    for module in modules if quota.per_module else heads:
+        whole_mark = quota.needed + (not quota.lean) - module.live
         module.guarded.update(islice(cycle(module.calm_hosts()), whole_mark))
 
     placed = sum(module.guarded.total() for module in modules)
     room -= placed * guarded_cost
-    minimum = max(demand.at_least, demand.needed + (0 if demand.lean else _SPARE_GUARDED))
+    minimum = max(quota.at_least, quota.needed + (0 if quota.lean else _SPARE_GUARDED))
 
     # Step 3. Under a cap, topping up gets the room that is left once the minimum is paid for.
-    top_up_units = guarded.most_units(demand.nodes_in(form or "half"), lean=True)
-    top_up_cost = 0 if demand.budget is None else _bytes_for(top_up_units)
+    top_up_units = guarded.most_units(quota.nodes_in(form or "half"), lean=True)
+    top_up_cost = 0 if quota.budget is None else _bytes_for(top_up_units)
     owed = guarded_cost * max(0, minimum - sum(module.graphs for module in modules))
     room -= _top_up(modules, top_up, top_up_cost, max(0, room - owed))
 
     # Step 4.
-    most = int(demand.percent * _GRAPHS_PER_PERCENT) - placed
+    most = int(quota.percent * _GRAPHS_PER_PERCENT) - placed
     for module, host in islice(_best_places(modules), max(0, most)):
         # A module that gets this graph needs one top-up graph fewer, which gives that room back.
         room -= guarded_cost - (top_up_cost if module.top_up else 0)
@@ -179,7 +179,7 @@ def plan(
     return {
         module.outline.name: ModulePlan(
             list(islice(serials, module.live)),
-            {host: list(islice(serials, n * demand.bundle)) for host, n in module.guarded.items()},
+            {host: list(islice(serials, n * quota.bundle)) for host, n in module.guarded.items()},
             list(islice(serials, module.top_up)),
         )
         for module in modules

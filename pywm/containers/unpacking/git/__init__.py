@@ -60,18 +60,18 @@ def is_link(location: str, head: bytes) -> bool:
 
 def link_targets(location: str, content: bytes) -> Iterator[str]:
     """Yield the repositories that a link names. They are a stranger's paths: never open them."""
-    folder = os.path.dirname(plain_path(location))
+    folder = os.path.dirname(comparable_path(location))
     for line in content.decode(errors="replace").splitlines():
         if line.startswith(_GITDIR):
             # A worktree has a folder of its own inside the repository whose objects it shares.
             path = os.path.join(folder, line.removeprefix(_GITDIR))
-            yield _WORKTREE.sub("", plain_path(path))
+            yield _WORKTREE.sub("", comparable_path(path))
         elif line and not line.startswith("#"):
             # An alternate is a folder of objects, relative to this repository's own.
-            yield plain_path(os.path.join(folder, os.pardir, line, os.pardir))
+            yield comparable_path(os.path.join(folder, os.pardir, line, os.pardir))
 
 
-def plain_path(location: str) -> str:
+def comparable_path(location: str) -> str:
     """Return a location as an absolute path, as if each archive were a folder, for comparing."""
     return os.path.abspath(location.replace("!", "/"))
 

@@ -56,10 +56,10 @@ def search_repositories(files: list[SetAside], search: Search) -> Iterator[Found
         else:
             own_files.append(SetAside(location, file))
 
-    known = {git.plain_path(root): root for root in repositories}
+    known = {git.comparable_path(root): root for root in repositories}
     # git writes real paths, and an input may have been given through a symbolic link.
     for root in filter(os.path.isdir, repositories):
-        known[git.plain_path(os.path.realpath(root))] = root
+        known[git.comparable_path(os.path.realpath(root))] = root
     lenders, borrowers = set(), set()
     for location, content in links:
         borrowers.add(git.repository_of(location))

@@ -23,7 +23,7 @@ A *trivial* function, which may be only one expression, is unsafe too. For examp
         y = kernel(1)
         print(y)
 
-`exposure` sums up one module, and `plain_functions` combines those summaries for the program. Names
+`exposure` sums up one module, and `safe_hosts` combines those summaries for the program. Names
 are matched without regard to their module or class. That rules out too many functions, which costs
 little: a module's body takes the graphs that its functions cannot.
 """
@@ -197,7 +197,7 @@ def _inner(code: CodeType) -> dict[int, CodeType]:
     return {index: const for index, const in enumerate(code.co_consts) if type(const) is CodeType}
 
 
-def plain_functions(modules: Mapping[str, Exposure]) -> dict[str, set[CodePath]]:
+def safe_hosts(modules: Mapping[str, Exposure]) -> dict[str, set[CodePath]]:
     """Return the paths of the functions that are safe to host a graph, by file name."""
     unsafe = _ProgramExposure(modules).unsafe
     safe = {}

@@ -9,7 +9,7 @@ from itertools import accumulate, groupby
 from types import CodeType
 from typing import NamedTuple
 
-from pywm.cpython import assemble, code_facts, flow_graph, locations, versions
+from pywm.cpython import assemble, code_facts, control_flow, locations, versions
 from pywm.cpython.assemble import Condition, Constants, branch_name, condition_of
 from pywm.cpython.locations import NOWHERE, Position
 
@@ -70,7 +70,7 @@ class Block:
 
 def steps(assembled: bytes) -> list[Step]:
     """Turn the output of `assemble` into steps."""
-    return [Step(op.name, arg) for _, _, op, arg in flow_graph.instructions(assembled, _VERSION)]
+    return [Step(op.name, arg) for _, _, op, arg in control_flow.instructions(assembled, _VERSION)]
 
 
 def jump_if(condition: Condition) -> Step:
@@ -176,12 +176,12 @@ class _Parser:
         self._index = {start: index for index, (start, *_) in enumerate(self._decoded)}
         self._positions = list(code.co_positions())
         self._entry = code_facts.entry_offset(code)
-        self._handlers: dict[int, flow_graph.Handler] = {}
-        for handler in flow_graph.read_handlers(code.co_exceptiontable):
+        self._handlers: dict[int, control_flow.Handler] = {}
+        for handler in control_flow.read_handlers(code.co_exceptiontable):
             for offset in range(handler.start, handler.start + handler.size):
                 self._handlers[offset] = handler
         self._leaders = {self._entry, *(handler.target for handler in self._handlers.values())}
-        self._leaders.update(flow_graph.jump_targets(self._decoded))
+        self._leaders.update(control_flow.jump_targets(self._decoded))
         self._blocks: dict[int, Block] = {}
         self._pending: list[int] = []
 
@@ -221,13 +221,13 @@ class _Parser:
                 _, loop_end, _, _ = self._decoded[index + 3]
                 loop = [self._step(index + later, glued=True) for later in (1, 2, 3)]
                 block.steps += [step._replace(arg=loop_end - end), *loop]
-                block.next = self._block(flow_graph.jump_target(instruction), depth + step.effect)
+                block.next = self._block(control_flow.jump_target(instruction), depth + step.effect)
                 return
             if op.is_branch:
                 self._branch(block, step, instruction, depth)
                 return
             if op.direction:
-                block.next = self._block(flow_graph.jump_target(instruction), depth)
+                block.next = self._block(control_flow.jump_target(instruction), depth)
                 return
             block.steps.append(step)
             depth += step.effect
@@ -239,12 +239,12 @@ class _Parser:
             index += 1
 
     def _branch(
-        self, block: Block, step: Step, instruction: flow_graph.Instruction, depth: int
+        self, block: Block, step: Step, instruction: control_flow.Instruction, depth: int
     ) -> None:
         _, end, op, _ = instruction
         block.branch = step._replace(name=branch_name(step.condition)) if step.condition else step
         block.next = self._block(end, depth + step.effect)
-        first = self._index[flow_graph.jump_target(instruction)]
+        first = self._index[control_flow.jump_target(instruction)]
         after = first + (assemble.END_OF_FOR if step.name == "FOR_ITER" else 0)
         block.landing = [self._step(index) for index in range(first, after)]
         depth += op.jump_effect + sum(landed.effect for landed in block.landing)
@@ -259,9 +259,9 @@ def _exception_table(code: list[Step], offsets: list[int], starts: dict[Block, i
         if handler:
             block, depth_and_lasti = handler
             size, target = offsets[last] - offsets[first], offsets[starts[block]]
-            entries.append(flow_graph.Handler(offsets[first], size, target, depth_and_lasti))
+            entries.append(control_flow.Handler(offsets[first], size, target, depth_and_lasti))
         first = last
-    return flow_graph.write_handlers(entries)
+    return control_flow.write_handlers(entries)
 
 
 def _encode_all(code: list[Step], jumps: dict[int, int]) -> list[bytes]:

@@ -19,17 +19,10 @@ from pywm.containers.releases import open_release
 from pywm.containers.unpacking import Unreadable
 from pywm.watermark import inspection
 from pywm.watermark.build import plan_build
-from pywm.watermark.copies import (
-    MarkedCopy,
-    is_readable,
-    mark_copies,
-    read_back,
-    read_sample,
-    search_copy,
-    write_copy,
-)
+from pywm.watermark.copies import MarkedCopy, mark_copies, write_copy
 from pywm.watermark.inspection import CopyLayout, inspect_copy, layout_of
 from pywm.watermark.options import checked
+from pywm.watermark.read_back import is_readable, read_back, read_sample, search_copy
 from pywm.watermark.scan import Scan
 from tests.helpers.hiding import ELF, extension
 from tests.helpers.programs import module

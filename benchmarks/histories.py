@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pywm
 from benchmarks.common import sized, table
 from tests.helpers.histories import History
 
@@ -21,8 +22,8 @@ def play(seed: int) -> Counter[str]:
     with TemporaryDirectory() as work:
         try:
             return History(seed, Path(work), freezes=seed % FREEZING == FREEZING - 1).play()
-        except AssertionError as error:
-            print(error, file=sys.stderr, flush=True)
+        except (AssertionError, pywm.PywmError) as error:
+            print(f"seed {seed}: {error}", file=sys.stderr, flush=True)
             return Counter({"FAILED histories": 1})
 
 

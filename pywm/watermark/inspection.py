@@ -85,8 +85,6 @@ def inspect_copy(
 ) -> Inspection:
     """Search a finished copy, and refuse it unless its mark can be read."""
     root, found = search_copy(build, marked, copy, jobs, with_sites=build.is_recorded)
-    if not is_readable(found, build, marked):
-        raise _unreadable_mark(build, marked, found)
 
     def origin(location: str) -> str:
         return layout.origin(location.removeprefix(root))
@@ -123,6 +121,13 @@ def inspect_copy(
         found_ids = own_sites[id(draft)] if build.is_recorded else None
         drafts[name] = _narrowed(draft, own_pieces[id(draft)], found_ids)
     confirmed = MarkedCopy(marked.payload, drafts)
+    if build.is_recorded and not (build.needs_pieces or marked.pieces):
+        # How many of these sites `trace` will count depends on the ledger, and `stamp` says so.
+        is_enough = confirmed.site_count >= build.threshold.sites_needed(1)
+    else:
+        is_enough = is_readable(found, build, marked)
+    if not is_enough:
+        raise _unreadable_mark(build, marked, found)
     return Inspection(confirmed, inherited, fixed, found.tags, list(_warnings(found, origin)))
 
 

@@ -185,6 +185,13 @@ def test_source_that_verify_would_not_match_is_refused(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_source_beside_its_own_original_is_stamped_with_a_warning(stamp):
+    """The original ships half of the recipient's variants to everybody, which is no fault."""
+    done = stamp(APP | {"old/app.py": APP["app.py"]}, "Bob", keep_source=["old"], **SOURCE)
+    assert not done.strength.is_traceable
+    assert any("even a whole copy may not be traced" in note for note in done.notes)
+
+
 def test_embed_succeeds_only_if_extract_reads_w(tmp_path):
     def without_lines(name):
         code = compile(module(name, 30), f"{name}.py", "exec")

@@ -1,4 +1,4 @@
-"""Measure the figures of docs/searching.md: `searching [pastes] [history]`.
+"""Measure what a search reads, and how fast: `searching [pastes] [history]`.
 
 `pastes` counts the sites that survive when source is pasted in many forms. `history` times the
 search of a git repository, and needs git.

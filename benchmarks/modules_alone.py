@@ -131,7 +131,9 @@ def instructions_row(name: str, releases: dict[str, Command], work: Path) -> lis
     """
     source = package(name, work)
     builds = [compile_unmarked(source, work / f"{name}-unmarked")]
-    builds += [sell(command, source, work / f"{name}-{n}")[1] for n, command in releases.items()]
+    for release, command in releases.items():  # The same w in both, and so the same branches.
+        builds.append(work / f"{name}-{release}")
+        seconds([*command, "embed", source, "--w", 20, "-o", builds[-1]])
     starting = instructions(builds[0], "pass", work)
     imports, runs = [], []
     for build in builds:

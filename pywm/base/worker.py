@@ -39,6 +39,8 @@ class Worker:
 
         self._python, self._progress = python, progress
         command = [python, "-I", "-S", "-X", f"utf8={sys.flags.utf8_mode}", "-c", _START]
+        if sys.dont_write_bytecode:  # Isolated mode ignores PYTHONDONTWRITEBYTECODE.
+            command.insert(1, "-B")
         self._process = subprocess.Popen(
             [*command, *_package_folders()],
             stdin=subprocess.PIPE,

@@ -56,7 +56,7 @@ class GraphQuota:
     needed: int
     """The number of different pieces that it takes to read w, which make a *whole mark*."""
     budget: float | None
-    """The most that graphs may add to the bytecode, in percent. None if the user set no cap."""
+    """The user's cap on what graphs add beyond the minimum, in percent of the bytecode, or None."""
     per_module: bool = False
     """True if every module has to get a whole mark."""
     live: bool = True

@@ -114,9 +114,10 @@ class Recorder:
 
         The digest goes among the fixed pieces, only to give resold copies a release row of their
         own. A resale is exempt from the rule for shared evidence if all copies of its row are
-        resold. If resold and other copies shared a row, deleting the others would make the row
-        exempt, and the deletion need not show. With separate rows, a deletion at worst leaves a row
-        without copies, and such a row is never exempt.
+        resold. Suppose that one release row covered both resold copies and ordinary ones. Somebody
+        could delete the records of the ordinary copies unnoticed, and the release would then pass
+        for a resale. With separate rows, a deletion at worst leaves a row without copies, and such
+        a row is never exempt.
         """
         if not self._made_from:
             return frozenset()

@@ -5,9 +5,9 @@ sends a file of her copy back, and the vendor ships it unchanged in a later rele
 gets that release then holds Alice's mark, and any of them could get her accused.
 
 The ledger therefore records the *fixed* evidence of each release: the pieces and the variants of
-sites that are the same in all its copies. The rule is that evidence counts against nobody if any
-recorded release ships it fixed. Say that Bob got the later release. With the fixed evidence left
-out, his copy holds only his own mark, which agrees with Alice's by chance alone.
+sites that are the same in all its copies. The rule is this: if a piece or a variant is fixed in any
+recorded release, it is used against nobody. Say that Bob got the later release. With the fixed
+evidence left out, his copy holds only his own mark, which agrees with Alice's by chance alone.
 
 For example, Alice's copy has her mark in the 100 sites of core.py and the 60 of util.py. Bob's
 release, in a second ledger, has his mark in core.py, but ships Alice's util.py as it is. With two
@@ -19,10 +19,11 @@ recipients, it takes 44 sites to name one.
 - Alice's util.py leaks alone. It could be from either copy, so nobody is named, and the finding is
   "shared".
 
-The one exemption is a resale: a release whose copies are all recorded as made from the suspect's
-copy. Its evidence did pass through the suspect's hands, so it still counts against them. Had Bob's
-copy been stamped into Alice's ledger with `allow_marked`, a leak of it would name Bob first, and
-then Alice as having passed it on to Bob.
+`releases_that_share` has the rules for old and edited ledgers. Apart from those, the one exemption
+is a resale: a release whose copies are all recorded as made from the suspect's copy. Its evidence
+did pass through the suspect's hands, so it still counts against them. Had Bob's copy been stamped
+into Alice's ledger with `allow_marked`, a leak of it would name Bob first, and then Alice as having
+passed it on to Bob.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -56,8 +57,10 @@ def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[Recorded
     releases = []
     for ledgers in every:
         for release in ledgers.releases.values():
-            # Before schema 3, a ledger did not record what a release ships fixed. Such a release
-            # is passed over while it has copies, whose rows are the only record of a resale.
+            # Before schema 3, a ledger did not record what a release ships fixed. The ledger cannot
+            # say what such a release shared, so it is ignored. But if the rows of its copies are
+            # gone, a resale may be hidden. It is then assumed to have shared all that it did not
+            # set.
             is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
             # No release is exempt once a row was edited or lost. That row may have been the one
             # copy of the release that was not made from the suspect's.
@@ -79,7 +82,7 @@ class SharedEvidence:
         self._fixed_variants = cache(self._find_fixed_variants)
 
     def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
-        """Return the pieces of `w`, and the leak's variants, that `releases` ship fixed."""
+        """Return the leak's evidence for `w` that is fixed in any of `releases`."""
         found = self._evidence.pool.matching(w)
         variants: set[Variant] = set()
         pieces: set[int] = set()

@@ -36,7 +36,7 @@ from pywm.watermark.scan import Scan
 _BRANCH_HANDICAP = DEFAULT_THRESHOLD.branch_bits - DEFAULT_THRESHOLD.mark_bits
 _JOINT_HANDICAP = _BRANCH_HANDICAP + 1
 _SIGN_OF_MARK_BITS = 16.0
-"""The evidence that one file needs to date a mark, once the mark as a whole has been proved."""
+"""The evidence that a file must show for its commit to count as the mark's first appearance."""
 
 
 @dataclass(frozen=True)

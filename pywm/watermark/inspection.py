@@ -5,8 +5,9 @@ search a leak, and takes out what it put there for this recipient. All that rema
 every copy of the release. docs/format.md calls that *fixed*.
 
 Suppose that Alice's zip file lies among the data of Bob's program. The search opens the zip file
-and finds her pieces, in a file that pywm did not mark. So they are `inherited`, and `stamp` refuses
-the release. If pywm ever mistakes one of its own files for a stranger's, the result is a refusal
+and finds her pieces, in a file that pywm did not mark. So they are `inherited`. `stamp` refuses the
+release if they are enough to name Alice, unless it is a resale. In any case, the ledger records
+them as fixed. If pywm ever mistakes one of its own files for a stranger's, the result is a refusal
 too, and never a false accusation.
 """
 

@@ -38,7 +38,8 @@ class Selection(NamedTuple):
     fixed: frozenset[Variant] = frozenset()
     """The variants that a release ships to all its recipients alike. They count against nobody."""
     doubled: frozenset[int] = frozenset()
-    """The ids that the release sets in one module and ships fixed in another.
+    """The ids that carry the recipient's mark in one module, and are the same for everybody in
+    another module.
 
     A proof has these ids in place of `fixed`, since it does not disclose the fixed bits.
     """
@@ -77,9 +78,13 @@ class Counts(NamedTuple):
     files: Sequence[Count] = ()
     """The counts of single files, from which a set of files is chosen."""
     place_count: int = 0
-    """The number of places in the correction for multiple tests, skipped ones included."""
+    """The number of places that the score pays for having tried. It includes any that a caller
+    takes out of `places` to save time.
+    """
     file_count: int = 0
-    """The number of files in the correction for multiple tests, skipped ones included."""
+    """The number of files that a set is chosen from. It includes any that a caller takes out of
+    `files` to save time.
+    """
 
 
 class FoundSites:

@@ -19,7 +19,8 @@ The score is 49.2 - log2(3) = 47.6 bits, which passes the default threshold of 4
 Small leaked files can also share a folder with other code. So pywm tries a *set* of the files that
 agree best, too. That set is picked by looking at the pattern, so it pays for every set that could
 have been picked. Say that 4 of 14 files have 20 slots each, with no miss. Together they give 80
-bits. Choosing 4 of 14 costs 13.8 bits and `_SET_HANDICAP` costs 6, which leaves 60.2.
+bits. Choosing the set's size, out of 14, costs 3.8 bits. Choosing its 4 files costs 10.0, and
+`_SET_HANDICAP` costs 6. That leaves 60.2.
 
 Start with `strongest`, which returns the better of the two scores. `count.py` prepares its input.
 The caller still has to subtract log2 of the number of recipients that it tries. docs/format.md
@@ -40,7 +41,7 @@ _EXAMPLES_OF_EACH_KIND = 3
 _SET_HANDICAP = 6
 """The bits that a set of files pays besides the cost of choosing it.
 
-Sets thus add only 2^-6 as much to the chance of a false claim as places do.
+A false claim from a set is then at most 1/64 as likely as one from a place.
 """
 _WORTH_CHOOSING_BITS = 3
 """The least evidence that a file must add to join a set. Any value keeps the bound sound."""
@@ -209,7 +210,7 @@ def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredS
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
     maybe_fixed = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
     maybe_fixed |= selection.doubled
-    # Ids that may be fixed sort last, so they stand for a slot only if no other id does.
+    # To represent a slot, prefer a site whose variant is not the same in every copy.
     for location, site_id, site in sorted(sites, key=lambda item: item[1] in maybe_fixed):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue

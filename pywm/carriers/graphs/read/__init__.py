@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 _CHANCE_BITS = 8
-"""The fewest bits that a full graph's number needs for its nodes to be kept from repair.
+"""Repair ignores the nodes of an intact full graph whose number has at least this many bits.
 
 The graph of a shorter number may be only the top of a longer, damaged graph.
 """

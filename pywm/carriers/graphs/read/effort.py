@@ -29,8 +29,8 @@ class Repairs(NamedTuple):
 def repair_all(damaged: Sequence[Damaged], bits: int, jobs: int, progress: Progress) -> Repairs:
     """Propose pieces of this many `bits` for the damaged graphs.
 
-    The functions share the limit on effort by their size. If each would get too little, an evenly
-    spaced sample gets it all.
+    The functions share the limit on effort by their size. If the shares would be too small, only an
+    evenly spaced sample of the functions is repaired.
     """
     nodes = sum(map(_claim, damaged))
     sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]

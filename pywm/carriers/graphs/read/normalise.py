@@ -69,7 +69,7 @@ def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) 
 
     *Twins* are branches with the same successors, as when a rewrite duplicates a block. An intact
     graph has none, but a foreign branch can happen to be the twin of a node. Without `merge_twins`,
-    twins are merged only where they are the two arms of a diamond.
+    twins are merged only where they are the two successors of one branch.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

@@ -1,10 +1,11 @@
 """Reading full graphs that have gained, lost or redirected edges.
 
-A *step* is a place on a graph's path, from 0 at node N. For an n-bit number, steps 0 to n are the
-*upper half*. Each of the steps 1 to n stands for one bit, lowest first, and its back edge leads to
-the last earlier step with the same bit, or else to step 0. The back edges thus form two *chains*,
-the ones and the zeros. One exception is the last zero, the permutation's fixed point, which always
-leads to step 0. The back edges of the *lower half* follow from the bits, and so serve as a check.
+The graph of an n-bit number has a path from node N = 2n + 1 down to node 1. *Steps* number these
+nodes from 0. For an n-bit number, steps 0 to n are the *upper half*. Each of the steps 1 to n
+stands for one bit, lowest first, and its back edge leads to the last earlier step with the same
+bit, or else to step 0. The back edges thus form two *chains*, the ones and the zeros. The exception
+is the last node in the chain of zeros, whose edge always leads to step 0. The code calls that node
+the *fixed point*. The back edges of the *lower half* follow from the bits, and so serve as a check.
 
 A *walk* is one guess at the path, as far as some step. Each departure from the pattern adds to its
 cost: 1 for a *foreign* branch that a rewrite put on an edge, and 2 for a lost or redirected edge. A
@@ -66,8 +67,8 @@ class _Beam(NamedTuple):
 
 
 _ROUNDS = (
-    # Each row has three items: the beam; how many starts to try for each graph that the nodes could
-    # hold; and how far down the path an earlier round must have got from a start.
+    # Each row is (beam, starts, depth). A round tries `starts` nodes for each graph that would fit
+    # in the function. It skips a start unless an earlier round got `depth` steps from there.
     (_Beam(width=4, margin=1, hops=4, repairs=0), 4, 0),
     (_Beam(width=600, margin=2 * _REPAIR, hops=0, repairs=2), 4, 0),
     (_Beam(width=32, margin=4, hops=5, repairs=0), 2, 3),
@@ -95,20 +96,21 @@ def could_hold_graph(graph: Graph, bits: int) -> bool:
     return len(graph) >= fewest_nodes(bits) and _has_many_loops(graph)
 
 
-def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
+def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
     """Propose `bits`-bit numbers for the damaged graphs in `graph`.
 
-    `steps` limits the effort. It is about the number of times that a walk may be extended.
+    `effort` is about how many times walks may be extended in all.
     """
     size = 2 * bits + 1
     graph = dict(graph)  # The search takes out each graph that it has settled.
-    search = _BeamSearch(graph, bits, steps)
+    search = _BeamSearch(graph, bits, effort)
     furthest: Counter[int] = Counter()
     proposals: dict[int, Match] = {}
     for beam, starts, promising in _ROUNDS:
-        if search.steps <= 0 or not could_hold_graph(graph, bits):
+        if search.effort <= 0 or not could_hold_graph(graph, bits):
             break
-        # Many edges end at s and N, so the busiest nodes are the likeliest starts.
+        # Many back edges lead to a graph's first node, so the nodes with the most incoming edges
+        # are the likeliest starts.
         arrivals = Counter(to for pair in graph.values() for to in pair if to in graph)
         busiest = [node for node, _ in arrivals.most_common(starts * max(1, len(graph) // size))]
         if beam.repairs and not beam.hops:
@@ -116,7 +118,7 @@ def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
             # EXIT.
             busiest.append(EXIT)
         for start in busiest:
-            if search.steps <= 0 or len(graph) < fewest_nodes(bits):
+            if search.effort <= 0 or len(graph) < fewest_nodes(bits):
                 break
             if furthest[start] < promising or (start not in graph and start != EXIT):
                 continue
@@ -126,7 +128,8 @@ def repair(graph: Graph, bits: int, steps: int) -> list[Match]:
             # The upper half holds all the bits, so a walk that got past it is worth proposing.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
             # A graph is settled once a walk covers all of it, with no repair where the halves meet.
-            # A reading that has missed one bit also fits, but needs a repair just there.
+            # A walk that skipped a node of the upper half can also reach the end, but only with a
+            # repair where the halves meet.
             settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
@@ -210,8 +213,8 @@ class _Routes(NamedTuple):
 class _BeamSearch:
     """The search for the cheapest walks through one graph."""
 
-    def __init__(self, graph: Graph, bits: int, steps: int) -> None:
-        self.steps = steps
+    def __init__(self, graph: Graph, bits: int, effort: int) -> None:
+        self.effort = effort
         """The effort that is left: how many more times a walk may be extended."""
         self._graph, self._bits = graph, bits
         self._beam = _Beam(0, 0, 0, 0)
@@ -248,7 +251,7 @@ class _BeamSearch:
                 for walk in collapsed
                 for _, chains in self._choices(walk.chains, step)
             ]
-            if not (longer or collapsed) or self.steps <= 0:
+            if not (longer or collapsed) or self.effort <= 0:
                 break
             walks = longer or collapsed
         return walks
@@ -278,7 +281,7 @@ class _BeamSearch:
 
     def _advance(self, walks: list[_Walk], step: int) -> list[_Walk]:
         """Extend each walk by one node, and keep the cheapest results."""
-        self.steps -= len(walks)
+        self.effort -= len(walks)
         self._ceiling = max(walk.cost for walk in walks) + _REPAIR + 2 * self._beam.hops
         cheapest: dict[object, _Walk] = {}
         for walk in walks:
@@ -288,8 +291,8 @@ class _BeamSearch:
                 if longer.cost < cheapest.setdefault(outcome, longer).cost:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
-        # Among walks of equal cost, prefer the one whose last repair is earliest. A repair fits
-        # anywhere, so it is credible only once later steps have borne it out.
+        # Among walks of equal cost, prefer the one whose last repair is earliest. Any mismatch can
+        # be explained as damage, so prefer a repair that more of the later steps have confirmed.
         kept.sort(key=lambda walk: (walk.cost, walk.repaired[::-1]))
         return kept[: self._beam.width]
 
@@ -325,7 +328,7 @@ class _BeamSearch:
                     onward = passed | self._masks[node]
                     if not onward & self._masks[following]:
                         routes.append((following, onward))
-            self.steps -= len(routes) // _ROUTES_PER_STEP
+            self.effort -= len(routes) // _ROUTES_PER_STEP
             by_end: dict[int, list[int]] = {}
             for node, passed in routes:
                 by_end.setdefault(node, []).append(passed)

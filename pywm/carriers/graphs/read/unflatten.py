@@ -12,7 +12,8 @@ and jumps on. Every block then seems to lead to every other, so no graph can be 
 
 `unflatten` interprets the code on constants alone, and runs none of it. A branch that the constants
 decide belongs to the dispatcher, and is passed through. Any other branch is a *real choice*, and
-becomes a node of the result.
+becomes a node of the result. There is one guess: an undecided branch that several states reach is
+treated as junk that a later rewrite put into the dispatcher, and becomes no node.
 
 In the example, the state 1 decides the first test and leads to `a()`, which is a real choice. Its
 two ways set the states 2 and 3, which lead to `b()` and to the return. Likewise `b()` leads to
@@ -38,7 +39,7 @@ _DEEPEST_STATE = 8
 _STEPS_PER_BLOCK = 400
 """The most blocks that are interpreted in one pass, for each block that the function has."""
 _SHARED_STATES = 3
-"""An undecided branch that this many states reach is taken for junk inside the dispatcher."""
+"""If this many states reach an undecided branch, it is treated as junk in the dispatcher."""
 _HUB_ENTRIES = 16
 """A block that this many edges lead to is taken for the *hub*, the dispatcher's entry."""
 _FEWEST_TESTS = 6
@@ -48,7 +49,7 @@ _MANY_STORES = 32
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
-"""The number of branches that constants must decide before giving up is worth reporting.
+"""Running out of steps is reported only if constants have decided this many branches.
 
 A hand-written tokenizer has 15 such branches, and a flattened piece needs 36.
 """
@@ -158,13 +159,13 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # A real choice tests the program's own data. Forget those values, which are no
-                # state.
+                # A real choice tests the program's own data. Forget the tested values, since they
+                # are not the dispatcher's state.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
             if block in seen or (side is None and seen):
-                # A choice gets a node of its own, and so does a second round through a dispatcher.
+                # Start a new node at a real choice, and on reaching a block for the second time.
                 yield self._visit(block, stack, variables)
                 return
             seen.add(block)

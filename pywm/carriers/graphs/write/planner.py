@@ -1,20 +1,23 @@
 """The planner, which decides how many graphs each module gets, and which functions host them.
 
 The plan depends on the key and the program. It depends on w only through the number of pieces that
-it takes to read w. A *whole mark* is that number of graphs. The aims are to stay out of hot code,
+it takes to read w. A *whole mark* is enough graphs to read w. The aims are to stay out of hot code,
 to give every part of the program a share, and to keep the same hosts from release to release.
 
 `plan` turns the budget into bytes of *room*, and spends the room in these steps:
 
 1. Live graphs. Up to three modules that are surest to run get a whole mark each, within a quarter
    of the room. The *head* of the program, its module that is surest to run, gets one in any case.
+   So does the head of each executable, if a release has several.
 2. The head, or with `per_module` every module, gets guarded graphs until it has a whole mark and
    one spare graph.
 3. Each module that is worth tracing is promised three graphs, so that a leak of that module alone
-   names its recipient. The graphs that it still lacks at the end *top it up*. They go into its
-   body, and take room only if the user set a budget.
-4. The modules take turns to get one guarded graph, until the room is spent. Cold functions come
-   first, then tiny ones, then hot ones. A keyed hash of their names orders functions of equal heat.
+   names its recipient. If such a module has fewer than three after the last step, more graphs are
+   added to *top it up*. They go into its body. If the user set a budget, they take room too, and
+   stop when the room is spent.
+4. The modules take turns to get one guarded graph, until the room is spent or there are 16 guarded
+   graphs for each percent of the budget. Cold functions come first, then tiny ones, then hot ones.
+   A keyed hash of their names orders functions of equal heat.
 5. A program that has fewer graphs than the minimum gets the rest, whatever the budget. The
    minimum is a whole mark and six spare graphs, or `GraphQuota.at_least` if that is more.
 
@@ -66,9 +69,9 @@ _LIVE_SHARE = 0.25
 """The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
-"""A module of at most this size gets no turn among the cold hosts unless it has cold functions."""
+"""A module above this size joins the round of cold hosts even if it has no cold function."""
 _BODY_GRAPHS = 2
-"""The number of turns among the cold hosts that a larger module without cold functions gets."""
+"""The most graphs that such a module gets in that round, in tiny functions or in its body."""
 _WORTH_TRACING_BYTES = 1000
 """A module that defines no function or class is topped up only if it is larger than this."""
 
@@ -133,13 +136,13 @@ def plan(
     guarded_cost = quota.bundle * _bytes_for(guarded.most_units(nodes, lean=quota.lean))
     parts = [[module for module in modules if module.outline.name in names] for names in programs]
     parts = [part for part in parts if part]
-    # Each of `programs` has a head. Its whole mark goes into that one module, because only there
-    # are the pieces sure to differ.
+    # Each of `programs` has a head. Its whole mark goes into that one module. The graphs of one
+    # module get consecutive numbers, so they carry different pieces.
     heads = list(dict.fromkeys(_surest_to_run(part)[0] for part in parts))
 
     # Step 1.
     if quota.live and not quota.lean:
-        # The thresholds are constants, of five bytes each.
+        # Each node of a live graph compares the counter with a constant, which adds five bytes.
         cost = quota.needed * _bytes_for(live.most_units(nodes)) + 5 * nodes
         marks = int(max(1, min(_MOST_LIVE_MARKS, room * _LIVE_SHARE // cost)))
         for module in {*heads, *_surest_to_run(modules)[:marks]}:
@@ -154,7 +157,8 @@ def plan(
     room -= placed * guarded_cost
     minimum = max(quota.at_least, quota.needed + (0 if quota.lean else _SPARE_GUARDED))
 
-    # Step 3. Under a cap, topping up gets the room that is left once the minimum is paid for.
+    # Step 3. If the user gave a budget, room for the minimum is reserved first. Topping up may use
+    # the rest.
     top_up_units = guarded.most_units(quota.nodes_in(form or "half"), lean=True)
     top_up_cost = 0 if quota.budget is None else _bytes_for(top_up_units)
     owed = guarded_cost * max(0, minimum - sum(module.graphs for module in modules))
@@ -329,8 +333,7 @@ def _surest_to_run(modules: list[_ModuleHosts]) -> list[_ModuleHosts]:
     """Return the top-level modules and the `__init__` of each top-level package, surest first.
 
     A top-level `__main__` or `__init__` comes first, and then scripts and packages near the top
-    folder. Within each class, a module ranks by the bytes of the program that cannot run without
-    it.
+    folder. Within each of those groups, the module that the most code depends on comes first.
     """
     # The input folder itself does not count: it may be run in ways that ignore its __init__.
     packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}

@@ -75,8 +75,8 @@ def _suggest_what_to_try(found: pywm.Extraction) -> None:
         say("if the mark was embedded with --plain, extract it with --plain too")
     if scan.sources:
         say(
-            "source holds no graphs; give the .pyc that `embed` wrote, or let `pywm verify` or "
-            "`pywm trace` score its branches"
+            "source holds no graphs; let `pywm trace` or `pywm verify` score its branches, or give "
+            "the .pyc files if the copy has any"
         )
 
 

@@ -60,7 +60,8 @@ def strength(mark: pywm.Mark) -> str:
         modules = len({piece.location for piece in mark.pieces})
         parts.append(f"{count(len(mark.pieces), 'piece')} in {count(modules, 'module')}")
     if (branches := mark.branches).evidence_bits:
-        parts.append(f"{branches.agreeing:,} of {count(branches.sites, 'branch site')} agree")
+        sites = count(branches.sites, "branch site agrees", "branch sites agree")
+        parts.append(f"{branches.agreeing:,} of {sites}")
     return ", ".join([*parts, f"chance of an accident at most 2^-{int(mark.evidence_bits)}"])
 
 

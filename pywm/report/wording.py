@@ -9,11 +9,13 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from pywm.base.text import count, listed
+from pywm.base.threshold import Threshold
 from pywm.carriers.branches.score import Example
 from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
 from pywm.tracing.check import Check
 from pywm.tracing.ledger.records import Checkpoint
+from pywm.tracing.recognition import unread_pieces
 from pywm.tracing.suspects import ProductVersion, Shared, Suspect
 from pywm.tracing.trace import Tracing
 
@@ -118,6 +120,12 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
         return (
             "No trusted row matches, but some were edited or deleted; restore them and trace again."
         )
+    if unread := unread_pieces(found.scan, found.nearest_bits):
+        return (
+            f"{these} hold {pieces(unread)}, intact, from which no given key reads a mark. They "
+            "may be a copy that was stamped under another key, or too small a part of a copy. "
+            "Trace again with all your other keys and ledgers."
+        )
     if found.finding == "unrelated":
         return "These files are not the code of any release in the ledger."
     if not known and not found.scan.complete:
@@ -129,8 +137,16 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
         )
     if known and found.finding == "unmarked":
         return (
-            f"{these} are {titles} with nobody's mark, so the original or a cleaned copy; "
+            f"{these} are {titles} with no mark from the given ledgers, so the original, a cleaned "
+            "copy, or a copy whose key or ledger was not given; "
             f"{_recipients(known.holders, with_names)} got that release."
+        )
+    is_source = not (found.scan.modules or found.scan.binaries or found.scan.constants)
+    if known and is_source and known.most_sites < found.sites_needed:
+        return (
+            f"{these} are source of {titles}, which has only {count(known.most_sites, 'site')} in "
+            f"all. About {found.sites_needed} are needed to name anybody, so more of its source "
+            f"would not be enough; {_recipients(known.holders, with_names)} got that release."
         )
     descriptions = {site.description for file in found.scan.sites.values() for site in file}
     sites = known.sites if known else len(descriptions)
@@ -160,18 +176,30 @@ def basis(checked: Check) -> Iterator[str]:
         f"{count(len(proof.left_out_pieces), 'piece')} are to be left out, as others have them too."
     )
     yield ASSUMPTION
-    if control.sites:
-        place = control.place or ("the files that agree best" if control.files else "these files")
+    if not control.files and control.sites < Threshold(checked.max_error).branch_bits:
+        yield f"These files have too few sites for a control: only {control.sites:,}."
+    else:
+        where = "the files that agree best" if control.place or control.files else "these files"
+        if control.place:
+            where += f" ({place(control.place)})"
         bits = int(control.evidence_bits)
         chance = f"a chance of at most 2^-{bits}" if bits >= LEAST_BITS else "as by chance"
         yield (
-            f"As a control, over all sites in {place}, and not only the vendor's choice: "
+            f"As a control, over all sites in {where}, and not only the vendor's choice: "
             f"{control.agreeing:,} of {control.sites:,} agree, {chance}. "
             f"By the proof, {checked.control_marked:,} of them carry the mark, and any other "
             "agrees half the time. So an untouched copy should give about "
             f"{checked.control_expected:,}, and code without this mark about "
             f"{control.sites // 2:,}."
         )
+
+
+def place(name: str) -> str:
+    """Return the name of a place for a reader.
+
+    A place that ends in a dot holds all the files whose names start so, and is shown as "app-1.*".
+    """
+    return f"{name}*" if name.endswith(".") else name
 
 
 def _dating(checked: Check) -> str:
@@ -220,9 +248,16 @@ def _resale(suspect: Suspect, named: Collection[str], with_names: bool) -> Itera
             f"It is no sign that {name} passed these files on."
         )
     elif suspect.passed_on_to:
+        doubt = "The files may be one of those, with the later mark removed."
+        if suspect.is_exact:
+            # A later stamp only adds to the earlier copy, so nothing rules out an exact reversal.
+            doubt = (
+                "The input is none of those, but one of them could be turned back into these very "
+                "bytes by undoing the later stamp exactly."
+            )
         yield (
             f"Copies for {who(suspect.passed_on_to)} were made from the copy for {name}, and carry "
-            "this mark too. The files may be one of those, with the later mark removed."
+            f"this mark too. {doubt}"
         )
 
 

@@ -73,11 +73,17 @@ def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> It
         whose = f"the branch mark of {listed(earlier)}" if earlier else "any earlier branch mark"
         note = (
             f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "
-            f"keep {whose} and get none for these recipients; stamp the source to have that"
+            f"keep {whose} and get none for these recipients"
         )
-        if found.graphs and not earlier:
-            note += ", and if a build hook marked them, build again with PYWM_UNMARKED=1"
-        yield note if earlier or found.graphs else Remark(note)
+        if earlier:  # A resale has to start from the marked copy, so there is nothing to advise.
+            yield Remark(note)
+        elif found.graphs:
+            yield (
+                f"{note}; stamp the source to have that, and if a build hook marked them, build "
+                "again with PYWM_UNMARKED=1"
+            )
+        else:
+            yield Remark(f"{note}; stamp the source to have that")
 
 
 def _location(mark: Mark) -> str | None:

@@ -30,12 +30,15 @@ class Enrolment:
     Making one reads the ledger and checks the names. Only `create_ledger` and `enrol` write.
     """
 
-    def __init__(self, recipients: Iterable[str | Recipient], path: Path, key: Key) -> None:
+    def __init__(
+        self, recipients: Iterable[str | Recipient], path: Path, key: Key, *, dry_run: bool = False
+    ) -> None:
         self.key = key
         people = _checked(recipients, key)
         """The recipients of this run, by w."""
         self.notes: list[str] = []
-        if store.exists(path):
+        exists = store.exists(path)
+        if exists:
             with store.Ledger(path, key) as existing:
                 self.ledger = existing.read()
         else:
@@ -43,12 +46,12 @@ class Enrolment:
             self.notes.append(Remark(f"{path} is a new ledger"))
         if not self.ledger.is_authenticated:
             self.notes.append(Remark(f"{path}: {store.UNTAGGED}"))
-        self.names = CheckedNames(people, self.ledger.entries)
+        self.names = CheckedNames(people, self.ledger.entries, is_new_ledger=not exists)
         # A recipient whose row was edited looks new. The empty name stands for the whole ledger.
         if self.ledger.edited_names.intersection(["", *self.names.new]):
             store.refuse_edits(self.ledger)
         self.notes += [*self.ledger.warnings, *self.names.notes]
-        self.notes += [slip.warning(path) for slip in self.names.slips]
+        self.notes += [slip.warning(path, dry_run=dry_run) for slip in self.names.slips]
         self.people = {self._w_of(person.name): person for person in self.names.people}
         self.recipient_count = len(self.ledger.entries) + len(self.names.new)
         """The number of recipients that the ledger will hold after this run."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pywm.carriers.branches.bits import Bits, slot
+from pywm.carriers.protocol import Piece
 from pywm.tracing.joined_ledgers import JoinedLedgers, RecordedRelease
 from pywm.tracing.release_fit import fitting_copies
 from pywm.tracing.suspects import Identification, ProductVersion
@@ -39,6 +40,7 @@ class Recognised:
             leak then holds at least half of a release that shipped compiled.
         has_branch_mark: True if any of the releases has a branch mark. If none has, no amount of
             their source names anybody.
+        most_sites: The most sites that carry a mark in a whole copy of any of the releases.
     """
 
     releases: tuple[ProductVersion, ...]
@@ -46,6 +48,7 @@ class Recognised:
     sites: int
     lacks_graphs: bool
     has_branch_mark: bool = True
+    most_sites: int = 0
 
 
 def conclude(
@@ -62,6 +65,8 @@ def conclude(
     known = max(results, key=lambda result: result.sites, default=None)
     if identified.nearest_bits >= _SIGN_OF_MARK_BITS:
         return "too-little", known
+    if (known or found.blanks) and unread_pieces(found, identified.nearest_bits):
+        return "too-little", known
     if found.blanks:
         return "unmarked", known
     if known:
@@ -72,6 +77,17 @@ def conclude(
     is_tiny = facts < _FEWEST_TRAITS * TRAIT_BYTES
     # Files that could not be read may be the vendor's code too.
     return "too-little" if is_tiny or not found.complete else "unrelated", None
+
+
+def unread_pieces(found: Scan, nearest_bits: float) -> list[Piece]:
+    """Return the intact pieces of a leak in which no mark was found, if no key makes sense of them.
+
+    `nearest_bits` is the strongest evidence for any recipient. The pieces may be another key's, so
+    a leak that has them must not be called unmarked.
+    """
+    if nearest_bits >= _SIGN_OF_MARK_BITS:
+        return []
+    return [piece for piece in found.pieces if not piece.repaired]
 
 
 def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
@@ -119,8 +135,8 @@ def _recognise(found: Scan, ledgers: JoinedLedgers) -> Recognised | None:
     # Take the count for the form that the leak has.
     sites = max(counts) if found.modules else min(filter(None, counts), default=0)
     lacks_graphs = any(_would_have_graphs(found, seen, release) for release in releases)
-    has_branch_mark = any(release.set_ids for release in releases)
-    return Recognised(tuple(titles), tuple(recipients), sites, lacks_graphs, has_branch_mark)
+    most = max(len(set(map(slot, release.set_ids))) for release in releases)
+    return Recognised(tuple(titles), tuple(recipients), sites, lacks_graphs, most > 0, most)
 
 
 def _would_have_graphs(found: Scan, seen: set[int], release: RecordedRelease) -> bool:

@@ -52,6 +52,8 @@ class Recorder:
             for copy in entry.copies:
                 digests = ledger.releases.get(copy.release_sha256)
                 is_namesake = (copy.product, copy.version) == title
+                if is_namesake and copy.output_sha256 == self._input_sha256:
+                    return []  # The input is a copy of this very release, as in a resale.
                 if digests and is_namesake and minor_version(copy.python) == python:
                     recorded.add(digests.traits)
         if not recorded or self._traits in recorded:

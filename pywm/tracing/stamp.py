@@ -128,7 +128,7 @@ def stamp(
     for path in inputs:
         if Path(ledger).resolve().is_relative_to(path.resolve()):
             raise UsageError(f"{ledger}: inside the input, so it would ship; keep it elsewhere")
-    enrolment = Enrolment(recipients, Path(ledger), key)
+    enrolment = Enrolment(recipients, Path(ledger), key, dry_run=dry_run)
     targets = _targets(inputs, Interpreters(as_paths(python)))
     filled = _label(label, detail, enrolment)
     request = Request(

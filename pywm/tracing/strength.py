@@ -83,7 +83,7 @@ class Strength:
             parts.append(f"{' or '.join(needs)} are enough to name them")
         parts.append(self.summary)
         if self.lines_needed:
-            parts.append(f"a leak of source needs about {self.lines_needed:,} lines")
+            parts.append(f"a leak of source needs about {self.lines_needed:,} lines on average")
         elif not self.constants:
             parts.append("a leak of source cannot be traced")
         python = f"Python {self.python} only" if self.python else "any Python that the input does"

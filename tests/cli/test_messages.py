@@ -36,7 +36,7 @@ def test_extract_says_what_to_try_when_it_finds_no_mark(app):
     def advice(path, *words):
         return cli("extract", path, *words, status=1).stderr.splitlines()[-1]
 
-    assert "give the .pyc that `embed` wrote" in advice(app)
+    assert "let `pywm trace` or `pywm verify` score its branches" in advice(app)
     other = pywm.embed(app, 20, key="a key of somebody else").output
     assert "no w for 11 pieces: the key is another" in advice(other)
     plain = pywm.embed(app, 20, plain=True).output

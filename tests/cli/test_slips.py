@@ -81,9 +81,16 @@ def test_there_is_no_needless_question(words, variables):
 
 def test_a_script_goes_on_and_gets_advice_that_works(globex):
     said = cli(*STAMP, "--to", "Globex", stdin=subprocess.DEVNULL).stderr
+    assert "rename" not in said
     again = stamp(re.search('stamp for "(.*?)"', said)[1])
     assert again.copies == (globex,)
     assert not any("is new" in note for note in again.notes)
+
+
+def test_a_dry_run_advises_a_rename_that_works(globex):
+    said = cli(*STAMP, "--to", "Globex", "--dry-run").stderr
+    cli(*shlex.split(re.search("run `pywm (.*)` before you stamp", said)[1]))
+    assert stamp("Globex").copies[0].w == globex.w
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,8 @@ def test_too_little(sold):
 def test_the_original_is_unmarked(sold, package, tmp_path):
     finding, said = why(package, sold[0], "--report", tmp_path / "report.html")
     assert finding == "unmarked"
-    assert "click 8 with nobody's mark" in said and "Leaker, Innocent 0" in said
+    assert "click 8 with no mark from the given ledgers" in said
+    assert "whose key or ledger was not given" in said and "Leaker, Innocent 0" in said
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "5 recipients got that release" in page and "Leaker" not in page
 
@@ -137,7 +138,8 @@ def test_stamp_says_what_its_copies_withstand(package, place):
     (line,) = re.findall(r"each copy has .*", done.stderr)
     claimed = int(re.search(r"(\d+) of \d+ modules can be traced alone", line)[1])
     assert re.search(
-        r"graphs .*branch sites, .*about [\d,]+ lines; it runs on Python 3\.\d+ only", line
+        r"graphs .*branch sites, .*about [\d,]+ lines on average; it runs on Python 3\.\d+ only",
+        line,
     )
     files = place["output"].rglob("*.pyc")
     assert (

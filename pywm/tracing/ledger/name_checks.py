@@ -52,18 +52,26 @@ class Slip(NamedTuple):
         """
         return command_line(["pywm", "ledger", "rename", self.old, self.new, "--ledger", ledger])
 
-    def warning(self, ledger: Path) -> str:
+    def warning(self, ledger: Path, *, dry_run: bool) -> str:
+        """Return the warning, with the advice that still works after this kind of run."""
+        if dry_run:
+            return (
+                f"{self}; they would count as two recipients. If they are one, stamp for "
+                f'"{self.old}". If "{self.old}" has changed its name, run '
+                f"`{self.rename_command(ledger)}` before you stamp"
+            )
         return (
             f'{self}; they count as two recipients. If they are one, stamp for "{self.old}" and '
-            f"send only that copy. Only after a dry run can `{self.rename_command(ledger)}` still "
-            "give them the new name"
+            "send only that copy"
         )
 
 
 class CheckedNames:
     """A `CheckedNames` sorts the people on a list into new and known ones, and finds slips."""
 
-    def __init__(self, people: Iterable[Recipient], entries: Sequence[Entry]) -> None:
+    def __init__(
+        self, people: Iterable[Recipient], entries: Sequence[Entry], *, is_new_ledger: bool = False
+    ) -> None:
         self.notes: list[str] = []
         self.people: list[Recipient] = []
         """Everybody on the list, by present name, and with their last details if given none."""
@@ -80,7 +88,8 @@ class CheckedNames:
         """The likely slips, at most one for each new name."""
         if self.new:
             note = f"{count(len(self.new), 'new recipient')}: {listed(self.new)}"
-            self.notes.append(Remark(note) if entries else Detail(note))
+            # A new ledger has a remark of its own, and everybody in it is new.
+            self.notes.append(Detail(note) if is_new_ledger else Remark(note))
             slips = [*_near_misses(self.new, by_name), *self._shared_identifiers(entries)]
             self.slips = list({slip.new: slip for slip in slips}.values())
 

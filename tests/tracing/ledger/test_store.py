@@ -73,10 +73,10 @@ def test_a_resold_copy_names_its_last_recipient_first(app, place, tmp_path):
     for text in (done.stderr, report.read_text("utf-8")):
         assert "Carol was made from the copy for Alice" in text
     assert "the copy made for \u201cCarol\u201d." in report.read_text("utf-8")
-    assert (
-        "with the later mark removed"
-        in cli("trace", alice.output, "--ledger", place["ledger"]).stderr
-    )
+    exact = cli("trace", alice.output, "--ledger", place["ledger"]).stderr
+    assert "byte for byte" in exact and "by undoing the later stamp exactly" in exact
+    leak = write(tmp_path / "leak", {"app.pyc": alice.output.read_bytes(), "more.py": "x = 1"})
+    assert "with the later mark removed" in cli("trace", leak, "--ledger", place["ledger"]).stderr
 
 
 def test_each_copy_keeps_its_details(app, place, tmp_path):

@@ -44,8 +44,9 @@ class Tracing:
             - "named": There are suspects.
             - "shared": A recipient's mark was found, but other people's copies carry it too.
             - "unknown-mark": A valid mark was found, but it belongs to nobody in the ledgers.
-            - "too-little": The leak is too small or too damaged to tell, or was not all read.
-            - "unmarked": The code is the vendor's, but has nobody's mark.
+            - "too-little": The leak is too small or too damaged to tell, was not all read, or holds
+              pieces that no given key reads.
+            - "unmarked": The code is the vendor's, but has no mark from the given ledgers.
             - "unrelated": The code is not part of any recorded release.
         shared: The marks that were found but name nobody, because a release ships their evidence to
             all its recipients.

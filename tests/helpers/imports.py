@@ -60,6 +60,19 @@ def names_in(wheel, modules, interpreter, work):
     return json.loads((work / "names.json").read_text())
 
 
+def marked_copy(wheel, form, options, work):
+    """Return a marked wheel and the notes on it.
+
+    Source is stamped, because `embed` needs more sites than `stamp` does, and so refuses more.
+    """
+    place = {"key": KEY, "output": work / form}
+    if form == "source":
+        done = pywm.stamp(wheel, ["Ann"], ledger=work / "ledger.db", **place, **options)
+        return done.copies[0].output, done.notes
+    done = pywm.embed(wheel, 20, **place, **options)
+    return done.output, done.notes
+
+
 def compare(wheel, interpreter, work):
     """Return the `Outcome` of marking a wheel in each of `FORMS`.
 
@@ -72,11 +85,11 @@ def compare(wheel, interpreter, work):
     for form in FORMS:
         options = options_for(form, files.values())
         try:
-            done = pywm.embed(wheel, 20, key=KEY, output=work / form, **options)
+            copy, notes = marked_copy(wheel, form, options, work)
         except pywm.InputError as error:
             outcomes[form] = Outcome(len(before), refusal=str(error))
             continue
-        after = names_in(done.output, files, interpreter, work)
+        after = names_in(copy, files, interpreter, work)
         lost, grown = {}, []
         for module, names in before.items():
             if isinstance(after[module], str):
@@ -85,6 +98,6 @@ def compare(wheel, interpreter, work):
                 lost[module] = f"lacks {sorted(missing)}"
             elif after[module] != names:
                 grown.append(module)
-        unwarned = [module for module in lost if not any(files[module] in n for n in done.notes)]
+        unwarned = [module for module in lost if not any(files[module] in n for n in notes)]
         outcomes[form] = Outcome(len(before), "", lost, tuple(unwarned), tuple(grown))
     return outcomes

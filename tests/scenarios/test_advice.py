@@ -308,16 +308,15 @@ COMPILED = [
         ["$1 rules.py -o prepared", compile_prepared("rules.py"), "AGAIN"],
     ),
     Advice(
-        "see what `(pywm prepare -v)` left without blanks and name it with (--include) there",
+        "`(prepare -v)` lists what gets blanks only with (--include)",
         [ONE_OF_TWO_PREPARED, EMBED_FOLDER],
         [
             {"src/_version.py": "version = '1'"},
-            "$1 src -o prepared $2 _version.py",
+            "pywm $1 src -o prepared $2 _version.py",
             compile_prepared("_version.py"),
             "AGAIN",
         ],
     ),
-    Advice("or (--exclude) here", [ONE_OF_TWO_PREPARED, EMBED_FOLDER], "AGAIN $1 core.so"),
     Advice(
         "ship it unmarked with (--exclude)",
         [{"app/core.so": EXTENSION}, EMBED_FOLDER],

@@ -46,7 +46,8 @@ def stamp_command(source, place, names):
 
 def test_stamp_and_trace(app, place):
     copies = json.loads(cli(*stamp_command(app, place, NASTY), "--json").stdout)
-    assert [list(copy) for copy in copies] == [["recipient", "w", "output"]] * len(NASTY)
+    fields = ["recipient", "w", "output", "input", "python"]
+    assert [list(copy) for copy in copies] == [fields] * len(NASTY)
     assert len({copy["w"] for copy in copies}) == len(tree(place["output"])) == len(NASTY)
     entries = pywm.read_ledger(place["ledger"])
     for name, copy, entry in zip(NASTY, copies, entries, strict=True):

@@ -2,12 +2,12 @@ import cProfile
 import os
 import py_compile
 import stat
-from pathlib import Path
 
 import pytest
 
 import pywm
 from pywm.carriers.pieces import MAX_W
+from pywm.containers.releases.folder import SingleFile
 from pywm.cpython import code_facts, pyc
 from pywm.watermark.options import matches
 from tests.helpers.support import (
@@ -386,8 +386,11 @@ def test_the_key_file_never_ships(tmp_path):
 
 
 def test_a_mark_that_does_not_read_back_is_not_published(app, monkeypatch):
-    write_bytes = Path.write_bytes
-    monkeypatch.setattr(Path, "write_bytes", lambda path, data: write_bytes(path, data[:-1]))
+    def write_all_but_a_byte(release, copy, members, write_copy=SingleFile.write_copy):
+        write_copy(release, copy, members)
+        os.truncate(copy, copy.stat().st_size - 1)
+
+    monkeypatch.setattr(SingleFile, "write_copy", write_all_but_a_byte)
     with pytest.raises(pywm.OutputError, match="read back"):
         pywm.embed(app, 20, key=KEY)
     assert os.listdir(app.parent) == ["app.py"]

@@ -46,7 +46,7 @@ SCRIPTS = {
     "django": WORKLOADS["django"],
 }
 RECIPIENTS = sized(1_000, 2)
-FURTHER_RECIPIENTS = sized(3, 1)
+FURTHER_RECIPIENTS = sized(16, 1)
 ROUNDS = 2
 
 

@@ -58,12 +58,12 @@ def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[Recorded
     for ledgers in every:
         for release in ledgers.releases.values():
             # Before schema 3, a ledger did not record what a release ships fixed. The ledger cannot
-            # say what such a release shared, so it is ignored. But if the rows of its copies are
-            # gone, a resale may be hidden. It is then assumed to have shared all that it did not
-            # set.
+            # say what such a release shared, so it is ignored. But if no copy of it is on record,
+            # the missing rows may have shown a resale. All pieces, and all sites that the release
+            # did not mark, then count as fixed.
             is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
-            # No release is exempt once a row was edited or lost. That row may have been the one
-            # copy of the release that was not made from the suspect's.
+            # No release is exempt once a row was edited or lost. That row may have shown that one
+            # copy of the release was not made from the suspect's copy.
             is_exempt = w in release.made_from and not ledgers.has_edits
             if not (is_too_old or is_exempt):
                 releases.append(release)
@@ -109,7 +109,7 @@ class SharedEvidence:
         return files
 
     def _find_fixed_variants(self, release: RecordedRelease) -> set[Variant]:
-        """Return the leak's variants that `release` ships fixed, by their ids in the scan."""
+        """Return the leak's variants that are fixed in `release`, with ids from the scored key."""
         own = self._own_variants(release.key)
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 

@@ -150,8 +150,8 @@ def _add_piece(scan: Scan, piece: Piece) -> None:
 def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Scan:
     """Search the marked files as they were before, for earlier marks that the new one hides.
 
-    Setting a site overwrites an earlier branch mark. Also, a piece from Alice's earlier copy looks
-    just like the same piece of her new mark, yet it would stay in everyone else's copy.
+    Setting a site overwrites an earlier branch mark. Also, if the input holds a piece of Alice's
+    and the first copy is hers too, that piece looks newly written. Yet it would be in every copy.
     """
 
     def contents() -> Iterator[Found]:

@@ -58,8 +58,8 @@ def is_readable(found: Scan, build: Build, marked: MarkedCopy) -> bool:
 def read_back(build: Build, marked: MarkedCopy, copy: Path) -> None:
     """Check that the mark can be read in a copy other than the first.
 
-    Such a copy differs from the first only in its mark, so a sample is enough wherever `write_copy`
-    has compared the written bytes.
+    Such a copy differs from the first only in its mark. A sample is enough if `write_copy` has
+    compared the written bytes. Otherwise the whole copy is searched.
     """
     if build.release.keeps_bytes:
         read_sample(build, marked)

@@ -38,8 +38,8 @@ class Selection(NamedTuple):
     fixed: frozenset[Variant] = frozenset()
     """The variants that a release ships to all its recipients alike. They count against nobody."""
     doubled: frozenset[int] = frozenset()
-    """The ids that carry the recipient's mark in one module, and are the same for everybody in
-    another module.
+    """The ids that occur in two modules: one where the site carries the recipient's mark, and one
+    where it has the same variant in every copy.
 
     A proof has these ids in place of `fixed`, since it does not disclose the fixed bits.
     """

@@ -1,8 +1,8 @@
 """The score: how well the sites that a search found agree with the pattern of one w.
 
 If w was not embedded, its pattern is unrelated to the files. Each slot (see `bits.py`) then agrees
-with the files or *misses*, like the toss of a fair coin. So the evidence for w is how unlikely it
-is that a coin would miss as seldom. Evidence is in bits: b bits mean a chance of at most 2^-b.
+with the files or *misses*, like the toss of a fair coin. The less likely so few misses are by
+chance, the stronger the evidence for w. Evidence is in bits: b bits mean a chance of at most 2^-b.
 
 Unmarked code around a leak agrees only half of the time, and drowns the mark. So pywm scores
 several *places*: all the input, and each folder and file that is large enough. The best place wins.
@@ -17,10 +17,10 @@ take a leak in app/ that lies beside unmarked code in lib/:
 The score is 49.2 - log2(3) = 47.6 bits, which passes the default threshold of 43.
 
 Small leaked files can also share a folder with other code. So pywm tries a *set* of the files that
-agree best, too. That set is picked by looking at the pattern, so it pays for every set that could
-have been picked. Say that 4 of 14 files have 20 slots each, with no miss. Together they give 80
-bits. Choosing the set's size, out of 14, costs 3.8 bits. Choosing its 4 files costs 10.0, and
-`_SET_HANDICAP` costs 6. That leaves 60.2.
+agree best, too. That set is picked by looking at the pattern, so its score is lowered to allow for
+every set that could have been picked. Say that 4 of 14 files have 20 slots each, with no miss.
+Together they give 80 bits. Choosing the set's size, out of 14, costs 3.8 bits. Choosing its 4 files
+costs 10.0, and `_SET_HANDICAP` costs 6. That leaves 60.2.
 
 Start with `strongest`, which returns the better of the two scores. `count.py` prepares its input.
 The caller still has to subtract log2 of the number of recipients that it tries. docs/format.md

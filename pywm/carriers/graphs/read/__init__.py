@@ -40,7 +40,7 @@ The graph of a shorter number may be only the top of a longer, damaged graph.
 _FEWEST_PLAIN_NODES = 9
 """The fewest branches in a function that holds a plain mark."""
 _FEWEST_HALF_NODES = 36
-"""The number of nodes that the half graphs of a plain mark need in all, within one code object.
+"""A plain mark in half graphs counts only if its copies in one code object total this many nodes.
 
 The half graph of a piece has that many.
 """

@@ -69,8 +69,8 @@ def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
 def _has_lower_half(path: list[int], steps: list[int], arrivals: Counter[int]) -> bool:
     """Tell whether what reads as a half graph is only the top of a longer, damaged graph.
 
-    A half graph is entered at N alone. The rest of a longer graph has back edges to at least two
-    other nodes, while a stray jump enters at just one.
+    A half graph is entered at N alone. If there is a lower half, its back edges enter at two or
+    more other nodes. One extra entry is allowed, since it may be a stray jump.
     """
     targets = set(steps)  # Below N, a node has its path edge and at most one back edge coming in.
     entered = [step for step in range(1, len(path)) if arrivals[path[step]] > 1 + (step in targets)]

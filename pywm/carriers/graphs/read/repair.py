@@ -68,7 +68,7 @@ class _Beam(NamedTuple):
 
 _ROUNDS = (
     # Each row is (beam, starts, depth). A round tries `starts` nodes for each graph that would fit
-    # in the function. It skips a start unless an earlier round got `depth` steps from there.
+    # in the function. It tries a start only if an earlier walk from it took `depth` steps or more.
     (_Beam(width=4, margin=1, hops=4, repairs=0), 4, 0),
     (_Beam(width=600, margin=2 * _REPAIR, hops=0, repairs=2), 4, 0),
     (_Beam(width=32, margin=4, hops=5, repairs=0), 2, 3),
@@ -127,9 +127,9 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             furthest[start] = max(furthest[start], len(best.path))
             # The upper half holds all the bits, so a walk that got past it is worth proposing.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
-            # A graph is settled once a walk covers all of it, with no repair where the halves meet.
-            # A walk that skipped a node of the upper half can also reach the end, but only with a
-            # repair where the halves meet.
+            # A graph is settled, and not searched again, once a walk covers all of it. A walk with
+            # a repair where the halves meet does not count: it may have skipped a node of the upper
+            # half, and used that repair to get back in step.
             settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
@@ -291,8 +291,8 @@ class _BeamSearch:
                 if longer.cost < cheapest.setdefault(outcome, longer).cost:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
-        # Among walks of equal cost, prefer the one whose last repair is earliest. Any mismatch can
-        # be explained as damage, so prefer a repair that more of the later steps have confirmed.
+        # Among walks of equal cost, prefer the one whose last repair is earliest. A repair can
+        # excuse any mismatch, so it is more credible the more steps have fitted since.
         kept.sort(key=lambda walk: (walk.cost, walk.repaired[::-1]))
         return kept[: self._beam.width]
 
@@ -300,7 +300,7 @@ class _BeamSearch:
         """Return the steps to which the back edge of `step` may lead.
 
         In the upper half, a node joins either chain, or closes one as the fixed point. In the lower
-        half the number is known, and only F1 and F2 can differ.
+        half the number is known, so the only choice is between the two full forms, F1 and F2.
         """
         if step == 0:
             return [(0, chains)]
@@ -401,7 +401,7 @@ class _BeamSearch:
             # A node that lost an edge no longer branches, and has merged with its successor.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # The lost edge was the path edge. The next step pays for finding the way on.
+                # The node lost its path edge. The next step charges for that repair, so refund it.
                 unpaid = walk.cost - _REPAIR
                 yield changed._replace(cost=unpaid, ahead=None, repaired=walk.repaired[:-1])
             # The node is there, but its back edge leads elsewhere.

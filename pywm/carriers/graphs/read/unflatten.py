@@ -45,13 +45,13 @@ _HUB_ENTRIES = 16
 _FEWEST_TESTS = 6
 """A variable that this many branches test may be a state."""
 _MANY_STORES = 32
-"""A variable that this many blocks set may feed a state, even if few branches test it."""
+"""A variable that this many blocks set is tracked too, since a state may be computed from it."""
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
 """Running out of steps is reported only if constants have decided this many branches.
 
-A hand-written tokenizer has 15 such branches, and a flattened piece needs 36.
+The number lies between the 15 of a hand-written tokenizer and the 36 of a flattened graph.
 """
 
 _Stack = tuple[Value, ...]
@@ -85,8 +85,8 @@ def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
     steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
     explorer = _Explorer(blocks, variables)
     successors = explorer.explore(roots, steps // 4)
-    # The first pass is short. It recognises junk in the dispatcher only after several states have
-    # reached that junk, which is too late for those states. A second pass knows it from the start.
+    # The first pass is short. It recognises a junk branch only once several states have reached it,
+    # so the first states treat it as a real choice. A second pass knows the junk from the start.
     if explorer.could_do_better():
         successors = explorer.explore(roots, steps)
     return Unflattened(successors, explorer.gave_up())

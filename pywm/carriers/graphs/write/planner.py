@@ -1,8 +1,9 @@
 """The planner, which decides how many graphs each module gets, and which functions host them.
 
-The plan depends on the key and the program. It depends on w only through the number of pieces that
-it takes to read w. A *whole mark* is enough graphs to read w. The aims are to stay out of hot code,
-to give every part of the program a share, and to keep the same hosts from release to release.
+The plan depends on the key and the program. With a key, it depends on w only through the number of
+pieces that it takes to read w. A *whole mark* is enough graphs to read w. The aims are to stay out
+of hot code, to give every part of the program a share, and to keep the same hosts from release to
+release.
 
 `plan` turns the budget into bytes of *room*, and spends the room in these steps:
 
@@ -13,15 +14,16 @@ to give every part of the program a share, and to keep the same hosts from relea
    one spare graph.
 3. Each module that is worth tracing is promised three graphs, so that a leak of that module alone
    names its recipient. If such a module has fewer than three after the last step, more graphs are
-   added to *top it up*. They go into its body. If the user set a budget, they take room too, and
-   stop when the room is spent.
+   added to *top it up*. They go into its body. If the user set a budget, these graphs count against
+   the room, and topping up stops when the room is spent.
 4. The modules take turns to get one guarded graph, until the room is spent or there are 16 guarded
    graphs for each percent of the budget. Cold functions come first, then tiny ones, then hot ones.
    A keyed hash of their names orders functions of equal heat.
 5. A program that has fewer graphs than the minimum gets the rest, whatever the budget. The
    minimum is a whole mark and six spare graphs, or `GraphQuota.at_least` if that is more.
 
-A budget of 0 gives no live or spare graphs. A plain mark has no live graphs, and is not topped up.
+A budget of 0 gives no live or spare graphs. A plain mark, which is made without a key, has no live
+graphs and is not topped up.
 
 For example, take 200,000 bytes of bytecode on Python 3.11, so that the room is 20,000. Three
 modules may be marked: a.py and b.py with 20 cold functions each, and c.py with one. A whole mark is
@@ -64,12 +66,12 @@ _GRAPHS_PER_PERCENT = 16
 The cap keeps large programs quick to mark. A few hundred graphs are as hard to lose as thousands.
 """
 _SPARE_GUARDED = 6
-"""The number of graphs beyond a whole mark that even the smallest program gets, unless lean."""
+"""The graphs beyond a whole mark that even the smallest program gets, unless the budget is 0."""
 _LIVE_SHARE = 0.25
 """The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
-"""A module above this size joins the round of cold hosts even if it has no cold function."""
+"""A module above this size gets a turn when cold hosts are picked, even if it has none."""
 _BODY_GRAPHS = 2
 """The most graphs that such a module gets in that round, in tiny functions or in its body."""
 _WORTH_TRACING_BYTES = 1000

@@ -232,7 +232,8 @@ def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
     `sizes` has the number of pieces in each group of w's width, since more pieces mean more chances
     of an accident. Where nothing else was found, one piece gives 26 bits, two give 42 and three 58.
 
-    Without the key, nobody can sort pieces into groups. The safe choice is then one group of all.
+    Without the key, nobody can sort pieces into groups. A caller that has no key should count all
+    the pieces as one group, which never overstates the evidence.
     """
     chance = 1.0
     for shares in range(1, min(matches, group.needed) + 1):

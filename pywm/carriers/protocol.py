@@ -19,7 +19,8 @@ from pywm.base import limits
 from pywm.carriers.pieces import GRAPH_BITS
 from pywm.codec.forms import Form, node_count
 
-if TYPE_CHECKING:  # A search need not load the planning code, nor `extract` that of sites.
+# A search need not load the planning code, and `extract` need not load the code for sites.
+if TYPE_CHECKING:
     from pywm.base.key import Key
     from pywm.carriers.branches.read import Site
     from pywm.carriers.outline import CallCounts, Outline

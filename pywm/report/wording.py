@@ -137,8 +137,8 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
         )
     if known and found.finding == "unmarked":
         return (
-            f"{these} are {titles} with no mark from the given ledgers, so the original, a cleaned "
-            "copy, or a copy whose key or ledger was not given; "
+            f"{these} are {titles} with no mark from the given ledgers. They are the original, "
+            "a cleaned copy, or a copy whose key or ledger was not given; "
             f"{_recipients(known.holders, with_names)} got that release."
         )
     is_source = not (found.scan.modules or found.scan.binaries or found.scan.constants)

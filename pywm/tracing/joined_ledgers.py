@@ -73,7 +73,7 @@ class RecordedRelease:
 
     @cached_property
     def made_from(self) -> frozenset[int]:
-        """The w of each earlier recipient from whose copy all copies of this release were made.
+        """The values of w that every copy of this release records as an earlier recipient.
 
         This is empty if the release has no copies, or if any copy's row is unauthenticated.
         """

@@ -84,8 +84,8 @@ def _is_taken(count: Count, owners: dict[str, list[int]]) -> bool:
     """Tell whether a mark that was already found explains nearly all the sites of `count`.
 
     Only the sites that disagree with that mark can point to another recipient. "Nearly all" means
-    that at most sqrt(size / 5) disagree, such as 4 of 100. So few cannot give anybody else even one
-    bit of evidence.
+    that at most sqrt(size / 5) disagree, such as 4 of 100. That is too few to give anybody else
+    even one bit of evidence.
     """
     patterns = {pattern for file in count.files for pattern in owners.get(file, ())}
     return any(5 * count.misses(pattern) ** 2 <= count.size for pattern in patterns)

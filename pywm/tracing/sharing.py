@@ -51,16 +51,17 @@ class Fixed(NamedTuple):
 def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRelease]:
     """Return the releases whose fixed evidence must be left out when `w` is scored.
 
-    These are the releases of all ledgers, under any key and whoever got them, with two exceptions:
-    a resale of the copy of `w`, and a release that is too old to have a record of what it fixed.
+    These are all the releases in all ledgers, whatever their key or recipients, with two
+    exceptions: a resale of the copy of `w`, and a release that is too old to have a record of what
+    it fixed.
     """
     releases = []
     for ledgers in every:
         for release in ledgers.releases.values():
-            # Before schema 3, a ledger did not record what a release ships fixed. The ledger cannot
-            # say what such a release shared, so it is ignored. But if no copy of it is on record,
-            # the missing rows may have shown a resale. All pieces, and all sites that the release
-            # did not mark, then count as fixed.
+            # Before schema 3, a ledger did not record what a release ships fixed. Such a release is
+            # normally ignored. But it is kept if no copy of it is on record, because the missing
+            # rows may have shown that it was made from somebody's marked copy. All pieces, and all
+            # sites that the release did not mark, then count as fixed.
             is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
             # No release is exempt once a row was edited or lost. That row may have shown that one
             # copy of the release was not made from the suspect's copy.

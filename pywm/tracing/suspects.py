@@ -56,8 +56,9 @@ class Shared:
     Attributes:
         w: The mark.
         releases: The releases that ship the evidence. This list omits any release whose row in the
-        ledger was edited. holders: The names of the recipients who got those releases. files: The
-        files of the leak that hold the evidence.
+            ledger was edited.
+        holders: The names of the recipients who got those releases.
+        files: The files of the leak that hold the evidence.
     """
 
     w: int

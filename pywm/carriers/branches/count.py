@@ -34,7 +34,9 @@ class Selection(NamedTuple):
     """The sites that count as evidence for the mark of one release."""
 
     ids: frozenset[int] | None = None
-    """The ids of the sites that the release sets, or None for all ids if no ledger lists them."""
+    """The ids of the sites that carry the release's mark. None selects every id, and is used if no
+    ledger lists them.
+    """
     fixed: frozenset[Variant] = frozenset()
     """The variants that a release ships to all its recipients alike. They count against nobody."""
     doubled: frozenset[int] = frozenset()
@@ -172,8 +174,8 @@ def _count(
     """Return the count of `files`, in which each slot has the bit of most of its sites.
 
     A tie leaves the slot out. An id is left out if any of its sites in `files` has a fixed variant.
-    A doubled id counts only in a slot that no other id has, and only if the doubled sites in that
-    slot all have the same bit.
+    Sites with a doubled id (see `Selection.doubled`) decide a slot only if no other site votes in
+    it, and only if they all have the same bit.
     """
     found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}

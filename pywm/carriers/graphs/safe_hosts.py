@@ -10,7 +10,8 @@ read what it can get hold of, so a function counts as *exposed*, and unsafe, if:
 - Its class is exposed in such a way, or has a base or metaclass whose effect is unknown.
 - An exposed function mentions its name, since compilers follow calls.
 
-A *trivial* function, which may be only one expression, is unsafe too. For example:
+A function is also unsafe if it is *trivial*: its bytecode looks as if its body is empty or one
+expression. For example:
 
     def helper(x): ...          # Exposed, since `kernel` mentions it.
 

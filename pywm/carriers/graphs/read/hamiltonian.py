@@ -4,8 +4,9 @@ A graph's path runs from node N down to node 1, and each node also has one back 
 place on the path, counted from 0 at N. In the graph of an n-bit number, steps 1 to n stand for the
 bits, lowest first. From step n, the back edges lead through exactly the one bits.
 
-For example, the back edges of the graph of 20 start with the steps 0, 0, 1, 0, 0, 3. Step 5 leads
-to step 3, and step 3 to step 0. So the fifth and third bits are set, which gives binary 10100.
+For example, in the graph of 20, the back edges from steps 0 to 5 lead to the steps 0, 0, 1, 0, 0,
+3. Step 5 leads to step 3, and step 3 to step 0. So the fifth and third bits are set, which gives
+binary 10100.
 
 Each number that is read in this way is checked by encoding it again. The paper's own decoder, which
 goes by way of the permutation, is `codec.decode_back_edges`.

@@ -68,8 +68,8 @@ def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) 
     changes which branch can follow which.
 
     *Twins* are branches with the same successors, as when a rewrite duplicates a block. An intact
-    graph has none, but a foreign branch can happen to be the twin of a node. Without `merge_twins`,
-    twins are merged only where they are the two successors of one branch.
+    graph has none, but a foreign branch can happen to be the twin of a node. If `merge_twins` is
+    false, twins are merged only where they are the two successors of one branch.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

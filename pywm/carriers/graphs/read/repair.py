@@ -4,7 +4,7 @@ The graph of an n-bit number has a path from node N = 2n + 1 down to node 1. *St
 nodes from 0. For an n-bit number, steps 0 to n are the *upper half*. Each of the steps 1 to n
 stands for one bit, lowest first, and its back edge leads to the last earlier step with the same
 bit, or else to step 0. The back edges thus form two *chains*, the ones and the zeros. The exception
-is the last node in the chain of zeros, whose edge always leads to step 0. The code calls that node
+is the last step whose bit is a zero. Its back edge always leads to step 0. The code calls that node
 the *fixed point*. The back edges of the *lower half* follow from the bits, and so serve as a check.
 
 A *walk* is one guess at the path, as far as some step. Each departure from the pattern adds to its
@@ -50,7 +50,7 @@ _MOST_SOURCES = 24
 _MOST_READINGS = 4
 """The most numbers that one search proposes."""
 _ROUTES_PER_STEP = 8
-"""The number of routes that take about as long to list as one walk takes to extend."""
+"""Listing this many routes costs about as much time as extending one walk."""
 
 
 class _Beam(NamedTuple):
@@ -67,8 +67,9 @@ class _Beam(NamedTuple):
 
 
 _ROUNDS = (
-    # Each row is (beam, starts, depth). A round tries `starts` nodes for each graph that would fit
-    # in the function. It tries a start only if an earlier walk from it took `depth` steps or more.
+    # Each row is (beam, starts, depth). `starts` is how many nodes the round tries as a first node,
+    # for each graph that the function has room for. A node is skipped unless earlier rounds got at
+    # least `depth` steps from it.
     (_Beam(width=4, margin=1, hops=4, repairs=0), 4, 0),
     (_Beam(width=600, margin=2 * _REPAIR, hops=0, repairs=2), 4, 0),
     (_Beam(width=32, margin=4, hops=5, repairs=0), 2, 3),
@@ -127,9 +128,9 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             furthest[start] = max(furthest[start], len(best.path))
             # The upper half holds all the bits, so a walk that got past it is worth proposing.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
-            # A graph is settled, and not searched again, once a walk covers all of it. A walk with
-            # a repair where the halves meet does not count: it may have skipped a node of the upper
-            # half, and used that repair to get back in step.
+            # A graph is settled, and not searched again, once a walk covers all of it. A walk does
+            # not settle the graph if it has a repair at the boundary between the halves. It may
+            # have skipped a node of the upper half, and that repair may hide the shift.
             settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
@@ -401,7 +402,8 @@ class _BeamSearch:
             # A node that lost an edge no longer branches, and has merged with its successor.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # The node lost its path edge. The next step charges for that repair, so refund it.
+                # The node lost its path edge. The next step will charge for that repair, so take
+                # back this step's charge to avoid paying twice.
                 unpaid = walk.cost - _REPAIR
                 yield changed._replace(cost=unpaid, ahead=None, repaired=walk.repaired[:-1])
             # The node is there, but its back edge leads elsewhere.

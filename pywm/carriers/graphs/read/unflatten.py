@@ -12,8 +12,9 @@ and jumps on. Every block then seems to lead to every other, so no graph can be 
 
 `unflatten` interprets the code on constants alone, and runs none of it. A branch that the constants
 decide belongs to the dispatcher, and is passed through. Any other branch is a *real choice*, and
-becomes a node of the result. There is one guess: an undecided branch that several states reach is
-treated as junk that a later rewrite put into the dispatcher, and becomes no node.
+becomes a node of the result. The method also guesses in places. Above all, an undecided branch that
+several states reach is treated as junk that a later rewrite put into the dispatcher, and becomes no
+node.
 
 In the example, the state 1 decides the first test and leads to `a()`, which is a real choice. Its
 two ways set the states 2 and 3, which lead to `b()` and to the return. Likewise `b()` leads to
@@ -37,7 +38,7 @@ from pywm.cpython.versions import Version
 _DEEPEST_STATE = 8
 """The number of values at the top of the stack that are tracked."""
 _STEPS_PER_BLOCK = 400
-"""The most blocks that are interpreted in one pass, for each block that the function has."""
+"""One pass may interpret at most this many blocks, times the number of blocks in the function."""
 _SHARED_STATES = 3
 """If this many states reach an undecided branch, it is treated as junk in the dispatcher."""
 _HUB_ENTRIES = 16
@@ -113,8 +114,9 @@ class _Explorer:
                 case (variable, constant) if len(ahead) == 2 and variable in variables:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
-        # Only these constants count as states on the stack. Any other known value there comes from
-        # a counter, and tracking it would unroll the counter's loop.
+        # A value on the stack counts as a state only if some block pushes it as a literal, or some
+        # branch compares a state with it, or it is a bool. Any other known value there is taken for
+        # a loop counter, and tracking it would unroll the loop.
         self._stack_states = _pushed_literals(blocks)
         self._stack_states.update(value for _, value in self._cases)
 

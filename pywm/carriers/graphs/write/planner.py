@@ -1,19 +1,19 @@
 """The planner, which decides how many graphs each module gets, and which functions host them.
 
-The plan depends on the key and the program. With a key, it depends on w only through the number of
-pieces that it takes to read w. A *whole mark* is enough graphs to read w. The aims are to stay out
-of hot code, to give every part of the program a share, and to keep the same hosts from release to
-release.
+The plan depends on the key and the program. For a mark made with a key, the value of w does not
+affect the plan. Only the number of pieces that it takes to read w does. A *whole mark* is enough
+graphs to read w. The aims are to stay out of hot code, to give every part of the program a share,
+and to keep the same hosts from release to release.
 
 `plan` turns the budget into bytes of *room*, and spends the room in these steps:
 
 1. Live graphs. Up to three modules that are surest to run get a whole mark each, within a quarter
-   of the room. The *head* of the program, its module that is surest to run, gets one in any case.
-   So does the head of each executable, if a release has several.
-2. The head, or with `per_module` every module, gets guarded graphs until it has a whole mark and
-   one spare graph.
+   of the room. The surest of all gets one even if that takes more room. If a release has several
+   executables, so does the surest module of each, its *head*.
+2. Each such head, or with `per_module` every module, gets guarded graphs until it has a whole mark
+   and one spare graph. An ordinary release skips this step.
 3. Each module that is worth tracing is promised three graphs, so that a leak of that module alone
-   names its recipient. If such a module has fewer than three after the last step, more graphs are
+   names its recipient. If such a module still has fewer than three after step 5, more graphs are
    added to *top it up*. They go into its body. If the user set a budget, these graphs count against
    the room, and topping up stops when the room is spent.
 4. The modules take turns to get one guarded graph, until the room is spent or there are 16 guarded
@@ -27,9 +27,9 @@ graphs and is not topped up.
 
 For example, take 200,000 bytes of bytecode on Python 3.11, so that the room is 20,000. Three
 modules may be marked: a.py and b.py with 20 cold functions each, and c.py with one. A whole mark is
-5 graphs, and b.py is the head. Step 1 gives b.py 5 live graphs for 11,345 bytes, and step 2 one
-guarded graph for 716. The other 7,939 bytes pay for 11 graphs in step 4: one in c.py, and 5 in each
-of the others. Two half graphs top c.py up. With 17 full graphs, the minimum of 11 is met.
+5 graphs, and b.py is surest to run. Step 1 gives b.py 5 live graphs for 11,345 bytes. The other
+8,655 bytes pay for 12 guarded graphs of 716 bytes in step 4: one in c.py, and 11 in the other two
+modules. Two half graphs top c.py up. With 17 full graphs, the minimum of 11 is met.
 """
 
 from collections import Counter, defaultdict
@@ -71,7 +71,7 @@ _LIVE_SHARE = 0.25
 """The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
-"""A module above this size gets a turn when cold hosts are picked, even if it has none."""
+"""A module above this size takes part in the round for cold hosts, even if it has no cold host."""
 _BODY_GRAPHS = 2
 """The most graphs that such a module gets in that round, in tiny functions or in its body."""
 _WORTH_TRACING_BYTES = 1000
@@ -144,7 +144,8 @@ def plan(
 
     # Step 1.
     if quota.live and not quota.lean:
-        # Each node of a live graph compares the counter with a constant, which adds five bytes.
+        # A live graph tests a counter against one constant for each node, and a constant takes five
+        # bytes. The constants are charged once for the whole mark.
         cost = quota.needed * _bytes_for(live.most_units(nodes)) + 5 * nodes
         marks = int(max(1, min(_MOST_LIVE_MARKS, room * _LIVE_SHARE // cost)))
         for module in {*heads, *_surest_to_run(modules)[:marks]}:

@@ -57,7 +57,7 @@ class GraphQuota:
     needed: int
     """The number of different pieces that it takes to read w, which make a *whole mark*."""
     budget: float | None
-    """The user's cap on what graphs add beyond the minimum, in percent of the bytecode, or None."""
+    """The user's cap on what graphs add, in percent, or None. The smallest mark may exceed it."""
     per_module: bool = False
     """True if every module has to get a whole mark."""
     live: bool = True
@@ -80,7 +80,7 @@ class GraphQuota:
     def percent(self) -> float:
         """The budget in percent.
 
-        If the user set no cap it is 10, and the graphs that top modules up do not count against it.
+        If the user set no cap it is 10, and top-up graphs do not count against it.
         """
         return 10 if self.budget is None else self.budget
 

@@ -20,7 +20,7 @@ from pywm.tracing.suspects import ProductVersion, Shared, Suspect
 from pywm.tracing.trace import Tracing
 
 WHAT_IS_FIXED = (
-    "A checkpoint fixes the name, mark, release and sites in the vendor's records. It shows that "
+    "A checkpoint covers the name, mark, release and sites in the vendor's records. It shows that "
     "they have not changed since, and not that they were true."
 )
 ASSUMPTION = (
@@ -170,7 +170,7 @@ def basis(checked: Check) -> Iterator[str]:
     yield f"{WHAT_IS_FIXED} {_dating(checked)}"
     resale = "other recipients' copies were made from this one, and would show the same evidence"
     yield (
-        "It is the vendor's word, which no checkpoint fixes, that "
+        "It is the vendor's word, which no checkpoint covers, that "
         f"{resale if proof.is_passed_on else 'this copy was not passed on to other recipients'}; "
         f"and that {count(len(proof.left_out_sites), 'site')} and "
         f"{count(len(proof.left_out_pieces), 'piece')} are to be left out, as others have them too."

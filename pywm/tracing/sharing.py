@@ -6,8 +6,9 @@ gets that release then holds Alice's mark, and any of them could get her accused
 
 The ledger therefore records the *fixed* evidence of each release: the pieces and the variants of
 sites that are the same in all its copies. The rule is this: if a piece or a variant is fixed in any
-recorded release, it is used against nobody. Say that Bob got the later release. With the fixed
-evidence left out, his copy holds only his own mark, which agrees with Alice's by chance alone.
+release of the ledgers that `trace` is given, it is used against nobody. Say that Bob got the later
+release. With the fixed evidence left out, his copy holds only his own mark, which agrees with
+Alice's by chance alone.
 
 For example, Alice's copy has her mark in the 100 sites of core.py and the 60 of util.py. Bob's
 release, in a second ledger, has his mark in core.py, but ships Alice's util.py as it is. With two
@@ -21,9 +22,9 @@ recipients, it takes 44 sites to name one.
 
 `releases_that_share` has the rules for old and edited ledgers. Apart from those, the one exemption
 is a resale: a release whose copies are all recorded as made from the suspect's copy. Its evidence
-did pass through the suspect's hands, so it still counts against them. Had Bob's copy been stamped
-into Alice's ledger with `allow_marked`, a leak of it would name Bob first, and then Alice as having
-passed it on to Bob.
+did pass through the suspect's hands, so it still counts against them. Suppose that Bob's copy was
+recorded in the same ledger as Alice's, with `allow_marked`. A leak of his copy would then name Bob
+first, and Alice second, as the one who passed the files on to him.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -41,7 +42,7 @@ from pywm.watermark.evidence import Evidence, Mark
 
 
 class Fixed(NamedTuple):
-    """A `Fixed` is the evidence in a leak that must not count, because a release ships it fixed."""
+    """The evidence in a leak that must not count, because it is in every copy of some release."""
 
     variants: frozenset[Variant]
     pieces: frozenset[int]
@@ -59,9 +60,10 @@ def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[Recorded
     for ledgers in every:
         for release in ledgers.releases.values():
             # Before schema 3, a ledger did not record what a release ships fixed. Such a release is
-            # normally ignored. But it is kept if no copy of it is on record, because the missing
-            # rows may have shown that it was made from somebody's marked copy. All pieces, and all
-            # sites that the release did not mark, then count as fixed.
+            # normally ignored. But if the ledger lists no copy of it, the rows of its copies are
+            # missing. They may have shown that it was made from somebody's marked copy, so such a
+            # release is returned. All pieces, and all sites that the release did not mark, then
+            # count as fixed.
             is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
             # No release is exempt once a row was edited or lost. That row may have shown that one
             # copy of the release was not made from the suspect's copy.

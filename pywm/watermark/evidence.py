@@ -3,8 +3,9 @@
 Evidence is in bits: b bits mean that an accident has a chance of at most 2^-b. There are two kinds.
 `carriers/pieces.py` gives the bits of the pieces, and `carriers/branches/score.py` those of the
 sites. `combined_bits` takes the best of three tests: the pieces alone, the sites alone, and both
-together. Each test is a chance to be wrong, so the sites alone give up 2 bits, and both together 3.
-Trying R candidates for w costs another log2(R) bits. By default a claim needs 41.
+together. Each test is a chance to be wrong, so 2 bits are subtracted from the test of the sites
+alone, and 3 from the joint test. Trying R candidates for w costs another log2(R) bits. By default a
+claim needs 41.
 
 For example, one piece gives 26 bits, and suppose that the sites give 30. Alone, the two count as 26
 and 28, so neither is enough. Together they have 56 bits. Fisher's rule for combining two tests
@@ -93,7 +94,7 @@ class Evidence:
 
     @cached_property
     def opened(self) -> list[int]:
-        """Each w that the pieces give without a candidate."""
+        """Each w that the pieces spell out by themselves, with no value of w to test."""
         return self.pool.open(limits.COMBINATIONS // self._keys)
 
     @cached_property

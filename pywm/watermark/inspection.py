@@ -1,8 +1,8 @@
 """The search of a release's first finished copy, made with the code that `trace` uses.
 
 pywm keeps no list of what a release ships. It writes one copy, searches that copy as it would
-search a leak, and takes out what it put there for this recipient. All that remains is the same in
-every copy of the release. docs/format.md calls that *fixed*.
+search a leak, and leaves this recipient's new mark out of the findings. All that remains is the
+same in every copy of the release. docs/format.md calls that *fixed*.
 
 Suppose that Alice's zip file lies among the data of Bob's program. The search opens the zip file
 and finds her pieces, in a file that pywm did not mark. So they are `inherited`. `stamp` refuses the

@@ -1,8 +1,8 @@
 """Grouping the sites that a search found by file and by folder, ready to be scored.
 
 A *count* sums up the sites of some files as one bit for each slot. If several sites share a slot,
-they vote: the bits 1, 1 and 0 give a 1, and a tie leaves the slot out. Equal sites therefore count
-once. A *place* is a file, a folder or all the input.
+they vote: the bits 1, 1 and 0 give a 1, and a tie leaves the slot out. Sites with the same
+description share a slot, and so count once. A *place* is a file, a folder or all the input.
 
 No count depends on w. The bound in `score.py` needs that, and it lets one count serve every
 recipient. Start with `FoundSites`.

@@ -57,8 +57,8 @@ class Example:
         kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
             comparison's two operands.
         description: The attribute names near the site, which identify it in either variant.
-        bit: The variant that was found. For arms, True means that the arm which is last in
-            `description` comes first. For operands, True means that the literal comes first.
+        bit: The variant that was found. For arms, True means that the code has them in the opposite
+            order to `description`. For operands, True means that the literal comes first.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

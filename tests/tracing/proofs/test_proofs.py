@@ -288,7 +288,7 @@ def test_check_says_what_is_fixed_and_what_is_the_vendors_word(case, tmp_path):
         found, texts = said_by_check(proof, case.ann.output, tmp_path)
         assert (found["left_out_sites"], found["left_out_pieces"]) == left_out
         for text in (*texts, " ".join(found["basis"])):
-            assert "A checkpoint fixes" in text and "vendor's word" in text and claims in text
+            assert "A checkpoint covers" in text and "vendor's word" in text and claims in text
             assert "timestamp is unverified" in text
 
 

@@ -73,7 +73,7 @@ def test_an_authority_that_no_root_verified_is_called_so(case, authority, ledger
     cli("trace", case.ann.output, "--ledger", ledger, "--report", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Example Time Authority&#34;, an authority unverified here" in page
-    assert "A checkpoint fixes" in page and "vendor's word" in page and "honest record" in page
+    assert "A checkpoint covers" in page and "vendor's word" in page and "honest record" in page
 
 
 @pytest.mark.slow

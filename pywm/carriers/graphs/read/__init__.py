@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 _CHANCE_BITS = 8
-"""An intact full graph is kept out of repair only if its number has at least this many bits.
+"""An intact full graph whose number has fewer bits than this is still passed to repair.
 
 The graph of a shorter number may be only the top of a longer, damaged graph.
 """

@@ -1,11 +1,12 @@
 """Reading full graphs that have gained, lost or redirected edges.
 
-The graph of an n-bit number has a path from node N = 2n + 1 down to node 1. *Steps* number these
-nodes from 0. For an n-bit number, steps 0 to n are the *upper half*. Each of the steps 1 to n
-stands for one bit, lowest first, and its back edge leads to the last earlier step with the same
-bit, or else to step 0. The back edges thus form two *chains*, the ones and the zeros. The exception
-is the last step whose bit is a zero. Its back edge always leads to step 0. The code calls that node
-the *fixed point*. The back edges of the *lower half* follow from the bits, and so serve as a check.
+The graph of an n-bit number has a path from node N = 2n + 1 down to node 1. A *step* is a place on
+that path: node N is step 0. For an n-bit number, steps 0 to n are the *upper half*. Each of the
+steps 1 to n stands for one bit, lowest first, and its back edge leads to the last earlier step with
+the same bit, or else to step 0. The back edges thus form two *chains*, the ones and the zeros. The
+exception is the last step whose bit is a zero. Its back edge always leads to step 0. The code calls
+that node the *fixed point*. The back edges of the *lower half* follow from the bits, and so serve
+as a check.
 
 A *walk* is one guess at the path, as far as some step. Each departure from the pattern adds to its
 cost: 1 for a *foreign* branch that a rewrite put on an edge, and 2 for a lost or redirected edge. A
@@ -128,9 +129,9 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             furthest[start] = max(furthest[start], len(best.path))
             # The upper half holds all the bits, so a walk that got past it is worth proposing.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
-            # A graph is settled, and not searched again, once a walk covers all of it. A walk does
-            # not settle the graph if it has a repair at the boundary between the halves. It may
-            # have skipped a node of the upper half, and that repair may hide the shift.
+            # A graph is settled, and not searched again, once a walk covers all of it. The
+            # exception is a walk with a repair where the halves meet. Such a walk may have skipped
+            # a node of the upper half, which shifts the later bits, and the repair may hide that.
             settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
@@ -300,8 +301,9 @@ class _BeamSearch:
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
         """Return the steps to which the back edge of `step` may lead.
 
-        In the upper half, a node joins either chain, or closes one as the fixed point. In the lower
-        half the number is known, so the only choice is between the two full forms, F1 and F2.
+        In the upper half, a node joins one of the two chains, and may also be the fixed point,
+        which ends that chain. In the lower half the number is known, so the only choice is between
+        the two full forms, F1 and F2.
         """
         if step == 0:
             return [(0, chains)]
@@ -370,7 +372,8 @@ class _BeamSearch:
     def _may_hide_damage(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> bool:
         """Tell whether a repair is worth trying although the next node fits.
 
-        In the upper half, damage leaves a node nearby with more or fewer than two edges coming in.
+        It is worth it in the upper half, if that node or a possible target of its back edge does
+        not have exactly two edges coming in. That is a sign of damage.
         """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)

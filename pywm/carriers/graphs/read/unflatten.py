@@ -38,7 +38,8 @@ from pywm.cpython.versions import Version
 _DEEPEST_STATE = 8
 """The number of values at the top of the stack that are tracked."""
 _STEPS_PER_BLOCK = 400
-"""One pass may interpret at most this many blocks, times the number of blocks in the function."""
+"""The most steps that one pass may take for each block of the function. A step interprets a block.
+"""
 _SHARED_STATES = 3
 """If this many states reach an undecided branch, it is treated as junk in the dispatcher."""
 _HUB_ENTRIES = 16
@@ -52,7 +53,7 @@ _MOST_VARIABLES = 16
 _SURELY_A_DISPATCHER = 30
 """Running out of steps is reported only if constants have decided this many branches.
 
-The number lies between the 15 of a hand-written tokenizer and the 36 of a flattened graph.
+Constants decide 15 branches in a hand-written tokenizer, and 36 in a flattened graph.
 """
 
 _Stack = tuple[Value, ...]
@@ -150,7 +151,8 @@ class _Explorer:
     def _outcomes(self, visit: _Visit) -> Iterator[_Visit]:
         """Yield the visits that follow `visit`.
 
-        A real choice is followed by its two ways. Any other visit runs on to the next real choice.
+        If `visit` is at a real choice, these are its two successors. Otherwise the code is followed
+        as far as the next real choice.
         """
         block, stack, known = visit
         variables = dict(known)

@@ -9,9 +9,9 @@ and to keep the same hosts from release to release.
 
 1. Live graphs. Up to three modules that are surest to run get a whole mark each, within a quarter
    of the room. The surest of all gets one even if that takes more room. If a release has several
-   executables, so does the surest module of each, its *head*.
-2. Each such head, or with `per_module` every module, gets guarded graphs until it has a whole mark
-   and one spare graph. An ordinary release skips this step.
+   executables, the surest module of each, its *head*, also gets one whatever the room.
+2. Each such head gets guarded graphs until it has a whole mark and one spare graph. With
+   `per_module`, every module does. An ordinary release skips this step.
 3. Each module that is worth tracing is promised three graphs, so that a leak of that module alone
    names its recipient. If such a module still has fewer than three after step 5, more graphs are
    added to *top it up*. They go into its body. If the user set a budget, these graphs count against
@@ -25,11 +25,12 @@ and to keep the same hosts from release to release.
 A budget of 0 gives no live or spare graphs. A plain mark, which is made without a key, has no live
 graphs and is not topped up.
 
-For example, take 200,000 bytes of bytecode on Python 3.11, so that the room is 20,000. Three
-modules may be marked: a.py and b.py with 20 cold functions each, and c.py with one. A whole mark is
-5 graphs, and b.py is surest to run. Step 1 gives b.py 5 live graphs for 11,345 bytes. The other
-8,655 bytes pay for 12 guarded graphs of 716 bytes in step 4: one in c.py, and 11 in the other two
-modules. Two half graphs top c.py up. With 17 full graphs, the minimum of 11 is met.
+For example, take 200,000 bytes of bytecode on Python 3.11. The user sets no budget, so the room is
+the default 10%, or 20,000 bytes. Three modules may be marked: a.py and b.py with 20 cold functions
+each, and c.py with one. A whole mark is 5 graphs, and b.py is surest to run. Step 1 gives b.py 5
+live graphs for 11,345 bytes. The other 8,655 bytes pay for 12 guarded graphs of 716 bytes in step
+4: one in c.py, and 11 in the other two modules. Two half graphs top c.py up. With 17 full graphs,
+the minimum of 11 is met.
 """
 
 from collections import Counter, defaultdict
@@ -71,9 +72,11 @@ _LIVE_SHARE = 0.25
 """The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
 _TRIVIAL_MODULE_BYTES = 512
-"""A module above this size takes part in the round for cold hosts, even if it has no cold host."""
+"""A module above this size gets its turn while cold hosts are being used, even if it has none."""
 _BODY_GRAPHS = 2
-"""The most graphs that such a module gets in that round, in tiny functions or in its body."""
+"""The most graphs that a module without cold hosts gets in those turns, in tiny functions or its
+body.
+"""
 _WORTH_TRACING_BYTES = 1000
 """A module that defines no function or class is topped up only if it is larger than this."""
 
@@ -138,8 +141,8 @@ def plan(
     guarded_cost = quota.bundle * _bytes_for(guarded.most_units(nodes, lean=quota.lean))
     parts = [[module for module in modules if module.outline.name in names] for names in programs]
     parts = [part for part in parts if part]
-    # Each of `programs` has a head. Its whole mark goes into that one module. The graphs of one
-    # module get consecutive numbers, so they carry different pieces.
+    # Each of `programs` gets a whole mark in a single module, its head. The graphs of one module
+    # get consecutive numbers, so they carry different pieces.
     heads = list(dict.fromkeys(_surest_to_run(part)[0] for part in parts))
 
     # Step 1.
@@ -299,8 +302,8 @@ class _ModuleHosts:
     def hosts_in_tier(self, heat: Heat) -> Iterator[CodePath]:
         """Yield the hosts of this heat that have no graph yet. The body can take any number.
 
-        If the module has no cold hosts, tiny functions or the body stand in, so that it gets its
-        turn.
+        A module above `_TRIVIAL_MODULE_BYTES` that has no cold hosts offers tiny functions or its
+        body instead, so that it gets its turn.
         """
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:

@@ -616,7 +616,7 @@ SEARCHING = [
     ),
     Advice("extract it with (--plain)", f"{EMBED} --plain; pywm extract app.pyc", "AGAIN $1", "20"),
     Advice(
-        "let `(pywm verify)`",
+        "let `pywm trace` or `(pywm verify)` score",
         "pywm embed rules.py --w 20 --as-source '*'; pywm extract marked",
         "$1 marked --w 20",
     ),

@@ -134,6 +134,7 @@ def test_embed_says_how_strong_the_branch_mark_is(package, app, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.on_one_version
 def test_graphs_cut_out(sold, tmp_path):
     ledger, copy = sold
     leak = leaks.cut_graphs(copy, tmp_path / "leak")
@@ -143,6 +144,7 @@ def test_graphs_cut_out(sold, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.on_one_version
 def test_cutting_and_reordering_together_remove_the_mark(package, tmp_path):
     marked = mark(package / "click/_termui_impl.py", tmp_path)
     verdicts = {}
@@ -293,6 +295,7 @@ def test_a_wheel_of_source_keeps_its_tags_and_comments(package, tmp_path):
     assert pywm.verify(done.output, 20, key=KEY)
 
 
+@pytest.mark.on_one_version
 def test_functions_that_compile_are_taken_from_a_file_that_does_not(sold_as_source, tmp_path):
     ledger, copy = sold_as_source
     text = (copy / "click/core.py").read_text("utf-8").replace("\nclass ", "\nclass <broken> ")

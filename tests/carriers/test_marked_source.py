@@ -55,7 +55,9 @@ class Box:
 needs_checkers = pytest.mark.skipif(not find_spec("basedpyright"), reason="needs basedpyright")
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r"], ids=["LF", "bare CR"])
+@pytest.mark.parametrize(
+    "newline", ["\n", pytest.param("\r", marks=pytest.mark.on_one_version)], ids=["LF", "bare CR"]
+)
 @pytest.mark.parametrize(
     "odd", [slow(text) if len(text) > 1000 else text for text in AWKWARD.values()], ids=AWKWARD
 )

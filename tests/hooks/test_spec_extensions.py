@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SECRET, can_freeze, cli, python, run, write
+from tests.helpers.support import KEY, SECRET, can_freeze, cli, exhaustive, python, run, write
 
 pytest.importorskip("Cython")
 HAS_HEADERS = Path(sysconfig.get_path("include"), "Python.h").exists()
@@ -63,7 +63,7 @@ def project(folder, compiled, spec):
     return folder
 
 
-@pytest.mark.parametrize("way", ["stamp", "hook"])
+@pytest.mark.parametrize("way", ["stamp", exhaustive("hook")])
 def test_extensions_are_filled_or_named(way, compiled, tmp_path):
     project(tmp_path, compiled, SPEC.format("a.binaries"))
     said, program = build_for_bob(way, tmp_path)

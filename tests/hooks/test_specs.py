@@ -3,7 +3,7 @@
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SECRET, can_freeze, cli, python, run, slow, write
+from tests.helpers.support import KEY, SECRET, can_freeze, cli, exhaustive, python, run, slow, write
 
 pytestmark = [pytest.mark.on_one_version, can_freeze]
 
@@ -68,7 +68,7 @@ SECOND = 'b = Analysis(["two/main.py"], pathex=["."])\n'
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["stamp", "hook"])
+@pytest.mark.parametrize("way", [exhaustive("stamp"), "hook"])
 def test_each_of_two_programs_is_traced_alone(way, tmp_path):
     spec = FIRST + SECOND + "marks = mark(a), mark(b)\n" + in_a_folder("a", "b")
     spec += "for marked in marks: marked.confirm(app)"
@@ -101,7 +101,7 @@ def test_a_spec_that_filters_its_lists_after_marking(tmp_path):
     [
         ("a.pure = unmarked", "holds shared without the mark"),
         ("a.datas += [('shared.py', 'shared.py', 'DATA')]", "holds shared.py without the mark"),
-        ("mark(a)", "marked already"),
+        pytest.param("mark(a)", "marked already", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_program_that_is_marked_in_part_is_deleted(mistake, message, tmp_path):

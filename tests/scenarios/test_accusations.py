@@ -18,6 +18,7 @@ from tests.helpers.support import (
     SECRET,
     can_freeze,
     cli,
+    exhaustive,
     python,
     run,
     slow,
@@ -191,7 +192,7 @@ def test_a_variant_that_is_partly_anothers_is_shared_under_a_new_key(vendor):
 
 @pytest.mark.slow
 @can_freeze
-@pytest.mark.parametrize("route", ["stamp", "mark"])
+@pytest.mark.parametrize("route", [exhaustive("stamp"), "mark"])
 def test_a_frozen_program_with_a_recipients_library_is_refused(route, vendor, tmp_path):
     installed = write(
         tmp_path / "site-packages", vendor.stamp(modules("lib", 1, 70), "Alice", **SOURCE)

@@ -51,5 +51,7 @@ def check_code(code):
     for entry in dis._parse_exception_table(code):
         opening = dis.opname[code.co_code[entry.target]]
         assert opening in HANDLER_OPENINGS, f"{name}: a handler starts with {opening}"
+    # The library fails on a name that is both local and free, as an inlined comprehension can be.
+    code = code.replace(co_freevars=tuple(f"free {variable}" for variable in code.co_freevars))
     needed = ControlFlowGraph.from_bytecode(Bytecode.from_code(code)).compute_stacksize()
     assert needed <= code.co_stacksize, f"{name}: the stack needs {needed} slots"

@@ -13,6 +13,7 @@ from textwrap import wrap
 from typing import NamedTuple
 
 from pywm.codec import Form, back_edges, bitonic_runs, encode_sip
+from pywm.codec.forms import node_count
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Yellow is too pale for lines.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -118,7 +119,7 @@ def draw(w: int, form: Form, repaired: Collection[int] = (), lines: Iterable[str
 def caption(w: int, form: Form) -> Iterator[str]:
     """Yield the lines of SVG text that explain the picture of w's graph."""
     colours = run_colours(w)
-    letters = int((_layout(len(back_edges(w, form)) + 1).width - 2 * _MARGIN) / _LETTER)
+    letters = int((_layout(node_count(w.bit_length(), form) + 1).width - 2 * _MARGIN) / _LETTER)
     name = w if w.bit_length() <= 64 else f"a {w.bit_length()}-bit number"
     yield f'<tspan font-weight="bold">The graph of {name}</tspan>, in form {form_name(w, form)}'
     yield "Its permutation, cut into bitonic runs, which rise and then fall:"

@@ -3,13 +3,14 @@
 import json
 from collections.abc import Callable
 
-from pywm.codec import Form, back_edges, bitonic_runs, edges, encode_sip
+from pywm.codec import Form, bitonic_runs, edges, encode_sip
+from pywm.codec.forms import node_count
 from pywm.report.drawing import as_svg, form_name, half_text, run_colours, runs_text
 
 
 def as_text(w: int, form: Form, name: str = "w") -> str:
     """Return the steps from w to its graph, one on each line. `name` is the first line's title."""
-    sip, top = encode_sip(w), len(back_edges(w, form))
+    sip, top = encode_sip(w), node_count(w.bit_length(), form)
     back = edges(w, form)[top + 1 :]
     lines = {
         name: f"{w} (binary {w:b})",

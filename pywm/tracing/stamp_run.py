@@ -6,6 +6,7 @@ from pywm.base.arguments import Progress, quiet
 from pywm.base.limits import MIB
 from pywm.carriers.pieces import GRAPH_BITS, pieces_needed
 from pywm.carriers.protocol import GraphQuota
+from pywm.codec.forms import node_count
 from pywm.containers.releases.release import Release
 from pywm.tracing import strength
 from pywm.tracing.earlier_marks import earlier_recipients
@@ -108,7 +109,7 @@ class StampRun:
 
 def stamp_quota(options: Options) -> GraphQuota:
     """Return the size and number of the graphs that a copy needs to carry a recipient's w."""
-    nodes, needed = 2 * GRAPH_BITS + 1, pieces_needed((1 << records.W_BITS) - 1)
+    nodes, needed = node_count(GRAPH_BITS, "f1"), pieces_needed((1 << records.W_BITS) - 1)
     return GraphQuota(
         nodes, needed, options["budget"], options["per_module"], at_least=_FEWEST_GRAPHS
     )

@@ -17,6 +17,7 @@ from pywm.carriers.branches.score import BranchEvidence
 from pywm.carriers.graphs.read import SMALLEST_HALF, copies_beyond_chance
 from pywm.carriers.pieces import GRAPH_BITS, check_w, pieces_needed
 from pywm.carriers.protocol import GraphQuota, Placement
+from pywm.codec.forms import node_count
 from pywm.containers.releases import open_release
 from pywm.containers.releases.release import Release, python_in_name
 from pywm.cpython.interpreters import RUNNING, Interpreters
@@ -185,7 +186,7 @@ def mark_release(
 
 def _quota(w: int, options: Options) -> GraphQuota:
     return GraphQuota(
-        2 * GRAPH_BITS + 1, pieces_needed(w), options["budget"], options["per_module"]
+        node_count(GRAPH_BITS, "f1"), pieces_needed(w), options["budget"], options["per_module"]
     )
 
 
@@ -200,7 +201,7 @@ def _plain_quota(w: int, options: Options) -> GraphQuota:
             f"the half graph of {w} cannot be told from ordinary loops; "
             "leave out --form half, or use a key"
         )
-    nodes, bundle = 2 * w.bit_length() + 1, copies_beyond_chance(w, form)
+    nodes, bundle = node_count(w.bit_length(), "f1"), copies_beyond_chance(w, form)
     return GraphQuota(nodes, 1, options["budget"], options["per_module"], live=False, bundle=bundle)
 
 

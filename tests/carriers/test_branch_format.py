@@ -4,7 +4,6 @@ import hashlib
 import marshal
 import shutil
 from collections import Counter
-from types import CodeType
 
 import pytest
 
@@ -14,6 +13,7 @@ from pywm.cpython import pyc, versions
 from tests.helpers.frozen import digest
 from tests.helpers.second_reader import sites_in
 from tests.helpers.support import FROZEN, FROZEN_KEY, KEY, TAG, installed
+from tests.helpers.verifier import code_objects
 
 
 @pytest.mark.parametrize("version", versions.SUPPORTED.values())
@@ -46,13 +46,6 @@ def test_the_specification_is_enough_to_read_a_mark():
             site = hashlib.blake2b(description.encode(), key=digest("site"), digest_size=5)
             agreement[pattern >> int.from_bytes(site.digest()) % 8192 & 1 == bit] += 1
     assert agreement == {True: 120}
-
-
-def code_objects(code):
-    yield code
-    for const in code.co_consts:
-        if isinstance(const, CodeType):
-            yield from code_objects(const)
 
 
 def agreed_sites(module):

@@ -74,8 +74,8 @@ FUNCTION_BRANCHES = 200_000
 UNFLATTEN_STEPS = 1_000_000
 """The most blocks that are interpreted to undo the flattening of one function."""
 
-REPAIR_STEPS = 120_000
-"""The most partial matches that repair extends in one run, over all functions together."""
+REPAIR_EFFORT = 120_000
+"""The effort that one run may spend on repair. `repair` in the graph carrier defines the unit."""
 
 PROOF_BYTES = 16 * MIB
 """The largest proof file."""

@@ -229,7 +229,7 @@ class Piece:
         function: The qualified name of the graph's host. It is empty for a string.
         number: The number that the graph or string encodes. In a plain mark, this is w itself.
         form: "f1", "f2" or "half" for a graph, and "string" for a string.
-        strays: The number of foreign branches that a rewrite has put on the graph's edges.
+        strays: The number of branches that a rewrite has put in the middle of the graph's edges.
         repaired: The nodes at which an edge was lost or redirected.
     """
 

@@ -3,16 +3,16 @@
 Unflattening needs this. In flattened code, each block stores a number in a state variable, and a
 *dispatcher* tests that number to pick the next block. Following the number recovers the jumps.
 
-`summarise` turns a block into an `Effect`: expressions for what the block stores and tests, in
-terms of what it was entered with. `evaluate` then computes those expressions for given values. For
-example, take this block:
+`summarise` turns a block into an `Effect`, which has a formula for each value that the block stores
+or tests. The inputs of the formulas are the variables and the stack at the start of the block.
+`evaluate` computes a formula for given inputs. For example, take this block:
 
     state = state * 2 + 1
     if state == 7: ...
 
-Its effect stores `Apply(add, Apply(mul, Read(state), Known(2)), Known(1))`. If `state` was 3, that
-evaluates to `Known(7)`. Then `jumps_if` evaluates to `Known(False)`, so the block falls through
-into the body of the `if`.
+Its effect has the formula `state * 2 + 1` for the stored value. If the block starts with a state of
+3, `evaluate` gives `Known(7)` for that formula. It also shows that the test is true, so the body of
+the `if` runs next.
 
 None of the suspect's code runs. Only simple operators on small constants are evaluated.
 """

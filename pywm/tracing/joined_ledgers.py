@@ -73,9 +73,10 @@ class RecordedRelease:
 
     @cached_property
     def made_from(self) -> frozenset[int]:
-        """The values of w that every copy of this release records as an earlier recipient.
+        """The w of each reseller from whose copy this release was made.
 
-        This is empty if the release has no copies, or if any copy's row is unauthenticated.
+        A reseller is included only if every copy of the release records them. The set is empty if
+        the release has no copies, or if any copy's row is unauthenticated.
         """
         origins = [
             frozenset(copy.made_from if copy.authenticated_since else ())
@@ -87,8 +88,8 @@ class RecordedRelease:
     def selection(self) -> Selection:
         """The sites to score in a leak of this release. If the row was edited, these are all sites.
 
-        An id can be set in one module and fixed in another. The selection lists such fixed
-        variants, so that a count can leave them out.
+        Two look-alike sites have the same id. One of them can be set while the other is fixed. The
+        selection lists the variant of the fixed one, so that it can be left out of the score.
         """
         if self.is_edited:
             return Selection()
@@ -101,15 +102,17 @@ class RecordedRelease:
     def fixed_among(self, variants: Set[int]) -> Set[int]:
         """Return the members of `variants` that the release ships fixed.
 
-        If the ledger cannot say, return all that might be: the variants of every site that is not
-        set.
+        If the ledger does not know what is fixed, every site that is not set is taken to be fixed.
         """
         if self.knows_fixed:
             return variants & self.fixed
         return {variant for variant in variants if variant >> 1 not in self.set_ids}
 
     def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
-        """Return the pieces among `numbers` that ship fixed, or all if the ledger cannot say."""
+        """Return the pieces among `numbers` that the release ships fixed.
+
+        If the ledger does not know what is fixed, every piece is taken to be fixed.
+        """
         if not self.knows_fixed:
             return numbers
         fixed = self.fixed_pieces

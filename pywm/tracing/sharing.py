@@ -1,30 +1,29 @@
-"""This module applies the rule for shared evidence, which docs/format.md proves.
+"""The rule for shared evidence, which keeps `trace` from accusing the wrong recipient.
 
-A mark shows whose copy a file first came from, but not who leaked the file. Suppose that Alice
-sends a file of her copy back, and the vendor ships it unchanged in a later release. Everybody who
-gets that release then holds Alice's mark, and any of them could get her accused.
+Suppose that Alice sends a file of her copy back, and the vendor ships that file unchanged in a
+later release. Everybody who gets that release then holds part of Alice's mark. If one of them leaks
+their copy, the evidence seems to point to Alice.
 
-The ledger therefore records the *fixed* evidence of each release: the pieces and the variants of
-sites that are the same in all its copies. The rule is this: if a piece or a variant is fixed in any
-release of the ledgers that `trace` is given, it is used against nobody. Say that Bob got the later
-release. With the fixed evidence left out, his copy holds only his own mark, which agrees with
-Alice's by chance alone.
+The ledger therefore records the *fixed* evidence of each release. A piece, or the variant of a
+site, is fixed if it is the same in all copies of the release. The rule is this: evidence that is
+fixed in any release is never used against anybody. docs/format.md proves that the rule is enough.
 
-For example, Alice's copy has her mark in the 100 sites of core.py and the 60 of util.py. Bob's
-release, in a second ledger, has his mark in core.py, but ships Alice's util.py as it is. With two
-recipients, it takes 44 sites to name one.
+## An example
 
-- Bob's copy leaks. All 60 sites of util.py agree with Alice, which would be enough to name her. But
-  they are fixed in Bob's release, so only Bob is named, by the 100 sites of core.py.
-- Alice's copy leaks. Her util.py does not count here either, but core.py names her.
-- Alice's util.py leaks alone. It could be from either copy, so nobody is named, and the finding is
-  "shared".
+Alice's copy has her mark in core.py, with 100 sites, and in util.py, with 60 sites. Bob gets a
+later release. It has his own mark in core.py, but its util.py is the file that Alice sent back. So
+the 60 sites of util.py are fixed in Bob's release. It takes 44 sites to name a recipient.
 
-`releases_that_share` has the rules for old and edited ledgers. Apart from those, the one exemption
-is a resale: a release whose copies are all recorded as made from the suspect's copy. Its evidence
-did pass through the suspect's hands, so it still counts against them. Suppose that Bob's copy was
-recorded in the same ledger as Alice's, with `allow_marked`. A leak of his copy would then name Bob
-first, and Alice second, as the one who passed the files on to him.
+- Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
+  of core.py name Bob.
+- Alice's copy leaks. Again util.py does not count. Her core.py names her.
+- util.py leaks alone. It could be from either copy, so nobody is named. The finding is "shared".
+
+## Resales
+
+The rule has one exception. In a *resale*, the vendor deliberately makes Bob's copy from Alice's,
+and the ledger records that. The files did pass through Alice's hands, so her mark in them still
+counts against her. A leak of Bob's copy then names Bob first, and Alice second.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -52,31 +51,45 @@ class Fixed(NamedTuple):
 def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[RecordedRelease]:
     """Return the releases whose fixed evidence must be left out when `w` is scored.
 
-    These are all the releases in all ledgers, whatever their key or recipients, with two
-    exceptions: a resale of the copy of `w`, and a release that is too old to have a record of what
-    it fixed.
+    Nearly every release in every ledger is returned. `_is_resale` and `_is_too_old` describe the
+    two exceptions.
     """
-    releases = []
-    for ledgers in every:
-        for release in ledgers.releases.values():
-            # Before schema 3, a ledger did not record what a release ships fixed. Such a release is
-            # normally ignored. But if the ledger lists no copy of it, the rows of its copies are
-            # missing. They may have shown that it was made from somebody's marked copy, so such a
-            # release is returned. All pieces, and all sites that the release did not mark, then
-            # count as fixed.
-            is_too_old = release.deliveries and not (release.knows_fixed or release.is_edited)
-            # No release is exempt once a row was edited or lost. That row may have shown that one
-            # copy of the release was not made from the suspect's copy.
-            is_exempt = w in release.made_from and not ledgers.has_edits
-            if not (is_too_old or is_exempt):
-                releases.append(release)
-    return releases
+    return [
+        release
+        for ledgers in every
+        for release in ledgers.releases.values()
+        if not (_is_resale(release, w, ledgers) or _is_too_old(release))
+    ]
+
+
+def _is_resale(release: RecordedRelease, w: int, ledgers: JoinedLedgers) -> bool:
+    """Tell whether every copy of `release` was made from the copy that has the mark `w`.
+
+    If a row of the ledgers was edited or lost, the answer is no. The missing row could have been of
+    a copy that was not made from that one.
+    """
+    return w in release.made_from and not ledgers.has_edits
+
+
+def _is_too_old(release: RecordedRelease) -> bool:
+    """Tell whether a release is ignored because of its age.
+
+    A ledger from before schema 3 did not record what is fixed, so the rule cannot be applied to its
+    releases.
+
+    A release whose rows were tampered with is never ignored, since that could hide shared evidence.
+    There are two signs of tampering: the release's own row was edited, or the rows of all its
+    copies are gone. `RecordedRelease.fixed_among` then assumes the worst.
+    """
+    is_tampered_with = release.is_edited or not release.deliveries
+    return not release.knows_fixed and not is_tampered_with
 
 
 class SharedEvidence:
-    """A `SharedEvidence` finds the evidence in a leak that releases ship fixed, and leaves it out.
+    """A `SharedEvidence` finds the fixed evidence in a leak, and scores the leak without it.
 
-    The leak is scored under one key, but the releases may have been recorded under any key.
+    A vendor may have several keys. One `SharedEvidence` serves the recipients of one key, which is
+    called its *own* key below. It still has to consider the releases of all the keys.
     """
 
     def __init__(self, evidence: Evidence) -> None:
@@ -103,7 +116,7 @@ class SharedEvidence:
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
     def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
-        """Return the files that hold evidence of `mark` which `release` ships fixed."""
+        """Return the files of the leak in which some evidence of `mark` is fixed in `release`."""
         fixed = self.fixed(mark.w, [release])
         files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
         for location, site, site_id, agrees in mark.weighed:
@@ -112,15 +125,16 @@ class SharedEvidence:
         return files
 
     def _find_fixed_variants(self, release: RecordedRelease) -> set[Variant]:
-        """Return the leak's variants that are fixed in `release`, with ids from the scored key."""
+        """Return the leak's variants that are fixed in `release`. Their ids are for the own key."""
         own = self._own_variants(release.key)
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
     def _translate(self, key: Key) -> dict[int, Variant]:
-        """Return a table that translates the leak's variants from the ids of another key.
+        """Return a table that translates variants from `key` to the own key.
 
-        A site's id depends on the key. The table maps each variant, as a ledger of `key` stores it,
-        to the same variant under the key that is being scored.
+        The same site has a different id under each key. The table has an entry for both variants of
+        each site in the leak. It is indexed by the number that a ledger of `key` would store for
+        the variant.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

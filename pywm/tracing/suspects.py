@@ -26,12 +26,13 @@ from pywm.watermark.evidence import Evidence, Mark
 from pywm.watermark.scan import Scan
 
 _SIGN_OF_COPY_BITS = 20
-"""The evidence at which a place in the leak is taken to hold a named recipient's copy.
+"""The evidence that is enough to say in which folder or file a suspect's copy lies.
 
-This is far below the threshold, since it only helps to tell the release and accuses nobody.
+It is far below the threshold for naming somebody. That is safe, because the suspect has been named
+already. The folder only helps to tell which release leaked.
 """
 _MOST_COMPARED = 10_000
-"""The most recipients whom `Suspect.others` compares with a suspect, for each key."""
+"""The most recipients in the histogram `Suspect.others`."""
 
 
 class ProductVersion(NamedTuple):
@@ -50,8 +51,8 @@ class ProductVersion(NamedTuple):
 class Shared:
     """A `Shared` is a mark that was found, but that does not name its recipient.
 
-    Some release ships that evidence to all who got the release, so any of them could have leaked
-    it.
+    The evidence for the mark is in every copy of some release. Anybody who got that release could
+    have leaked it.
 
     Attributes:
         w: The mark.
@@ -138,7 +139,11 @@ class Identification:
         self.suspects.sort(key=lambda suspect: _rank(suspect, names))
 
     def _search(self, evidence: Evidence, ledgers: JoinedLedgers) -> None:
-        """Try the recipients of one key, and file each mark as a suspect's, shared or unknown."""
+        """Try the recipients of one key.
+
+        Each mark that is found goes into one of three lists: `suspects`, `shared` or
+        `unknown_marks`.
+        """
         matched, nearest = find_matches(evidence, ledgers)
         self.nearest_bits = max(
             self.nearest_bits, nearest, *(m.mark.evidence_bits for m in matched)
@@ -165,8 +170,9 @@ class Identification:
                 self.shared.append(_as_shared(whole, releases, sharing))
                 continue
             self.fixed[w] = fixed
-            # If the mark passes only on evidence that resold copies ship too, then one of their
-            # buyers may be the source. The buyers are then listed beside the suspect.
+            # If the suspect is a reseller, the leak may have come from one of their buyers. To find
+            # out, score again without the evidence that the buyers' copies have too. If too little
+            # is left, the buyers are listed beside the suspect.
             resold = _resold(w, ledgers)
             rest = sharing.mark_without(w, sharing.fixed(w, [*releases, *resold]), selections)
             later = () if evidence.passes(rest) else _later_recipients(mark, resold, sharing)
@@ -200,7 +206,10 @@ class Identification:
         )
 
     def _exact_copies(self, entry: Entry) -> list[Copy]:
-        """Return the recipient's copies that equal an input, but only if every input equals one."""
+        """Return the recipient's copies that are byte for byte the same as the searched files.
+
+        The result is empty if any searched file is not such a copy.
+        """
         hashes = set(self._input_hashes.values())
         exact = [copy for copy in entry.copies if copy.output_sha256 in hashes]
         return exact if len(hashes) == len({copy.output_sha256 for copy in exact}) else []
@@ -236,8 +245,8 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     modules = modules_around(places, evidence.found.traits)
     traits = {release: ledgers.releases[release].traits for release in releases}
     fits = fitting_copies(modules, copies, traits, ledgers.key)
-    # A copy from schema 1 has no recorded traits and no branch mark. It may therefore be the
-    # source of any leak of its product that shows no branch mark.
+    # A copy from ledger schema 1 cannot be compared with the leak, since the ledger has no record
+    # of its code. Such copies have no branch mark. If the leak has none either, it may be one.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]
@@ -255,7 +264,7 @@ def _resold(w: int, ledgers: JoinedLedgers) -> list[RecordedRelease]:
 def _later_recipients(
     mark: Mark, resold: Sequence[RecordedRelease], sharing: SharedEvidence
 ) -> tuple[str, ...]:
-    """Return the names of the buyers of those `resold` releases that ship evidence of `mark`."""
+    """Return the names of the buyers whose copies also hold some of the evidence for `mark`."""
     names = []
     for release in resold:
         if sharing.files_shared_with(release, mark):

@@ -1,16 +1,21 @@
 """Weighing the pieces and sites of a scan as evidence for a w.
 
-Evidence is in bits: b bits mean that an accident has a chance of at most 2^-b. There are two kinds.
-`carriers/pieces.py` gives the bits of the pieces, and `carriers/branches/score.py` those of the
-sites. `combined_bits` takes the best of three tests: the pieces alone, the sites alone, and both
-together. Each test is a chance to be wrong, so 2 bits are subtracted from the test of the sites
-alone, and 3 from the joint test. Trying R candidates for w costs another log2(R) bits. By default a
-claim needs 41.
+Evidence is measured in bits: b bits mean that an accident has a chance of at most 2^-b. By default,
+pywm claims a match if the evidence reaches 41 bits. It makes three tests, and takes the best:
 
-For example, one piece gives 26 bits, and suppose that the sites give 30. Alone, the two count as 26
-and 28, so neither is enough. Together they have 56 bits. Fisher's rule for combining two tests
-takes off 5.3, and the joint test gives up 3, which leaves 47.7. That passes `verify`, which has one
-candidate. Among 1,000 recipients it is 37.7, and names nobody.
+- The pieces alone, whose bits come from `carriers/pieces.py`.
+- The sites alone, whose bits come from `carriers/branches/score.py`.
+- The pieces and sites together. Fisher's rule for combining two tests gives their bits.
+
+Making three tests raises the risk of a false claim. To make up for that, 2 bits are subtracted from
+the second test, and 3 from the third. For example, say that one piece and some sites were found:
+
+    pieces alone    26 bits
+    sites alone     30 - 2 = 28 bits
+    together        26 + 30 = 56, which Fisher's rule lowers to 50.7; 50.7 - 3 = 47.7 bits
+
+The best test gives 47.7 bits, so `verify` reports a match. `trace` tries every recipient, and
+subtracts log2 of their number. With 1,000 recipients, that leaves 37.7 bits, and nobody is named.
 
 docs/format.md derives the bounds.
 """
@@ -32,8 +37,7 @@ from pywm.carriers.protocol import Piece
 from pywm.containers.unpacking import Commit
 from pywm.watermark.scan import Scan
 
-# The bits that the sites alone and the joint test give up. They get smaller shares of the run's
-# chance of error than the pieces do.
+# The 2 and 3 bits that are subtracted from the test of the sites alone, and from the joint test.
 _BRANCH_HANDICAP = DEFAULT_THRESHOLD.branch_bits - DEFAULT_THRESHOLD.mark_bits
 _JOINT_HANDICAP = _BRANCH_HANDICAP + 1
 _SIGN_OF_MARK_BITS = 16.0
@@ -72,9 +76,9 @@ class Mark:
 class Evidence:
     """The pieces and sites of a scan under one key, ready to be tested against values of w.
 
-    `candidates` is the number of values that the run tries, and `keys` the number of its keys. More
-    of either means more chances of an accident. So each result is lowered by log2(candidates) bits,
-    and the keys share one limit on the combinations of pieces to try.
+    `candidates` is the number of values of w that the run tries. Each result is lowered by log2 of
+    that number. `keys` is the number of keys that the run tries. A run may try only so many
+    combinations of pieces, and that allowance is divided among its keys.
     """
 
     def __init__(
@@ -94,7 +98,7 @@ class Evidence:
 
     @cached_property
     def opened(self) -> list[int]:
-        """Each w that the pieces spell out by themselves, with no value of w to test."""
+        """Each w that can be read from the pieces alone, as `extract` reads it."""
         return self.pool.open(limits.COMBINATIONS // self._keys)
 
     @cached_property
@@ -140,10 +144,11 @@ class Evidence:
         return score_mark(w, pieces, graphs, self.sites, counts, pattern, self._search_bits)
 
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """Return what `mark` does, but with at least `EXTRACT_BITS` if w is in `opened`.
+        """Return the evidence for w as `mark` does, or that of `extracted_mark` if it is stronger.
 
-        Such a w was read without a candidate, so the number of candidates does not weaken it. That
-        does not apply if any pieces are left out.
+        `mark` lowers the evidence for the number of candidates. That is needless for a w in
+        `opened`, which was read without trying any candidate. But such a reading may have relied on
+        pieces that are in `left_out`, so it is used only if `left_out` is empty.
         """
         mark = self.mark(w, counts, left_out)
         if left_out or w not in self.opened:

@@ -1,8 +1,11 @@
 """How the key and w decide the variant of each site.
 
-A site's *id* is a keyed hash of its description. The *pattern* of w is a string of 8,192
-pseudo-random bits, and a *slot* is one of those bits. A site with the id 8,200 has the slot 8,200 %
-8,192 = 8, so it is written in the variant that bit 8 of the pattern names.
+- The *pattern* of w is a row of 8,192 pseudo-random bits.
+- A *slot* is one position in that row.
+- A site's *id* is a keyed hash of the site's description. The id modulo 8,192 is the site's slot.
+
+For example, a site with the id 8,200 has slot 8. If bit 8 of the pattern is 1, the site is written
+as `None is x`. If that bit is 0, the site is written as `x is None`.
 """
 
 from hashlib import blake2b, shake_128
@@ -20,7 +23,7 @@ class Bits:
 
     def __init__(self, key: Key) -> None:
         self.id_key = key.digest("site")
-        """The key for ids. A proof discloses it, which reveals nothing about any pattern."""
+        """The key for ids. It is separate from the key for patterns, so a proof can disclose it."""
         self._pattern_key = key.digest("spelling")  # The label is part of the format.
 
     def site_id(self, description: str) -> int:

@@ -1,11 +1,13 @@
-"""Grouping the sites that a search found by file and by folder, ready to be scored.
+"""Counts, which summarise the sites of a leak so that they can be scored.
 
-A *count* sums up the sites of some files as one bit for each slot. If several sites share a slot,
-they vote: the bits 1, 1 and 0 give a 1, and a tie leaves the slot out. Sites with the same
-description share a slot, and so count once. A *place* is a file, a folder or all the input.
+A *count* covers one *place*: a file, a folder or all the input. For each slot that has sites in
+that place, the count holds one bit. (`bits.py` explains slots.) If a slot has several sites, they
+vote. Three sites with the bits 1, 1 and 0 give the slot a 1. If the vote is tied, the slot is left
+out. A function that occurs twice in a leak therefore adds no more evidence than if it occurred
+once.
 
-No count depends on w. The bound in `score.py` needs that, and it lets one count serve every
-recipient. Start with `FoundSites`.
+A count does not depend on w. The same counts can therefore be scored against every recipient, and
+the bound on false claims relies on this. Start reading at `FoundSites`.
 """
 
 import re
@@ -22,11 +24,12 @@ Variant = tuple[int, bool]
 """A site's id and its bit."""
 
 _SMALLEST_FILE = 3
-"""The fewest slots that let a file join a set. With fewer, choosing it costs more than it adds."""
+"""The fewest slots that a file needs to join a set. A smaller file would lower the set's score."""
 _SEPARATOR = re.compile(r"[/\\!]|\.(?!pyc?$)")
-"""A regex for the end of a place within a location: a slash, an archive's `!`, or a dot.
+"""A regex for the characters that split a location into places.
 
-Dots count because frozen programs name their modules with them.
+They are a slash, the `!` after an archive, and a dot. A frozen program has module names such as
+"app.cli", in which the dot marks the end of a package's name.
 """
 
 
@@ -34,16 +37,17 @@ class Selection(NamedTuple):
     """The sites that count as evidence for the mark of one release."""
 
     ids: frozenset[int] | None = None
-    """The ids of the sites that carry the release's mark. None selects every id, and is used if no
-    ledger lists them.
+    """The ids of the sites that carry the mark in this release, as the ledger lists them.
+
+    None means that there is no such list, and selects all sites.
     """
     fixed: frozenset[Variant] = frozenset()
-    """The variants that a release ships to all its recipients alike. They count against nobody."""
+    """The variants that are the same in every copy of some release, and so are not evidence."""
     doubled: frozenset[int] = frozenset()
-    """The ids that occur in two modules: one where the site carries the recipient's mark, and one
-    where it has the same variant in every copy.
+    """The ids that belong to two look-alike sites, of which only one carries the mark.
 
-    A proof has these ids in place of `fixed`, since it does not disclose the fixed bits.
+    The other site has the same variant in every copy. Only `check` uses this field. A proof does
+    not say which variants are fixed, so `check` cannot use `fixed`.
     """
 
     def has(self, site_id: int) -> bool:
@@ -51,21 +55,21 @@ class Selection(NamedTuple):
 
 
 class Count(NamedTuple):
-    """The sites of some files, summed up as two masks that have one bit for each slot."""
+    """The result of the vote in each slot, for the sites of some files."""
 
     place: str
     """The file or folder. An empty string stands for all the input, or for a chosen set."""
     files: Sequence[str]
     selection: Selection
     slots: int
-    """A mask of the slots that the sites decide."""
+    """A bit mask of the slots that have a result. The others have no site, or a tied vote."""
     bits: int
-    """A mask of the decided slots whose bit is 1."""
+    """A bit mask of the slots whose result is 1."""
     size: int
-    """The number of decided slots."""
+    """The number of slots that have a result."""
 
     def misses(self, pattern: int) -> int:
-        """Return the number of decided slots that disagree with `pattern`."""
+        """Return the number of slots whose result differs from `pattern`."""
         return ((pattern ^ self.bits) & self.slots).bit_count()
 
 
@@ -80,13 +84,12 @@ class Counts(NamedTuple):
     files: Sequence[Count] = ()
     """The counts of single files, from which a set of files is chosen."""
     place_count: int = 0
-    """The number of places that the score pays for having tried. It includes any that a caller
-    takes out of `places` to save time.
+    """The number of places, by which the score is lowered.
+
+    To save time, a caller may remove some counts from `places`. This number then stays the same.
     """
     file_count: int = 0
-    """The number of files that a set is chosen from. It includes any that a caller takes out of
-    `files` to save time.
-    """
+    """The number of files. Like `place_count`, it stays the same if counts are removed."""
 
 
 class FoundSites:
@@ -116,7 +119,7 @@ class FoundSites:
         return self.counts_for([Selection(None if ids is None else frozenset(ids))])
 
     def counts_for(self, selections: Collection[Selection]) -> Counts:
-        """Return the counts for a recipient, given the selection of each of their releases."""
+        """Return the counts for a recipient. `selections` has an item for each release they got."""
         places = _distinct(count for selection in selections for count in self._places(selection))
         files = _distinct(self._file_counts(_union(selections)))
         return Counts(places, files, len(places), len(files))
@@ -131,8 +134,7 @@ def count_places(
 ) -> list[Count]:
     """Return the counts of all the input, and of each place with enough slots to prove a mark.
 
-    `variants` has the sites of each file, by location. Other code can drown a leak in the count of
-    all the input, but not in the count of the leak's own folder.
+    `variants` has the sites of each file, by the file's location.
     """
     selected: dict[str, list[Variant]] = {}
     below: dict[str, list[str]] = defaultdict(list)
@@ -154,9 +156,10 @@ def count_places(
 
 
 def _union(selections: Collection[Selection]) -> Selection:
-    """Return one selection for several releases.
+    """Combine the selections of several releases into one.
 
-    It has the ids that any of the releases lists, and only the variants that all of them fix.
+    An id is in the result if it is in any of the selections. A variant is fixed in the result only
+    if it is fixed in all of them.
     """
     if len(selections) == 1:
         return next(iter(selections))
@@ -171,15 +174,17 @@ def _count(
     variants: Mapping[str, Collection[Variant]],
     selection: Selection,
 ) -> Count:
-    """Return the count of `files`, in which each slot has the bit of most of its sites.
+    """Hold the vote in each slot among the sites of `files`, and return the count.
 
-    A tie leaves the slot out. An id is left out if any of its sites in `files` has a fixed variant.
-    Sites with a doubled id (see `Selection.doubled`) decide a slot only if no other site votes in
-    it, and only if they all have the same bit.
+    Two kinds of site do not vote as usual:
+
+    - If a site has a fixed variant, no site with that id votes.
+    - Sites with a doubled id vote only in a slot that has no other sites. They then have to be
+      unanimous.
     """
     found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}
-    leads: Counter[int] = Counter()  # For each slot, its sites with a 1 less its sites with a 0.
+    leads: Counter[int] = Counter()  # For each slot, the votes for 1 minus the votes for 0.
     doubled: dict[int, set[bool]] = defaultdict(set)
     for found_id, bit in found:
         if found_id in left_out or not selection.has(found_id):

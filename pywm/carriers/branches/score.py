@@ -1,30 +1,42 @@
-"""The score: how well the sites that a search found agree with the pattern of one w.
+"""The score, which says how well the sites of a leak agree with one w.
 
-If w was not embedded, its pattern is unrelated to the files. Each slot (see `bits.py`) then agrees
-with the files or *misses*, like the toss of a fair coin. The less likely so few misses are by
-chance, the stronger the evidence for w. Evidence is in bits: b bits mean a chance of at most 2^-b.
+Each w has a *pattern*, a long row of pseudo-random bits. A *slot* is one position in that row. Each
+site belongs to one slot, whose bit says which variant the site should have. A slot is a *miss* if
+its site has the other variant.
 
-Unmarked code around a leak agrees only half of the time, and drowns the mark. So pywm scores
+If w was not embedded, each slot is a miss with a chance of one half. Having very few misses is
+therefore evidence for w. Evidence is measured in bits: b bits mean that an accident has a chance of
+at most 2^-b.
+
+## Places
+
+Unmarked code around a leak misses half of the time, and drowns the mark. pywm therefore scores
 several *places*: all the input, and each folder and file that is large enough. The best place wins.
-Each place is one more chance of an accident, so trying T places costs log2(T) bits. For example,
-take a leak in app/ that lies beside unmarked code in lib/:
+For example, here is a leak in app/ that lies beside unmarked code in lib/:
 
     place            slots   misses   bits
     all the input      460      202    7.5
     lib/               400      200    0.0
     app/                60        2   49.2
 
-The score is 49.2 - log2(3) = 47.6 bits, which passes the default threshold of 43.
+Trying three places makes an accident three times as likely, so log2(3) bits are subtracted. The
+score is 49.2 - 1.6 = 47.6 bits, which passes the default threshold of 43.
 
-Small leaked files can also share a folder with other code. So pywm tries a *set* of the files that
-agree best, too. That set is picked by looking at the pattern, so its score is lowered to allow for
-every set that could have been picked. Say that 4 of 14 files have 20 slots each, with no miss.
-Together they give 80 bits. Choosing the set's size, out of 14, costs 3.8 bits. Choosing its 4 files
-costs 10.0, and `_SET_HANDICAP` costs 6. That leaves 60.2.
+## Sets of files
 
-Start with `strongest`, which returns the better of the two scores. `count.py` prepares its input.
-The caller still has to subtract log2 of the number of recipients that it tries. docs/format.md
-derives the bound.
+A few small leaked files may share a folder with other code, so that no place holds the leak alone.
+pywm therefore also scores the *set* of files that agree best. Many sets could have been picked, so
+much more is subtracted. Say that 4 of 14 files have 20 slots each, and no miss:
+
+    80 slots without a miss                        80.0 bits
+    the set could have had any of 14 sizes         -3.8
+    there are 1,001 sets of 4 files among 14      -10.0
+    `_SET_HANDICAP`                                -6.0
+    score                                          60.2 bits
+
+Start reading at `strongest`, which returns the better of the two scores. `count.py` prepares its
+input. The score is for one w, and `watermark/evidence.py` lowers it if several were tried.
+docs/format.md derives the bound.
 """
 
 from collections.abc import Sequence
@@ -39,12 +51,16 @@ from pywm.carriers.branches.read import Kind, Site
 
 _EXAMPLES_OF_EACH_KIND = 3
 _SET_HANDICAP = 6
-"""The bits that a set of files pays besides the cost of choosing it.
+"""The extra bits that are subtracted from the score of a set of files.
 
-A false claim from a set is then at most 1/64 as likely as one from a place.
+Trying a set as well as the places adds to the risk of a false claim. With these six bits, the risk
+grows by only 1/64.
 """
 _WORTH_CHOOSING_BITS = 3
-"""The least evidence that a file must add to join a set. Any value keeps the bound sound."""
+"""The least evidence that a file must add to join a set.
+
+The bound on false claims does not depend on this number.
+"""
 
 
 @dataclass(frozen=True)
@@ -57,8 +73,9 @@ class Example:
         kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
             comparison's two operands.
         description: The attribute names near the site, which identify it in either variant.
-        bit: The variant that was found. For arms, True means that the code has them in the opposite
-            order to `description`. For operands, True means that the literal comes first.
+        bit: The variant that was found. In a site of the kind "operands", True means that the
+            literal comes first, as in `None is x`. In a site of the kind "arms", True means that
+            the arm which `description` lists second comes first in the code.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """
@@ -85,11 +102,11 @@ class BranchEvidence:
         agreeing: How many of the scored sites have the variant that w picks.
         evidence_bits: The strength of the evidence: b bits mean that the chance of an accident is
             at most 2^-b. The figure allows for every recipient, release and place that was tried.
-        place: The folder or file that gave the strongest evidence. An empty string stands for
-            all the input, unless `files` is given.
+        place: The folder or file that gave the strongest evidence. It is an empty string if the
+            strongest evidence came from all the input, or from the set in `files`.
         examples: A few of the scored sites, chosen for being easy to read. They need not agree.
-        files: The files that gave the strongest evidence together, if they were picked out from
-            among other files. Otherwise it is empty.
+        files: The set of files that gave the strongest evidence. It is empty if the strongest
+            evidence came from one folder, one file or all the input.
     """
 
     sites: int = 0
@@ -104,7 +121,7 @@ class Strongest(NamedTuple):
     """The best score of one pattern, and the count that gave it."""
 
     bits: float = 0.0
-    """The evidence, after paying for every place or set that was tried."""
+    """The evidence, lowered for the number of places or sets that were tried."""
     counted: Count | None = None
     """The count that gave the evidence, or None if there is no such count."""
     is_chosen: bool = False
@@ -112,7 +129,7 @@ class Strongest(NamedTuple):
 
 
 class ScoredSite(NamedTuple):
-    """A site that stands for one slot of a count, and whether it agrees with the pattern."""
+    """One of the sites that were scored, and whether it agrees with the pattern."""
 
     location: str
     site: Site
@@ -133,7 +150,7 @@ def strongest(counts: Counts, pattern: int) -> Strongest:
 
 
 def _strongest_place(counts: Counts, pattern: int) -> Strongest:
-    """Return the score of the place that agrees best, less the cost of trying every place."""
+    """Return the score of the place that agrees best, lowered for the number of places."""
     if not counts.places:
         return Strongest()
     most, best = 0.0, counts.places[0]
@@ -147,8 +164,9 @@ def _strongest_place(counts: Counts, pattern: int) -> Strongest:
 def _strongest_set(counts: Counts, pattern: int) -> Strongest:
     """Return the score of the files that agree best, taken together.
 
-    Files join the set one at a time, the best first, and the highest score on the way is kept. The
-    score pays for every possible set of the same size, so any way of choosing is sound.
+    The set grows by one file at a time, starting with the best file. Each size is scored, and the
+    highest score is returned. This method may miss the best possible set. That cannot cause a false
+    claim, because the score is lowered as if every set had been tried.
     """
     promising = []
     for count in counts.files:
@@ -192,7 +210,7 @@ def tail_bits(tosses: int, misses: int) -> float:
 
 
 def bits_to_choose(chosen: int, among: int) -> float:
-    """Return the cost, in bits, of picking the size of a set of files and then its members."""
+    """Return the bits to subtract for having picked a set of `chosen` files out of `among`."""
     return log2(among) + _log2_choose(among, chosen)
 
 
@@ -204,13 +222,16 @@ def _log2_choose(many: int, few: int) -> float:
 
 
 def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredSite, ...]:
-    """Return one site for each slot of `count`, in the variant that the count has for that slot."""
+    """Return one site to represent each slot of `count`, for a report to list.
+
+    If the sites of a slot have different bits, a site with the bit of the majority is returned.
+    """
     by_slot: dict[int, ScoredSite] = {}
     selection = count.selection
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
     maybe_fixed = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
     maybe_fixed |= selection.doubled
-    # To represent a slot, prefer a site whose variant is not the same in every copy.
+    # Sites that may be fixed are tried last, since they may not be the ones that carry the mark.
     for location, site_id, site in sorted(sites, key=lambda item: item[1] in maybe_fixed):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue

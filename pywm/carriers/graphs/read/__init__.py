@@ -1,9 +1,13 @@
 """Finding graphs in control flow, by their shape alone and without the key.
 
-Start reading at `examine`, which is cheap. It reduces a function to its branches (`normalise`), and
-reads the intact graphs among them (`hamiltonian`). If the function looks flattened, it undoes that
-(`unflatten`) and reads again. It also returns any control flow that looks like a damaged graph. The
-caller gives that to `repair`, with as much effort as it can spare.
+Start reading at `examine`, which takes these steps for one function:
+
+1. `normalise` reduces the function to its branches.
+2. `hamiltonian` reads the intact graphs among those branches.
+3. If the function looks flattened, `unflatten` undoes that, and steps 1 and 2 are repeated.
+
+`examine` also returns any control flow that looks like a damaged graph. Repairing such a graph is
+slow, so the caller decides how much effort to give to `repair`.
 """
 
 from collections import Counter
@@ -33,16 +37,18 @@ __all__ = [
 ]
 
 _CHANCE_BITS = 8
-"""An intact full graph whose number has fewer bits than this is still passed to repair.
+"""A full graph of a number with fewer bits than this is not trusted.
 
-The graph of a shorter number may be only the top of a longer, damaged graph.
+So small a graph can be the first few nodes of a larger, damaged graph. Its nodes are therefore
+passed on to repair.
 """
 _FEWEST_PLAIN_NODES = 9
 """The fewest branches in a function that holds a plain mark."""
 _FEWEST_HALF_NODES = 36
-"""A plain mark in half graphs counts only if its copies in one code object total this many nodes.
+"""The fewest nodes in the half graphs of a plain mark.
 
-The half graph of a piece has that many.
+A small half graph can occur by accident, so it has to be repeated in one function until the
+repeats have this many nodes in all. The half graph of a piece has this many nodes by itself.
 """
 
 
@@ -97,7 +103,7 @@ def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graph
     matches, taken = [], set()
     for match, nodes in intact_graphs(graph):
         matches.append(match)
-        # Nodes in `taken` are kept from repair, whose effort is for damaged full graphs.
+        # Repair need not look at the nodes of a graph that was read intact.
         if match.number.bit_length() >= ((bits or 0) if match.form == "half" else _CHANCE_BITS):
             taken.update(nodes)
     if not bits or len(graph) - len(taken) < fewest_nodes(bits):

@@ -1,4 +1,8 @@
-"""Sharing one search's limit on repair among all the functions that may hold damaged graphs."""
+"""The limit on the effort of repair, and how it is divided.
+
+One search may find many functions that look like damaged graphs. Repair is slow, so all those
+functions share one limit, `limits.REPAIR_EFFORT`.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,11 +15,11 @@ from pywm.base.parallel import parallel_map
 from pywm.carriers.graphs.read import repair
 from pywm.carriers.protocol import Damaged, Piece
 
-_FEWEST_STEPS_PER_NODE = 20
-"""The least effort that makes a repair worth starting. Below it, some functions are left out."""
-_MOST_STEPS_PER_NODE = 400
-_LARGEST_CLAIM = 2_000
-"""The most nodes of one function that count when the effort of repair is shared out."""
+_LEAST_EFFORT_PER_NODE = 20
+"""With less effort than this for each node of a function, repair is not worth starting."""
+_MOST_EFFORT_PER_NODE = 400
+_MOST_NODES = 2_000
+"""A larger function gets the same share of the effort as a function with this many nodes."""
 
 
 class Repairs(NamedTuple):
@@ -29,13 +33,13 @@ class Repairs(NamedTuple):
 def repair_all(damaged: Sequence[Damaged], bits: int, jobs: int, progress: Progress) -> Repairs:
     """Propose pieces of this many `bits` for the damaged graphs.
 
-    The functions share the limit on effort by their size. If the shares would be too small, only an
-    evenly spaced sample of the functions is repaired.
+    Each function gets effort in proportion to its size. If there are too many functions to give
+    each a useful amount, only an evenly spaced sample of them is repaired.
     """
-    nodes = sum(map(_claim, damaged))
-    sample = damaged[:: ceil(nodes * _FEWEST_STEPS_PER_NODE / limits.REPAIR_STEPS)]
-    per_node = limits.REPAIR_STEPS / sum(map(_claim, sample))
-    work = partial(_repair, bits, min(per_node, _MOST_STEPS_PER_NODE))
+    nodes = sum(map(_size, damaged))
+    sample = damaged[:: ceil(nodes * _LEAST_EFFORT_PER_NODE / limits.REPAIR_EFFORT)]
+    per_node = limits.REPAIR_EFFORT / sum(map(_size, sample))
+    work = partial(_repair, bits, min(per_node, _MOST_EFFORT_PER_NODE))
     proposals: list[Piece] = []
     for done, pieces in enumerate(parallel_map(work, sample, jobs), start=1):
         proposals += pieces
@@ -43,12 +47,12 @@ def repair_all(damaged: Sequence[Damaged], bits: int, jobs: int, progress: Progr
     return Repairs(proposals, len(damaged) - len(sample))
 
 
-def _claim(damaged: Damaged) -> int:
-    """Return a function's size for sharing out effort, capped so that none starves the rest."""
-    return min(len(damaged.graph), _LARGEST_CLAIM)
+def _size(damaged: Damaged) -> int:
+    """Return the size of a function. It is capped, so that no function can take all the effort."""
+    return min(len(damaged.graph), _MOST_NODES)
 
 
-def _repair(bits: int, steps_per_node: float, damaged: Damaged) -> list[Piece]:
+def _repair(bits: int, effort_per_node: float, damaged: Damaged) -> list[Piece]:
     location, sha256, function, graph = damaged
-    matches = repair(graph, bits, int(steps_per_node * _claim(damaged)))
+    matches = repair(graph, bits, int(effort_per_node * _size(damaged)))
     return [Piece(location, sha256, function, *match) for match in matches]

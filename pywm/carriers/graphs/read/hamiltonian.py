@@ -1,11 +1,17 @@
 """Finding intact graphs by walking their Hamiltonian paths.
 
-A graph's path runs from node N down to node 1, and each node also has one back edge. A *step* is a
-place on the path, counted from 0 at N. In the graph of an n-bit number, steps 1 to n stand for the
-bits, lowest first. From step n, the back edges lead through exactly the one bits.
+The nodes of a graph lie on one path. The paper numbers them from N, the first, down to 1. This
+module counts the other way: it calls the first node *step 0*, the next node step 1, and so on. Each
+node also has one back edge, which leads to an earlier step.
 
-For example, in the graph of 20, the back edges from steps 0 to 5 lead to the steps 0, 0, 1, 0, 0,
-3. Step 5 leads to step 3, and step 3 to step 0. So the fifth and third bits are set, which gives
+In the graph of an n-bit number, steps 1 to n stand for the bits, lowest bit first. To read the
+number, start at step n and follow the back edges to step 0. The steps on the way are the bits that
+are set. For example, here are the first steps of the graph of 20:
+
+    step          0  1  2  3  4  5
+    back edge to  0  0  1  0  0  3
+
+Step 5 leads to step 3, and step 3 to step 0. So the fifth and third bits are set, which gives
 binary 10100.
 
 Each number that is read in this way is checked by encoding it again. The paper's own decoder, which
@@ -24,7 +30,8 @@ from pywm.codec import FORMS, Form, back_edges
 SMALLEST_HALF = 4
 """The smallest number whose half graph is read.
 
-The half graphs of 1 and 2 are everyday loops, and that of 3 is the full graph of 1.
+The half graphs of 1 and 2 look like everyday loops. The half graph of 3 looks exactly like the full
+graph of 1.
 """
 
 _LONGEST_PATH = 2 * 256 + 1
@@ -37,26 +44,27 @@ class Match(NamedTuple):
     number: int
     form: Form
     strays: int = 0
-    """The number of foreign branches on the graph's edges."""
+    """The number of branches that a rewrite has put in the middle of the graph's edges."""
     repaired: tuple[int, ...] = ()
     """The nodes, labelled N down to 1, at which an edge was lost or led elsewhere."""
 
 
 @lru_cache(maxsize=1 << 10)
 def expected_steps(number: int, form: Form) -> list[int]:
-    """Return the step at which each node's back edge ends, for the nodes from N down.
+    """Return the step to which each back edge leads, in the graph of `number`.
 
-    Normalising merges s, which does not branch, into N. So an edge to s counts as one to N.
+    The paper's graph has a start node s before step 0. Since s does not branch, `normalise` merges
+    it with step 0. An edge to s therefore counts as an edge to step 0.
     """
     targets = back_edges(number, form)
     return [max(0, len(targets) - target) for target in reversed(targets)]
 
 
 def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
-    """Yield each intact graph, with its nodes from N down.
+    """Yield each intact graph, with its nodes in the order of its path.
 
-    N's back edge leads to s, which is merged into N. So a path starts at a branch that leads to
-    itself.
+    The back edge of step 0 leads to step 0 itself. Every branch that leads to itself is therefore
+    tried as the start of a path.
     """
     arrivals = Counter(chain.from_iterable(graph.values()))
     for start, successors in graph.items():
@@ -68,12 +76,14 @@ def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
 
 
 def _has_lower_half(path: list[int], steps: list[int], arrivals: Counter[int]) -> bool:
-    """Tell whether what reads as a half graph is only the top of a longer, damaged graph.
+    """Tell whether a path that looks like a half graph is really part of a damaged full graph.
 
-    A half graph is entered at N alone. If there is a lower half, its back edges enter at two or
-    more other nodes. One extra entry is allowed, since it may be a stray jump.
+    No edge from outside leads into the middle of a true half graph. In a full graph, the lower half
+    has back edges into the middle of the upper half. Two or more edges from outside therefore show
+    a full graph. A single such edge is tolerated, since a rewrite may have added it.
     """
-    targets = set(steps)  # Below N, a node has its path edge and at most one back edge coming in.
+    # Within the path, each step after step 0 is reached by one path edge and at most one back edge.
+    targets = set(steps)
     entered = [step for step in range(1, len(path)) if arrivals[path[step]] > 1 + (step in targets)]
     return len(entered) > 1
 
@@ -107,7 +117,7 @@ def _read(steps: list[int]) -> Match | None:
     if len(steps) > SMALLEST_HALF.bit_length():
         readings.append((len(steps) - 1, "half"))
     for bits, form in readings:
-        # From node n + 1, the back edges climb through exactly the one bits.
+        # The back edges from step n pass through the bits that are set.
         number, step = 0, bits
         while step:
             number |= 1 << step - 1

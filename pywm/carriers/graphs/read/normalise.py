@@ -1,8 +1,12 @@
-"""Reducing a control-flow graph to the branches whose two ways really differ.
+"""Normalising, which reduces a control-flow graph to the branches that matter.
 
-A block with one successor is merged into the next branch. So is a *diamond*, which is a branch
-whose two arms reach the same next branch. In `while a(): x = 1 if b() else 2`, only the test of
-`a()` remains, and it leads to itself or to `EXIT`.
+A *branch* is a block with two successors. Normalising removes two kinds of block:
+
+- A block that has only one successor.
+- A branch whose two arms both lead to the same next branch. Such a shape is called a *diamond*.
+
+For example, `while a(): x = 1 if b() else 2` has two branches. The test of `b()` is a diamond, so
+only the test of `a()` remains. One of its edges leads back to itself, and the other to `EXIT`.
 """
 
 from collections import Counter
@@ -64,12 +68,13 @@ def busiest_branch(successors: Sequence[Sequence[int]]) -> int:
 def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) -> Graph:
     """Merge straight lines, diamonds and duplicated branches away.
 
-    This undoes padding, splitting, shuffling, inversion and threading in one go, since none of them
-    changes which branch can follow which.
+    That undoes many rewrites at once. Padding, splitting or shuffling blocks does not change which
+    branch can follow which. Nor does inverting a test, or shortening a chain of jumps.
 
-    *Twins* are branches with the same successors, as when a rewrite duplicates a block. An intact
-    graph has none, but a foreign branch can happen to be the twin of a node. If `merge_twins` is
-    false, twins are merged only where they are the two successors of one branch.
+    *Twins* are two branches that have the same successors. They arise when a rewrite duplicates a
+    block, so by default they are merged. Repair passes `merge_twins=False`, because a stray can
+    happen to be the twin of a real node. In that mode, twins are merged only if both are successors
+    of one branch.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

@@ -1,31 +1,43 @@
-"""Reading full graphs that have gained, lost or redirected edges.
+"""Repair, which reads full graphs that have gained, lost or redirected edges.
 
-The graph of an n-bit number has a path from node N = 2n + 1 down to node 1. A *step* is a place on
-that path: node N is step 0. For an n-bit number, steps 0 to n are the *upper half*. Each of the
-steps 1 to n stands for one bit, lowest first, and its back edge leads to the last earlier step with
-the same bit, or else to step 0. The back edges thus form two *chains*, the ones and the zeros. The
-exception is the last step whose bit is a zero. Its back edge always leads to step 0. The code calls
-that node the *fixed point*. The back edges of the *lower half* follow from the bits, and so serve
-as a check.
+## An intact graph
 
-A *walk* is one guess at the path, as far as some step. Each departure from the pattern adds to its
-cost: 1 for a *foreign* branch that a rewrite put on an edge, and 2 for a lost or redirected edge. A
-beam search extends the walks one step at a time, and keeps only the cheapest. A wrong guess at a
-bit is soon dropped, because the later edges do not fit it.
-
-For example, this is the graph of 20, which is binary 10100:
+The nodes of a graph lie on one path. Each node has two edges: a *path edge* to the next node, and a
+*back edge*. This module calls the first node of the path *step 0*, the next node step 1, and so on.
+The graph of an n-bit number has the steps 0 to 2n. Here is the graph of 20, which is binary 10100:
 
     step          0  1  2  3  4  5    6  7  8  9  10
     bit              0  0  1  0  1
     back edge to  0  0  1  0  0  3    0  6  7  4  2
 
-Suppose that the back edge of step 4 is redirected to step 1. The chains so far end at steps 2 and
-3, so that edge fits neither. The walk pays 2, and splits into a guess for each chain. Only the
-guess that step 4 is a zero fits all the later edges. The result is 20, with a repair at step 4,
-which is node 7.
+Steps 0 to n are the *upper half*. Steps 1 to n stand for the bits of the number, lowest bit first.
+Their back edges join equal bits into two *chains*:
 
-The cheapest numbers are only proposals, since two valid graphs can differ in just two edges. The
-key decides among them later. Start reading at `repair`.
+- Each one points to the previous one. In the example, that gives the chain 5 -> 3 -> 0.
+- Each zero points to the previous zero. That gives the chain 2 -> 1 -> 0.
+- The last zero is an exception, and points straight to step 0. In the example it is step 4.
+
+The remaining steps are the *lower half*. Their back edges can be computed from the bits, so they
+serve as a check.
+
+## A damaged graph
+
+A *walk* is one guess at which node is step 0, which is step 1, and so on. A walk has a cost, which
+grows with the damage that the walk has to assume:
+
+- A *stray* is a branch that a rewrite put in the middle of an edge. It costs 1.
+- A *break* is an edge that was lost or redirected. It costs 2.
+
+A beam search extends the walks one step at a time, and keeps only the cheapest. A walk that guessed
+a bit wrongly is soon dropped, because the later edges do not fit it.
+
+For example, suppose that the back edge of step 4 was redirected to step 1. An intact step 4 could
+point only to step 2, step 3 or step 0. So the walk assumes a break, and pays 2. It now cannot know
+the bit of step 4, and splits into two walks, one for each bit. Only the walk with a zero fits the
+later edges, and it reads the number 20.
+
+The numbers that repair finds are only proposals, since two valid graphs can differ in just two
+edges. The key later decides which proposals are real. Start reading at `repair`.
 """
 
 from collections import Counter, defaultdict
@@ -36,21 +48,20 @@ from pywm.carriers.graphs.read.hamiltonian import Match, expected_steps
 from pywm.carriers.graphs.read.normalise import EXIT, Graph
 from pywm.codec import FORMS
 
-_MOST_REPAIRS = 8
-"""The most lost or redirected edges in one graph."""
+_MOST_BREAKS = 8
+"""The most breaks that a graph can have and still be repaired."""
 _FEWEST_LOOPS = 16
-"""The fewest loop heads in control flow that is worth repairing."""
-_REPAIR = 2
-"""The cost of a lost or redirected edge."""
-_SKIP = 2
-"""The extra cost of treating a node as foreign although it would fit as the next step."""
+"""Control flow with fewer loops than this is not worth repairing."""
+_BREAK_COST = 2
+_SKIP_COST = 2
+"""The extra cost of calling a node a stray, if that node would have fitted as the next step."""
 _MOST_COLLAPSED = 7
-"""The most nodes at the top of a graph that may have been merged into `EXIT`."""
+"""The most nodes that may be missing from the start of a path. See `_BeamSearch.run`."""
 _MOST_SOURCES = 24
-"""The most nodes that are tried as the next step where the path is cut."""
+"""The most nodes that are tried as the next step, where a path edge was lost."""
 _MOST_READINGS = 4
 """The most numbers that one search proposes."""
-_ROUTES_PER_STEP = 8
+_ROUTES_PER_EFFORT = 8
 """Listing this many routes costs about as much time as extending one walk."""
 
 
@@ -61,36 +72,45 @@ class _Beam(NamedTuple):
     """The most walks that are kept after each step."""
     margin: int
     """The most by which a kept walk may cost more than the cheapest."""
-    hops: int
-    """The most foreign branches on one edge."""
-    repairs: int
-    """The most lost or redirected edges in one walk."""
+    strays: int
+    """The most strays on one edge."""
+    breaks: int
+    """The most breaks in one walk."""
+
+
+class _Round(NamedTuple):
+    """One round of repair, which runs a beam search from each of a few likely first nodes."""
+
+    beam: _Beam
+    starts: int
+    """The number of first nodes to try, for each graph that would fit into the function."""
+    depth: int
+    """A first node is tried only if an earlier round got at least this many steps from it."""
 
 
 _ROUNDS = (
-    # Each row is (beam, starts, depth). `starts` is how many nodes the round tries as a first node,
-    # for each graph that the function has room for. A node is skipped unless earlier rounds got at
-    # least `depth` steps from it.
-    (_Beam(width=4, margin=1, hops=4, repairs=0), 4, 0),
-    (_Beam(width=600, margin=2 * _REPAIR, hops=0, repairs=2), 4, 0),
-    (_Beam(width=32, margin=4, hops=5, repairs=0), 2, 3),
-    (_Beam(width=200, margin=3 * _REPAIR, hops=0, repairs=4), 2, 8),
-    (_Beam(width=200, margin=7, hops=6, repairs=0), 1, 16),
-    (_Beam(width=48, margin=3 * _REPAIR, hops=4, repairs=_MOST_REPAIRS), 1, 10),
+    _Round(_Beam(width=4, margin=1, strays=4, breaks=0), starts=4, depth=0),
+    _Round(_Beam(width=600, margin=2 * _BREAK_COST, strays=0, breaks=2), starts=4, depth=0),
+    _Round(_Beam(width=32, margin=4, strays=5, breaks=0), starts=2, depth=3),
+    _Round(_Beam(width=200, margin=3 * _BREAK_COST, strays=0, breaks=4), starts=2, depth=8),
+    _Round(_Beam(width=200, margin=7, strays=6, breaks=0), starts=1, depth=16),
+    _Round(
+        _Beam(width=48, margin=3 * _BREAK_COST, strays=4, breaks=8), starts=1, depth=10
+    ),
 )
-"""The searches that `repair` makes, in order.
+"""The rounds of repair, in order.
 
-Most allow only foreign branches or only repairs. Most damage is of one kind, and a search for one
-kind is far quicker than a search for a mixture.
+Only the last round allows both strays and breaks. A damaged graph usually has just one of the two
+kinds, and a search for one kind is far quicker.
 """
 
 
 def fewest_nodes(bits: int) -> int:
-    """Return the number of nodes below which a graph is past repair.
+    """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    Each lost edge can remove two nodes from the normalised graph.
+    Each lost edge can make `normalise` remove two nodes.
     """
-    return 2 * (bits - _MOST_REPAIRS)
+    return 2 * (bits - _MOST_BREAKS)
 
 
 def could_hold_graph(graph: Graph, bits: int) -> bool:
@@ -101,48 +121,53 @@ def could_hold_graph(graph: Graph, bits: int) -> bool:
 def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
     """Propose `bits`-bit numbers for the damaged graphs in `graph`.
 
-    `effort` is about how many times walks may be extended in all.
+    `effort` limits the work. Extending one walk by one step takes one unit of effort.
     """
     size = 2 * bits + 1
     graph = dict(graph)  # The search takes out each graph that it has settled.
     search = _BeamSearch(graph, bits, effort)
     furthest: Counter[int] = Counter()
     proposals: dict[int, Match] = {}
-    for beam, starts, promising in _ROUNDS:
+    for beam, starts, depth in _ROUNDS:
         if search.effort <= 0 or not could_hold_graph(graph, bits):
             break
         # Many back edges lead to a graph's first node, so the nodes with the most incoming edges
         # are the likeliest starts.
         arrivals = Counter(to for pair in graph.values() for to in pair if to in graph)
         busiest = [node for node, _ in arrivals.most_common(starts * max(1, len(graph) // size))]
-        if beam.repairs and not beam.hops:
-            # If the path is cut near the top, normalising has merged the nodes above the cut into
-            # EXIT.
-            busiest.append(EXIT)
+        if beam.breaks and not beam.strays:
+            busiest.append(EXIT)  # This start stands for a first node that is missing.
         for start in busiest:
             if search.effort <= 0 or len(graph) < fewest_nodes(bits):
                 break
-            if furthest[start] < promising or (start not in graph and start != EXIT):
+            if furthest[start] < depth or (start not in graph and start != EXIT):
                 continue
             walks = search.run(start, beam)
             best = walks[0]
             furthest[start] = max(furthest[start], len(best.path))
             # The upper half holds all the bits, so a walk that got past it is worth proposing.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
-            # A graph is settled, and not searched again, once a walk covers all of it. The
-            # exception is a walk with a repair where the halves meet. Such a walk may have skipped
-            # a node of the upper half, which shifts the later bits, and the repair may hide that.
-            settled = len(best.path) == size and not {bits, bits + 1} & set(best.repaired)
+            settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
                 search.remove(best.path)
     return list(proposals.values())
 
 
-def _has_many_loops(graph: Graph) -> bool:
-    """Tell whether a depth-first search finds `_FEWEST_LOOPS` targets of back edges.
+def _is_settled(walk: "_Walk", bits: int) -> bool:
+    """Tell whether a walk explains its graph so well that the graph need not be searched again.
 
-    A piece's graph has dozens. Real functions have few, however long they are.
+    The walk has to cover the whole graph. It must also have no break where the two halves meet.
+    A walk that missed a node of the upper half reads the wrong bits, and such a break can hide that
+    mistake.
+    """
+    return len(walk.path) == 2 * bits + 1 and not {bits, bits + 1} & set(walk.breaks)
+
+
+def _has_many_loops(graph: Graph) -> bool:
+    """Tell whether `graph` has at least `_FEWEST_LOOPS` loops, by a depth-first search.
+
+    The graph of a piece has dozens of loops. Real functions have few, however long they are.
     """
     heads, done, active = set(), set(), set()
     for root in graph:
@@ -168,16 +193,16 @@ def _has_many_loops(graph: Graph) -> bool:
 class _Chains(NamedTuple):
     """The two chains of the upper half, as far as a walk has got.
 
-    The chains are called colour 0 and colour 1. Which of them holds the ones is known only at the
-    end of the upper half, since the highest bit is always a one.
+    A walk cannot tell at first which chain holds the ones, so it calls the chains 0 and 1. Step 1
+    starts chain 0. The walk learns the answer at step n, since the highest bit is always a one.
     """
 
-    colours: int = 0
-    """The colour of each step from step 1 on, as one bit each, lowest first."""
+    members: int = 0
+    """The chain that each step has joined. The lowest bit is for step 1, the next for step 2."""
     ends: tuple[int, int] = (0, 0)
     """The latest step of each chain, or 0 if it has none yet."""
     closed: int | None = None
-    """The colour of the chain that has reached the fixed point, and can take no more nodes."""
+    """The chain that has had its last zero, and can take no more steps. None if neither has."""
 
 
 _Choice = tuple[int, _Chains]
@@ -185,31 +210,33 @@ _Choice = tuple[int, _Chains]
 
 
 class _Walk(NamedTuple):
-    """One guess at a graph's path, from node N as far as some step."""
+    """One guess at a graph's path, from step 0 as far as the search has got."""
 
     cost: int
     ahead: int | None
-    """The node to which the path's next edge leads, or None if that edge is gone."""
+    """The node to which the last step's path edge leads, or None if that edge was lost."""
     path: tuple[int, ...]
     """The node at each step so far."""
     chains: _Chains
     real: int
-    """A bit set of the nodes on the path."""
+    """The nodes on the path, as a bit set."""
     stray: int
-    """A bit set of the nodes taken to be foreign."""
-    repaired: tuple[int, ...]
-    """The steps at which an edge was lost or redirected."""
+    """The nodes that the walk takes for strays, as a bit set."""
+    breaks: tuple[int, ...]
+    """The steps at which the walk assumes a break."""
 
 
 class _Routes(NamedTuple):
-    """The nodes within a few hops of one node, each with a bit set of the nodes on the way there.
+    """The short routes that start at one node.
 
-    Both fields hold the same routes. The nodes on the way count as foreign if a walk takes the
-    route.
+    Strays turn one edge into a route through several nodes. A route is stored as two values: the
+    node where it ends, and a bit set of the strays that it passes through.
     """
 
     nearest_first: list[tuple[int, int]]
+    """The routes, the shortest first."""
     by_end: dict[int, list[int]]
+    """The same routes, indexed by the node where they end."""
 
 
 class _BeamSearch:
@@ -217,7 +244,7 @@ class _BeamSearch:
 
     def __init__(self, graph: Graph, bits: int, effort: int) -> None:
         self.effort = effort
-        """The effort that is left: how many more times a walk may be extended."""
+        """The effort that is left."""
         self._graph, self._bits = graph, bits
         self._beam = _Beam(0, 0, 0, 0)
         self._ceiling = 0
@@ -236,13 +263,16 @@ class _BeamSearch:
             self._graph.pop(node, None)
 
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
-        """Return the walks from `start` that got furthest, cheapest first."""
+        """Return the walks from `start` that got furthest, cheapest first.
+
+        `start` is `EXIT` to look for a graph whose first few nodes are missing. That happens if one
+        of the first path edges was lost. The nodes before that edge then lead nowhere, and
+        `normalise` removes them. *Collapsed* walks try every choice of bits for the missing nodes.
+        """
         self._beam = beam
         self._routes.clear()
         self._masks.clear()
         walks = [_Walk(0, start, (), _Chains(), 0, 0, ())]
-        # If the path is cut near the top, the nodes above the cut have no way on, and all merge
-        # into EXIT. A `collapsed` walk guesses the bits of those nodes.
         collapsed = [walks[0]._replace(ahead=None)] if start == EXIT else []
         for step in range(2 * self._bits + 1):
             longer = self._advance(walks + collapsed, step)
@@ -259,7 +289,10 @@ class _BeamSearch:
         return walks
 
     def readings(self, walks: list[_Walk]) -> list[Match]:
-        """Return the first few different numbers of `walks`, each in the form that fits best."""
+        """Return the first few different numbers that `walks` read.
+
+        Each number comes with the form, F1 or F2, that fits its walk better.
+        """
         size = 2 * self._bits + 1
         matches: dict[int, Match] = {}
         for walk in walks:
@@ -267,7 +300,7 @@ class _BeamSearch:
             if number not in matches and len(matches) < _MOST_READINGS:
                 form = max(FORMS, key=lambda form: self._fit(walk, expected_steps(number, form)))
                 missing = range(len(walk.path), size)
-                repaired = tuple(size - step for step in sorted({*walk.repaired, *missing}))
+                repaired = tuple(size - step for step in sorted({*walk.breaks, *missing}))
                 matches[number] = Match(number, form, walk.stray.bit_count(), repaired)
         return list(matches.values())
 
@@ -278,13 +311,13 @@ class _BeamSearch:
 
     def _number(self, chains: _Chains) -> int:
         """Return the number that the chains encode, given that its highest bit is a one."""
-        leading_colour = chains.colours >> self._bits - 1
-        return chains.colours if leading_colour else chains.colours ^ (1 << self._bits) - 1
+        ones_are_chain_1 = chains.members >> self._bits - 1
+        return chains.members if ones_are_chain_1 else chains.members ^ (1 << self._bits) - 1
 
     def _advance(self, walks: list[_Walk], step: int) -> list[_Walk]:
         """Extend each walk by one node, and keep the cheapest results."""
         self.effort -= len(walks)
-        self._ceiling = max(walk.cost for walk in walks) + _REPAIR + 2 * self._beam.hops
+        self._ceiling = max(walk.cost for walk in walks) + _BREAK_COST + 2 * self._beam.strays
         cheapest: dict[object, _Walk] = {}
         for walk in walks:
             for longer in self._extend(walk, step):
@@ -293,17 +326,19 @@ class _BeamSearch:
                 if longer.cost < cheapest.setdefault(outcome, longer).cost:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
-        # Among walks of equal cost, prefer the one whose last repair is earliest. A repair can
-        # excuse any mismatch, so it is more credible the more steps have fitted since.
-        kept.sort(key=lambda walk: (walk.cost, walk.repaired[::-1]))
+        # A break can excuse any mismatch, so a walk with a recent break is still unproven. Among
+        # walks of equal cost, prefer the one that has gone longest without a break.
+        kept.sort(key=lambda walk: (walk.cost, walk.breaks[::-1]))
         return kept[: self._beam.width]
 
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
         """Return the steps to which the back edge of `step` may lead.
 
-        In the upper half, a node joins one of the two chains, and may also be the fixed point,
-        which ends that chain. In the lower half the number is known, so the only choice is between
-        the two full forms, F1 and F2.
+        A step of the upper half has up to four choices. It can join either chain, and point to the
+        end of that chain. Or it can be the last zero of either chain, and point to step 0.
+
+        In the lower half, the walk already knows its number. The only choice is then between the
+        edge that F1 has and the edge that F2 has.
         """
         if step == 0:
             return [(0, chains)]
@@ -311,27 +346,27 @@ class _BeamSearch:
             number = self._number(chains)
             return [(to, chains) for to in {expected_steps(number, form)[step] for form in FORMS}]
         choices = []
-        for colour in (0, 1) if step > 1 else (0,):
-            if colour != chains.closed:
-                colours = chains.colours | colour << step - 1
-                ends = (chains.ends[0], step) if colour else (step, chains.ends[1])
-                choices.append((chains.ends[colour], _Chains(colours, ends, chains.closed)))
-                if chains.closed is None and chains.ends[colour] and step < self._bits:
-                    choices.append((0, _Chains(colours, ends, colour)))
+        for chain in (0, 1) if step > 1 else (0,):
+            if chain != chains.closed:
+                members = chains.members | chain << step - 1
+                ends = (chains.ends[0], step) if chain else (step, chains.ends[1])
+                choices.append((chains.ends[chain], _Chains(members, ends, chains.closed)))
+                if chains.closed is None and chains.ends[chain] and step < self._bits:
+                    choices.append((0, _Chains(members, ends, chain)))
         return choices
 
     def _routes_from(self, start: int) -> _Routes:
-        """Return the routes from `start` that are within the beam's limit on hops."""
+        """Return the routes from `start` that have no more strays than the beam allows."""
         if start not in self._routes:
             routes = [(start, 0)]
-            for node, passed in routes:  # The list grows during the loop, one hop at a time.
-                if passed.bit_count() == self._beam.hops:
+            for node, passed in routes:  # The list grows during the loop.
+                if passed.bit_count() == self._beam.strays:
                     break
                 for following in self._graph.get(node, ()):
                     onward = passed | self._masks[node]
                     if not onward & self._masks[following]:
                         routes.append((following, onward))
-            self.effort -= len(routes) // _ROUTES_PER_STEP
+            self.effort -= len(routes) // _ROUTES_PER_EFFORT
             by_end: dict[int, list[int]] = {}
             for node, passed in routes:
                 by_end.setdefault(node, []).append(passed)
@@ -339,7 +374,7 @@ class _BeamSearch:
         return self._routes[start]
 
     def _extend(self, walk: _Walk, step: int) -> Iterator[_Walk]:
-        """Yield the ways to account for one more node of the path."""
+        """Yield each walk that is `walk` with one more step."""
         choices = self._choices(walk.chains, step)
         ahead = walk.ahead
         routes = [] if ahead is None else self._routes_from(ahead).nearest_first
@@ -349,31 +384,32 @@ class _BeamSearch:
                 break
             if not passed & walk.real:
                 cost = walk.cost + (passed & ~walk.stray).bit_count()
-                cost += _SKIP * (passed & fitting).bit_count()
+                cost += _SKIP_COST * (passed & fitting).bit_count()
                 for longer in self._place(walk, cost, node, passed, choices):
                     if longer.cost == cost:
                         fitting |= self._masks[node]
                     yield longer
 
-        # The other ways take a repair. A walk may have three at first, and one more every 8 steps.
-        cost = walk.cost + _REPAIR
-        if cost > self._ceiling or len(walk.repaired) >= min(self._beam.repairs, 3 + step // 8):
+        # The remaining walks assume a break. A walk may have 3 breaks, plus 1 for every 8 steps.
+        cost = walk.cost + _BREAK_COST
+        if cost > self._ceiling or len(walk.breaks) >= min(self._beam.breaks, 3 + step // 8):
             return
-        mended = walk._replace(cost=cost, repaired=(*walk.repaired, step))
+        broken = walk._replace(cost=cost, breaks=(*walk.breaks, step))
         fits = ahead is not None and fitting & self._masks[ahead]
         if ahead is not None and (not fits or self._may_hide_damage(walk, ahead, choices)):
-            yield from self._repair(mended, ahead, choices)
+            yield from self._after_break(broken, ahead, choices)
         if not fits and walk.path:
-            # The path edge into this node is gone: find the node by its back edge instead.
+            # The path edge to the next node may be lost. Look for a node whose back edge fits.
             for to, chains in choices:
                 for node in self._sources[walk.path[to]][:_MOST_SOURCES]:
-                    yield from self._place(mended, cost, node, 0, [(to, chains)])
+                    yield from self._place(broken, cost, node, 0, [(to, chains)])
 
     def _may_hide_damage(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> bool:
-        """Tell whether a repair is worth trying although the next node fits.
+        """Tell whether to try a break at the next node, even though that node fits.
 
-        It is worth it in the upper half, if that node or a possible target of its back edge does
-        not have exactly two edges coming in. That is a sign of damage.
+        A redirected edge of the upper half can fit by accident, and give a wrong bit. The damage
+        then shows in the number of edges that lead to a node, which is normally two. This method
+        checks that number for the next node, and for each step that its back edge may lead to.
         """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)
@@ -383,7 +419,7 @@ class _BeamSearch:
     ) -> Iterator[_Walk]:
         """Yield the walks that go on to `node`, if its back edge fits one of `choices`.
 
-        `passed` is the bit set of the foreign nodes on the way to `node`.
+        `passed` is the bit set of the strays on the way to `node`.
         """
         stray, real = walk.stray | passed, walk.real | self._masks[node]
         if node not in self._graph or real == walk.real or stray & real:
@@ -396,20 +432,20 @@ class _BeamSearch:
                 for way in routes.get(path[to], ()):
                     total = cost + (way & ~stray).bit_count()
                     if not way & real and total <= self._ceiling:
-                        yield _Walk(total, ahead, path, chains, real, stray | way, walk.repaired)
+                        yield _Walk(total, ahead, path, chains, real, stray | way, walk.breaks)
 
-    def _repair(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> Iterator[_Walk]:
-        """Yield the walks in which the next node is damaged. `walk` has the repair's cost."""
+    def _after_break(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> Iterator[_Walk]:
+        """Yield the walks that assume a break at the next node. `walk` has already paid for it."""
         for to, chains in choices:
             changed = walk._replace(path=(*walk.path, ahead), chains=chains)
-            # A node that lost an edge no longer branches, and has merged with its successor.
+            # Case 1: the node lost its back edge. It no longer branches, so `normalise` removed it.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # The node lost its path edge. The next step will charge for that repair, so take
-                # back this step's charge to avoid paying twice.
-                unpaid = walk.cost - _REPAIR
-                yield changed._replace(cost=unpaid, ahead=None, repaired=walk.repaired[:-1])
-            # The node is there, but its back edge leads elsewhere.
+                # Case 2: the node lost its path edge. The next step pays for that break when it
+                # looks for its own node, so the payment at this step is refunded.
+                unpaid = walk.cost - _BREAK_COST
+                yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
+            # Case 3: the node is there, but its back edge was redirected.
             if not self._masks[ahead] & (walk.real | walk.stray):
                 for following in self._graph.get(ahead, ()):
                     yield changed._replace(ahead=following, real=walk.real | self._masks[ahead])

@@ -1,27 +1,36 @@
-"""Undoing control-flow flattening, by following the dispatcher's state.
+"""Unflattening, which recovers the control flow that an obfuscator has hidden.
 
-An obfuscator *flattens* a function by giving each block a number. In place of jumping, a block
-stores the number of its successor, the *state*, and goes to a *dispatcher*, which tests the state
-and jumps on. Every block then seems to lead to every other, so no graph can be seen:
+Here is a loop, and the same loop after an obfuscator has *flattened* it:
 
-    state = 1
-    while True:
-        if state == 1: state = 2 if a() else 3
-        elif state == 2: state = 1 if b() else 3
-        elif state == 3: return
+    while a() and b():        state = 1
+        pass                  while True:
+                                  if state == 1: state = 2 if a() else 3
+                                  elif state == 2: state = 1 if b() else 3
+                                  elif state == 3: break
 
-`unflatten` interprets the code on constants alone, and runs none of it. A branch that the constants
-decide belongs to the dispatcher, and is passed through. Any other branch is a *real choice*, and
-becomes a node of the result. The method also guesses in places. Above all, an undecided branch that
-several states reach is treated as junk that a later rewrite put into the dispatcher, and becomes no
-node.
+In the flattened loop, each block has a number. A block does not jump to its successor. It stores
+the successor's number in a variable, the *state*, and goes back to the chain of tests, the
+*dispatcher*. Every block then seems to lead to every other block, so no graph can be seen.
 
-In the example, the state 1 decides the first test and leads to `a()`, which is a real choice. Its
-two ways set the states 2 and 3, which lead to `b()` and to the return. Likewise `b()` leads to
-`a()` or to the return. The result has the two branches of `while a() and b(): pass`. (The example
-is shortened: a variable counts as a state only if `_FEWEST_TESTS` branches test it.)
+`unflatten` follows the code from its start without running it, and keeps track of the state. It
+meets three kinds of branch:
 
-`Known`, `Either` and the effect of a block are defined in `cpython/effects.py`.
+- A *decided* branch tests a known value, as `state == 1` does. Only one way is followed.
+- A *real choice* tests the program's own data, as `a()` does. Both ways are followed, and the
+  branch becomes a node of the result.
+- *Junk* is a branch that a second rewrite has put into the dispatcher. It tests an unknown value,
+  as a real choice does. The difference is that junk is reached with many different states, while a
+  real choice is normally reached with one. `unflatten` guesses the way on from junk, and makes no
+  node.
+
+In the example, the state starts as 1, which leads to `a()`. One way from `a()` sets the state to 2,
+which leads to `b()`. The other way sets it to 3, which leads out of the loop. In the same manner,
+`b()` leads to `a()` or out of the loop. That is the control flow of the original loop.
+
+A real dispatcher has many more tests than this one. pywm looks for a state only in variables that
+at least `_FEWEST_TESTS` branches test.
+
+`cpython/effects.py` works out what each block does to the state.
 """
 
 from collections import Counter, defaultdict
@@ -38,10 +47,12 @@ from pywm.cpython.versions import Version
 _DEEPEST_STATE = 8
 """The number of values at the top of the stack that are tracked."""
 _STEPS_PER_BLOCK = 400
-"""The most steps that one pass may take for each block of the function. A step interprets a block.
+"""The limit on one pass over a function, for each block that the function has.
+
+A *step* is the work of following one block once.
 """
-_SHARED_STATES = 3
-"""If this many states reach an undecided branch, it is treated as junk in the dispatcher."""
+_JUNK_STATES = 3
+"""A branch on an unknown value is junk if it is reached with this many different states."""
 _HUB_ENTRIES = 16
 """A block that this many edges lead to is taken for the *hub*, the dispatcher's entry."""
 _FEWEST_TESTS = 6
@@ -51,17 +62,18 @@ _MANY_STORES = 32
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
-"""Running out of steps is reported only if constants have decided this many branches.
+"""A function with this many decided branches surely has a dispatcher.
 
-Constants decide 15 branches in a hand-written tokenizer, and 36 in a flattened graph.
+For comparison, a hand-written tokenizer had 15 decided branches, and a flattened graph has 36.
 """
 
 _Stack = tuple[Value, ...]
 _Variables = dict[Variable, Value]
 _Visit = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
-"""A block about to run, with the known top of the stack and the known state variables.
+"""A *visit* is a block together with the state in which it is entered.
 
-Each different visit is one node of the unflattened graph.
+The state has two parts: the known values on top of the stack, and the known variables. Each
+different visit is one node of the unflattened graph.
 """
 
 _Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
@@ -87,8 +99,8 @@ def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
     steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
     explorer = _Explorer(blocks, variables)
     successors = explorer.explore(roots, steps // 4)
-    # The first pass is short. It recognises a junk branch only once several states have reached it,
-    # so the first states treat it as a real choice. A second pass knows the junk from the start.
+    # Junk is recognised only after several states have reached it. Until then, the first pass
+    # mistakes it for a real choice. The second pass already knows the junk, and has more steps.
     if explorer.could_do_better():
         successors = explorer.explore(roots, steps)
     return Unflattened(successors, explorer.gave_up())
@@ -101,11 +113,11 @@ class _Explorer:
         self._blocks = blocks
         self._steps = 0
         self._decided: set[int] = set()
-        """The branches that constants have decided."""
+        """The decided branches that have been met."""
         self._live = _liveness(blocks, variables)
         self._entries = Counter(to for _, ahead in blocks.values() for to in ahead)
         self._arrivals: dict[int, set[_Visit]] = defaultdict(set)
-        """The first few different states in which each undecided branch was reached."""
+        """The first few visits to each branch that tests an unknown value."""
         self._switches: dict[int, Variable] = {}
         """The variable of each block that tests `variable == constant`."""
         self._cases: dict[tuple[Variable, Value], list[int]] = defaultdict(list)
@@ -115,26 +127,33 @@ class _Explorer:
                 case (variable, constant) if len(ahead) == 2 and variable in variables:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
-        # A value on the stack counts as a state only if some block pushes it as a literal, or some
-        # branch compares a state with it, or it is a bool. Any other known value there is taken for
-        # a loop counter, and tracking it would unroll the loop.
         self._stack_states = _pushed_literals(blocks)
+        """The values that may be a state when they are on the stack.
+
+        They are the bools, the literals that some block pushes, and the constants that the
+        dispatcher tests for. Any other value is probably a loop counter. Tracking a counter would
+        make new nodes for every round of its loop.
+        """
         self._stack_states.update(value for _, value in self._cases)
 
     def could_do_better(self) -> bool:
         """Tell whether the last pass found junk in the dispatcher, or ran out of steps."""
-        shared = any(len(visits) >= _SHARED_STATES for visits in self._arrivals.values())
-        return shared or self._steps <= 0
+        has_junk = any(len(visits) >= _JUNK_STATES for visits in self._arrivals.values())
+        return has_junk or self._steps <= 0
 
     def gave_up(self) -> bool:
         """Tell whether the steps ran out inside a dispatcher.
 
-        A counter in an ordinary loop uses up the steps too, but it decides few branches.
+        An ordinary loop with a counter can use up the steps too. Such a function has few decided
+        branches, and is not reported.
         """
         return self._steps <= 0 and len(self._decided) >= _SURELY_A_DISPATCHER
 
     def explore(self, roots: list[int], steps: int) -> list[list[int]]:
-        """Return the successors of every visit that `roots` lead to, within `steps` blocks."""
+        """Follow the code from the blocks in `roots`, for at most `steps` steps.
+
+        Return the successors of each visit that was reached.
+        """
         self._steps = steps
         visits: list[_Visit] = [(root, (), frozenset()) for root in roots]
         numbers = {visit: number for number, visit in enumerate(visits)}
@@ -163,8 +182,7 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # A real choice tests the program's own data. Forget the tested values, since they
-                # are not the dispatcher's state.
+                # The values that a real choice tests are the program's data, and not a state.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
@@ -200,16 +218,16 @@ class _Explorer:
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None
         arrivals = self._arrivals[block]
-        if len(arrivals) < _SHARED_STATES:
+        if len(arrivals) < _JUNK_STATES:
             _, top, known = visit = self._visit(block, stack, variables)
             if top or known:
                 arrivals.add(visit)
-        if len(arrivals) < _SHARED_STATES or not (any(stack) or self._live[block]):
+        if len(arrivals) < _JUNK_STATES or not (any(stack) or self._live[block]):
             return None
 
-        # Many states reach this branch, so it is probably junk that a later rewrite put into the
-        # dispatcher. Guess the way on: the hub, or else the successor that the fewest edges lead
-        # to.
+        # This branch is junk. One successor continues the dispatcher, and the other is a false jump
+        # into some block. Take the hub, if it is one of the two. Otherwise take
+        # the successor with fewer incoming edges, since a false jump adds an edge to its target.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries
@@ -229,8 +247,8 @@ class _Explorer:
     ) -> _Visit:
         """Return the visit of `block`, with only those values that could be a state.
 
-        `either` picks the first or second constant of each `Either`. With None, an `Either` is
-        unknown.
+        A value of the class `Either` is one of two constants. Pass `either=0` to take the first
+        constant, or `either=1` to take the second. By default, such a value counts as unknown.
         """
 
         def settle(value: Value) -> Value:
@@ -248,7 +266,10 @@ class _Explorer:
 
 
 def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
-    """Summarise each run of blocks that always execute together, under its first block."""
+    """Join the blocks that always run one after another, and return the effect of each result.
+
+    A joined block keeps the index of its first part.
+    """
     entries = Counter(to for successors in flow.successors for to in successors)
     starts = {0, *flow.handlers, *(block for block in entries if entries[block] > 1)}
     starts.update(to for successors in flow.successors if len(successors) > 1 for to in successors)
@@ -265,7 +286,8 @@ def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
 def _state_variables(blocks: _Blocks) -> set[Variable]:
     """Return the variables that may hold a state: those that many branches test or many blocks set.
 
-    Tracking other variables would unroll the program's own loops.
+    Other variables are not tracked. They include the counters of the program's own loops, which
+    would make new nodes for every round of a loop.
     """
     tests = Counter(name for effect, _ in blocks.values() for name in reads(effect.jumps_if))
     tested = {name for name, count in tests.items() if count >= _FEWEST_TESTS}
@@ -278,9 +300,10 @@ def _state_variables(blocks: _Blocks) -> set[Variable]:
 
 
 def _liveness(blocks: _Blocks, variables: set[Variable]) -> dict[int, set[Variable]]:
-    """Return, for each block, the variables that may be read from there on before they are set.
+    """Return the variables whose values still matter on entry to each block.
 
-    A visit leaves the others out. Their stale values would turn one node into several.
+    A value matters if the code may read it before overwriting it. A visit leaves out the values
+    that do not matter. Otherwise one node would be split into several, one for each stale value.
     """
     variables = {(kind, index) for kind, index in variables if kind != "stack"}
     sources = defaultdict(list)

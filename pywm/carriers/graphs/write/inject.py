@@ -19,8 +19,9 @@ from pywm.base.errors import InputError
 from pywm.base.key import Key
 from pywm.base.text import listed
 from pywm.carriers.graphs.write import guarded, live
+from pywm.carriers.graphs.write.hosts import BODY
 from pywm.carriers.graphs.write.layout import Layout
-from pywm.carriers.graphs.write.planner import BODY, GRAPHS_TO_NAME_RECIPIENT, ModulePlan, plan
+from pywm.carriers.graphs.write.planner import ModulePlan, plan
 from pywm.carriers.protocol import Draft, GraphQuota, Payload, Placement, Program, Writer
 from pywm.codec import FORMS, Form, back_edges
 from pywm.cpython import code_facts, pyc
@@ -135,25 +136,9 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
     if not hosts:
         return writers
     key, quota = program.key or Key("plain"), program.quota
-    outlines = [outline for name, outline in program.outlines.items() if name in hosts]
-    others = [outline for name, outline in program.outlines.items() if name not in hosts]
-    size = sum(program.outlines[name].size for name in program.compiled)
-    # A plain mark has no recipients to tell apart.
-    top_up = GRAPHS_TO_NAME_RECIPIENT if program.key else 0
-    plans = plan(
-        outlines,
-        size,
-        quota,
-        program.form,
-        key,
-        program.calls,
-        others,
-        program.executables,
-        top_up,
-    )
     return writers | {
         name: GraphWriter(name, program.files[name], module_plan, quota, program.form, key)
-        for name, module_plan in plans.items()
+        for name, module_plan in plan(program, hosts, key).items()
     }
 
 

@@ -72,7 +72,7 @@ FUNCTION_BRANCHES = 200_000
 """The most conditional jumps in one code object that is searched for graphs."""
 
 UNFLATTEN_STEPS = 1_000_000
-"""The most blocks that are interpreted to undo the flattening of one function."""
+"""The most blocks that one pass of unflattening follows in one function."""
 
 REPAIR_EFFORT = 120_000
 """The effort that one run may spend on repair. `repair` in the graph carrier defines the unit."""

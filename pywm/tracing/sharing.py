@@ -77,9 +77,10 @@ def _is_too_old(release: RecordedRelease) -> bool:
     A ledger from before schema 3 did not record what is fixed, so the rule cannot be applied to its
     releases.
 
-    A release whose rows were tampered with is never ignored, since that could hide shared evidence.
-    There are two signs of tampering: the release's own row was edited, or the rows of all its
-    copies are gone. `RecordedRelease.fixed_among` then assumes the worst.
+    Tampering must not make a release look old, because that could hide shared evidence. A release
+    is therefore not ignored if its row was edited, or if the rows of all its copies were deleted.
+    Everything that such a release might have shipped then counts as fixed. For an edited row, that
+    is all evidence, so nobody is named until the row is restored.
     """
     is_tampered_with = release.is_edited or not release.deliveries
     return not release.knows_fixed and not is_tampered_with

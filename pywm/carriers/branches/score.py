@@ -20,7 +20,7 @@ For example, here is a leak in app/ that lies beside unmarked code in lib/:
     app/                60        2   49.2
 
 Trying three places makes an accident three times as likely, so log2(3) bits are subtracted. The
-score is 49.2 - 1.6 = 47.6 bits, which passes the default threshold of 43.
+score is 49.2 - 1.6 = 47.6 bits, which is enough: by default, sites alone have to give 43 bits.
 
 ## Sets of files
 

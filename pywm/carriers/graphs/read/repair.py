@@ -36,6 +36,9 @@ point only to step 2, step 3 or step 0. So the walk assumes a break, and pays 2.
 the bit of step 4, and splits into two walks, one for each bit. Only the walk with a zero fits the
 later edges, and it reads the number 20.
 
+The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
+bits.
+
 The numbers that repair finds are only proposals, since two valid graphs can differ in just two
 edges. The key later decides which proposals are real. Start reading at `repair`.
 """
@@ -94,9 +97,7 @@ _ROUNDS = (
     _Round(_Beam(width=32, margin=4, strays=5, breaks=0), starts=2, depth=3),
     _Round(_Beam(width=200, margin=3 * _BREAK_COST, strays=0, breaks=4), starts=2, depth=8),
     _Round(_Beam(width=200, margin=7, strays=6, breaks=0), starts=1, depth=16),
-    _Round(
-        _Beam(width=48, margin=3 * _BREAK_COST, strays=4, breaks=8), starts=1, depth=10
-    ),
+    _Round(_Beam(width=48, margin=3 * _BREAK_COST, strays=4, breaks=8), starts=1, depth=10),
 )
 """The rounds of repair, in order.
 
@@ -378,7 +379,7 @@ class _BeamSearch:
         choices = self._choices(walk.chains, step)
         ahead = walk.ahead
         routes = [] if ahead is None else self._routes_from(ahead).nearest_first
-        fitting = 0  # A bit set of the nodes that could be next at no further cost.
+        fitting = 0  # A bit set of the nodes whose back edges fit this step exactly.
         for node, passed in routes:
             if walk.cost + passed.bit_count() > self._ceiling:
                 break

@@ -235,7 +235,11 @@ class _Explorer:
         return min((0, 1), key=preference)
 
     def _shortcut(self, block: int, stack: _Stack, variables: _Variables) -> int:
-        """In a chain of equality tests, go straight to the one test that will succeed."""
+        """Skip a chain of tests such as `state == 1`, and return the test that will succeed.
+
+        If the function tests for the current state in just one place, that place is assumed to be
+        in this chain. A wrong guess can lose a graph, but cannot lead to a false mark.
+        """
         if block not in self._switches:
             return block
         variable = self._switches[block]

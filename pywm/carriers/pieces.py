@@ -1,14 +1,15 @@
 """Sealing w, cutting it into pieces, and recovering it from any few of them.
 
 To *seal* w is to put 47 known bits in front of it, and encipher the whole with the key. A wrong
-value then shows itself, because it does not decipher to the known bits. A *piece* holds the
-remainder of the sealed value by one of 64 primes. The Chinese remainder theorem gives the sealed
-value back from any pieces whose primes have a large enough product.
+value then shows itself, because it does not decipher to the known bits. To make a *piece*, divide
+the sealed value by one of 64 primes, and keep the remainder. Given enough such remainders, the
+Chinese remainder theorem rebuilds the sealed value.
 
-For example, w = 20 has the *width* 32, so its sealed value has 79 bits. Each prime has 16 bits, so
-any 5 of the 64 pieces give 20. The widths 64, 128 and 256 take 7, 11 and 19 pieces.
+Before sealing, w is padded to a *width* of 32, 64, 128 or 256 bits. For example, 20 has the width
+32, so its sealed value has 79 bits. Each piece holds 16 of those bits, so any 5 of the 64 pieces
+give 20. The widths 64, 128 and 256 take 7, 11 and 19 pieces.
 
-A piece has these fields, which are enciphered together and then get a leading one bit:
+A piece has the following fields. They are enciphered together, and a 1 bit is put in front:
 
     width (2 bits) | label (10 bits) | index of the prime (6 bits) | remainder (16 bits)
 
@@ -43,7 +44,7 @@ _RESIDUE_BITS = 16
 _PIECE_BITS = 2 + LABEL_BITS + _INDEX_BITS + _RESIDUE_BITS
 
 GRAPH_BITS = _PIECE_BITS + 1
-"""The size of a piece. Its leading one bit gives every piece a graph of the same size."""
+"""The size of a piece. Its highest bit is always 1, so all pieces have graphs of the same size."""
 
 PIECE_COUNT = 1 << _INDEX_BITS
 
@@ -61,7 +62,7 @@ _TRIES_PER_TURN = 16
 
 
 class Group(NamedTuple):
-    """The fields that all pieces of one mark share, which tell them from junk and other marks."""
+    """The fields that all pieces of one mark have in common. A search sorts pieces by them."""
 
     width: int
     label: int
@@ -227,13 +228,14 @@ class Pool:
 
 
 def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
-    """Return the evidence, in bits, that `matches` pieces of a candidate w give.
+    """Return the evidence, in bits, if `matches` of the pieces that were found fit a candidate w.
 
-    `sizes` has the number of pieces in each group of w's width, since more pieces mean more chances
-    of an accident. Where nothing else was found, one piece gives 26 bits, two give 42 and three 58.
+    The more pieces were found, the likelier it is that some fit by accident. `sizes` says how many
+    were found: it has the size of each group that has the same width as w. Where nothing else was
+    found, one piece gives 26 bits, two give 42 and three 58.
 
-    Without the key, nobody can sort pieces into groups. A caller that has no key should count all
-    the pieces as one group, which never overstates the evidence.
+    Sorting pieces into groups takes the key. A caller without the key should pass the total number
+    of pieces as the only size. The result may then be too low, but is never too high.
     """
     chance = 1.0
     for shares in range(1, min(matches, group.needed) + 1):
@@ -258,7 +260,8 @@ def _label(sealed: int, key: Key) -> int:
 def _subsets(shares: list[Share], size: int) -> Iterator[Sequence[Share]]:
     """Yield subsets of `shares`: first random ones, then all of them in order.
 
-    Where a group holds junk, random subsets tend to reach one without junk sooner.
+    A subset is useless if it includes a false piece. In a fixed order, one false piece near the
+    start would spoil a long run of subsets.
     """
     by_prime = defaultdict(list)
     for share in shares:

@@ -57,7 +57,10 @@ class GraphQuota:
     needed: int
     """The number of different pieces that it takes to read w, which make a *whole mark*."""
     budget: float | None
-    """The user's cap on what graphs add, in percent, or None. The smallest mark may exceed it."""
+    """The most that graphs may add to the bytecode, in percent, or None if the user set no cap.
+
+    A program always gets a minimum number of graphs, even if they exceed the cap.
+    """
     per_module: bool = False
     """True if every module has to get a whole mark."""
     live: bool = True

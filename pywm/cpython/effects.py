@@ -176,7 +176,8 @@ def _apply(function: Callable[[Any, Any], object], left: Value, right: Value) ->
             return _known(function(a, b))
         except (ArithmeticError, LookupError, TypeError, ValueError):
             return None
-    # Branch-free code picks its next state by multiplying or subscripting with a condition.
+    # Code can pick its next state without a branch, as in `7 * condition` or `(3, 7)[condition]`.
+    # An unknown operand of these two operations is therefore assumed to be 0 or 1.
     condition = Either(Known(0), Known(1))
     if function is operator.mul and (left is None) != (right is None):
         left, right = left or condition, right or condition

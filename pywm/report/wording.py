@@ -169,12 +169,14 @@ def basis(checked: Check) -> Iterator[str]:
     )
     yield f"{WHAT_IS_FIXED} {_dating(checked)}"
     resale = "other recipients' copies were made from this one, and would show the same evidence"
-    yield (
-        "It is the vendor's word, which no checkpoint covers, that "
-        f"{resale if proof.is_passed_on else 'this copy was not passed on to other recipients'}; "
-        f"and that {count(len(proof.left_out_sites), 'site')} and "
-        f"{count(len(proof.left_out_pieces), 'piece')} are to be left out, as others have them too."
-    )
+    claims = resale if proof.is_passed_on else "this copy was not passed on to other recipients"
+    if proof.left_out_sites or proof.left_out_pieces:
+        claims += (
+            f"; and that {count(len(proof.left_out_sites), 'site')} and "
+            f"{count(len(proof.left_out_pieces), 'piece')} must not count, because they are the "
+            "same in every copy of some release"
+        )
+    yield f"It is the vendor's word, which no checkpoint covers, that {claims}."
     yield ASSUMPTION
     if not control.files and control.sites < Threshold(checked.max_error).branch_bits:
         yield f"These files have too few sites for a control: only {control.sites:,}."

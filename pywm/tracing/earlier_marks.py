@@ -1,7 +1,7 @@
-"""This module finds the recipients whose marks an input carried before it was stamped.
+"""The check that the input of `stamp` does not already carry a recipient's mark.
 
-Every new copy would carry such a mark too. That is a mistake, unless the earlier recipient resells
-their copy.
+Every new copy would carry such a mark too. That is a mistake, unless the new copies are for that
+recipient to resell.
 """
 
 from collections.abc import Iterator
@@ -22,8 +22,8 @@ def earlier_recipients(
 ) -> tuple[tuple[int, ...], list[str]]:
     """Return the w of each recipient whose mark the input carries, and notes for the user.
 
-    `found` is what the search of the first copy found besides the new mark. Raise `InputError` if
-    there is such a recipient, unless `allowed`.
+    `found` has the evidence in the first copy, without the new mark. If there is such a recipient
+    and `allowed` is false, raise `InputError`.
     """
     assert build.key
     ledgers = JoinedLedgers([ledger], build.key)
@@ -35,11 +35,12 @@ def earlier_recipients(
         if evidence.is_certain(mark.w, counts._replace(files=[])) or mark.w in evidence.opened:
             earlier[mark.w] = name, mark
         else:
-            # The mark shows only in a set of scattered files, which is not a resold copy. The
-            # ledger will record those files as fixed, so `trace` will hold them against nobody.
+            # The mark is only in a few scattered files, so the input is not this recipient's copy.
+            # A note is enough: the ledger will record the files as fixed, and `trace` will ignore
+            # them.
             notes.append(
                 f"{listed(mark.branches.files, 3)}: came from the copy for {name}; where they ship "
-                "unchanged, they will count against nobody"
+                "unchanged, `trace` will not use them as evidence"
             )
     for w in evidence.opened:
         if w.bit_length() == W_BITS and w not in earlier:
@@ -54,16 +55,22 @@ def earlier_recipients(
     names = [name for name, _ in earlier.values()]
     if names:
         notes.append(Remark(f"recording that these copies are made from that of {listed(names)}"))
-    elif found.pieces and not evidence.opened:
+    elif evidence.opened:
+        w = evidence.opened[0]
+        notes.append(
+            f"{_location(evidence.extracted_mark(w))}: already carries the mark {w}, and so will "
+            "the copies; if a build hook marked it, build again with PYWM_UNMARKED=1"
+        )
+    elif found.pieces:
         notes.append(
             f"{found.pieces[0].location}: holds pieces that this key does not read; if it is a "
             "copy made under an earlier key, trace with both ledgers"
         )
-    notes += _note_on_compiled_input(build, found, names)
+    notes += _note_on_compiled_input(build, names)
     return tuple(earlier), notes
 
 
-def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> Iterator[str]:
+def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:
     """Yield a note if modules came as .pyc, since a branch mark can be set only from source.
 
     `earlier` are the names of the recipients whose marks the input carries.
@@ -75,15 +82,8 @@ def _note_on_compiled_input(build: Build, found: Scan, earlier: list[str]) -> It
             f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "
             f"keep {whose} and get none for these recipients"
         )
-        if earlier:  # A resale has to start from the marked copy, so there is nothing to advise.
-            yield Remark(note)
-        elif found.graphs:
-            yield (
-                f"{note}; stamp the source to have that, and if a build hook marked them, build "
-                "again with PYWM_UNMARKED=1"
-            )
-        else:
-            yield Remark(f"{note}; stamp the source to have that")
+        # A resale has to start from the marked copy, so there is nothing to advise.
+        yield Remark(note if earlier else f"{note}; to give them one, stamp the source")
 
 
 def _location(mark: Mark) -> str | None:

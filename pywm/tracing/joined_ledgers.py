@@ -103,6 +103,7 @@ class RecordedRelease:
         """Return the members of `variants` that the release ships fixed.
 
         If the ledger does not know what is fixed, every site that is not set is taken to be fixed.
+        If the row was edited, no site is known to be set, so all sites are taken to be fixed.
         """
         if self.knows_fixed:
             return variants & self.fixed

@@ -83,9 +83,9 @@ def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[st
 def _is_taken(count: Count, owners: dict[str, list[int]]) -> bool:
     """Tell whether a mark that was already found explains nearly all the sites of `count`.
 
-    If so, the count need not be tried against the other recipients. To another recipient, the found
-    mark looks like coin tosses, and the few other sites are lost among them. "Nearly all" means
-    that at most sqrt(size / 5) sites disagree with the found mark, such as 4 of 100.
+    Such a count has too few unexplained sites to name anybody else, so it need not be tried against
+    the other recipients. "Nearly all" means that at most sqrt(size / 5) sites disagree with the
+    found mark, such as 4 of 100.
     """
     patterns = {pattern for file in count.files for pattern in owners.get(file, ())}
     return any(5 * count.misses(pattern) ** 2 <= count.size for pattern in patterns)

@@ -52,8 +52,14 @@ def modules_around(places: Sequence[str], modules: Mapping[str, list[Traits]]) -
         if not any(f"{parent}__init__.{end}" in modules for end in ("py", "pyc")):
             break
         folder = parent
-    nearby = [location for location in modules if location.startswith(folder)]
-    return [traits for location in nearby for traits in modules[location]]
+    return modules_in([folder], modules)
+
+
+def modules_in(places: Iterable[str], modules: Mapping[str, list[Traits]]) -> list[Traits]:
+    """Return the traits of the modules that lie in `places`, which are files or folders."""
+    prefixes = tuple(set(places))
+    inside = [location for location in modules if location.startswith(prefixes)]
+    return [traits for location in inside for traits in modules[location]]
 
 
 def fitting_copies(

@@ -6,24 +6,26 @@ their copy, the evidence seems to point to Alice.
 
 The ledger therefore records the *fixed* evidence of each release. A piece, or the variant of a
 site, is fixed if it is the same in all copies of the release. The rule is this: evidence that is
-fixed in any release is never used against anybody. docs/format.md proves that the rule is enough.
+fixed in any release is not used against anybody. docs/format.md proves that the rule is enough.
 
 ## An example
 
 Alice's copy has her mark in core.py, with 100 sites, and in util.py, with 60 sites. Bob gets a
 later release. It has his own mark in core.py, but its util.py is the file that Alice sent back. So
-the 60 sites of util.py are fixed in Bob's release. It takes 44 sites to name a recipient.
+the 60 sites of util.py are fixed in Bob's release. Naming a recipient takes about 44 sites.
 
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.
 - Alice's copy leaks. Again util.py does not count. Her core.py names her.
 - util.py leaks alone. It could be from either copy, so nobody is named. The finding is "shared".
 
-## Resales
+## Exceptions
 
-The rule has one exception. In a *resale*, the vendor deliberately makes Bob's copy from Alice's,
-and the ledger records that. The files did pass through Alice's hands, so her mark in them still
-counts against her. A leak of Bob's copy then names Bob first, and Alice second.
+The rule cannot be applied to very old releases, whose ledgers did not record what is fixed.
+
+The other exception is a *resale*. In a resale, the vendor deliberately makes Bob's copy from
+Alice's, and the ledger records that. The files did pass through Alice's hands, so her mark in them
+still counts against her. A leak of Bob's copy then names Bob first, and Alice second.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -77,10 +79,10 @@ def _is_too_old(release: RecordedRelease) -> bool:
     A ledger from before schema 3 did not record what is fixed, so the rule cannot be applied to its
     releases.
 
-    Tampering must not make a release look old, because that could hide shared evidence. A release
-    is therefore not ignored if its row was edited, or if the rows of all its copies were deleted.
-    Everything that such a release might have shipped then counts as fixed. For an edited row, that
-    is all evidence, so nobody is named until the row is restored.
+    Somebody could tamper with the ledger to make a release look old, and so switch the rule off.
+    For that reason, this function returns False if the release's row was edited, or if the rows of
+    all its copies were deleted. `RecordedRelease.fixed_among` says what counts as fixed in that
+    case.
     """
     is_tampered_with = release.is_edited or not release.deliveries
     return not release.knows_fixed and not is_tampered_with
@@ -89,8 +91,8 @@ def _is_too_old(release: RecordedRelease) -> bool:
 class SharedEvidence:
     """A `SharedEvidence` finds the fixed evidence in a leak, and scores the leak without it.
 
-    A vendor may have several keys. One `SharedEvidence` serves the recipients of one key, which is
-    called its *own* key below. It still has to consider the releases of all the keys.
+    A vendor may have several keys. One `SharedEvidence` serves the recipients of one key,
+    `evidence.key`. It still has to consider the releases of all the keys.
     """
 
     def __init__(self, evidence: Evidence) -> None:
@@ -126,12 +128,12 @@ class SharedEvidence:
         return files
 
     def _find_fixed_variants(self, release: RecordedRelease) -> set[Variant]:
-        """Return the leak's variants that are fixed in `release`. Their ids are for the own key."""
+        """Return the leak's variants that are fixed in `release`."""
         own = self._own_variants(release.key)
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
     def _translate(self, key: Key) -> dict[int, Variant]:
-        """Return a table that translates variants from `key` to the own key.
+        """Return a table that translates variants from `key` to `evidence.key`.
 
         The same site has a different id under each key. The table has an entry for both variants of
         each site in the leak. It is indexed by the number that a ledger of `key` would store for

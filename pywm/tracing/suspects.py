@@ -20,7 +20,7 @@ from pywm.containers.unpacking import Commit
 from pywm.tracing.joined_ledgers import JoinedLedgers, RecordedRelease
 from pywm.tracing.ledger.records import Checkpoint, Copy, Entry
 from pywm.tracing.matching import find_matches
-from pywm.tracing.release_fit import fitting_copies, modules_around
+from pywm.tracing.release_fit import fitting_copies, modules_around, modules_in
 from pywm.tracing.sharing import Fixed, SharedEvidence, releases_that_share
 from pywm.watermark.evidence import Evidence, Mark
 from pywm.watermark.scan import Scan
@@ -242,9 +242,16 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
         bits, count, is_chosen = strongest(counts, evidence.bits.pattern(mark.w))
         if count and bits >= _SIGN_OF_COPY_BITS:
             places += count.files if is_chosen else [count.place]
-    modules = modules_around(places, evidence.found.traits)
     traits = {release: ledgers.releases[release].traits for release in releases}
-    fits = fitting_copies(modules, copies, traits, ledgers.key)
+    rivals: Sequence[Copy] = copies
+    if len({copy.product for copy in copies}) > 1:
+        # Only the modules that hold the mark say which product leaked. The code around them may
+        # be a library that resembles another product.
+        marked = modules_in(places, evidence.found.traits)
+        leaked = {copy.product for copy in fitting_copies(marked, copies, traits, ledgers.key)}
+        rivals = [copy for copy in copies if copy.product in leaked] or copies
+    modules = modules_around(places, evidence.found.traits)
+    fits = fitting_copies(modules, rivals, traits, ledgers.key)
     # A copy from ledger schema 1 cannot be compared with the leak, since the ledger has no record
     # of its code. Such copies have no branch mark. If the leak has none either, it may be one.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits

@@ -212,8 +212,8 @@ def _notes_on_proof(
     elif (here.agreeing, here.sites) != (there.agreeing, there.sites):
         yield Remark(
             f"`pywm check` will find that {there.agreeing:,} of {there.sites:,} sites agree, not "
-            f"{here.agreeing:,} of {here.sites:,}: a proof opens one release, and does not say "
-            "how the sites that it leaves out are written"
+            f"{here.agreeing:,} of {here.sites:,}, because a proof holds less than the ledger; "
+            "it will still find a match"
         )
 
 

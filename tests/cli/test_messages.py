@@ -38,7 +38,7 @@ def test_extract_says_what_to_try_when_it_finds_no_mark(app):
 
     assert "let `pywm trace` or `pywm verify` score its branches" in advice(app)
     other = pywm.embed(app, 20, key="a key of somebody else").output
-    assert "no w for 11 pieces: the key is another" in advice(other)
+    assert "no w for 11 pieces: either the key is wrong" in advice(other)
     plain = pywm.embed(app, 20, plain=True).output
     assert "extract it with --plain too" in advice(plain)
     assert "--plain" not in advice(py_compile.compile(app), "--plain")
@@ -59,7 +59,7 @@ def test_stamping_what_a_hook_marked_is_warned_of_and_gets_no_idle_advice(packag
     ledger = ["--ledger", place["ledger"]]
     said = cli("stamp", marked, "--to", "Ann", "-o", place["output"], *ledger).stderr
     (warning,) = (line for line in said.splitlines() if "warning" in line)
-    assert "get none for these recipients" in warning
+    assert "already carries the mark 20" in warning
     assert "PYWM_UNMARKED=1" in warning
     said = cli("trace", source / "types.py", *ledger, status=1).stderr
     assert "which has no branch mark" in said

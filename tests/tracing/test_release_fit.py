@@ -140,3 +140,18 @@ def traits_of_source(text):
         [Source("m.py", text.encode())], ScanOptions(sites=True, traits=True)
     ).traits.values()
     return traits
+
+
+def test_a_library_that_resembles_another_product_does_not_name_it(app, place, tmp_path):
+    """Ann has both products. A frozen copy of `app` would hold an unmarked textwrap too."""
+    library = Path(shutil.copy(textwrap.__file__, tmp_path / "wrapping.py"))
+    (of_library,) = pywm.stamp(library, ["Ann"], **place).copies
+    (of_app,) = pywm.stamp(app, ["Ann"], **place).copies
+
+    def products(name, files):
+        leak = write(tmp_path / name, {path.name: path.read_bytes() for path in files})
+        (suspect,) = pywm.trace(leak, ledger=place["ledger"], key=KEY).suspects
+        return {release.product for release in suspect.releases}
+
+    assert products("one", [of_app.output, library]) == {"app"}
+    assert products("both", [of_app.output, of_library.output]) == {"app", "wrapping"}

@@ -1,10 +1,11 @@
 """Counts, which summarise the sites of a leak so that they can be scored.
 
 A *count* covers one *place*: a file, a folder or all the input. For each slot that has sites in
-that place, the count holds one bit. (`bits.py` explains slots.) If a slot has several sites, they
-vote. Three sites with the bits 1, 1 and 0 give the slot a 1. If the vote is tied, the slot is left
-out. A function that occurs twice in a leak therefore adds no more evidence than if it occurred
-once.
+that place, the count holds one bit. (`bits.py` explains slots.) Repeated code therefore adds no
+evidence, since its sites fall into the same slots.
+
+If a slot has several sites, they vote. Three sites with the bits 1, 1 and 0 give the slot a 1. If
+the vote is tied, the slot is left out.
 
 A count does not depend on w. The same counts can therefore be scored against every recipient, and
 the bound on false claims relies on this. Start reading at `FoundSites`.
@@ -58,7 +59,10 @@ class Count(NamedTuple):
     """The result of the vote in each slot, for the sites of some files."""
 
     place: str
-    """The file or folder. An empty string stands for all the input, or for a chosen set."""
+    """The innermost file or folder that holds all of `files`.
+
+    It is empty if the files have no folder in common, or if they are a chosen set.
+    """
     files: Sequence[str]
     selection: Selection
     slots: int
@@ -158,8 +162,9 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     """Combine the selections of several releases into one.
 
-    An id is in the result if it is in any of the selections. A variant is fixed in the result only
-    if it is fixed in all of them.
+    The result has the ids that any of the selections lists. A selection without a list adds
+    nothing, since its release has no branch mark. A variant is fixed in the result only if it is
+    fixed in all the selections.
     """
     if len(selections) == 1:
         return next(iter(selections))
@@ -178,7 +183,8 @@ def _count(
 
     Two kinds of site do not vote as usual:
 
-    - If a site has a fixed variant, no site with that id votes.
+    - If a site was found in a variant that `selection` lists as fixed, it does not vote. Nor does
+      any other site with the same id.
     - Sites with a doubled id vote only in a slot that has no other sites. They then have to be
       unanimous.
     """

@@ -102,8 +102,8 @@ class BranchEvidence:
         agreeing: How many of the scored sites have the variant that w picks.
         evidence_bits: The strength of the evidence: b bits mean that the chance of an accident is
             at most 2^-b. The figure allows for every recipient, release and place that was tried.
-        place: The folder or file that gave the strongest evidence. It is an empty string if the
-            strongest evidence came from all the input, or from the set in `files`.
+        place: The folder or file that gave the strongest evidence. It is an empty string if that
+            evidence came from the set in `files`, or from several inputs together.
         examples: A few of the scored sites, chosen for being easy to read. They need not agree.
         files: The set of files that gave the strongest evidence. It is empty if the strongest
             evidence came from one folder, one file or all the input.

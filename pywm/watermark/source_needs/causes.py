@@ -46,12 +46,12 @@ class Cause(NamedTuple):
 
 
 _COPIED = "they will be compiled, so whatever copies or renders them gets no text"
-_NOT_FOUND = "it looks for .py files, and will not find them"
-_SKIPPED = "it lists .py files, and will skip them without an error"
-_IGNORED = "it reads a .py file, and will ignore these settings"
-_COMPILES = "it compiles functions from their source, and will raise an error"
+_NOT_FOUND = "that tool looks for .py files, and will not find them"
+_SKIPPED = "that tool lists .py files, and will skip them without an error"
+_IGNORED = "that tool reads a .py file, and will ignore these settings"
+_COMPILES = "that library compiles functions from their source, and will raise an error"
 _UNCHECKED = "its import hook rewrites source, so their checks will be off without an error"
-_NO_SOURCE = "asking for their source will raise OSError"
+_NO_SOURCE = "asking for the source will raise OSError"
 _WRONG_PATH = "the path in a frame will be relative, so files beside them will not be found"
 _UNLISTED = "the program looks for .py files, and will not find them"
 _NO_CONFIG = "it finds its configs by __init__.py or by a frame's path, and will raise an error"

@@ -3,8 +3,9 @@
 ## An intact graph
 
 The nodes of a graph lie on one path. Each node has two edges: a *path edge* to the next node, and a
-*back edge*. This module calls the first node of the path *step 0*, the next node step 1, and so on.
-The graph of an n-bit number has the steps 0 to 2n. Here is the graph of 20, which is binary 10100:
+*back edge* to an earlier node. This module calls the first node of the path *step 0*, the next node
+step 1, and so on. The graph of an n-bit number has the steps 0 to 2n. Here is the graph of 20,
+which is binary 10100:
 
     step          0  1  2  3  4  5    6  7  8  9  10
     bit              0  0  1  0  1
@@ -13,9 +14,9 @@ The graph of an n-bit number has the steps 0 to 2n. Here is the graph of 20, whi
 Steps 0 to n are the *upper half*. Steps 1 to n stand for the bits of the number, lowest bit first.
 Their back edges join equal bits into two *chains*:
 
-- Each one points to the previous one. In the example, that gives the chain 5 -> 3 -> 0.
-- Each zero points to the previous zero. That gives the chain 2 -> 1 -> 0.
-- The last zero is an exception, and points straight to step 0. In the example it is step 4.
+- Each 1 bit points to the previous 1 bit. In the example, that gives the chain 5 -> 3 -> 0.
+- Each 0 bit points to the previous 0 bit. That gives the chain 2 -> 1 -> 0.
+- The last 0 bit is an exception, and points straight to step 0. In the example it is step 4.
 
 The remaining steps are the *lower half*. Their back edges can be computed from the bits, so they
 serve as a check.
@@ -33,7 +34,7 @@ a bit wrongly is soon dropped, because the later edges do not fit it.
 
 For example, suppose that the back edge of step 4 was redirected to step 1. An intact step 4 could
 point only to step 2, step 3 or step 0. So the walk assumes a break, and pays 2. It now cannot know
-the bit of step 4, and splits into two walks, one for each bit. Only the walk with a zero fits the
+the bit of step 4, and splits into two walks, one for each bit. Only the walk with a 0 bit fits the
 later edges, and it reads the number 20.
 
 The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
@@ -52,7 +53,7 @@ from pywm.carriers.graphs.read.normalise import EXIT, Graph
 from pywm.codec import FORMS
 
 _MOST_BREAKS = 8
-"""The most breaks that a graph can have and still be repaired."""
+"""The most breaks that any round of repair allows."""
 _FEWEST_LOOPS = 16
 """Control flow with fewer loops than this is not worth repairing."""
 _BREAK_COST = 2
@@ -97,7 +98,7 @@ _ROUNDS = (
     _Round(_Beam(width=32, margin=4, strays=5, breaks=0), starts=2, depth=3),
     _Round(_Beam(width=200, margin=3 * _BREAK_COST, strays=0, breaks=4), starts=2, depth=8),
     _Round(_Beam(width=200, margin=7, strays=6, breaks=0), starts=1, depth=16),
-    _Round(_Beam(width=48, margin=3 * _BREAK_COST, strays=4, breaks=8), starts=1, depth=10),
+    _Round(_Beam(width=48, margin=6, strays=4, breaks=_MOST_BREAKS), starts=1, depth=10),
 )
 """The rounds of repair, in order.
 
@@ -158,9 +159,9 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
 def _is_settled(walk: "_Walk", bits: int) -> bool:
     """Tell whether a walk explains its graph so well that the graph need not be searched again.
 
-    The walk has to cover the whole graph. It must also have no break where the two halves meet.
-    A walk that missed a node of the upper half reads the wrong bits, and such a break can hide that
-    mistake.
+    The walk has to cover the whole graph, and have no break where the two halves meet. A break
+    there is suspicious. The walk may have missed a node earlier on, and then have invented the
+    break to get back in line with the lower half.
     """
     return len(walk.path) == 2 * bits + 1 and not {bits, bits + 1} & set(walk.breaks)
 
@@ -194,8 +195,8 @@ def _has_many_loops(graph: Graph) -> bool:
 class _Chains(NamedTuple):
     """The two chains of the upper half, as far as a walk has got.
 
-    A walk cannot tell at first which chain holds the ones, so it calls the chains 0 and 1. Step 1
-    starts chain 0. The walk learns the answer at step n, since the highest bit is always a one.
+    A walk cannot tell at first which chain holds the 1 bits, so it just numbers the chains. Step 1
+    starts chain 0. The walk learns the answer at step n, since the highest bit is always 1.
     """
 
     members: int = 0
@@ -203,7 +204,10 @@ class _Chains(NamedTuple):
     ends: tuple[int, int] = (0, 0)
     """The latest step of each chain, or 0 if it has none yet."""
     closed: int | None = None
-    """The chain that has had its last zero, and can take no more steps. None if neither has."""
+    """The chain that can take no more steps, or None.
+
+    Once a walk guesses that some step is the last 0 bit, that step's chain is closed.
+    """
 
 
 _Choice = tuple[int, _Chains]
@@ -336,10 +340,10 @@ class _BeamSearch:
         """Return the steps to which the back edge of `step` may lead.
 
         A step of the upper half has up to four choices. It can join either chain, and point to the
-        end of that chain. Or it can be the last zero of either chain, and point to step 0.
+        end of that chain. Or it can join either chain as the last 0 bit, and point to step 0.
 
-        In the lower half, the walk already knows its number. The only choice is then between the
-        edge that F1 has and the edge that F2 has.
+        In the lower half, the walk already knows its number. A number has two graphs, the forms F1
+        and F2, which differ in a few edges. The step may fit either form.
         """
         if step == 0:
             return [(0, chains)]
@@ -442,8 +446,8 @@ class _BeamSearch:
             # Case 1: the node lost its back edge. It no longer branches, so `normalise` removed it.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: the node lost its path edge. The next step pays for that break when it
-                # looks for its own node, so the payment at this step is refunded.
+                # Case 2: the node lost its path edge. `_extend` will charge for this break at the
+                # next step. To avoid charging twice, take back the charge for this step.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: the node is there, but its back edge was redirected.

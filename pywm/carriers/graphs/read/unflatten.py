@@ -47,7 +47,7 @@ from pywm.cpython.versions import Version
 _DEEPEST_STATE = 8
 """The number of values at the top of the stack that are tracked."""
 _STEPS_PER_BLOCK = 400
-"""The limit on one pass over a function, for each block that the function has.
+"""The work of one pass over a function is limited to this many steps for each of its blocks.
 
 A *step* is the work of following one block once.
 """
@@ -237,8 +237,9 @@ class _Explorer:
     def _shortcut(self, block: int, stack: _Stack, variables: _Variables) -> int:
         """Skip a chain of tests such as `state == 1`, and return the test that will succeed.
 
-        If the function tests for the current state in just one place, that place is assumed to be
-        in this chain. A wrong guess can lose a graph, but cannot lead to a false mark.
+        Suppose that the state is 7. If the function has exactly one test `state == 7`, this method
+        assumes that the chain leads to that test. A wrong assumption can lose a graph, but cannot
+        lead to a false mark.
         """
         if block not in self._switches:
             return block

@@ -19,9 +19,7 @@ BODY: CodePath = ()
 """The path of a module's body, which is its outermost code object."""
 
 _TRIVIAL_MODULE_BYTES = 512
-"""A module that is larger than this gets substitutes if it has no cold function."""
 _SUBSTITUTES = 2
-"""The most substitutes in one module. See `ModuleHosts.free_hosts`."""
 _HOT_CALLS = 100
 """A function is hot if a profile shows more calls than this."""
 
@@ -103,9 +101,10 @@ class ModuleHosts:
     def free_hosts(self, heat: Heat) -> Iterator[CodePath]:
         """Yield the hosts of this heat that have no graph yet. The body always counts as free.
 
-        A large program gets all its graphs before it runs out of cold functions. A module that has
-        no cold function would then get nothing. Such a module therefore offers *substitutes* as
-        cold hosts: its tiny functions, or else its body.
+        The planner uses up all the cold functions of a program before it takes any other host. In a
+        large program, a module without a cold function would therefore never get its turn. To
+        prevent that, such a module offers two substitutes as if they were cold: its tiny functions,
+        or else its body. A module of under 512 bytes offers no substitutes.
         """
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:
@@ -116,7 +115,8 @@ class ModuleHosts:
 def hosts_in_turn(modules: list[ModuleHosts]) -> Iterator[tuple[ModuleHosts, CodePath]]:
     """Yield each free host with its module, from cold to hot.
 
-    The modules take turns, so that any part of the program has its share of the graphs.
+    The modules take turns, so that any part of the program has its share of the graphs. Hot
+    functions are reached only if the budget pays for more graphs than the other hosts can take.
     """
     for heat in Heat:
         turns = [(module, module.free_hosts(heat)) for module in modules]

@@ -12,8 +12,10 @@ A plan is made in four steps. Each step is a method of `_Planner`.
 
 1. The modules that are likeliest to run get a whole mark of live graphs.
 2. Each module is promised three graphs, so that a leak of that module alone names its recipient.
+   Trivial modules are skipped.
 3. The modules take turns to get a guarded graph, until the room is spent.
-4. If the program still has too few graphs, it gets more, whatever the budget.
+4. The program must have at least a whole mark and six spare graphs. If it has fewer, it gets more,
+   whatever the budget.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*.
@@ -24,13 +26,13 @@ of its modules may be marked. a.py and b.py have 20 functions each, and c.py has
 1. b.py is likeliest to run. It gets 5 live graphs, which take 11,345 bytes.
 2. Each of the three modules is promised 3 graphs.
 3. The remaining 8,655 bytes pay for 12 guarded graphs of 716 bytes each. One of them goes into
-   c.py, and the other 11 go into a.py and b.py.
-4. The program has 17 graphs, and needs only 11, so it gets no more.
+   c.py, and the rest go into a.py and b.py.
+4. The program now has 17 graphs. That is above the minimum of 5 + 6, so it gets no more.
 
 c.py has one graph but was promised three, so two more graphs top it up.
 
-The plan depends on the key, on the program and on the number of graphs in a whole mark. It does not
-depend on the value of w. All recipients therefore have their graphs in the same functions.
+The plan does not depend on the value of w. All recipients therefore have their graphs in the same
+functions.
 """
 
 from collections.abc import Mapping, Sequence, Set
@@ -147,7 +149,10 @@ class _Planner:
         self._guarded_bytes = quota.bundle * _bytes_for(guarded_units)
         top_up_units = guarded.most_units(quota.nodes_in(program.form or "half"), lean=True)
         self._top_up_bytes = 0 if quota.budget is None else _bytes_for(top_up_units)
-        """The room that one top-up graph takes. It takes none unless the user set a budget."""
+        """The bytes that are taken from the room for each top-up graph.
+
+        Top-up graphs count against the budget only if the user has set one. Otherwise this is 0.
+        """
 
     def place_whole_marks(self) -> None:
         """Step 1: give a whole mark of live graphs to the modules that are likeliest to run.

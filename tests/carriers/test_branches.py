@@ -158,6 +158,7 @@ def test_cutting_and_reordering_together_remove_the_mark(package, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.version_info[:2] not in leaks.DECOMPILERS, reason="no decompiler")
 @pytest.mark.on_one_version
+@pytest.mark.exhaustive
 def test_decompiled_source_names_the_recipient(sold, tmp_path):
     ledger, copy = sold
     stolen = leaks.decompile(copy, tmp_path / "stolen")

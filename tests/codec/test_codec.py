@@ -72,6 +72,7 @@ def test_graph_is_reducible(w, form):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hundred_thousand_bits():
     w = random.Random(1).getrandbits(100_000) | 1 << 99_999
     assert codec.decode_graph(codec.encode_graph(w, "f2")) == w

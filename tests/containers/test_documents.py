@@ -35,6 +35,7 @@ def test_a_whole_module(form):
 
 
 @pytest.mark.parametrize("form", pastes.FORMS)
+@pytest.mark.on_one_version
 def test_a_paste_that_starts_and_ends_anywhere(form):
     first = random.Random(form).randrange(1, MODULE.count("\n") - 500)
     text, sites = pastes.excerpt(MODULE, first, 500)

@@ -5,7 +5,7 @@ import bz2
 import zipfile
 
 from pywm.carriers.constants.strings import blanks_for
-from tests.helpers.support import tar_of, zip_of
+from tests.helpers.support import LEAN, tar_of, zip_of
 
 ELF = b"\x7fELF\2\1\1" + bytes(4000)
 
@@ -47,7 +47,7 @@ Each takes a mapping from names to contents, and returns the name and content of
 def frozen_project(files, table):
     """Return a project whose PyInstaller spec ships `files` as entries of the type `table`."""
     spec = f"""
-        a = Analysis(["launch.py"])
+        a = Analysis(["launch.py"], {LEAN})
         exe = EXE(PYZ(a.pure), a.scripts, exclude_binaries=True, name="app")
         rows = [("old/" + name, SPECPATH + "/old/" + name, {table!r}) for name in {list(files)!r}]
         COLLECT(exe, a.binaries, a.datas, rows, name="app")"""

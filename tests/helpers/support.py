@@ -38,6 +38,8 @@ FROZEN_SECRET = "format 1, frozen"
 FROZEN_KEY = pywm.Key(FROZEN_SECRET)
 HUGE = 1e6
 """A budget that is large enough to put a graph into every function."""
+LEAN = "excludes=['argparse', 'doctest', 'inspect', 'subprocess', 'tracemalloc', 'typing']"
+"""An argument for `Analysis` that leaves out most of the standard library, for a quicker build."""
 TAG = "cp{}{}".format(*sys.version_info)
 """The running Python's tag in the name of a wheel, such as cp311."""
 

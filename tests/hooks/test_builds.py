@@ -31,7 +31,7 @@ from tests.helpers.support import (
 pytestmark = pytest.mark.on_one_version
 
 
-@pytest.mark.parametrize("front_end", [slow("build"), slow("pip"), "uv"])
+@pytest.mark.parametrize("front_end", [slow("build"), exhaustive("pip"), "uv"])
 @pytest.mark.parametrize(
     "backend", ["setuptools.build_meta", "flit_core.buildapi", "hatchling.build", None]
 )

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SECRET, can_freeze, cli, exhaustive, python, run, write
+from tests.helpers.support import KEY, LEAN, SECRET, can_freeze, cli, exhaustive, python, run, write
 
 pytest.importorskip("Cython")
 HAS_HEADERS = Path(sysconfig.get_path("include"), "Python.h").exists()
@@ -19,13 +19,13 @@ pytestmark = [
 ]
 
 
-SPEC = """
+SPEC = f"""
 import pywm.pyinstaller
-a = Analysis(["launch.py"])
+a = Analysis(["launch.py"], {LEAN})
 unmarked = a.binaries
 marked = pywm.pyinstaller.mark(a)
 exe = EXE(PYZ(a.pure), a.scripts, exclude_binaries=True, name="app")
-marked.confirm(COLLECT(exe, {}, a.datas, name="app"))
+marked.confirm(COLLECT(exe, {{}}, a.datas, name="app"))
 """
 
 

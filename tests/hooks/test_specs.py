@@ -3,7 +3,17 @@
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, SECRET, can_freeze, cli, exhaustive, python, run, slow, write
+from tests.helpers.support import (
+    KEY,
+    LEAN,
+    SECRET,
+    can_freeze,
+    cli,
+    exhaustive,
+    python,
+    run,
+    write,
+)
 
 pytestmark = [pytest.mark.on_one_version, can_freeze]
 
@@ -30,7 +40,7 @@ def build_for_bob(way, folder, status=0, **env):
     return done.stderr, next(folder.glob("copies/*/app" if way == "stamp" else "dist/app"), None)
 
 
-@pytest.mark.parametrize("way", ["stamp", slow("hook")])
+@pytest.mark.parametrize("way", ["stamp", exhaustive("hook")])
 def test_modules_that_ship_as_files_are_marked_or_named(way, tmp_path):
     modes = {"alone": "py", "twice": "pyz+py", "compiled": "pyc"}
     files = {f"{name}.py": BRANCHES.replace("x.a", f"x.{name}") for name in modes}
@@ -61,10 +71,10 @@ TWO_PROGRAMS = {
     "two/main.py": "import shared\nprint(shared.twice(2))",
     "shared.py": "def twice(x):\n    return 2 * x\nUNKNOWN = 1e999 * 0",
 }
-FIRST = """from pywm.pyinstaller import mark
-a = Analysis(["one/main.py"], pathex=["."])
+FIRST = f"""from pywm.pyinstaller import mark
+a = Analysis(["one/main.py"], pathex=["."], {LEAN})
 """
-SECOND = 'b = Analysis(["two/main.py"], pathex=["."])\n'
+SECOND = f'b = Analysis(["two/main.py"], pathex=["."], {LEAN})\n'
 
 
 @pytest.mark.slow

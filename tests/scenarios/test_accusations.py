@@ -13,6 +13,7 @@ from tests.helpers.histories import EDITS, History
 from tests.helpers.programs import module, modules
 from tests.helpers.support import (
     KEY,
+    LEAN,
     OTHER_KEY,
     PYTHONS,
     SECRET,
@@ -199,7 +200,7 @@ def test_a_frozen_program_with_a_recipients_library_is_refused(route, vendor, tm
     )
     marking = "import pywm.pyinstaller; pywm.pyinstaller.mark(a)" if route == "mark" else ""
     spec = f"""
-        a = Analysis(["app.py"], pathex=[{str(installed)!r}])
+        a = Analysis(["app.py"], pathex=[{str(installed)!r}], {LEAN})
         {marking}
         EXE(PYZ(a.pure), a.scripts, a.binaries, a.datas, name="app")"""
     app = write(tmp_path / "app", {"app.py": "import lib0", "app.spec": spec})

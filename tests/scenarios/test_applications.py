@@ -17,7 +17,7 @@ from tests.helpers.applications import (
     marks_that_run,
     modules_to_keep,
 )
-from tests.helpers.support import HUGE, KEY, python, run, tree, write
+from tests.helpers.support import HUGE, KEY, exhaustive, python, run, tree, write
 
 
 @pytest.mark.parametrize("name", READ_BYTECODE)
@@ -42,6 +42,7 @@ def test_what_needs_source_is_named_and_works_with_it(name, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.on_one_version
+@pytest.mark.exhaustive
 def test_hydra_and_tyro_are_named_and_work_with_source(tmp_path, monkeypatch):
     wanted = ["hydra-core", "tyro", "--python", sys.executable]
     python("-m", "uv", "pip", "install", "--target", tmp_path / "libraries", *wanted)
@@ -86,8 +87,8 @@ def check_needs(application, tmp_path):
     [
         "pex --venv",
         "shiv",
-        pytest.param("pex --sh-boot", marks=pytest.mark.on_one_version),
-        pytest.param("shiv --no-modify", marks=pytest.mark.on_one_version),
+        exhaustive("pex --sh-boot"),
+        exhaustive("shiv --no-modify"),
     ],
 )
 @pytest.mark.on_one_version
@@ -120,6 +121,7 @@ def test_no_launcher_of_a_loose_pex_keeps_the_key_to_the_unmarked_cache(tmp_path
 
 @pytest.mark.slow
 @pytest.mark.on_one_version
+@pytest.mark.exhaustive
 def test_a_pex_that_starts_with_a_script_names_what_it_leaves_unmarked(tmp_path):
     write(tmp_path, {"start.py": "import demo\ndemo.main()"})
     bundle = make_bundle("pex", tmp_path, "--exe", tmp_path / "start.py")

@@ -13,7 +13,17 @@ from hypothesis import strategies as st
 
 from pywm.cpython import code_facts, pyc
 from tests.helpers import cpython_suite
-from tests.helpers.support import HUGE, KEY, OTHER_KEY, PROGRAMS, mark, marks_in, python, run_code
+from tests.helpers.support import (
+    HUGE,
+    KEY,
+    OTHER_KEY,
+    PROGRAMS,
+    exhaustive,
+    mark,
+    marks_in,
+    python,
+    run_code,
+)
 
 TRICKY = '''
 """The module's docstring."""
@@ -154,7 +164,7 @@ def test_modules_with_next_to_nothing_in_them(source, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(not (cpython_suite.STDLIB / "test/test_scope.py").exists(), reason="no tests")
 @pytest.mark.parametrize(
-    "name", ["textwrap", "test.test_scope", "test.test_coroutines", "test.test_with"]
+    "name", ["textwrap", "test.test_scope", exhaustive("test.test_coroutines"), "test.test_with"]
 )
 def test_cpythons_own_tests(name, tmp_path):
     assert cpython_suite.compare(name, tmp_path, KEY)[2] == set()

@@ -112,6 +112,7 @@ HOSTILE_SOURCE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HOSTILE_SOURCE)
+@pytest.mark.on_one_version
 def test_hostile_source_is_refused_within_bounds(name, tmp_path):
     make, message = HOSTILE_SOURCE[name]
     write(tmp_path, {"bomb.py": make().encode()})

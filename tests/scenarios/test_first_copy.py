@@ -23,6 +23,7 @@ from tests.helpers.hiding import ELF, HIDING_PLACES, extension
 from tests.helpers.programs import module, modules
 from tests.helpers.support import (
     KEY,
+    LEAN,
     SECRET,
     can_freeze,
     cli,
@@ -313,9 +314,9 @@ def test_a_message_names_the_file_of_the_input(alices, place, tmp_path):
         pywm.stamp(wheel, ["Bob"], **place)
 
 
-FROZEN = """
+FROZEN = f"""
 import pywm.pyinstaller, shutil
-a = Analysis(["launch.py"], pathex=["site-packages"], {})
+a = Analysis(["launch.py"], pathex=["site-packages"], {LEAN}, {{}})
 marked = pywm.pyinstaller.mark(a)
 exe = EXE(PYZ(a.pure), a.scripts, exclude_binaries=True, name="app")
 app = COLLECT(exe, a.binaries, a.datas, name="app")

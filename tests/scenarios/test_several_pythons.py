@@ -19,6 +19,7 @@ from tests.helpers.support import (
     KEY,
     SECRET,
     cli,
+    exhaustive,
     make_wheel,
     posix_only,
     run,
@@ -227,7 +228,7 @@ def test_a_spec_takes_no_other_python(other, place, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("kill", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("kill", [signal.SIGKILL, exhaustive(signal.SIGTERM)])
 def test_a_kill_in_the_middle_loses_nothing(kill, other, tmp_path):
     wheel, ledger = make_wheel(tmp_path, APP), tmp_path / "ledger.db"
     write(tmp_path, {"key": SECRET, "names": "\n".join(f"Customer {n}" for n in range(40))})

@@ -12,7 +12,11 @@ pytestmark = [posix_only, pytest.mark.on_one_version]
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "has_empty"), [("pathspec", True), ("pluggy", False), ("h11", False)]
+    ("name", "has_empty"),
+    [
+        ("pathspec", True),
+        *(pytest.param(name, False, marks=pytest.mark.exhaustive) for name in ("pluggy", "h11")),
+    ],
 )
 def test_every_module_of_a_real_package_still_imports(tmp_path, name, has_empty):
     files = [file for file in distribution(name).files if file.suffix == ".py"]

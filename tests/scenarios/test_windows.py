@@ -12,7 +12,7 @@ import sys
 import pytest
 
 import pywm
-from tests.helpers.support import KEY, ROOT, SECRET, cli, python, run, tree, write
+from tests.helpers.support import KEY, ROOT, SECRET, cli, exhaustive, python, run, tree, write
 
 WINDOWS = os.environ.get("PYWM_TEST_WINDOWS")
 on_windows = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
@@ -80,7 +80,9 @@ def test_stamping_with_two_jobs(package, place):
 
 
 @pytest.mark.skipif(not WINDOWS, reason="needs PYWM_TEST_WINDOWS")
-@pytest.mark.parametrize("options", [[], ["--as-source", "*"]], ids=["bytecode", "source"])
+@pytest.mark.parametrize(
+    "options", [[], exhaustive(["--as-source", "*"])], ids=["bytecode", "source"]
+)
 def test_marks_cross_between_the_systems(options, package, tmp_path):
     def here(*words):
         return cli(*words, cwd=tmp_path).stdout

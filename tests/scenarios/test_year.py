@@ -28,6 +28,7 @@ COLLECT(exe, a.binaries, a.datas, name="wordstats")
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_year(package, project, tmp_path):
     def pywm_(*words, **options):
         return cli(*words, cwd=tmp_path, env={}, **options)

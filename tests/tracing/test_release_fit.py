@@ -20,7 +20,7 @@ from pywm.watermark import rewrites
 from pywm.watermark.scan import scan_found
 from pywm.watermark.traits import keyed
 from tests.helpers import leaks
-from tests.helpers.support import KEY, cli, sql, write
+from tests.helpers.support import KEY, cli, exhaustive, sql, write
 
 
 @pytest.fixture(scope="module")
@@ -79,10 +79,10 @@ def source_of(*modules):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("secret", [f"the key with number {number}" for number in range(8)])
-def test_graphs_do_not_change_the_release(secret, tmp_path):
+@pytest.mark.parametrize("number", [0, 1, *map(exhaustive, range(2, 8))])
+def test_graphs_do_not_change_the_release(number, tmp_path):
     """The second release only adds a module and raises the version, where a live graph may lie."""
-    settings = {"ledger": tmp_path / "ledger.db", "key": pywm.Key(secret)}
+    settings = {"ledger": tmp_path / "ledger.db", "key": pywm.Key(f"the key with number {number}")}
     for version, modules in ("1.0", [shlex, netrc]), ("2.0", [shlex, netrc, textwrap]):
         files = source_of(*modules) | {"__init__.py": f"VERSION = {version!r}"}
         source, output = write(tmp_path / version / "tool", files), tmp_path / f"out-{version}"

@@ -26,6 +26,7 @@ from tests.helpers.support import (
     ROOT,
     SECRET,
     cli,
+    exhaustive,
     make_wheel,
     posix_only,
     python,
@@ -165,7 +166,9 @@ def test_one_of_five_colluders_is_named_and_nobody_else(market, strategy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strategy", collusion.DAMAGE)
+@pytest.mark.parametrize(
+    "strategy", [*map(exhaustive, collusion.DAMAGE[:-1]), collusion.DAMAGE[-1]]
+)
 def test_colluders_who_damage_graphs_frame_nobody(market, strategy):
     assert market.trial(strategy, 2, 0)[1] == 0
 

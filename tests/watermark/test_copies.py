@@ -13,6 +13,7 @@ from tests.helpers.support import (
     KEY,
     OTHER_KEY,
     cli,
+    exhaustive,
     posix_only,
     python,
     run,
@@ -94,7 +95,7 @@ def test_pyw_files_are_marked(tmp_path):
 
 @pytest.mark.on_one_version
 @pytest.mark.parametrize("form", [{}, {"as_source": "*"}, {"as_source": "core.py"}])
-@pytest.mark.parametrize("stray", [None, slow("marked.pyc"), slow("types.py")])
+@pytest.mark.parametrize("stray", [None, slow("marked.pyc"), exhaustive("types.py")])
 def test_another_version_is_never_replaced(source, tmp_path, form, stray):
     other = shutil.copytree(source, tmp_path / "v2")
     text = (other / "core.py").read_text("utf-8")

@@ -19,6 +19,7 @@ from tests.helpers.support import (
     KEY,
     PROGRAMS,
     SAMPLES,
+    exhaustive,
     mark,
     marks_in,
     python,
@@ -39,7 +40,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("name", [*STEPS, *map(slow, CHAINS[:2]), CHAINS[2]])
+@pytest.mark.parametrize("name", [*STEPS, exhaustive(CHAINS[0]), slow(CHAINS[1]), CHAINS[2]])
 def test_each_rewrite_keeps_programs_working_and_only_cutting_loses_the_graphs(name, tmp_path):
     for program in PROGRAMS:
         marked = mark(program, tmp_path)
@@ -73,7 +74,9 @@ def test_other_flatteners(variant, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flattener", [passes.flatten_with_local, passes.flatten_with_stack])
+@pytest.mark.parametrize(
+    "flattener", [passes.flatten_with_local, exhaustive(passes.flatten_with_stack)]
+)
 @pytest.mark.on_one_version
 def test_flattening_first_and_the_rest_afterwards(flattener, tmp_path):
     chain = [
@@ -175,6 +178,7 @@ def test_verify_needs_fewer_pieces_than_extract(marked_package):
     # Within one program, short strings recur because graphs borrow that program's own conditions.
     [(PROGRAMS * 3, 12), ([CALCULATOR] * 9, 24)],
 )
+@pytest.mark.on_one_version
 def test_marks_under_different_keys_share_no_signature(programs, length, tmp_path):
     def shared_start(new, old):
         return sum(1 for _ in takewhile(bool, map(eq, new, old)))

@@ -1,8 +1,11 @@
-"""This module gives `trace` its finding, which says why nobody was named if nobody was.
+"""The finding of `trace`, which explains why nobody was named.
 
-Without a mark, a leak can still be recognised as the vendor's code by its *traits*: digests of
-small facts about the code, which the ledger records for each release (see watermark/traits.py).
-What remains is to tell whether the leak holds enough of the release that a mark should have shown.
+A leak without a mark may still be the vendor's code. pywm recognises that code by its *traits*,
+which are digests of small facts about it (see watermark/traits.py). The ledger records the traits
+of each release.
+
+If the leak is the vendor's code, its size decides the finding. A large leak should have shown a
+mark, so it is "unmarked". A small leak is "too-little".
 """
 
 from collections.abc import Sequence
@@ -18,11 +21,17 @@ from pywm.watermark.scan import Scan
 from pywm.watermark.traits import TRAIT_BYTES, keyed
 
 _FEWEST_TRAITS = 4
-"""The number of telling traits that it takes to recognise a module, or to rule out a leak."""
+"""The fewest traits that are enough to tell whether some code is the vendor's.
+
+Only *telling* traits count, which are those that other programs are unlikely to share.
+"""
 _FAMILIAR_SHARE = 0.3
 """The share of a module's telling traits that the ledger must have, to recognise the module."""
 _SIGN_OF_MARK_BITS = 10
-"""The evidence for any recipient from which a leak is no longer called unmarked or unrelated."""
+"""If some recipient has this much evidence against them, the leak probably has part of a mark.
+
+The finding is then "too-little", and not "unmarked" or "unrelated".
+"""
 
 Finding = Literal["named", "unknown-mark", "shared", "too-little", "unmarked", "unrelated"]
 """The outcome of `trace` in a word. The docstring of `Tracing` explains each."""
@@ -36,10 +45,10 @@ class Recognised:
         releases: The releases that fit the leak best.
         holders: The names of the recipients who got those releases.
         sites: How many of the leak's sites carry a mark in a stamped copy.
-        lacks_graphs: True if the leak should have graphs or marked strings, but names nobody. The
-            leak then holds at least half of a release that shipped compiled.
-        has_branch_mark: True if any of the releases has a branch mark. If none has, no amount of
-            their source names anybody.
+        lacks_graphs: True if the leak holds at least half of a release that shipped compiled, and
+            so should have had graphs or strings.
+        has_branch_mark: True if any of the releases has a branch mark. Without a branch mark,
+            leaked source cannot be traced.
         most_sites: The most sites that carry a mark in a whole copy of any of the releases.
     """
 
@@ -80,10 +89,10 @@ def conclude(
 
 
 def unread_pieces(found: Scan, nearest_bits: float) -> list[Piece]:
-    """Return the intact pieces of a leak in which no mark was found, if no key makes sense of them.
+    """Return the leak's intact pieces, if they fit no recipient even slightly.
 
-    `nearest_bits` is the strongest evidence for any recipient. The pieces may be another key's, so
-    a leak that has them must not be called unmarked.
+    Such pieces may have been made with another key, so the leak must not be called unmarked.
+    `nearest_bits` is the strongest evidence that was found for any recipient.
     """
     if nearest_bits >= _SIGN_OF_MARK_BITS:
         return []

@@ -19,8 +19,8 @@ from pywm.watermark.inspection import Inspection
 class Recorder:
     """A `Recorder` writes the ledger's rows for one release and its copies.
 
-    `inspection` is the search of the first copy. `made_from` holds the w of each earlier recipient
-    whose mark that search found.
+    `inspection` has the results of searching the first copy. `made_from` holds the w of each
+    earlier recipient whose mark that search found.
     """
 
     def __init__(
@@ -93,14 +93,14 @@ class Recorder:
     def digests_of(self, marked: MarkedCopy) -> ReleaseDigests:
         """Return the release's row for one copy.
 
-        Nearly always, all copies get the same row. A copy gets another if a function could not be
-        swapped for its w, or if `_origin` sets the copy apart.
+        Nearly always, all copies share one row. A copy needs a separate row if one of its functions
+        could not be marked, or if `_origin` differs for it.
         """
         encoded = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
         origin = self._origin(marked.payload.w)
         which = frozenset(encoded.items()), origin
         if which not in self._digests:
-            # A function that cannot be swapped for this w stays as written, and so is fixed too.
+            # A function that could not be marked stays as written, so its sites are fixed too.
             variants = set(self._fixed_sites).union(*(sites.fixed for sites in encoded.values()))
             fixed = {site_id << 1 | bit for site_id, bit in variants}
             self._digests[which] = ReleaseDigests(
@@ -112,14 +112,14 @@ class Recorder:
         return self._digests[which]
 
     def _origin(self, w: int) -> frozenset[int]:
-        """Return a digest of whose copy this one was made from, or an empty set if it is no resale.
+        """Return a digest that identifies the reseller, or an empty set if this is no resale.
 
-        The digest goes among the fixed pieces, only to give resold copies a release row of their
-        own. A resale is exempt from the rule for shared evidence if all copies of its row are
-        resold. Suppose that one release row covered both resold copies and ordinary ones. Somebody
-        could delete the records of the ordinary copies unnoticed, and the release would then pass
-        for a resale. With separate rows, a deletion at worst leaves a row without copies, and such
-        a row is never exempt.
+        The digest is stored among the fixed pieces. Its only purpose is to make the ledger record
+        resold copies and ordinary copies as two different releases.
+
+        That guards against tampering. A release is exempt from the rule for shared evidence if all
+        its copies are resold. If one release had both kinds of copy, somebody could make it exempt
+        by deleting the records of the ordinary copies.
         """
         if not self._made_from:
             return frozenset()

@@ -4,10 +4,10 @@ A recipient has the same mark in every release, so the mark cannot tell. A *trai
 a small fact about the code, and the ledger records the traits of each release (see
 watermark/traits.py).
 
-Two releases are compared by the leak's traits that only one of them has. One release *beats* the
-other if it has more than twice as many of those. For example, a leak has 9 traits that only 1.1
-has, and 2 that only 1.0 has, so 1.1 beats 1.0. With 3 and 2, neither beats the other, and both are
-reported.
+To compare two releases, take the leak's traits and drop those that both releases have. One release
+*beats* the other if it has more than twice as many of the remaining traits. For example, suppose
+that a leak shares 9 traits with version 1.1 alone, and 2 with version 1.0 alone. Then 1.1 beats
+1.0. If the numbers were 3 and 2, neither would beat the other, and both would be reported.
 """
 
 from collections import defaultdict
@@ -24,7 +24,7 @@ Rival = TypeVar("Rival")
 _FAMILIAR_SHARE = 0.2
 """The share of a module's telling traits that must be on record for the module to be compared."""
 _SIGN_OF_PRODUCT_TRAITS = 20
-"""The number of traits that show a product to be in a leak, if no other product has them."""
+"""A product is surely in a leak if one leaked module has this many traits of that product alone."""
 
 
 class _Fit(NamedTuple):
@@ -103,7 +103,10 @@ def _folder_of(location: str) -> str:
 def _familiar(
     modules: Iterable[Traits], known: Set[int], key: Key
 ) -> Iterator[tuple[set[int], Traits]]:
-    """Yield each module that looks like part of a known release, after its traits in `known`."""
+    """Yield a pair for each module that looks like part of a known release.
+
+    The pair has the module's traits that are in `known`, and then the module.
+    """
     for module in modules:
         telling = keyed(module.telling, key)
         if telling and len(telling & known) >= _FAMILIAR_SHARE * len(telling):
@@ -134,7 +137,7 @@ def _unbeaten(rivals: Collection[Rival], fit: Callable[[Rival], _Fit]) -> list[R
 
 
 def _is_clearly_better(one: _Fit, other: _Fit) -> bool:
-    """Tell whether `one` has over twice as many traits that `other` lacks as the other way round.
+    """Tell whether `one` beats `other`, by the rule in this module's docstring.
 
     Releases for different Pythons are compared by portable traits only. Leaked source is compiled
     by the running Python, and all its traits would favour the releases for that version.

@@ -11,8 +11,10 @@ fixed in any release is not used against anybody. docs/format.md proves that the
 ## An example
 
 Alice's copy has her mark in core.py, with 100 sites, and in util.py, with 60 sites. Bob gets a
-later release. It has his own mark in core.py, but its util.py is the file that Alice sent back. So
-the 60 sites of util.py are fixed in Bob's release. Naming a recipient takes about 44 sites.
+later release, which is recorded in another ledger, so `stamp` cannot notice Alice's mark. His copy
+has his own mark in core.py, but its util.py is the file that Alice sent back. So the 60 sites of
+util.py are fixed in Bob's release. `trace` is given both ledgers, and needs about 44 sites to name
+a recipient.
 
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.
@@ -23,9 +25,9 @@ the 60 sites of util.py are fixed in Bob's release. Naming a recipient takes abo
 
 The rule cannot be applied to very old releases, whose ledgers did not record what is fixed.
 
-The other exception is a *resale*. In a resale, the vendor deliberately makes Bob's copy from
-Alice's, and the ledger records that. The files did pass through Alice's hands, so her mark in them
-still counts against her. A leak of Bob's copy then names Bob first, and Alice second.
+The other exception is a *resale*. If Alice is a reseller, the vendor makes Bob's copy from hers on
+purpose, and the ledger records that. Her mark then still counts. If Bob's copy leaks, `trace` names
+Bob, and adds that the copy came through Alice.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -65,19 +67,18 @@ def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[Recorded
 
 
 def _is_resale(release: RecordedRelease, w: int, ledgers: JoinedLedgers) -> bool:
-    """Tell whether every copy of `release` was made from the copy that has the mark `w`.
+    """Tell whether `release` is a resale by the recipient whose mark is `w`.
 
-    If a row of the ledgers was edited or lost, the answer is no. The missing row could have been of
-    a copy that was not made from that one.
+    Every copy of the release has to be recorded as such a resale. If any row of the ledgers was
+    edited or lost, that cannot be checked, and the answer is no.
     """
     return w in release.made_from and not ledgers.has_edits
 
 
 def _is_too_old(release: RecordedRelease) -> bool:
-    """Tell whether a release is ignored because of its age.
+    """Tell whether a release is too old for the rule to be applied to it.
 
-    A ledger from before schema 3 did not record what is fixed, so the rule cannot be applied to its
-    releases.
+    A ledger from before schema 3 did not record what is fixed.
 
     Somebody could tamper with the ledger to make a release look old, and so switch the rule off.
     For that reason, this function returns False if the release's row was edited, or if the rows of

@@ -252,8 +252,9 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
         rivals = [copy for copy in copies if copy.product in leaked] or copies
     modules = modules_around(places, evidence.found.traits)
     fits = fitting_copies(modules, rivals, traits, ledgers.key)
-    # A copy from ledger schema 1 cannot be compared with the leak, since the ledger has no record
-    # of its code. Such copies have no branch mark. If the leak has none either, it may be one.
+    # Ledger schema 1 kept no record of a copy's code, so such a copy cannot be compared with the
+    # leak. It can be ruled out only if the leak has a branch mark, which did not exist at that
+    # time.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]

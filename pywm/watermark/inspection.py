@@ -150,8 +150,11 @@ def _add_piece(scan: Scan, piece: Piece) -> None:
 def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Scan:
     """Search the marked files as they were before, for earlier marks that the new one hides.
 
-    Setting a site overwrites an earlier branch mark. Also, if the input holds a piece of Alice's
-    and the first copy is hers too, that piece looks newly written. Yet it would be in every copy.
+    The new mark can hide an earlier mark in two ways:
+
+    - Setting a site overwrites the variant that an earlier branch mark gave it.
+    - The first copy may be for Alice, while the input already holds one of her pieces. pywm may
+      then write the same piece again, and take the old one for its own.
     """
 
     def contents() -> Iterator[Found]:

@@ -45,10 +45,10 @@ class Selection(NamedTuple):
     fixed: frozenset[Variant] = frozenset()
     """The variants that are the same in every copy of some release, and so are not evidence."""
     doubled: frozenset[int] = frozenset()
-    """The ids that belong to two look-alike sites, of which only one carries the mark.
+    """The ids that are ambiguous, because two look-alike sites share each of them.
 
-    The other site has the same variant in every copy. Only `check` uses this field. A proof does
-    not say which variants are fixed, so `check` cannot use `fixed`.
+    One of the two sites carries the mark, and the other is the same in every copy. Only `check`
+    uses this field. `trace` uses `fixed` for the same purpose.
     """
 
     def has(self, site_id: int) -> bool:
@@ -162,9 +162,9 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     """Combine the selections of several releases into one.
 
-    The result has the ids that any of the selections lists. A selection without a list adds
-    nothing, since its release has no branch mark. A variant is fixed in the result only if it is
-    fixed in all the selections.
+    The result has the ids from all the selections that have a list of ids. It selects all sites
+    only if none of them has a list. A variant is fixed in the result only if it is fixed in every
+    selection.
     """
     if len(selections) == 1:
         return next(iter(selections))

@@ -72,10 +72,11 @@ class Example:
         function: The qualified name of the function that holds the site.
         kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
             comparison's two operands.
-        description: The attribute names near the site, which identify it in either variant.
+        description: A text that identifies the site in either variant, such as "save | load". It is
+            made from the attribute names in each arm, or near the comparison.
         bit: The variant that was found. In a site of the kind "operands", True means that the
-            literal comes first, as in `None is x`. In a site of the kind "arms", True means that
-            the arm which `description` lists second comes first in the code.
+            literal comes first, as in `None is x`. In a site of the kind "arms", False means that
+            the code has the arms in the same order as `description`.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

@@ -43,12 +43,14 @@ So small a graph can be the first few nodes of a larger, damaged graph. Its node
 passed on to repair.
 """
 _FEWEST_PLAIN_NODES = 9
-"""The fewest branches in a function that holds a plain mark."""
-_FEWEST_HALF_NODES = 36
-"""The fewest nodes in the half graphs of a plain mark.
+"""The fewest branches in a function that holds a *plain* mark, which is a mark without a key.
 
-A small half graph can occur by accident, so it has to be repeated in one function until the
-repeats have this many nodes in all. The half graph of a piece has this many nodes by itself.
+The graphs of a plain mark encode w itself, so they can be much smaller than the graph of a piece.
+"""
+_FEWEST_HALF_NODES = 36
+"""The number of nodes that the half graphs of a plain mark must have in total, in one function.
+
+One small half graph can occur by accident, so pywm writes several copies of it.
 """
 
 

@@ -16,7 +16,7 @@ Their back edges join equal bits into two *chains*:
 
 - Each 1 bit points to the previous 1 bit. In the example, that gives the chain 5 -> 3 -> 0.
 - Each 0 bit points to the previous 0 bit. That gives the chain 2 -> 1 -> 0.
-- The last 0 bit is an exception, and points straight to step 0. In the example it is step 4.
+- The *highest* 0 bit is an exception, and points straight to step 0. In the example it is step 4.
 
 The remaining steps are the *lower half*. Their back edges can be computed from the bits, so they
 serve as a check.
@@ -89,7 +89,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of first nodes to try, for each graph that would fit into the function."""
     depth: int
-    """A first node is tried only if an earlier round got at least this many steps from it."""
+    """A first node is tried only if an earlier round found a walk of this length from it."""
 
 
 _ROUNDS = (
@@ -159,9 +159,8 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
 def _is_settled(walk: "_Walk", bits: int) -> bool:
     """Tell whether a walk explains its graph so well that the graph need not be searched again.
 
-    The walk has to cover the whole graph, and have no break where the two halves meet. A break
-    there is suspicious. The walk may have missed a node earlier on, and then have invented the
-    break to get back in line with the lower half.
+    The walk has to cover the whole graph, and have no break where the two halves meet. A walk with
+    a break at that point is often wrong, so later rounds get the chance to find a better one.
     """
     return len(walk.path) == 2 * bits + 1 and not {bits, bits + 1} & set(walk.breaks)
 
@@ -206,7 +205,7 @@ class _Chains(NamedTuple):
     closed: int | None = None
     """The chain that can take no more steps, or None.
 
-    Once a walk guesses that some step is the last 0 bit, that step's chain is closed.
+    Once a walk guesses that some step is the highest 0 bit, that step's chain is closed.
     """
 
 
@@ -340,7 +339,7 @@ class _BeamSearch:
         """Return the steps to which the back edge of `step` may lead.
 
         A step of the upper half has up to four choices. It can join either chain, and point to the
-        end of that chain. Or it can join either chain as the last 0 bit, and point to step 0.
+        end of that chain. Or it can join either chain as the highest 0 bit, and point to step 0.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
         and F2, which differ in a few edges. The step may fit either form.
@@ -412,9 +411,10 @@ class _BeamSearch:
     def _may_hide_damage(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> bool:
         """Tell whether to try a break at the next node, even though that node fits.
 
-        A redirected edge of the upper half can fit by accident, and give a wrong bit. The damage
-        then shows in the number of edges that lead to a node, which is normally two. This method
-        checks that number for the next node, and for each step that its back edge may lead to.
+        A redirected edge of the upper half can fit by accident, and give a wrong bit. Such damage
+        leaves a sign. Most nodes of an intact graph have two incoming edges, one path edge and one
+        back edge. Redirecting an edge leaves one node with too few and another with too many. This
+        method looks for such a node among the next node and its possible targets.
         """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)

@@ -70,10 +70,10 @@ For comparison, a hand-written tokenizer had 15 decided branches, and a flattene
 _Stack = tuple[Value, ...]
 _Variables = dict[Variable, Value]
 _Visit = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
-"""A *visit* is a block together with the state in which it is entered.
+"""A *visit* is a block, together with the values that are known when the block is entered.
 
-The state has two parts: the known values on top of the stack, and the known variables. Each
-different visit is one node of the unflattened graph.
+Those values may be on top of the stack, or in variables. Each different visit is one node of the
+unflattened graph.
 """
 
 _Blocks = dict[int, tuple[Effect, tuple[int, ...]]]
@@ -225,9 +225,12 @@ class _Explorer:
         if len(arrivals) < _JUNK_STATES or not (any(stack) or self._live[block]):
             return None
 
-        # This branch is junk. One successor continues the dispatcher, and the other is a false jump
-        # into some block. Take the hub, if it is one of the two. Otherwise take
-        # the successor with fewer incoming edges, since a false jump adds an edge to its target.
+        # This branch is junk. One of its edges is genuine, and the other is a false jump into some
+        # block. There are two guesses at which edge is genuine:
+        # 1. An edge to the hub is genuine.
+        # 2. If neither edge leads to the hub, compare the two targets. The target of the false jump
+        #    has gained an incoming edge, so the target with fewer incoming edges is the genuine
+        # one.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries

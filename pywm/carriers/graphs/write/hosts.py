@@ -68,8 +68,8 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function is unsafe if a library might read its bytecode. `BODY` is listed in place of each
-        unsafe function, so that the module gets as many graphs as it would have got otherwise.
+        A function cannot be a host if a library might read its bytecode. The list then has `BODY`
+        in place of that function, so the function's graph goes into the module's body.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()
@@ -153,7 +153,6 @@ def surest_to_run(modules: list[ModuleHosts]) -> list[ModuleHosts]:
 
     Within each group, the module that the most code depends on comes first.
     """
-    # The top folder is never taken for a package, since it may be run without its __init__.
     packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}
 
     def outermost_package(module: ModuleHosts) -> str:

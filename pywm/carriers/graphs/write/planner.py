@@ -18,7 +18,8 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    whatever the budget.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
-to the module's top-level code. This is called *topping up*.
+to the module's top-level code. This is called *topping up*. It uses half graphs, which are small,
+and by default it does not count against the budget.
 
 For example, take a program of 200,000 bytes on Python 3.11, which has 20,000 bytes of room. Three
 of its modules may be marked. a.py and b.py have 20 functions each, and c.py has one.
@@ -68,7 +69,7 @@ The cap keeps large programs quick to mark. It costs little, since a mark in a f
 survives about as well as a mark in thousands.
 """
 _SPARE_GRAPHS = 6
-"""Even the smallest program gets this many graphs more than a whole mark."""
+"""A program gets at least a whole mark plus this many graphs, unless the budget is 0."""
 _LIVE_SHARE = 0.25
 """The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
@@ -82,8 +83,8 @@ _WORTH_TRACING_BYTES = 1000
 class ModulePlan:
     """The graphs of one module, by their serial numbers.
 
-    Graph n carries piece n modulo the number of pieces. The graphs of a module have consecutive
-    numbers, so they carry different pieces.
+    Graph n carries piece n modulo 64. The graphs of a module have consecutive numbers, so no piece
+    is repeated in a module until it has all 64.
     """
 
     live: list[int] = field(default_factory=list)
@@ -164,10 +165,10 @@ class _Planner:
         In two cases, a module must be enough to read w by itself:
 
         - The option `per_module` asks that of every module.
-        - A release may have several executables, each of which can leak alone. The module that is
-          likeliest to run in each executable must then be enough.
+        - A release may have several executables, each of which can leak alone. The main module of
+          each executable must then be enough. It always gets live graphs.
 
-        Such a module gets guarded graphs until it has a whole mark and one spare graph.
+        In both cases, the module gets guarded graphs until it has a whole mark and one spare graph.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}
@@ -209,7 +210,8 @@ class _Planner:
         """
         most = int(self._quota.percent * _GRAPHS_PER_PERCENT) - self._guarded_count()
         for module, host in islice(hosts_in_turn(self._modules), max(0, most)):
-            # If this graph takes the place of a top-up graph, the room for that one is free again.
+            # Step 2 reserved room for the module's promised graphs. If this graph fulfils one of
+            # those promises, that reservation is given back.
             freed = self._top_up_bytes if module.top_up else 0
             self._room -= self._guarded_bytes - freed
             if self._room < 0:

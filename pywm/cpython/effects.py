@@ -249,7 +249,7 @@ class _Machine:
         """Return the function for an instruction with two operands, or None if it is unknown."""
         if name == "COMPARE_OP":
             return _COMPARISONS[self._version.comparison(arg) % len(_COMPARISONS)]
-        if name == "IS_OP":
+        if name == "IS_OP":  # For the constants that serve as states, `==` is close enough to `is`.
             return operator.ne if arg else operator.eq
         if name == "CONTAINS_OP":
             return (lambda a, b: a not in b) if arg else (lambda a, b: a in b)

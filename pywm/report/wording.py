@@ -25,7 +25,8 @@ WHAT_IS_FIXED = (
 )
 ASSUMPTION = (
     "The stated chance assumes an honest record: a vendor could pick a mark, or its sites, to fit "
-    "other files. The unmarked original and another recipient's copy must not match it."
+    "other files. To test for that, check the unmarked original and another recipient's copy, "
+    "neither of which should match."
 )
 NOT_PROVED = (
     "A match shows whose copy the code came from, and not who passed it on: the vendor made that "
@@ -112,7 +113,9 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
     if found.finding == "shared":
         return f"{these} hold only evidence that somebody else's copy would show too."
     if found.finding == "unknown-mark":
-        return "These files carry a valid mark, but no trusted row of the ledger has it."
+        return "These files carry a valid mark, but it belongs to nobody in the given ledgers" + (
+            ", unless their row was edited." if found.has_edits else "; add your other ledgers."
+        )
     if found.finding == "unmarked" and found.scan.blanks:
         what = f"a build of {titles}" if titles else "a build"
         return f"{these} are {what} that was prepared and never stamped, and so nobody's copy."
@@ -123,7 +126,7 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
     if unread := unread_pieces(found.scan, found.nearest_bits):
         return (
             f"{these} hold {pieces(unread)}, intact, from which no given key reads a mark. They "
-            "may be a copy that was stamped under another key, or too small a part of a copy. "
+            "may be a copy that was stamped with another key or ledger, or be too small. "
             "Trace again with all your other keys and ledgers."
         )
     if found.finding == "unrelated":

@@ -37,9 +37,9 @@ class Delivery(NamedTuple):
 class RecordedRelease:
     """A `RecordedRelease` is a release's row in the ledger, unpacked, with the copies made of it.
 
-    A site is *set* if it carries the recipient's mark. A site or piece is *fixed* if it is the same
-    in every copy. The ledger stores a site's variant as one number: twice the site's id, plus its
-    bit.
+    Some sites carry the recipient's mark, and differ from copy to copy. A site or piece that is the
+    same in every copy is *fixed*. The ledger stores a site's variant as one number: twice the
+    site's id, plus its bit.
 
     `digests` is None if the row was edited or deleted.
     """
@@ -88,8 +88,9 @@ class RecordedRelease:
     def selection(self) -> Selection:
         """The sites to score in a leak of this release. If the row was edited, these are all sites.
 
-        Two look-alike sites have the same id. One of them can be set while the other is fixed. The
-        selection lists the variant of the fixed one, so that it can be left out of the score.
+        Two look-alike sites have the same id. One of them can carry the mark while the other is
+        fixed. The selection lists the variant of the fixed one, so that it can be left out of the
+        score.
         """
         if self.is_edited:
             return Selection()
@@ -102,8 +103,8 @@ class RecordedRelease:
     def fixed_among(self, variants: Set[int]) -> Set[int]:
         """Return the members of `variants` that the release ships fixed.
 
-        If the ledger does not know what is fixed, every site that is not set is taken to be fixed.
-        If the row was edited, no site is known to be set, so all sites are taken to be fixed.
+        An old row has no list of fixed sites. All the sites that do not carry the mark then count
+        as fixed. An edited row cannot be trusted at all, so every site counts as fixed.
         """
         if self.knows_fixed:
             return variants & self.fixed

@@ -34,8 +34,8 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
     2. Try everybody against the largest count of sites, which is usually the whole leak.
     3. Try everybody against each folder, each file and the best set of files.
 
-    Rounds 2 and 3 skip the counts that a mark from an earlier round explains. Among 10,000
-    recipients, that saves two fifths of the time of a whole `trace`.
+    If a file or folder clearly has a mark that an earlier round found, the later rounds skip it.
+    Among 10,000 recipients, that saves two fifths of the time of a whole `trace`.
     """
     # Recipients who got the same releases are scored against the same counts.
     groups = [

@@ -23,11 +23,10 @@ a recipient.
 
 ## Exceptions
 
-The rule cannot be applied to very old releases, whose ledgers did not record what is fixed.
-
-The other exception is a *resale*. If Alice is a reseller, the vendor makes Bob's copy from hers on
-purpose, and the ledger records that. Her mark then still counts. If Bob's copy leaks, `trace` names
-Bob, and adds that the copy came through Alice.
+- In a *resale*, Alice is a reseller, and the vendor makes Bob's copy from hers on purpose. Her mark
+  then still counts. If Bob's copy leaks, `trace` names Bob, and adds that it came through Alice.
+- Very old ledgers did not record what is fixed, so the rule cannot be applied to their releases.
+- If the row of a release was edited, all evidence counts as fixed, and nobody is named.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.

@@ -212,8 +212,8 @@ def _notes_on_proof(
     elif (here.agreeing, here.sites) != (there.agreeing, there.sites):
         yield Remark(
             f"`pywm check` will find that {there.agreeing:,} of {there.sites:,} sites agree, not "
-            f"{here.agreeing:,} of {here.sites:,}, because a proof holds less than the ledger; "
-            "it will still find a match"
+            f"{here.agreeing:,} of {here.sites:,}, because it counts the sites of just one "
+            "recorded copy; it will still find a match"
         )
 
 

@@ -77,8 +77,10 @@ class Evidence:
     """The pieces and sites of a scan under one key, ready to be tested against values of w.
 
     `candidates` is the number of values of w that the run tries. Each result is lowered by log2 of
-    that number. `keys` is the number of keys that the run tries. A run may try only so many
-    combinations of pieces, and that allowance is divided among its keys.
+    that number.
+
+    `keys` is the number of keys that the run tries. Each key gets an equal share of
+    `limits.COMBINATIONS`, the limit on the work of reading w from pieces.
     """
 
     def __init__(

@@ -183,8 +183,8 @@ def _count(
 
     Two kinds of site do not vote as usual:
 
-    - If a site was found in a variant that `selection` lists as fixed, it does not vote. Nor does
-      any other site with the same id.
+    - A site does not vote if its variant is in `selection.fixed`. Its look-alikes, which have the
+      same id, cannot be told apart from it, and so do not vote either.
     - Sites with a doubled id vote only in a slot that has no other sites. They then have to be
       unanimous.
     """

@@ -232,7 +232,7 @@ def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredS
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
     maybe_fixed = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
     maybe_fixed |= selection.doubled
-    # Sites that may be fixed are tried last, since they may not be the ones that carry the mark.
+    # A site that may be the same in every copy is a poor example of the mark, so it is tried last.
     for location, site_id, site in sorted(sites, key=lambda item: item[1] in maybe_fixed):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue

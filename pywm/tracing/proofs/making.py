@@ -41,9 +41,14 @@ def make_proof(
 ) -> tuple[Proof, Mark] | None:
     """Return a proof against `suspect`, and the mark that `check` will find with it in the leak.
 
-    A proof opens the record of one copy. The copies that fit the leak are tried in the order of
-    their first checkpoints. The first whose proof passes is taken, or else the first of all. Return
-    None if no copy has a record that can be trusted.
+    A proof discloses the record of one copy, but several of the suspect's copies may fit the leak.
+    The copy is chosen by these preferences, in order:
+
+    1. Its proof passes.
+    2. All its sites agree with the leak. A copy in another form has other sites, and some disagree.
+    3. It has the earliest checkpoint.
+
+    Return None if no copy has a record that can be trusted.
     """
     edited = {name for name, release in ledgers.releases.items() if release.is_edited}
     copies = [c for c in suspect.copies or suspect.entry.copies if c.release_sha256 not in edited]
@@ -55,11 +60,12 @@ def make_proof(
     for copy in earliest_first:
         proof = _undated_proof(suspect, copy, identified, ledgers, sites)
         checked = score_proof(proof, found, sites)
-        tried.append((copy, proof, checked))
-        if checked.evidence_bits >= threshold.mark_bits:
+        passes = checked.evidence_bits >= threshold.mark_bits
+        all_agree = 0 < checked.branches.agreeing == checked.branches.sites
+        tried.append(((passes, passes and all_agree), copy, proof, checked))
+        if passes and all_agree:
             break
-    else:
-        copy, proof, checked = tried[0]
+    _, copy, proof, checked = max(tried, key=lambda item: item[0])
     return replace(proof, checkpoints=_inclusions(copy, ledgers)), checked
 
 

@@ -378,3 +378,17 @@ def test_trace_says_which_name_went_into_the_proof(case, ledger, tmp_path):
     said = cli("trace", case.ann.output, "--ledger", ledger, "--proof", tmp_path / "p.json").stderr
     name = pywm.check(tmp_path / "p.json", case.ann.output).recipient
     assert f"the proof for {name}, an unauthenticated name" in said
+
+
+@pytest.mark.slow
+def test_a_proof_takes_the_record_of_the_form_that_leaked(package, place, tmp_path):
+    """Ann has one version as bytecode and as source. The two copies mark different sites."""
+    source = write(tmp_path / "app", {"core.py": (package / "click/core.py").read_bytes()})
+    pywm.stamp(source, ["Ann"], **place)
+    place |= {"output": tmp_path / "as-source"}
+    (copy,) = pywm.stamp(source, ["Ann"], as_source=["*"], **place).copies
+    leak = copy.output / "core.py"
+    pywm.trace(leak, ledger=place["ledger"], key=KEY, proof=tmp_path / "proof.json")
+    checked = pywm.check(tmp_path / "proof.json", leak)
+    assert checked.proof.record.form == "source"
+    assert checked.mark.branches.agreeing == checked.mark.branches.sites > 43

@@ -129,4 +129,4 @@ def copies_beyond_chance(number: int, form: Form = "f1") -> int:
     """
     if form == "half":
         return ceil(_FEWEST_HALF_NODES / node_count(number.bit_length(), form))
-    return max(1, 16 >> number.bit_length())
+    return max(1, 16 >> number.bit_length())  # 8, 4 or 2 for a number of 1, 2 or 3 bits.

@@ -11,8 +11,8 @@ which is binary 10100:
     bit              0  0  1  0  1
     back edge to  0  0  1  0  0  3    0  6  7  4  2
 
-Steps 0 to n are the *upper half*. Steps 1 to n stand for the bits of the number, lowest bit first.
-Their back edges join equal bits into two *chains*:
+Steps 0 to n are the *upper half*. Step 0 points to itself. Steps 1 to n stand for the bits of the
+number, lowest bit first. Their back edges join equal bits into two *chains*:
 
 - Each 1 bit points to the previous 1 bit. In the example, that gives the chain 5 -> 3 -> 0.
 - Each 0 bit points to the previous 0 bit. That gives the chain 2 -> 1 -> 0.
@@ -34,8 +34,8 @@ a bit wrongly is soon dropped, because the later edges do not fit it.
 
 For example, suppose that the back edge of step 4 was redirected to step 1. An intact step 4 could
 point only to step 2, step 3 or step 0. So the walk assumes a break, and pays 2. It now cannot know
-the bit of step 4, and splits into two walks, one for each bit. Only the walk with a 0 bit fits the
-later edges, and it reads the number 20.
+the bit of step 4, and splits into several walks that try both bits. Only the walk with a 0 bit fits
+the later edges, and it reads the number 20.
 
 The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
 bits.
@@ -57,6 +57,7 @@ _MOST_BREAKS = 8
 _FEWEST_LOOPS = 16
 """Control flow with fewer loops than this is not worth repairing."""
 _BREAK_COST = 2
+"""The cost of a break. A stray costs 1."""
 _SKIP_COST = 2
 """The extra cost of calling a node a stray, if that node would have fitted as the next step."""
 _MOST_COLLAPSED = 7
@@ -83,13 +84,17 @@ class _Beam(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """One round of repair, which runs a beam search from each of a few likely first nodes."""
+    """One round of repair.
+
+    It is not known which node is step 0. A round therefore picks several likely *starts*, and runs
+    a beam search from each.
+    """
 
     beam: _Beam
     starts: int
-    """The number of first nodes to try, for each graph that would fit into the function."""
+    """The number of starts to try. It is multiplied if the function could hold several graphs."""
     depth: int
-    """A first node is tried only if an earlier round found a walk of this length from it."""
+    """A start is tried only if an earlier round found a walk of this length from it."""
 
 
 _ROUNDS = (
@@ -199,7 +204,7 @@ class _Chains(NamedTuple):
     """
 
     members: int = 0
-    """The chain that each step has joined. The lowest bit is for step 1, the next for step 2."""
+    """A bit mask of the steps that have joined chain 1. Its lowest bit stands for step 1."""
     ends: tuple[int, int] = (0, 0)
     """The latest step of each chain, or 0 if it has none yet."""
     closed: int | None = None
@@ -338,8 +343,9 @@ class _BeamSearch:
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
         """Return the steps to which the back edge of `step` may lead.
 
-        A step of the upper half has up to four choices. It can join either chain, and point to the
-        end of that chain. Or it can join either chain as the highest 0 bit, and point to step 0.
+        A step of the upper half normally points to the end of one of the two chains. But it may
+        also be the highest 0 bit, which points to step 0. The walk does not know yet which chain
+        holds the 0 bits, so it tries that for both chains. That makes up to four choices.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
         and F2, which differ in a few edges. The step may fit either form.

@@ -27,8 +27,8 @@ In the example, the state starts as 1, which leads to `a()`. One way from `a()` 
 which leads to `b()`. The other way sets it to 3, which leads out of the loop. In the same manner,
 `b()` leads to `a()` or out of the loop. That is the control flow of the original loop.
 
-A real dispatcher has many more tests than this one. pywm looks for a state only in variables that
-at least `_FEWEST_TESTS` branches test.
+In practice a dispatcher is much longer than this one. pywm takes a variable for a state only if it
+is tested at least six times.
 
 `cpython/effects.py` works out what each block does to the state.
 """
@@ -64,7 +64,8 @@ _MOST_VARIABLES = 16
 _SURELY_A_DISPATCHER = 30
 """A function with this many decided branches surely has a dispatcher.
 
-For comparison, a hand-written tokenizer had 15 decided branches, and a flattened graph has 36.
+A flattened graph has 36 or more. Ordinary code has far fewer: a tokenizer with a state variable
+was measured at 15.
 """
 
 _Stack = tuple[Value, ...]
@@ -171,7 +172,7 @@ class _Explorer:
         """Yield the visits that follow `visit`.
 
         If `visit` is at a real choice, these are its two successors. Otherwise the code is followed
-        as far as the next real choice.
+        until it reaches a real choice, picks one of two states, or comes back to a block.
         """
         block, stack, known = visit
         variables = dict(known)
@@ -226,11 +227,10 @@ class _Explorer:
             return None
 
         # This branch is junk. One of its edges is genuine, and the other is a false jump into some
-        # block. There are two guesses at which edge is genuine:
-        # 1. An edge to the hub is genuine.
-        # 2. If neither edge leads to the hub, compare the two targets. The target of the false jump
-        #    has gained an incoming edge, so the target with fewer incoming edges is the genuine
-        # one.
+        # block. To guess which is which:
+        # 1. If an edge leads to the hub, take that edge.
+        # 2. Otherwise take the edge whose target has fewer incoming edges. The false jump has
+        #    given its own target an extra one.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries

@@ -18,6 +18,7 @@ from pywm.cpython.pyc import CodePath
 BODY: CodePath = ()
 """The path of a module's body, which is its outermost code object."""
 
+# `ModuleHosts.free_hosts` explains these two constants.
 _TRIVIAL_MODULE_BYTES = 512
 _SUBSTITUTES = 2
 _HOT_CALLS = 100
@@ -68,8 +69,9 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. The list then has `BODY`
-        in place of that function, so the function's graph goes into the module's body.
+        A function cannot be a host if a library might read its bytecode. For each such function,
+        the module's body is added to the group once. The module thus has as many hosts as
+        functions.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

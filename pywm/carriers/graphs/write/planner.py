@@ -15,7 +15,7 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    Trivial modules are skipped.
 3. The modules take turns to get a guarded graph, until the room is spent.
 4. The program must have at least a whole mark and six spare graphs. If it has fewer, it gets more,
-   whatever the budget.
+   even if the room is spent.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*. It uses half graphs, which are small,
@@ -32,8 +32,8 @@ of its modules may be marked. a.py and b.py have 20 functions each, and c.py has
 
 c.py has one graph but was promised three, so two more graphs top it up.
 
-The plan does not depend on the value of w. All recipients therefore have their graphs in the same
-functions.
+The plan depends on the size of w, but not on its value. Every recipient's w has the same size, so
+all recipients have their graphs in the same functions.
 """
 
 from collections.abc import Mapping, Sequence, Set
@@ -73,6 +73,7 @@ _SPARE_GRAPHS = 6
 _LIVE_SHARE = 0.25
 """The share of the room that live graphs may take."""
 _MOST_LIVE_MARKS = 3
+"""The most modules that get live graphs in an ordinary release."""
 _CONSTANT_BYTES = 5
 """The size of a small integer constant in a .pyc file."""
 _WORTH_TRACING_BYTES = 1000
@@ -166,9 +167,9 @@ class _Planner:
 
         - The option `per_module` asks that of every module.
         - A release may have several executables, each of which can leak alone. The main module of
-          each executable must then be enough. It always gets live graphs.
+          each executable must then be enough.
 
-        In both cases, the module gets guarded graphs until it has a whole mark and one spare graph.
+        Such a module gets a whole mark and one spare graph. Any that are not live are guarded.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}
@@ -206,7 +207,8 @@ class _Planner:
     def spend_room(self) -> None:
         """Step 3: give the modules guarded graphs in turn, until the room is spent.
 
-        A large program stops sooner, at `_GRAPHS_PER_PERCENT` graphs for each percent of budget.
+        The step also ends if no host is left, or if the number of graphs reaches its cap. That cap
+        is `_GRAPHS_PER_PERCENT` for each percent of the budget.
         """
         most = int(self._quota.percent * _GRAPHS_PER_PERCENT) - self._guarded_count()
         for module, host in islice(hosts_in_turn(self._modules), max(0, most)):

@@ -71,9 +71,11 @@ def back_edges(w: int, form: Form = "f1") -> list[int]:
 def _half_back_edges(w: int) -> list[int]:
     """Return the back edges of w's half graph, straight from the bits of w.
 
-    Node i stands for bit i from the left, and the highest node for an added 0. Each node points to
-    the next node that has the same bit, or else to the highest node. The tops of runs point to s
-    instead. For example, 5 has the bits 1010 with the added 0, and the targets [3, 5, 4, 5].
+    Write the bits of w, and append a 0. Node i stands for the i-th of those bits. Each node points
+    to the next node that has the same bit, or to the highest node if there is none. The highest
+    node and the first 0 are exceptions, and point to s.
+
+    For example, 5 is written 1010, and has the targets [3, 5, 4, 5], where 5 is s.
     """
     if w < 1:
         raise UsageError("only numbers from 1 up have a graph")
@@ -83,10 +85,9 @@ def _half_back_edges(w: int) -> list[int]:
     following = {"0": top, "1": top}
     for node in range(top - 1, 0, -1):
         targets[node - 1], following[bits[node - 1]] = following[bits[node - 1]], node
-    # The first zero is the permutation's fixed point, which is the top of a later run.
-    fixed_point = bits.index("0") + 1
-    targets[fixed_point - 1] = s
-    if fixed_point == top:  # Then the last one bit is the top of the first run.
+    first_zero = bits.index("0") + 1
+    targets[first_zero - 1] = s
+    if first_zero == top:  # If w has no 0 of its own, its last bit points to s too.
         targets[top - 2] = s
     return targets
 
@@ -135,7 +136,7 @@ def decode_back_edges(targets: Sequence[int], form: Form | None = None) -> int:
 
 
 def _half_number(targets: Sequence[int]) -> int:
-    """Return the number in a half graph. The back edges from node 1 visit exactly its one bits."""
+    """Return the number in a half graph. The back edges from node 1 lead through its 1 bits."""
     bits, node = ["0"] * (len(targets) - 1), 1
     while node <= len(bits):
         bits[node - 1] = "1"

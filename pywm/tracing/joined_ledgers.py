@@ -103,8 +103,9 @@ class RecordedRelease:
     def fixed_among(self, variants: Set[int]) -> Set[int]:
         """Return the members of `variants` that the release ships fixed.
 
-        An old row has no list of fixed sites. All the sites that do not carry the mark then count
-        as fixed. An edited row cannot be trusted at all, so every site counts as fixed.
+        If the ledger was tampered with, it may have no trustworthy list of the fixed sites. This
+        method then assumes the worst: every site is fixed, unless the ledger still shows that it
+        carries the mark.
         """
         if self.knows_fixed:
             return variants & self.fixed

@@ -10,11 +10,11 @@ fixed in any release is not used against anybody. docs/format.md proves that the
 
 ## An example
 
-Alice's copy has her mark in core.py, with 100 sites, and in util.py, with 60 sites. Bob gets a
-later release, which is recorded in another ledger, so `stamp` cannot notice Alice's mark. His copy
-has his own mark in core.py, but its util.py is the file that Alice sent back. So the 60 sites of
-util.py are fixed in Bob's release. `trace` is given both ledgers, and needs about 44 sites to name
-a recipient.
+A program ships as source. Alice's copy has her mark in core.py, with 100 sites, and in util.py,
+with 60 sites. Bob gets a later release, which is recorded in another ledger, so `stamp` cannot
+notice Alice's mark. His copy has his own mark in core.py, but its util.py is the file that Alice
+sent back. So the 60 sites of util.py are fixed in Bob's release. `trace` is given both ledgers, and
+needs about 44 sites to name a recipient.
 
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.
@@ -24,8 +24,8 @@ a recipient.
 ## Exceptions
 
 - In a *resale*, Alice is a reseller, and the vendor makes Bob's copy from hers on purpose. Her mark
-  then still counts. If Bob's copy leaks, `trace` names Bob, and adds that it came through Alice.
-- Very old ledgers did not record what is fixed, so the rule cannot be applied to their releases.
+  then still counts. If Bob's copy leaks, `trace` names Bob first and Alice second.
+- Before version 1.2, pywm did not record what is fixed. The rule skips the releases of that time.
 - If the row of a release was edited, all evidence counts as fixed, and nobody is named.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
@@ -77,7 +77,7 @@ def _is_resale(release: RecordedRelease, w: int, ledgers: JoinedLedgers) -> bool
 def _is_too_old(release: RecordedRelease) -> bool:
     """Tell whether a release is too old for the rule to be applied to it.
 
-    A ledger from before schema 3 did not record what is fixed.
+    Before version 1.2, pywm did not record what is fixed.
 
     Somebody could tamper with the ledger to make a release look old, and so switch the rule off.
     For that reason, this function returns False if the release's row was edited, or if the rows of
@@ -113,7 +113,7 @@ class SharedEvidence:
     def mark_without(self, w: int, fixed: Fixed, selections: Sequence[Selection]) -> Mark:
         """Score `w` without the `fixed` evidence.
 
-        `selections` has the sites that carry the mark in each of the recipient's releases.
+        `selections` has one item for each release that the recipient got.
         """
         narrowed = [selection._replace(fixed=fixed.variants) for selection in selections]
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)

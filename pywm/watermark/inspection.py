@@ -1,14 +1,14 @@
 """The search of a release's first finished copy, made with the code that `trace` uses.
 
-pywm keeps no list of what a release ships. It writes one copy, searches that copy as it would
-search a leak, and leaves this recipient's new mark out of the findings. All that remains is the
-same in every copy of the release. docs/format.md calls that *fixed*.
+pywm has to know which evidence a release gives to all its recipients. To find out, it writes one
+copy and searches that copy as it would search a leak. It then takes the new mark out of the
+findings. All that remains is the same in every copy of the release. docs/format.md calls that
+*fixed*.
 
 Suppose that Alice's zip file lies among the data of Bob's program. The search opens the zip file
 and finds her pieces, in a file that pywm did not mark. So they are `inherited`. `stamp` refuses the
 release if they are enough to name Alice, unless it is a resale. In any case, the ledger records
-them as fixed. If pywm ever mistakes one of its own files for a stranger's, the result is a refusal
-too, and never a false accusation.
+them as fixed.
 """
 
 import os

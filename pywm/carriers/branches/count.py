@@ -185,8 +185,8 @@ def _count(
 
     - A site does not vote if its variant is in `selection.fixed`. Its look-alikes, which have the
       same id, cannot be told apart from it, and so do not vote either.
-    - Sites with a doubled id vote only in a slot that has no other sites. They then have to be
-      unanimous.
+    - Sites whose id is in `selection.doubled` are a last resort. They vote only if no ordinary site
+      has the same slot, and only if they all have the same bit.
     """
     found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}

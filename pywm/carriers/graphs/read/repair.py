@@ -23,6 +23,9 @@ serve as a check.
 
 ## A damaged graph
 
+Repair works on the output of `normalise.py`, which keeps only the nodes that still branch. A node
+that has lost one of its two edges is therefore missing altogether.
+
 A *walk* is one guess at which node is step 0, which is step 1, and so on. A walk has a cost, which
 grows with the damage that the walk has to assume:
 
@@ -59,8 +62,8 @@ _FEWEST_LOOPS = 16
 _BREAK_COST = 2
 """The cost of a break. A stray costs 1."""
 _SKIP_COST = 2
-"""The extra cost of calling a node a stray, if that node would have fitted as the next step."""
-_MOST_COLLAPSED = 7
+"""The extra cost if a walk takes a node for a stray, although that node would fit as a step."""
+_MOST_MISSING = 7
 """The most nodes that may be missing from the start of a path. See `_BeamSearch.run`."""
 _MOST_SOURCES = 24
 """The most nodes that are tried as the next step, where a path edge was lost."""
@@ -126,7 +129,7 @@ def could_hold_graph(graph: Graph, bits: int) -> bool:
 
 
 def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
-    """Propose `bits`-bit numbers for the damaged graphs in `graph`.
+    """Propose `bits`-bit numbers for the damaged graphs in a function, whose branches are `graph`.
 
     `effort` limits the work. Extending one walk by one step takes one unit of effort.
     """
@@ -276,25 +279,26 @@ class _BeamSearch:
 
         `start` is `EXIT` to look for a graph whose first few nodes are missing. That happens if one
         of the first path edges was lost. The nodes before that edge then lead nowhere, and
-        `normalise` removes them. *Collapsed* walks try every choice of bits for the missing nodes.
+        `normalise` removes them. The search then has to guess the bits of the missing nodes, and
+        tries all possibilities.
         """
         self._beam = beam
         self._routes.clear()
         self._masks.clear()
         walks = [_Walk(0, start, (), _Chains(), 0, 0, ())]
-        collapsed = [walks[0]._replace(ahead=None)] if start == EXIT else []
+        headless = [walks[0]._replace(ahead=None)] if start == EXIT else []
         for step in range(2 * self._bits + 1):
-            longer = self._advance(walks + collapsed, step)
-            if step >= _MOST_COLLAPSED:
-                collapsed = []
-            collapsed = [
+            longer = self._advance(walks + headless, step)
+            if step >= _MOST_MISSING:
+                headless = []
+            headless = [
                 walk._replace(path=(*walk.path, EXIT), chains=chains)
-                for walk in collapsed
+                for walk in headless
                 for _, chains in self._choices(walk.chains, step)
             ]
-            if not (longer or collapsed) or self.effort <= 0:
+            if not (longer or headless) or self.effort <= 0:
                 break
-            walks = longer or collapsed
+            walks = longer or headless
         return walks
 
     def readings(self, walks: list[_Walk]) -> list[Match]:
@@ -452,8 +456,9 @@ class _BeamSearch:
             # Case 1: the node lost its back edge. It no longer branches, so `normalise` removed it.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: the node lost its path edge. `_extend` will charge for this break at the
-                # next step. To avoid charging twice, take back the charge for this step.
+                # Case 2: the node lost its path edge, so `ahead` is really the target of its back
+                # edge. The next node is then unknown. `_extend` charges for a break whenever it has
+                # to search for the next node, so this step need not be charged as well.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: the node is there, but its back edge was redirected.

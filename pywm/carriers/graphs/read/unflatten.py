@@ -27,8 +27,7 @@ In the example, the state starts as 1, which leads to `a()`. One way from `a()` 
 which leads to `b()`. The other way sets it to 3, which leads out of the loop. In the same manner,
 `b()` leads to `a()` or out of the loop. That is the control flow of the original loop.
 
-In practice a dispatcher is much longer than this one. pywm takes a variable for a state only if it
-is tested at least six times.
+The example is too short for pywm to unflatten. A function that hides a graph has dozens of states.
 
 `cpython/effects.py` works out what each block does to the state.
 """
@@ -171,8 +170,8 @@ class _Explorer:
     def _outcomes(self, visit: _Visit) -> Iterator[_Visit]:
         """Yield the visits that follow `visit`.
 
-        If `visit` is at a real choice, these are its two successors. Otherwise the code is followed
-        until it reaches a real choice, picks one of two states, or comes back to a block.
+        If `visit` is at a real choice, these are its two successors. Otherwise the code is
+        followed, normally as far as the next real choice.
         """
         block, stack, known = visit
         variables = dict(known)
@@ -183,7 +182,7 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # The values that a real choice tests are the program's data, and not a state.
+                # Forget the stack values that this branch tests. They are the program's own data.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
@@ -205,6 +204,8 @@ class _Explorer:
                 yield self._visit(ahead[1], on_jump, variables)
                 return
             block = ahead[side]
+            # A block such as `state = (3, 7)[condition]` chooses without a branch. Follow both
+            # states.
             if Either in map(type, (*pushed, *stored.values())):
                 yield from (self._visit(block, stack, variables, either) for either in (0, 1))
                 return

@@ -69,9 +69,8 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. For each such function,
-        the module's body is added to the group once. The module thus has as many hosts as
-        functions.
+        A function cannot be a host if a library might read its bytecode. `BODY` stands in for each
+        such function, so `BODY` can occur many times.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()
@@ -105,8 +104,9 @@ class ModuleHosts:
 
         The planner uses up all the cold functions of a program before it takes any other host. In a
         large program, a module without a cold function would therefore never get its turn. To
-        prevent that, such a module offers two substitutes as if they were cold: its tiny functions,
-        or else its body. A module of under 512 bytes offers no substitutes.
+        prevent that, up to two of the module's tiny functions are treated as cold. If it has no
+        tiny function either, its body is offered twice. This applies only to modules of over 512
+        bytes.
         """
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:

@@ -154,7 +154,7 @@ class Sites(NamedTuple):
     set_ids: frozenset[int] = frozenset()
     """The ids of the sites that were set to follow the pattern."""
     fixed: frozenset[tuple[int, bool]] = frozenset()
-    """The id and bit of each other site, as it reads back."""
+    """The id and bit of every remaining site."""
 
 
 @dataclass(frozen=True)

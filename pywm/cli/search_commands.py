@@ -70,7 +70,7 @@ def _suggest_what_to_try(found: pywm.Extraction) -> None:
     scan = found.scan
     if found.authenticated and scan.pieces:
         pieces = count(len(scan.pieces), "piece")
-        say(f"no w for {pieces}: either the key is wrong, or there are too few pieces")
+        say(f"found {pieces}, but no w: either the key is wrong, or the pieces are too few")
     elif found.authenticated and scan.modules:
         say("if the mark was embedded with --plain, extract it with --plain too")
     if scan.sources:

@@ -179,7 +179,8 @@ def _permutation(targets: Sequence[int]) -> list[int]:
     first, last = runs[0], runs[-1]
     if first[0] == 1:
         first.reverse()
-    # A SiP ends with the position of its maximum, which for 2^n - 1 is the very end.
+    # A SiP is its own inverse, so its last entry is the position of its maximum. That says which
+    # way round the last run goes.
     if last[-1] != (first.index(size) + 1 if size in first else size):
         last.reverse()
     return [node for run in runs for node in run]

@@ -1,7 +1,9 @@
 """Finding the CPython interpreters on this machine. pywm downloads none."""
 
+import os
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from pywm.base.errors import UsageError
@@ -65,10 +67,20 @@ def _find(name: str) -> Interpreter | None:
     from python_discovery import get_interpreter  # Imported late, as most runs do not need it.
 
     try:
-        found = get_interpreter(name, predicate=_can_run_pywm)
+        found = get_interpreter([name, *_in_pyenv(name)], predicate=_can_run_pywm)
     except (OSError, RuntimeError):  # The file is not a Python interpreter.
         return None
     return Interpreter(_version_of(found), found.executable) if found else None
+
+
+def _in_pyenv(version: str) -> list[str]:
+    """Return the paths of pyenv's interpreters of this version, such as "3.13" or "3.13.2".
+
+    `get_interpreter` finds only those that are active in pyenv.
+    """
+    root = Path(os.environ.get("PYENV_ROOT") or os.path.expanduser("~/.pyenv"))
+    paths = sorted(root.glob("versions/3.*/bin/python"), reverse=True)
+    return [str(path) for path in paths if f"{path.parts[-3]}.".startswith(f"{version}.")]
 
 
 def _can_run_pywm(python: "PythonInfo") -> bool:

@@ -313,4 +313,8 @@ def _titles(releases: Iterable[ProductVersion]) -> list[str]:
 
 def _recipients(names: Sequence[str], with_names: bool) -> str:
     """Return a list of the names or, unless `with_names`, a count such as "3 recipients"."""
-    return listed(names, 10, ", ") if with_names else count(len(names), "recipient")
+    return (
+        listed(list(map(_quoted, names)), 10, ", ")
+        if with_names
+        else count(len(names), "recipient")
+    )

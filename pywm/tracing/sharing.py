@@ -136,8 +136,8 @@ class SharedEvidence:
         """Return a table that translates variants from `key` to `evidence.key`.
 
         The same site has a different id under each key. The table has an entry for both variants of
-        each site in the leak. It is indexed by the number that a ledger of `key` would store for
-        the variant.
+        each site in the leak. A ledger stores a variant as the number 2 * id + bit, and those
+        numbers are the table's keys.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -211,7 +211,7 @@ def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[st
         )
     elif marked.sites and has < needs:
         yield Detail(
-            f"the program is too small for the branch mark ({has} sites; it takes {needs}), "
+            f"the program is too small for the branch mark (it has {has} of {needs} sites), "
             "so a decompiled copy cannot be traced"
         )
     elif not marked.pieces and has < needs + _SPARE_SITES:

@@ -125,7 +125,7 @@ def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
         if build.quota.per_module:
             cause = "this program is small, so a mark in every module"
         elif build.quota.budget is None and len({graph.module for graph in copies[0].graphs}) > 1:
-            cause = "these modules are small, so a mark that names the recipient of each"
+            cause = "these modules are small, so making each of them traceable"
         yield Detail(f"{cause} adds more than --budget {budget:g}%")
 
 

@@ -209,7 +209,7 @@ def first_commit(mark: Mark, found: Scan, sites: FoundSites, pattern: int) -> Co
         votes = {each: site.bit == bit_of(pattern, each) for each, site in in_file if each in ids}
         misses = len(votes) - sum(votes.values())
         bits.setdefault(location, score.tail_bits(len(votes), misses))
-    # Where every file is small, the best of them has to do.
+    # If no file has that much evidence, take the file that has the most.
     needed = min(_SIGN_OF_MARK_BITS, max(bits.values(), default=0.0))
     marked = [location for location in found.commits if 0 < needed <= bits.get(location, 0)]
     return found.first_commit(marked)

@@ -38,7 +38,7 @@ def test_extract_says_what_to_try_when_it_finds_no_mark(app):
 
     assert "let `pywm trace` or `pywm verify` score its branches" in advice(app)
     other = pywm.embed(app, 20, key="a key of somebody else").output
-    assert "no w for 11 pieces: either the key is wrong" in advice(other)
+    assert "found 11 pieces, but no w: either the key is wrong" in advice(other)
     plain = pywm.embed(app, 20, plain=True).output
     assert "extract it with --plain too" in advice(plain)
     assert "--plain" not in advice(py_compile.compile(app), "--plain")

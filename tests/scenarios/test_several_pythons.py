@@ -154,6 +154,15 @@ def missing(monkeypatch, tmp_path):
     return "3.12" if OWN != "3.12" else "3.13"
 
 
+def test_a_python_that_pyenv_has_but_does_not_use_is_found(missing, app, tmp_path, monkeypatch):
+    if missing not in several_pythons():
+        pytest.skip(f"needs Python {missing}")
+    (link := tmp_path / f"pyenv/versions/{missing}.9/bin/python").parent.mkdir(parents=True)
+    link.symlink_to(os.path.realpath(by_version()[missing]))
+    monkeypatch.setenv("PYENV_ROOT", str(tmp_path / "pyenv"))
+    assert pywm.embed(app, 20, key=KEY, python=missing).python == missing
+
+
 def test_a_missing_python_is_an_error_that_says_how_to_get_it(missing, wheelhouse, place):
     wheels = [make_wheel(wheelhouse, APP, tag(version)) for version in (OWN, missing)]
     for inputs, python in (wheels, []), (wheels[0], [missing]):

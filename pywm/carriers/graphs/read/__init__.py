@@ -39,8 +39,8 @@ __all__ = [
 _CHANCE_BITS = 8
 """A full graph of a number with fewer bits than this is not trusted.
 
-So small a graph can be the first few nodes of a larger, damaged graph. Its nodes are therefore
-passed on to repair.
+Such a small graph may really be the first few nodes of a larger, damaged graph. Its nodes are
+therefore passed on to repair.
 """
 _FEWEST_PLAIN_NODES = 9
 """The fewest branches in a function that holds a *plain* mark, which is a mark without a key.

@@ -73,8 +73,8 @@ def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) 
 
     *Twins* are two branches that have the same successors. They arise when a rewrite duplicates a
     block, so by default they are merged. Repair passes `merge_twins=False`, because a stray can
-    happen to be the twin of a real node. In that mode, twins are merged only if both are successors
-    of one branch.
+    happen to be the twin of a real node. In that mode twins are kept, but a branch that leads to a
+    pair of twins is removed.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

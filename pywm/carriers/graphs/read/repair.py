@@ -118,7 +118,8 @@ kinds, and a search for one kind is far quicker.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    Each lost edge can make `normalise` remove two nodes.
+    A break can cost two nodes: the node that stops branching, and a neighbour that `normalise` then
+    takes for a diamond.
     """
     return 2 * (bits - _MOST_BREAKS)
 
@@ -278,9 +279,9 @@ class _BeamSearch:
         """Return the walks from `start` that got furthest, cheapest first.
 
         `start` is `EXIT` to look for a graph whose first few nodes are missing. That happens if one
-        of the first path edges was lost. The nodes before that edge then lead nowhere, and
-        `normalise` removes them. The search then has to guess the bits of the missing nodes, and
-        tries all possibilities.
+        of the first path edges was lost. The nodes before that edge then only loop among
+        themselves, and `normalise` merges them all into `EXIT`. The search then has to guess the
+        bits of the missing nodes, and tries all possibilities.
         """
         self._beam = beam
         self._routes.clear()
@@ -453,15 +454,15 @@ class _BeamSearch:
         """Yield the walks that assume a break at the next node. `walk` has already paid for it."""
         for to, chains in choices:
             changed = walk._replace(path=(*walk.path, ahead), chains=chains)
-            # Case 1: the node lost its back edge. It no longer branches, so `normalise` removed it.
+            # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: the node lost its path edge, so `ahead` is really the target of its back
-                # edge. The next node is then unknown. `_extend` charges for a break whenever it has
-                # to search for the next node, so this step need not be charged as well.
+                # Case 2: this step's node lost its path edge, and `normalise` removed the node.
+                # That leaves no edge to the next step. `_extend` will search for that step and
+                # charge for the break, so the charge is taken back here.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
-            # Case 3: the node is there, but its back edge was redirected.
+            # Case 3: this step's node is `ahead`, but its back edge was redirected.
             if not self._masks[ahead] & (walk.real | walk.stray):
                 for following in self._graph.get(ahead, ()):
                     yield changed._replace(ahead=following, real=walk.real | self._masks[ahead])

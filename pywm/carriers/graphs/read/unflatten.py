@@ -20,8 +20,8 @@ meets three kinds of branch:
   branch becomes a node of the result.
 - *Junk* is a branch that a second rewrite has put into the dispatcher. It tests an unknown value,
   as a real choice does. The difference is that junk is reached with many different states, while a
-  real choice is normally reached with one. `unflatten` guesses the way on from junk, and makes no
-  node.
+  real choice is normally reached with one. At junk, `unflatten` guesses which edge is genuine, and
+  follows only that edge.
 
 In the example, the state starts as 1, which leads to `a()`. One way from `a()` sets the state to 2,
 which leads to `b()`. The other way sets it to 3, which leads out of the loop. In the same manner,

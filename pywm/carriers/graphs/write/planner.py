@@ -13,8 +13,8 @@ A plan is made in four steps. Each step is a method of `_Planner`.
 1. The modules that are likeliest to run get a whole mark of live graphs.
 2. Each module is promised three graphs, so that a leak of that module alone names its recipient.
    Trivial modules are skipped.
-3. The modules take turns to get a guarded graph, until the room is spent. A large program stops
-   sooner, by default at 160 graphs.
+3. The modules take turns to get a guarded graph, until the room is spent. By default, this step
+   places at most 160 graphs.
 4. The program must have at least a whole mark and six spare graphs. If it has fewer, it gets more,
    even if the room is spent.
 
@@ -72,7 +72,7 @@ survives about as well as a mark in thousands.
 _SPARE_GRAPHS = 6
 """A program gets at least a whole mark plus this many graphs, unless the budget is 0."""
 _LIVE_SHARE = 0.25
-"""A second or third module gets live graphs only if they all fit into this share of the room."""
+"""The share of the room for live graphs. The first module gets its live graphs regardless."""
 _MOST_LIVE_MARKS = 3
 """The most modules that get live graphs in an ordinary release."""
 _CONSTANT_BYTES = 5

@@ -8,9 +8,10 @@ from pywm.base.errors import InvalidEncoding, UsageError
 def encode_sip(w: int) -> list[int]:
     """Return the self-inverting permutation (SiP) that encodes w.
 
-    Write n zeros, the n bits of w, and one more zero. List the positions of the ones in ascending
-    order, and then those of the zeros in descending order. The permutation exchanges the first
-    position in that list with the last, the second with the second last, and so on.
+    Let w have n bits. Write n zeros, then the bits of w, and then one more zero. List the positions
+    of the ones in ascending order, and then those of the zeros in descending order. The permutation
+    exchanges the first position in that list with the last, the second with the second last, and so
+    on.
 
     For example, 5 is written 0001010. The list is 4, 6, 7, 5, 3, 2, 1. So the permutation exchanges
     4 with 1, 6 with 2 and 7 with 3, which gives [4, 6, 7, 1, 5, 2, 3].

@@ -313,8 +313,7 @@ def _titles(releases: Iterable[ProductVersion]) -> list[str]:
 
 def _recipients(names: Sequence[str], with_names: bool) -> str:
     """Return a list of the names or, unless `with_names`, a count such as "3 recipients"."""
-    return (
-        listed(list(map(_quoted, names)), 10, ", ")
-        if with_names
-        else count(len(names), "recipient")
-    )
+    if not with_names:
+        return count(len(names), "recipient")
+    # A name can have a comma of its own, as in "Example, Inc.".
+    return listed([_quoted(name) if "," in name else name for name in names], 10, ", ")

@@ -104,8 +104,7 @@ class RecordedRelease:
         """Return the members of `variants` that the release ships fixed.
 
         If the ledger was tampered with, it may have no trustworthy list of the fixed sites. This
-        method then assumes the worst: every site is fixed, unless the ledger still shows that it
-        carries the mark.
+        method then assumes the worst, and treats every site as fixed that is not in `set_ids`.
         """
         if self.knows_fixed:
             return variants & self.fixed

@@ -79,10 +79,9 @@ def _is_too_old(release: RecordedRelease) -> bool:
 
     Before version 1.2, pywm did not record what is fixed.
 
-    Somebody could tamper with the ledger to make a release look old, and so switch the rule off.
-    For that reason, this function returns False if the release's row was edited, or if the rows of
-    all its copies were deleted. `RecordedRelease.fixed_among` says what counts as fixed in that
-    case.
+    A release whose records were tampered with is never treated as too old, so that tampering cannot
+    switch the rule off. The signs of tampering are that the release's row was edited, or that it
+    has no copies left.
     """
     is_tampered_with = release.is_edited or not release.deliveries
     return not release.knows_fixed and not is_tampered_with

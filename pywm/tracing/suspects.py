@@ -252,9 +252,8 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
         rivals = [copy for copy in copies if copy.product in leaked] or copies
     modules = modules_around(places, evidence.found.traits)
     fits = fitting_copies(modules, rivals, traits, ledgers.key)
-    # Ledger schema 1 kept no record of a copy's code, so such a copy cannot be compared with the
-    # leak. It can be ruled out only if the leak has a branch mark, which did not exist at that
-    # time.
+    # pywm 1.0 kept no record of a copy's code, and wrote no branch mark. Unless the leak has a
+    # branch mark, any copy from that version may therefore be the source.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]

@@ -91,7 +91,7 @@ def test_returned_files_that_ship_untouched_are_shared(files, sites, vendor, tmp
     done = cli("trace", leak, "--ledger", vendor.ledger, "--json", *report, status=1)
     found = json.loads(done.stdout)
     assert (found["finding"], found["suspects"]) == ("shared", [])
-    assert 'tool 2.0 carries it too, and "Bob", "Carol" got that' in done.stderr
+    assert "tool 2.0 carries it too, and Bob, Carol got that" in done.stderr
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Alice" not in done.stderr + page and "Bob" not in page
     assert (vendor.trace(bobs).names, vendor.trace(alices).names) == (["Bob"], ["Alice"])

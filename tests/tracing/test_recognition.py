@@ -45,7 +45,7 @@ def test_the_original_is_unmarked(sold, package, tmp_path):
     finding, said = why(package, sold[0], "--report", tmp_path / "report.html")
     assert finding == "unmarked"
     assert "click 8 with no mark from the given ledgers" in said
-    assert "whose key or ledger was not given" in said and '"Leaker", "Innocent 0"' in said
+    assert "whose key or ledger was not given" in said and "Leaker, Innocent 0" in said
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "5 recipients got that release" in page and "Leaker" not in page
 

@@ -283,7 +283,7 @@ def test_check_says_what_is_fixed_and_what_is_the_vendors_word(case, tmp_path):
     changed = write(tmp_path, {"changed.json": with_checksum(body)}) / "changed.json"
     for proof, claims, left_out in [
         (case.proof, "not passed on to other recipients.", (0, 0)),
-        (changed, "would show the same evidence; and that 3 sites and 1 piece are", (3, 1)),
+        (changed, "would show the same evidence; and that 3 sites and 1 piece must", (3, 1)),
     ]:
         found, texts = said_by_check(proof, case.ann.output, tmp_path)
         assert (found["left_out_sites"], found["left_out_pieces"]) == left_out

@@ -118,8 +118,7 @@ kinds, and a search for one kind is far quicker.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    A break can cost two nodes: the node that stops branching, and a neighbour that `normalise` then
-    takes for a diamond.
+    Each break can make `normalise` remove up to two nodes: the damaged node and one neighbour.
     """
     return 2 * (bits - _MOST_BREAKS)
 

@@ -18,10 +18,10 @@ meets three kinds of branch:
 - A *decided* branch tests a known value, as `state == 1` does. Only one way is followed.
 - A *real choice* tests the program's own data, as `a()` does. Both ways are followed, and the
   branch becomes a node of the result.
-- *Junk* is a branch that a second rewrite has put into the dispatcher. It tests an unknown value,
-  as a real choice does. The difference is that junk is reached with many different states, while a
-  real choice is normally reached with one. At junk, `unflatten` guesses which edge is genuine, and
-  follows only that edge.
+- *Junk* is a meaningless branch that an obfuscator has added to the dispatcher. It tests an unknown
+  value, as a real choice does. The difference is that junk is reached with several different
+  states, while a real choice is normally reached with one. At junk, `unflatten` guesses which edge
+  is genuine, and follows only that edge.
 
 In the example, the state starts as 1, which leads to `a()`. One way from `a()` sets the state to 2,
 which leads to `b()`. The other way sets it to 3, which leads out of the loop. In the same manner,
@@ -128,11 +128,12 @@ class _Explorer:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
         self._stack_states = _pushed_literals(blocks)
-        """The values that may be a state when they are on the stack.
+        """The values on the stack that are worth tracking.
 
-        They are the bools, the literals that some block pushes, and the constants that the
-        dispatcher tests for. Any other value is probably a loop counter. Tracking a counter would
-        make new nodes for every round of its loop.
+        Some obfuscators keep the state on the stack and not in a variable. The likely states are
+        the bools, the literals that some block pushes, and the constants that the dispatcher tests
+        for. Any other value is probably a loop counter. Tracking a counter would make new nodes for
+        every round of its loop.
         """
         self._stack_states.update(value for _, value in self._cases)
 

@@ -19,7 +19,7 @@ BODY: CodePath = ()
 """The path of a module's body, which is its outermost code object."""
 
 # `ModuleHosts.free_hosts` explains these two constants.
-_TRIVIAL_MODULE_BYTES = 512
+_SMALL_MODULE_BYTES = 512
 _SUBSTITUTES = 2
 _HOT_CALLS = 100
 """A function is hot if a profile shows more calls than this."""
@@ -109,7 +109,7 @@ class ModuleHosts:
         bytes.
         """
         hosts = self.hosts[heat]
-        if heat is Heat.COLD and not hosts and self.outline.size > _TRIVIAL_MODULE_BYTES:
+        if heat is Heat.COLD and not hosts and self.outline.size > _SMALL_MODULE_BYTES:
             hosts = self.hosts[Heat.TINY][:_SUBSTITUTES] or [BODY] * _SUBSTITUTES
         yield from [host for host in hosts if host == BODY or host not in self.guarded]
 

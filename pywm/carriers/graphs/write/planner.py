@@ -19,8 +19,8 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    even if the room is spent.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
-to the module's top-level code. This is called *topping up*. It uses half graphs, which are small,
-and by default it does not count against the budget.
+to the module's top-level code. This is called *topping up*. By default it uses half graphs, which
+are small, and does not count against the budget.
 
 For example, take a program of 200,000 bytes on Python 3.11, which has 20,000 bytes of room. Three
 of its modules may be marked. a.py and b.py have 20 functions each, and c.py has one.
@@ -104,7 +104,7 @@ def plan(program: Program, hosting: Set[str], key: Key) -> dict[str, ModulePlan]
     """Return the plan of each module that gets graphs.
 
     `hosting` has the names of the modules that may get graphs. `key` decides the order of the
-    modules and of their hosts.
+    modules and of their hosts. It is a fixed stand-in if the program is marked without a key.
     """
     planner = _Planner(program, _modules(program, hosting, key))
     planner.place_whole_marks()
@@ -170,7 +170,8 @@ class _Planner:
         - A release may have several executables, each of which can leak alone. The main module of
           each executable must then be enough.
 
-        Such a module gets a whole mark and one spare graph. Any that are not live are guarded.
+        Such a module gets a whole mark and one spare graph. Its live graphs count towards that
+        number, and guarded graphs make up the rest.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}

@@ -49,7 +49,7 @@ class RecordedRelease:
         self.is_edited = digests is None
         self._digests = digests or ReleaseDigests(b"", b"")
         self.knows_fixed = self._digests.fixed_sites is not None
-        """True if the row says what is fixed. It does not if it was edited or predates schema 3."""
+        """True if the row lists what is fixed. Edited rows and rows from before schema 3 do not."""
         self.deliveries: list[Delivery] = []
 
     @cached_property

@@ -13,8 +13,8 @@ fixed in any release is not used against anybody. docs/format.md proves that the
 A program ships as source. Alice's copy has her mark in core.py, with 100 sites, and in util.py,
 with 60 sites. Bob gets a later release, which is recorded in another ledger, so `stamp` cannot
 notice Alice's mark. His copy has his own mark in core.py, but its util.py is the file that Alice
-sent back. So the 60 sites of util.py are fixed in Bob's release. `trace` is given both ledgers, and
-needs about 44 sites to name a recipient.
+sent back, shipped untouched with `--keep-source`. So the 60 sites of util.py are fixed in Bob's
+release. `trace` is given both ledgers, and needs about 44 sites to name a recipient.
 
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.

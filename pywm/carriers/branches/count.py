@@ -45,10 +45,10 @@ class Selection(NamedTuple):
     fixed: frozenset[Variant] = frozenset()
     """The variants that are the same in every copy of some release, and so are not evidence."""
     doubled: frozenset[int] = frozenset()
-    """The ids that are ambiguous, because two look-alike sites share each of them.
+    """The ids that occur both in a marked site and in an unmarked site of the release.
 
-    One of the two sites carries the mark, and the other is the same in every copy. Only `check`
-    uses this field. `trace` uses `fixed` for the same purpose.
+    Two sites have the same id if the code around them looks alike. Only `check` uses this field.
+    `trace` uses `fixed` for the same purpose.
     """
 
     def has(self, site_id: int) -> bool:

@@ -75,8 +75,8 @@ class Example:
         description: A text that identifies the site in either variant, such as "save | load". It is
             made from the attribute names in each arm, or near the comparison.
         bit: The variant that was found. In a site of the kind "operands", True means that the
-            literal comes first, as in `None is x`. In a site of the kind "arms", False means that
-            the code has the arms in the same order as `description`.
+            literal comes first, as in `None is x`. In a site of the kind "arms", True means that
+            the code has the two arms the other way round from `description`.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

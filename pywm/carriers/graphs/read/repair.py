@@ -35,10 +35,11 @@ grows with the damage that the walk has to assume:
 A beam search extends the walks one step at a time, and keeps only the cheapest. A walk that guessed
 a bit wrongly is soon dropped, because the later edges do not fit it.
 
-For example, suppose that the back edge of step 4 was redirected to step 1. An intact step 4 could
-point only to step 2, step 3 or step 0. So the walk assumes a break, and pays 2. It now cannot know
-the bit of step 4, and splits into several walks that try both bits. Only the walk with a 0 bit fits
-the later edges, and it reads the number 20.
+For example, suppose that the back edge of step 4 was redirected to step 1. At that point the two
+chains end at steps 2 and 3, so the walk expects an edge to step 2, 3 or 0. An edge to step 1 fits
+none of these. The walk therefore assumes a break, and pays 2. It now cannot know the bit of step 4,
+and splits into several walks that try both bits. Only the walk with a 0 bit fits the later edges,
+and it reads the number 20.
 
 The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
 bits.
@@ -95,9 +96,9 @@ class _Round(NamedTuple):
 
     beam: _Beam
     starts: int
-    """The number of starts to try. It is multiplied if the function could hold several graphs."""
+    """The number of starts to try in a function the size of one graph. Larger ones get more."""
     depth: int
-    """A start is tried only if an earlier round found a walk of this length from it."""
+    """A start is tried only if an earlier round found a walk at least this long from it."""
 
 
 _ROUNDS = (

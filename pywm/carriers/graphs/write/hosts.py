@@ -69,8 +69,8 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. `BODY` stands in for each
-        such function, so `BODY` can occur many times.
+        A function cannot be a host if a library might read its bytecode. The result lists `BODY`
+        once in place of each such function.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

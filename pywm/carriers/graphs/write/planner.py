@@ -19,8 +19,8 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    even if the room is spent.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
-to the module's top-level code. This is called *topping up*. By default it uses half graphs, which
-are small, and does not count against the budget.
+to the module's top-level code. This is called *topping up*. Top-up graphs are normally half graphs,
+which are small. They count against the budget only if the user has set one.
 
 For example, take a program of 200,000 bytes on Python 3.11, which has 20,000 bytes of room. Three
 of its modules may be marked. a.py and b.py have 20 functions each, and c.py has one.
@@ -74,7 +74,7 @@ _SPARE_GRAPHS = 6
 _LIVE_SHARE = 0.25
 """The share of the room for live graphs. The first module gets its live graphs regardless."""
 _MOST_LIVE_MARKS = 3
-"""The most modules that get live graphs in an ordinary release."""
+"""The most modules that get live graphs, unless the release has several executables."""
 _CONSTANT_BYTES = 5
 """The size of a small integer constant in a .pyc file."""
 _WORTH_TRACING_BYTES = 1000
@@ -164,11 +164,11 @@ class _Planner:
         take at most a quarter of the room. There are no live graphs if the budget is 0, or if the
         mark is made without a key.
 
-        In two cases, a module must be enough to read w by itself:
+        In two cases, a single module has to hold a whole mark:
 
         - The option `per_module` asks that of every module.
         - A release may have several executables, each of which can leak alone. The main module of
-          each executable must then be enough.
+          each executable then has to hold a whole mark.
 
         Such a module gets a whole mark and one spare graph. Its live graphs count towards that
         number, and guarded graphs make up the rest.

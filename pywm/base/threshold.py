@@ -1,7 +1,8 @@
 """How much evidence a claim needs.
 
-The user sets the accepted chance of a false claim in one run. docs/format.md explains how that
-chance is divided among the tests, which gives the constants here.
+The user chooses how likely a false claim may be in one run. pywm makes several statistical tests,
+and divides that chance among them. Each test therefore needs a few extra bits of evidence.
+docs/format.md derives the numbers that are used here.
 """
 
 from dataclasses import dataclass
@@ -35,9 +36,10 @@ class Threshold:
         return self.mark_bits + 2
 
     def sites_needed(self, tries: int) -> int:
-        """Return how many sites, all agreeing, it takes to name one of `tries` candidates.
+        """Return the fewest sites that can prove a match, if `tries` values of w are tested.
 
-        By default that is 43 for one candidate, and 53 for a thousand.
+        The result assumes that every site agrees. By default it is 43 sites for one value of w, and
+        53 sites for a thousand values.
         """
         return ceil(self.branch_bits + log2(max(1, tries)))
 

@@ -1,8 +1,8 @@
 """The facts about a module that planning needs: its functions, and how often each one runs.
 
-A function is *hot* if it is called often, and *cold* if it is not. The graph carrier sorts
-functions into the three classes of `Heat`. The branch carrier uses the finer scale of
-`function_heats`.
+A function is *hot* if it is called often, and *cold* if it is not. There are two measures of this
+*heat*. The graph carrier uses the enum `Heat`, which has three levels. The branch carrier uses a
+number, which `function_heats` computes.
 """
 
 import re
@@ -26,23 +26,25 @@ _TINY_BYTES = 80
 _CALLED_RARELY = {"__init_subclass__", "__repr__", "__set_name__", "__reduce__", "__dir__"}
 """The special methods that are not taken to be hot."""
 HOT = 100
-"""The heat at which one more instruction in a function matters, on the scale of `function_heats`.
+"""A function with at least this heat runs so often that one extra instruction in it matters.
+
+The number is on the scale of `function_heats`.
 
 A function that never runs has the heat 0.
 """
 _HOT_SHARE = 1 / 3_000
-"""The share of a profile's calls that gives a function the heat `HOT`.
+"""A function has the heat `HOT` if it receives this share of all the calls in a profile.
 
-All the cooler functions together add little to the program's work.
+The functions with a smaller share add little to the program's work, even when taken together.
 """
 
 
 class Heat(IntEnum):
-    """A function's class, by how much a graph's guard would slow it. Cold hosts are the best."""
+    """A rating of how much a graph's guard would slow a function. Cold hosts are the best."""
 
     COLD = 0
     TINY = 1
-    """The function shows no sign of being hot, but a guard would be much of its work."""
+    """The function does not seem hot, but is so short that a guard would slow it noticeably."""
     HOT = 2
 
 
@@ -52,7 +54,10 @@ class Candidate(NamedTuple):
     path: CodePath
     qualname: str
     heat: Heat
-    """The heat that the function's own code suggests. A profile or a caller can overrule it."""
+    """The heat that the function's own code suggests.
+
+    The planner overrules this guess if it has a profile, or if some loop uses the function's name.
+    """
 
     @property
     def name(self) -> str:
@@ -66,7 +71,7 @@ CallCounts = Callable[[str, Candidate], int]
 class Outline(NamedTuple):
     """The facts that planning needs about one module.
 
-    An outline is kept small, because worker processes send it back.
+    An outline is made in a worker process, and has to be pickled. It is therefore kept small.
     """
 
     name: str
@@ -85,7 +90,7 @@ class Outline(NamedTuple):
     exposure: Exposure
     """The facts that decide whether a library might read the bytecode of the module's functions."""
     can_host: bool
-    """False if another tool has left the module in a state that graphs cannot be spliced into."""
+    """False if pywm cannot insert graphs, because another tool has changed the bytecode."""
 
     def candidates(self) -> list[Candidate]:
         return [Candidate(path, qualname, Heat(heat)) for path, qualname, heat in self.functions]
@@ -104,7 +109,7 @@ def outline(name: str, size: int, codes: list[tuple[CodePath, CodeType]]) -> Out
             functions.append((path, code.co_qualname, int(_heat(code))))
     imports = code_facts.certain_imports(module)
     is_script = any(type(const) is str and const == "__main__" for const in module.co_consts)
-    # Only a module that came as bytecode needs the test. Freshly compiled source always passes.
+    # Only a module that came as bytecode needs `can_splice`. Freshly compiled source always passes.
     can_host = not is_bytecode(name) or all(can_splice(code) for _, code in codes)
     return Outline(
         name, size, branches, functions, looped, imports, is_script, exposure(module), can_host
@@ -148,7 +153,8 @@ def function_heats(
 def _guess(function: Candidate, looped: Set[str]) -> int:
     """Guess a function's heat on the scale of `function_heats`.
 
-    A name that some loop uses is a surer sign than being a special method or a lambda.
+    A function is likeliest to be hot if some loop uses its name, so it then gets the heat `HOT`.
+    Weaker signs, such as being a special method or a lambda, give half of that heat.
     """
     if function.name in looped:
         return HOT
@@ -159,7 +165,7 @@ def read_profile(path: StrPath) -> CallCounts:
     """Read the call counts from a file that cProfile wrote.
 
     Functions are matched by their own name and their file's name, without folders or line numbers.
-    A profile therefore still serves after the code has been edited or moved.
+    A profile can therefore still be used after the code has been edited or moved.
     """
     try:
         stats = reader.read_value(Path(path).read_bytes())

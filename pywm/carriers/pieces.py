@@ -1,15 +1,17 @@
 """Sealing w, cutting it into pieces, and recovering it from any few of them.
 
-To *seal* w is to put 47 known bits in front of it, and encipher the whole with the key. A wrong
-value then shows itself, because it does not decipher to the known bits. To make a *piece*, divide
-the sealed value by one of 64 primes, and keep the remainder. Given enough such remainders, the
-Chinese remainder theorem rebuilds the sealed value.
+To *seal* w, pywm puts 47 known bits in front of it, and enciphers the result with the key. A
+wrongly rebuilt value can then be recognised, because it lacks the known bits when it is deciphered.
+To make a *piece*, pywm divides the sealed value by one of 64 primes, and keeps the remainder. Given
+enough such remainders, the Chinese remainder theorem rebuilds the sealed value.
 
-Before sealing, w is padded to a *width* of 32, 64, 128 or 256 bits. For example, 20 has the width
-32, so its sealed value has 79 bits. Each piece holds 16 of those bits, so any 5 of the 64 pieces
-give 20. The widths 64, 128 and 256 take 7, 11 and 19 pieces.
+Before sealing, w is padded to a *width* of 32, 64, 128 or 256 bits. For example, w = 20 has the
+width 32, so its sealed value has 32 + 47 = 79 bits. Each remainder supplies about 16 bits, so any 5
+of the 64 pieces are enough to rebuild this w. The widths 64, 128 and 256 need 7, 11 and 19 pieces.
 
-A piece has the following fields. They are enciphered together, and a 1 bit is put in front:
+Besides its remainder, a piece holds a *label*. The label is a keyed hash of the sealed value, and
+shows which pieces belong together. To finish a piece, pywm enciphers these four fields together,
+and puts a 1 bit in front of the result:
 
     width (2 bits) | label (10 bits) | index of the prime (6 bits) | remainder (16 bits)
 
@@ -38,7 +40,7 @@ WIDTHS = (32, 64, 128, 256)
 CHECK_BITS = 47
 """The number of known bits that are sealed with w. They hold `FORMAT_VERSION`."""
 LABEL_BITS = 10
-"""The size of the label, a keyed hash of the sealed value that all its pieces share."""
+"""The size of the label, which is a keyed hash of the sealed value. All pieces of a w share it."""
 _INDEX_BITS = 6
 _RESIDUE_BITS = 16
 _PIECE_BITS = 2 + LABEL_BITS + _INDEX_BITS + _RESIDUE_BITS
@@ -53,9 +55,9 @@ PRIMES = [n for n in range(65535, 64700, -2) if gcd(n, _SMALL_FACTORS) == 1][:PI
 """The largest primes below 2^16, descending. Piece i holds the sealed value modulo prime i."""
 
 EXTRACT_BITS = CHECK_BITS + LABEL_BITS - log2(limits.COMBINATIONS)
-"""The evidence for a w that `Pool.open` reads without a candidate.
+"""The evidence, in bits, for a w that `Pool.open` has rebuilt from the pieces alone.
 
-`Pool.open` returns a w that nobody embedded with a chance of at most 2^-EXTRACT_BITS.
+`Pool.open` could return a w that nobody embedded. The chance of that is at most 2^-EXTRACT_BITS.
 """
 
 _TRIES_PER_TURN = 16
@@ -159,8 +161,9 @@ def read_piece(number: int, key: Key) -> tuple[Group, Share] | None:
 class Pool:
     """The numbers that a search found, sorted into groups under one key.
 
-    The numbers can be pieces of several marks, pieces under other keys, and junk. `open` reads
-    marks without a candidate w, and `evidence_bits` tests one candidate.
+    The numbers can be pieces of several marks, pieces made with other keys, and junk. `open`
+    rebuilds each w from the pieces alone. `evidence_bits` tests a *candidate*, which is a w that
+    the caller already knows.
     """
 
     def __init__(self, numbers: Iterable[int], key: Key) -> None:
@@ -179,7 +182,8 @@ class Pool:
         At most `allowance` combinations of pieces are tried, by default `limits.COMBINATIONS`.
         """
         found: set[int] = set()
-        # Groups take turns, fullest first, so that no heap of junk can use up the allowance.
+        # The groups take turns, starting with the group that has the most pieces. A large group of
+        # false pieces therefore cannot use up the allowance before the other groups are tried.
         turns: deque[tuple[Group, list[Share], Iterator[Sequence[Share]]]] = deque()
         for group in sorted(self._groups, key=lambda group: -len(self._groups[group])):
             shares = list(self._groups[group])
@@ -215,7 +219,7 @@ class Pool:
     def evidence_bits(self, w: int, left_out: Set[int] = frozenset()) -> float:
         """Return the evidence that the pool gives for w, without the numbers in `left_out`.
 
-        With a result of b, the chance of as good a match by accident is at most 2^-b.
+        If the result is b, the chance that unrelated numbers would fit w so well is at most 2^-b.
         """
         if not self._groups:
             return 0.0
@@ -230,12 +234,13 @@ class Pool:
 def match_bits(matches: int, sizes: Sequence[int], group: Group) -> float:
     """Return the evidence, in bits, if `matches` of the pieces that were found fit a candidate w.
 
-    The more pieces were found, the likelier it is that some fit by accident. `sizes` says how many
-    were found: it has the size of each group that has the same width as w. Where nothing else was
-    found, one piece gives 26 bits, two give 42 and three 58.
+    The more pieces were found, the likelier it is that some fit by accident. `sizes` therefore
+    lists the number of pieces in each group, for the groups that have the same width as w. Suppose
+    that every piece that was found fits w. One piece then gives 26 bits, two pieces give 42 bits,
+    and three give 58 bits.
 
-    Sorting pieces into groups takes the key. A caller without the key should pass the total number
-    of pieces as the only size. The result may then be too low, but is never too high.
+    Pieces cannot be sorted into groups without the key. A caller that has no key should pass the
+    total number of pieces as the only size. The result may then be too low, but is never too high.
     """
     chance = 1.0
     for shares in range(1, min(matches, group.needed) + 1):
@@ -260,8 +265,9 @@ def _label(sealed: int, key: Key) -> int:
 def _subsets(shares: list[Share], size: int) -> Iterator[Sequence[Share]]:
     """Yield subsets of `shares`: first random ones, then all of them in order.
 
-    A subset is useless if it includes a false piece. In a fixed order, one false piece near the
-    start would spoil a long run of subsets.
+    A subset is useless if it includes a false piece. The ordered subsets all begin with the same
+    few shares, so one false piece among those would spoil a long run of subsets. Trying random
+    subsets first avoids that.
     """
     by_prime = defaultdict(list)
     for share in shares:

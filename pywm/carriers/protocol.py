@@ -1,10 +1,11 @@
 """The interface of a carrier, and the values that pass through it.
 
-To mark, pywm gives each carrier a `Program` to `plan`, once for a release. The plan is a `Writer`
-for each file. A writer adds a `Payload` to a `Draft` of its file, for several recipients at once.
+To mark a release, pywm calls each carrier's `plan` once, with the release as a `Program`. `plan`
+returns a `Writer` for each file. A `Draft` is one recipient's version of that file, and a `Payload`
+is that recipient's mark. A writer adds payloads to drafts, for several recipients at once.
 
-To search, pywm gives each carrier every file as a `ScannedFile` to `scan`. The carrier adds the
-pieces or sites that it finds to the file's `Findings`.
+To search a file, pywm calls each carrier's `scan`, with the file as a `ScannedFile`. The carrier
+looks for pieces or sites, and adds them to the file's `Findings`.
 """
 
 from __future__ import annotations
@@ -19,7 +20,8 @@ from pywm.base import limits
 from pywm.carriers.pieces import GRAPH_BITS
 from pywm.codec.forms import Form, node_count
 
-# A search need not load the planning code, and `extract` need not load the code for sites.
+# These imports are for type checking only. A search therefore does not load the planning code from
+# here, and `extract` does not load the code for sites.
 if TYPE_CHECKING:
     from pywm.base.key import Key
     from pywm.carriers.branches.read import Site
@@ -35,7 +37,7 @@ class Carrier(Protocol):
         """Return a writer for each file that is to carry something. The writers serve any w."""
 
     def scan(self, scanned: ScannedFile, wanted: ScanOptions, findings: Findings) -> None:
-        """Add what a file carries to `findings`. This takes no key."""
+        """Search a file, and add the evidence in it to `findings`. No key is needed."""
 
 
 class Writer(Protocol):
@@ -55,7 +57,7 @@ class GraphQuota:
     nodes: int
     """The number of branch nodes in each full graph."""
     needed: int
-    """The number of different pieces that it takes to read w, which make a *whole mark*."""
+    """The number of different pieces that it takes to read w. That many are a *whole mark*."""
     budget: float | None
     """The most that graphs may add to the bytecode, in percent, or None if the user set no cap.
 
@@ -70,8 +72,8 @@ class GraphQuota:
     bundle: int = 1
     """The number of graphs that a host gets each time that it is chosen.
 
-    It is above 1 only for a plain mark of a small w, whose graph has to be repeated to stand out
-    from ordinary loops.
+    The number is above 1 only for a plain mark of a small w. The graph of such a w looks like
+    ordinary loops, so it has to be repeated before a search can trust it.
     """
 
     @property
@@ -83,7 +85,8 @@ class GraphQuota:
     def percent(self) -> float:
         """The budget in percent.
 
-        If the user set no cap it is 10, and top-up graphs do not count against it.
+        If the user set no cap, the budget is 10%. The graphs that the planner adds to top a module
+        up do not then count against the budget.
         """
         return 10 if self.budget is None else self.budget
 
@@ -98,7 +101,7 @@ class Program(NamedTuple):
     files: Mapping[str, bytes]
     """The files that may carry a mark, as they would ship without one."""
     bytecode: Mapping[str, bytes]
-    """Every module as an unmarked .pyc file, however it ships."""
+    """Every module as an unmarked .pyc file, including the modules that ship as source."""
     outlines: Mapping[str, Outline]
     compiled: Set[str]
     """The modules that ship as bytecode."""
@@ -117,9 +120,10 @@ class Program(NamedTuple):
     """The form of every graph, or None to let pywm choose for each."""
     optimize: int
     is_recorded: bool
-    """True when stamping.
+    """True when stamping, which records the copies in a ledger.
 
-    The ledger stores one list of sites for a release, so every copy needs the same sites.
+    The ledger stores one list of sites for a release. A carrier must therefore mark the same sites
+    in every copy.
     """
 
 
@@ -152,20 +156,24 @@ class Sites(NamedTuple):
     """The branch sites of one file of one copy."""
 
     set_ids: frozenset[int] = frozenset()
-    """The ids of the sites that were set to follow the pattern."""
+    """The ids of the sites that carry the mark. pywm gave each of them the variant that w picks."""
     fixed: frozenset[tuple[int, bool]] = frozenset()
     """The id and bit of every remaining site."""
 
 
 @dataclass(frozen=True)
 class Draft:
-    """One file of one copy, as the carriers so far have left it, and what it carries."""
+    """One file of one copy, while it is being marked.
+
+    A draft holds the file's bytes so far, and lists what the carriers have put into them.
+    """
 
     data: bytes
     patches: Sequence[tuple[int, bytes]] = ()
     """Bytes to write over `data`, each with its offset. Many copies can thus share one `data`.
 
-    A native file stays on disk. Its `data` is empty, and the offsets are those in the input's file.
+    A native file is not loaded into memory. Its `data` is empty, and the offsets refer to the
+    unmarked file on disk.
     """
     pieces: Sequence[int] = ()
     """The piece in each of `graphs`, in the same order, and then the piece in each string."""
@@ -175,7 +183,10 @@ class Draft:
     notes: Sequence[str] = ()
     """Messages that say what could not be marked, and why."""
     compiled_text: bytes | None = None
-    """Source that the compiler has accepted. If the finished file equals it, it needs no check."""
+    """The marked source, if pywm has already compiled it without an error.
+
+    If the finished file has exactly these bytes, pywm skips the check that the file loads.
+    """
 
     def render(self) -> bytes:
         """Return the file's bytes, with the patches applied."""
@@ -208,7 +219,9 @@ class ScannedFile:
     """The file's code objects. There are none if only its bytes are to be searched."""
     version: Version
     is_bytecode: bool = False
-    """True if the file is bytecode. Otherwise pywm compiled any `codes` from source for the search.
+    """True if the file is bytecode.
+
+    If it is False and there are `codes`, pywm made them by compiling the file's source.
     """
 
     @cached_property
@@ -266,7 +279,11 @@ class Findings:
     sites: list[Site] = field(default_factory=list)
     damaged: list[Damaged] = field(default_factory=list)
     tags: set[bytes] = field(default_factory=set)
-    """The tags of prepared modules. A tag identifies a module's version even in native code."""
+    """The tags of the modules that went through `pywm prepare`.
+
+    Such a tag identifies a module's version, even in native code. It is unrelated to the tag of a
+    ledger's row.
+    """
     has_blanks: bool = False
     gaps: list[str] = field(default_factory=list)
     """Messages that say what was not read, and what to do about it."""

@@ -1,19 +1,23 @@
-"""The flow-graphs F1, F2 and half, with nodes labelled by their place on the Hamiltonian path.
+"""The three forms of graph: F1 and F2, which are the paper's full graphs, and the half graph.
 
-For a permutation of 1..N, the path is s = N + 1, N, ..., 1, t = 0. Each of the nodes 1..N also has
-one back edge, to a higher node. So the list of those edges' targets describes a whole graph.
+A graph is made from a permutation of 1..N. One path, the *Hamiltonian path*, runs through all the
+graph's nodes. It starts at node N + 1, called s, and counts down to node 0, called t. Each of the
+nodes 1..N also has one *back edge*, which leads to a node with a higher number. The path depends
+only on N, so a list of the back edges' targets describes a whole graph.
 
-The back edges come from the permutation's bitonic runs. The maximum of a run is its *top*. Of two
-neighbours in a run, the smaller points to the larger. In F1, every top points to s. In F2, a top
-with neighbours on both sides points to the previous run's top instead, if there is such a run.
+To find the back edges, split the permutation into *bitonic runs*, whose values first rise and then
+fall. Each value stands for the node with that number. Where two values are neighbours in a run, the
+smaller points to the larger. That gives every value a back edge except the run's maximum, its
+*top*. In F1, every top points to s. F2 differs only for a top that has neighbours on both sides in
+its run. Such a top points to the top of the previous run, or to s if there is no previous run.
 
-For example, 5 has the runs [4, 6, 7, 1], [5, 2] and [3]. They give the edges 4 -> 6, 6 -> 7, 1 -> 7
-and 2 -> 5. The tops 7, 5 and 3 point to s = 8. Listed for the nodes 1..7, the targets are [7, 5, 8,
-6, 8, 7, 8].
+For example, the permutation for w = 5 has the runs [4, 6, 7, 1], [5, 2] and [3]. They give the
+edges 4 -> 6, 6 -> 7, 1 -> 7 and 2 -> 5. The tops 7, 5 and 3 point to s = 8. So the nodes 1..7 have
+the targets [7, 5, 8, 6, 8, 7, 8].
 
 For an n-bit number, N is 2n + 1 in F1 and F2. The half graph keeps only the highest n + 1 nodes of
-F1, so its node i is node n + i of F1. docs/paper.md proves that those nodes encode the whole
-number.
+F1, and numbers them again from 1. So node i of the half graph is node n + i of F1. docs/paper.md
+proves that the kept nodes encode all n bits.
 """
 
 from collections.abc import Sequence
@@ -71,11 +75,12 @@ def back_edges(w: int, form: Form = "f1") -> list[int]:
 def _half_back_edges(w: int) -> list[int]:
     """Return the back edges of w's half graph, straight from the bits of w.
 
-    Write the bits of w, and append a 0. Node i stands for the i-th of those bits. Each node points
-    to the next node that has the same bit, or to the highest node if there is none. The highest
-    node and the first 0 are exceptions, and point to s.
+    Write w in binary, and append a 0. Node i stands for the i-th bit from the left. Each node
+    points to the next node that has the same bit. If no later node has that bit, it points to the
+    highest node. The highest node itself points to s, and so does the node of the leftmost 0.
 
-    For example, 5 is written 1010, and has the targets [3, 5, 4, 5], where 5 is s.
+    For example, w = 5 is 101 in binary, which becomes 1010. The targets are [3, 5, 4, 5], in which
+    node 5 is s.
     """
     if w < 1:
         raise UsageError("only numbers from 1 up have a graph")
@@ -87,7 +92,7 @@ def _half_back_edges(w: int) -> list[int]:
         targets[node - 1], following[bits[node - 1]] = following[bits[node - 1]], node
     first_zero = bits.index("0") + 1
     targets[first_zero - 1] = s
-    if first_zero == top:  # If w has no 0 of its own, its last bit points to s too.
+    if first_zero == top:  # If all the bits of w are 1, the node of its last bit points to s too.
         targets[top - 2] = s
     return targets
 
@@ -136,7 +141,10 @@ def decode_back_edges(targets: Sequence[int], form: Form | None = None) -> int:
 
 
 def _half_number(targets: Sequence[int]) -> int:
-    """Return the number in a half graph. The back edges from node 1 lead through its 1 bits."""
+    """Return the number that a half graph encodes.
+
+    Start at node 1, and follow the back edges. The nodes on the way are the 1 bits of the number.
+    """
     bits, node = ["0"] * (len(targets) - 1), 1
     while node <= len(bits):
         bits[node - 1] = "1"
@@ -147,14 +155,18 @@ def _half_number(targets: Sequence[int]) -> int:
 def _permutation(targets: Sequence[int]) -> list[int]:
     """Return the permutation of an F1 or F2 graph, by rebuilding its bitonic runs.
 
-    This is both of the paper's decoders, which differ only in how they find the tops of the runs.
-    The back edges form a tree. Below each top hang at most two chains, the *slopes* of its run.
+    The paper has one decoder for F1 and one for F2. They differ only in how they find the tops of
+    the runs, so this function does the work of both.
+
+    The back edges form a tree, in which a node's *children* are the nodes that point to it. A run's
+    rising side and its falling side are its *slopes*. Each slope is a chain below the run's top.
     """
     size = len(targets)
     children: list[list[int]] = [[] for _ in range(size + 2)]
     for node, target in enumerate(targets, start=1):
         children[target].append(node)
-    # In F1 every top points to s. A top that points elsewhere in F2 has two slopes as children.
+    # A node is a top if it points to s. In F2, some tops point elsewhere. Such a top has two
+    # slopes, so it is recognised by having more than one child.
     tops = [
         node for node in range(size, 0, -1) if targets[node - 1] > size or len(children[node]) > 1
     ]
@@ -173,14 +185,14 @@ def _permutation(targets: Sequence[int]) -> list[int]:
         slopes.sort(key=lambda nodes: nodes[-1], reverse=True)
         falling, rising = [*slopes, [], []][:2]
         runs.append([*reversed(rising), top, *falling])
-    # The paper takes the run with the highest top to be the first, which fails for 2^n - 1.
-    # The first run is the one that holds 1, and it ends there.
+    # The first run is the run that holds the value 1, and 1 is its last value. The paper instead
+    # puts the run with the highest top first, but that rule fails for w = 2^n - 1.
     runs.sort(key=lambda run: 1 not in run)
     first, last = runs[0], runs[-1]
     if first[0] == 1:
         first.reverse()
-    # A SiP is its own inverse, so its last entry is the position of its maximum. That says which
-    # way round the last run goes.
+    # The permutation is its own inverse, so its last entry must equal the position of its maximum.
+    # If the last run ends with any other value, that run is backwards.
     if last[-1] != (first.index(size) + 1 if size in first else size):
         last.reverse()
     return [node for run in runs for node in run]

@@ -1,4 +1,8 @@
-"""Encoding numbers as self-inverting permutations (SiPs), and splitting those into bitonic runs."""
+"""Encoding a number as a permutation, and splitting that permutation into runs.
+
+The permutation is *self-inverting*: applying it twice puts everything back. Such a permutation is
+called a SiP. The runs are *bitonic*: the values in each run first rise and then fall.
+"""
 
 from collections.abc import Sequence
 
@@ -8,13 +12,13 @@ from pywm.base.errors import InvalidEncoding, UsageError
 def encode_sip(w: int) -> list[int]:
     """Return the self-inverting permutation (SiP) that encodes w.
 
-    Let w have n bits. Write n zeros, then the bits of w, and then one more zero. List the positions
-    of the ones in ascending order, and then those of the zeros in descending order. The permutation
-    exchanges the first position in that list with the last, the second with the second last, and so
-    on.
+    Let w have n bits. Write n zeros, then the bits of w, and then one more zero. Number the
+    positions from the left, starting at 1. List the positions of the 1 bits in ascending order.
+    Continue the list with the positions of the 0 bits, in descending order. The permutation
+    exchanges the first item of that list with the last, the second with the second last, and so on.
 
-    For example, 5 is written 0001010. The list is 4, 6, 7, 5, 3, 2, 1. So the permutation exchanges
-    4 with 1, 6 with 2 and 7 with 3, which gives [4, 6, 7, 1, 5, 2, 3].
+    For example, w = 5 is 101 in binary, which becomes 0001010. The list is 4, 6, 7, 5, 3, 2, 1. So
+    the permutation exchanges 4 with 1, 6 with 2 and 7 with 3. That gives [4, 6, 7, 1, 5, 2, 3].
 
     Args:
         w: The number to encode, from 1 up.
@@ -49,7 +53,7 @@ def decode_sip(sip: Sequence[int]) -> int:
         InvalidEncoding: `sip` is not the SiP of any number.
     """
     n = len(sip) // 2
-    # The permutation opens with the positions of the one bits, in ascending order.
+    # The permutation begins with the positions of the 1 bits, in ascending order.
     bits = ["0"] * n
     previous = n
     for position in sip[:n]:
@@ -66,7 +70,8 @@ def decode_sip(sip: Sequence[int]) -> int:
 def bitonic_runs(sip: Sequence[int]) -> list[list[int]]:
     """Split a permutation into bitonic runs, which first rise and then fall.
 
-    Each run is made as long as possible, from the left. Either part of a run may be empty.
+    The split works from left to right, and makes each run as long as possible. A run may lack its
+    rising part or its falling part.
 
     Args:
         sip: The permutation to split.

@@ -3,18 +3,19 @@
 Unflattening needs this. In flattened code, each block stores a number in a state variable, and a
 *dispatcher* tests that number to pick the next block. Following the number recovers the jumps.
 
-`summarise` turns a block into an `Effect`, which has a formula for each value that the block stores
-or tests. The inputs of the formulas are the variables and the stack at the start of the block.
+`summarise` turns a block into an `Effect`. An effect has a formula for each value that is stored or
+tested in the block. The inputs of the formulas are the variables and the stack, as they are at the
+start of the block.
 `evaluate` computes a formula for given inputs. For example, take this block:
 
     state = state * 2 + 1
     if state == 7: ...
 
 Its effect has the formula `state * 2 + 1` for the stored value. If the block starts with a state of
-3, `evaluate` gives `Known(7)` for that formula. It also shows that the test is true, so the body of
-the `if` runs next.
+3, `evaluate` gives `Known(7)` for that formula. The effect has a second formula for the test.
+Evaluating that formula shows that the body of the `if` runs next.
 
-None of the suspect's code runs. Only simple operators on small constants are evaluated.
+The code that is being searched never runs. Only simple operators on small constants are evaluated.
 """
 
 import operator
@@ -26,7 +27,7 @@ from pywm.cpython.reader import Code
 from pywm.cpython.versions import Opcode, Version
 
 Variable = tuple[str, int]
-"""A kind of storage, which is "fast", "name" or "stack", and an index into that storage.
+"""A variable, as a pair: its kind of storage ("fast", "name" or "stack"), and its index there.
 
 `("stack", 1)` is the value that is on top of the stack when the block is entered.
 """
@@ -67,15 +68,15 @@ Expression = Value | Read | Apply
 
 
 class Effect(NamedTuple):
-    """What a block does, in terms of the stack and variables that it is entered with."""
+    """What a block does, in terms of the stack and the variables at the start of the block."""
 
     pops: int
-    """The number of values that the block takes off the stack that it is entered with."""
+    """The number of values that were on the stack before the block, and that it removes."""
     pushes: list[Expression]
-    """The values that the block leaves in their place, the topmost last."""
+    """The values that the block adds to the stack after those pops. The topmost value is last."""
     stores: dict[Variable, Expression]
     jumps_if: Expression
-    """An expression that is true when the block jumps, if it ends in a POP_JUMP instruction."""
+    """The condition under which the block's final POP_JUMP jumps. Without one, this is None."""
     extra_on_jump: int
     """How many more values are on the stack when the block jumps than when it falls through."""
 
@@ -107,7 +108,7 @@ _UNARY: dict[str, Callable[[Any, Any], object]] = {
 }
 _ARITHMETIC = set(_BINARY.values()) - {operator.getitem}
 _STORAGE = {"FAST": "fast", "DEREF": "fast", "NAME": "name", "GLOBAL": "name"}
-"""The kind of storage that each word names in an opcode such as LOAD_FAST or STORE_GLOBAL."""
+"""The kind of storage that an opcode uses, by the second word of its name, as in LOAD_FAST."""
 _PUSH_NOTHING = (
     *("POP_", "STORE_", "DELETE_", "JUMP_", "NOP", "NOT_TAKEN", "RESUME", "KW_NAMES", "PRECALL"),
     *("LIST_APPEND", "LIST_EXTEND", "SET_ADD", "SET_UPDATE", "MAP_ADD", "DICT_", "END_FOR"),
@@ -123,7 +124,8 @@ def summarise(block: list[Instruction], code: Code, version: Version) -> Effect:
     _, _, last, arg = block[-1]
     extra = last.jump_effect - last.effect(arg) if last.direction else 0
     stack = machine.stack
-    # A value that was only looked at, and is still in its place, is not part of the effect.
+    # The block may have read a stack value without moving it. Such a value counts neither as popped
+    # nor as pushed.
     while stack and machine.pops and stack[0] == Read(("stack", machine.pops)):
         del stack[0]
         machine.pops -= 1
@@ -177,7 +179,7 @@ def _apply(function: Callable[[Any, Any], object], left: Value, right: Value) ->
         except (ArithmeticError, LookupError, TypeError, ValueError):
             return None
     # Code can pick its next state without a branch, as in `7 * condition` or `(3, 7)[condition]`.
-    # An unknown operand of these two operations is therefore assumed to be 0 or 1.
+    # An unknown factor, or an unknown index into a pair, is therefore assumed to be 0 or 1.
     condition = Either(Known(0), Known(1))
     if function is operator.mul and (left is None) != (right is None):
         left, right = left or condition, right or condition
@@ -258,7 +260,7 @@ class _Machine:
         return _BINARY.get(arg) if name == "BINARY_OP" else None
 
     def _access(self, op: Opcode, arg: int) -> None:
-        """Load, store or delete a variable, or two, as STORE_FAST_LOAD_FAST does."""
+        """Load, store or delete a variable. An opcode such as STORE_FAST_LOAD_FAST handles two."""
         words = op.name.split("_")
         verbs = [word for word in words if word in ("LOAD", "STORE", "DELETE")]
         shift = self._version.name_shifts[op.number]
@@ -273,7 +275,10 @@ class _Machine:
             self.stack[-1:] = [None, None]
 
     def _clobber(self, name: str, effect: int) -> None:
-        """Interpret any other instruction by its stack effect. All that it may push is unknown."""
+        """Interpret an instruction that `execute` has no rule for, by its stack effect alone.
+
+        Any values that the instruction pushes count as unknown.
+        """
         effect = max(-_MOST_STACK, min(effect, _MOST_STACK))
         if name.startswith(_PUSH_NOTHING) or name in _POP_NOTHING:
             pushes = max(0, effect)
@@ -300,7 +305,10 @@ class _Machine:
 def _combine(
     function: Callable[[Any, Any], object], left: Expression, right: Expression
 ) -> Expression:
-    """Return an expression for `function(left, right)`, computed now if it reads no variable."""
+    """Return an expression for `function(left, right)`.
+
+    If neither operand depends on a variable, the result is computed at once.
+    """
     if not isinstance(left, Read | Apply) and not isinstance(right, Read | Apply):
         return _apply(function, left, right)
     size = 1 + sum(side.size for side in (left, right) if isinstance(side, Apply))

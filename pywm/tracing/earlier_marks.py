@@ -1,7 +1,8 @@
 """The check that the input of `stamp` does not already carry a recipient's mark.
 
-Every new copy would carry such a mark too. That is a mistake, unless the new copies are for that
-recipient to resell.
+If the input carries a recipient's mark, every new copy will carry that mark too. Stamping such an
+input is usually a mistake. The exception is a resale, in which the new copies go to that
+recipient's customers.
 """
 
 from collections.abc import Iterator
@@ -22,8 +23,8 @@ def earlier_recipients(
 ) -> tuple[tuple[int, ...], list[str]]:
     """Return the w of each recipient whose mark the input carries, and notes for the user.
 
-    `found` has the evidence in the first copy, without the new mark. If there is such a recipient
-    and `allowed` is false, raise `InputError`.
+    `found` has the evidence in the first copy, without the new mark. Raise `InputError` if the
+    input carries a recipient's mark and `allowed` is false.
     """
     assert build.key
     ledgers = JoinedLedgers([ledger], build.key)
@@ -36,8 +37,8 @@ def earlier_recipients(
             earlier[mark.w] = name, mark
         else:
             # The mark is only in a few scattered files, so the input is not this recipient's copy.
-            # A note is enough: the ledger will record the files as fixed, and `trace` will ignore
-            # them.
+            # Give the user a note, and do not refuse the input. The ledger will record the sites of
+            # those files as fixed, so `trace` will ignore them.
             notes.append(
                 f"{listed(mark.branches.files, 3)}: came from the copy for {name}; where they ship "
                 "unchanged, `trace` will not use them as evidence"
@@ -71,7 +72,9 @@ def earlier_recipients(
 
 
 def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:
-    """Yield a note if modules came as .pyc, since a branch mark can be set only from source.
+    """Yield a note if some modules came as .pyc files, whose sites pywm cannot mark.
+
+    pywm can set a site only if it has the module's source.
 
     `earlier` are the names of the recipients whose marks the input carries.
     """
@@ -82,7 +85,7 @@ def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:
             f"{count(len(compiled), 'module')} came as .pyc ({listed(compiled, 3)}), which will "
             f"keep {whose} and get none for these recipients"
         )
-        # A resale has to start from the marked copy, so there is nothing to advise.
+        # Advise stamping the source, except in a resale, which has to start from the marked copy.
         yield Remark(note if earlier else f"{note}; to give them one, stamp the source")
 
 

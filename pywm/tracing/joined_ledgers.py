@@ -1,7 +1,7 @@
 """`JoinedLedgers` presents all the ledgers of one key as a single ledger, in memory.
 
-A backup or a fork repeats much of its original. Joining them makes each recipient, copy and release
-count once.
+One ledger may be a backup or a fork of another, and so repeat many of its rows. In the joined
+ledger, each recipient, copy and release appears only once.
 """
 
 from collections import defaultdict
@@ -35,7 +35,7 @@ class Delivery(NamedTuple):
 
 
 class RecordedRelease:
-    """A `RecordedRelease` is a release's row in the ledger, unpacked, with the copies made of it.
+    """A `RecordedRelease` holds the unpacked ledger row of a release, and that release's copies.
 
     Some sites carry the recipient's mark, and differ from copy to copy. A site or piece that is the
     same in every copy is *fixed*. The ledger stores a site's variant as one number: twice the
@@ -63,20 +63,20 @@ class RecordedRelease:
 
     @cached_property
     def fixed(self) -> frozenset[int]:
-        """The variants that the release ships fixed, as the ledger stores them."""
+        """The variants that are fixed in this release, each as the number 2 * id + bit."""
         return unpacked(self._digests.fixed_sites or b"", VARIANT_BYTES)
 
     @cached_property
     def fixed_pieces(self) -> frozenset[int]:
-        """The digests of the pieces that the release ships fixed."""
+        """The digests of the pieces that are fixed in this release."""
         return unpacked(self._digests.fixed_pieces or b"", PIECE_BYTES)
 
     @cached_property
     def made_from(self) -> frozenset[int]:
         """The w of each reseller from whose copy this release was made.
 
-        A reseller is included only if every copy of the release records them. The set is empty if
-        the release has no copies, or if any copy's row is unauthenticated.
+        A reseller is included only if the row of every copy names that reseller. The set is empty
+        if the release has no copies, or if the key does not protect some copy's row against edits.
         """
         origins = [
             frozenset(copy.made_from if copy.authenticated_since else ())
@@ -88,9 +88,9 @@ class RecordedRelease:
     def selection(self) -> Selection:
         """The sites to score in a leak of this release. If the row was edited, these are all sites.
 
-        Two look-alike sites have the same id. One of them can carry the mark while the other is
-        fixed. The selection lists the variant of the fixed one, so that it can be left out of the
-        score.
+        Two sites have the same id if they have the same description. One of them may carry the mark
+        while the other is fixed. The selection then lists the fixed site's variant, so that the
+        score can leave that variant out.
         """
         if self.is_edited:
             return Selection()
@@ -101,17 +101,17 @@ class RecordedRelease:
         return Selection(self.set_ids, frozenset(also_set))
 
     def fixed_among(self, variants: Set[int]) -> Set[int]:
-        """Return the members of `variants` that the release ships fixed.
+        """Return the members of `variants` that are fixed in this release.
 
         If the ledger was tampered with, it may have no trustworthy list of the fixed sites. This
-        method then assumes the worst, and treats every site as fixed that is not in `set_ids`.
+        method then assumes the worst: a site counts as fixed unless its id is in `set_ids`.
         """
         if self.knows_fixed:
             return variants & self.fixed
         return {variant for variant in variants if variant >> 1 not in self.set_ids}
 
     def fixed_pieces_among(self, numbers: Set[int]) -> Set[int]:
-        """Return the pieces among `numbers` that the release ships fixed.
+        """Return the pieces among `numbers` that are fixed in this release.
 
         If the ledger does not know what is fixed, every piece is taken to be fixed.
         """
@@ -151,7 +151,10 @@ class JoinedLedgers:
                     release.deliveries.append(Delivery(entry, copy))
 
     def releases_of(self, w: int) -> frozenset[str]:
-        """Return the SHA-256 of each release that a recipient got, or "" for a schema 1 copy."""
+        """Return the SHA-256 of each release that a recipient got.
+
+        Version 1 of the ledger's schema recorded no releases. A copy from that version gives "".
+        """
         return frozenset([copy.release_sha256 for copy in self.entries[w].copies])
 
     def by_releases(self) -> dict[frozenset[str], list[int]]:
@@ -179,7 +182,10 @@ class JoinedLedgers:
         return sorted(dict.fromkeys(covering), key=lambda checkpoint: checkpoint.time)
 
     def home_of(self, w: int, copies: Sequence[Copy]) -> Contents:
-        """Return the ledger to cite for a recipient: one that has some of `copies`, if any does."""
+        """Return the ledger that a report should cite for a recipient.
+
+        A ledger that records one of `copies` is preferred.
+        """
         if len(self.ledgers) == 1:
             return self.ledgers[0]
         tags = {copy.tag for copy in copies}
@@ -202,8 +208,9 @@ class JoinedLedgers:
 
 
 def _authority(entry: Entry) -> tuple[bool, int]:
-    """Return a sort key for the entries of one w. The highest entry supplies the name.
+    """Return a sort key that decides which ledger's entry supplies a recipient's name.
 
-    An authenticated entry wins, and then the entry that has seen the most renames.
+    The entry that sorts highest wins. An entry that the key has authenticated ranks above any other
+    entry. In a tie, the entry that records more changes of name ranks higher.
     """
     return bool(entry.enrolled_as), len(entry.former_names)

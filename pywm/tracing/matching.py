@@ -1,4 +1,4 @@
-"""`find_matches` tries the mark of every recipient of one key against a scan."""
+"""`find_matches` tests a scan for the mark of each recipient who was marked with one key."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -10,7 +10,10 @@ from pywm.watermark.evidence import Evidence, Mark
 
 
 class Matched(NamedTuple):
-    """A `Matched` is a mark that passes the threshold before the rule for shared evidence."""
+    """A `Matched` is a mark whose evidence reaches the threshold.
+
+    The rule for shared evidence has not yet been applied to it.
+    """
 
     mark: Mark
     counts: Counts
@@ -30,12 +33,12 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
 
     There are three rounds, from the cheapest to the most costly:
 
-    1. Try the recipients whose w the pieces spell out by themselves.
-    2. Try everybody against the largest count of sites, which is usually the whole leak.
+    1. Rebuild each w that the pieces alone reveal, and try the recipients who have those values.
+    2. Try everybody against the largest `Count`, which usually covers all the sites of the leak.
     3. Try everybody against each folder, each file and the best set of files.
 
-    If a file or folder clearly has a mark that an earlier round found, the later rounds skip it.
-    Among 10,000 recipients, that saves two fifths of the time of a whole `trace`.
+    A round skips any file or folder whose sites clearly belong to a mark that is already found.
+    With 10,000 recipients, the skipping saves two fifths of the time of a whole `trace`.
     """
     # Recipients who got the same releases are scored against the same counts.
     groups = [
@@ -71,7 +74,7 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
 
 
 def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[str, list[int]]:
-    """Return, for each file, the patterns of the marks that were scored on its sites."""
+    """Map each file to the patterns of the matched marks whose evidence includes its sites."""
     owners = defaultdict(list)
     for mark, _ in matched:
         pattern = evidence.bits.pattern(mark.w)

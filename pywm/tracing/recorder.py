@@ -29,7 +29,8 @@ class Recorder:
         self._build, self._enrolment, self._made_from = build, enrolment, made_from
         key = enrolment.key
         self._input_sha256 = sha256(build.release.path)
-        # A wheel that gets no bytecode can be stamped under another Python than its own.
+        # If pywm adds no bytecode to a wheel, it can stamp a wheel for another Python version. In
+        # that case, record the version in the wheel's name, and not the running version.
         running, wanted = platform.python_version(), python_in_name(build.release.path)
         self._python = wanted if wanted and wanted != minor_version(running) else running
         own_traits = b"".join(module.traits for module in build.surveyed.values())
@@ -41,9 +42,9 @@ class Recorder:
         self._digests: dict[object, ReleaseDigests] = {}
 
     def title_warnings(self, product: str, version: str) -> list[str]:
-        """Return a warning if the ledger has different code under this product and version.
+        """Return a warning if the ledger already uses this product and version for different code.
 
-        `trace` would report both releases by the same name.
+        `trace` would report that earlier release and the new release by the same name.
         """
         ledger = self._enrolment.ledger
         title, python = (product, version), minor_version(self._python)
@@ -91,10 +92,10 @@ class Recorder:
         return "mixed" if shipping.as_source else "bytecode"
 
     def digests_of(self, marked: MarkedCopy) -> ReleaseDigests:
-        """Return the release's row for one copy.
+        """Return the ledger row that describes the release to which this copy belongs.
 
-        Nearly always, all copies share one row. A copy needs a separate row if one of its functions
-        could not be marked, or if `_origin` differs for it.
+        Nearly always, all copies share one such row. A copy needs a separate row if one of its
+        functions could not be marked, or if `_origin` gives a different result for that copy.
         """
         encoded = {name: sites for name, sites in marked.sites.items() if sites.set_ids}
         origin = self._origin(marked.payload.w)
@@ -117,14 +118,15 @@ class Recorder:
         The digest is stored among the fixed pieces. Its only purpose is to make the ledger record
         resold copies and ordinary copies as two different releases.
 
-        That guards against tampering. A release is exempt from the rule for shared evidence if all
-        its copies are resold. If one release had both kinds of copy, somebody could make it exempt
-        by deleting the records of the ordinary copies.
+        Keeping the two releases apart guards against tampering. If all the copies of a release are
+        resold, its fixed evidence still counts against the reseller. Suppose that one release had
+        both resold and ordinary copies. Somebody could then delete the records of the ordinary
+        copies, and a leak of such a copy would accuse the reseller.
         """
         if not self._made_from:
             return frozenset()
         ws = sorted(self._made_from)
-        if w in ws:  # A copy made from its recipient's own earlier copy is not a resale to others.
+        if w in ws:  # The reseller's own new copy is no resale, so it gets a different digest.
             ws.append(w)
         digest = self._enrolment.key.digest("made from", ",".join(map(str, ws)).encode())
         return frozenset([int.from_bytes(digest[: records.PIECE_BYTES])])

@@ -1,8 +1,8 @@
 """The rule for shared evidence, which keeps `trace` from accusing the wrong recipient.
 
-Suppose that Alice sends a file of her copy back, and the vendor ships that file unchanged in a
-later release. Everybody who gets that release then holds part of Alice's mark. If one of them leaks
-their copy, the evidence seems to point to Alice.
+Suppose that Alice sends the vendor a file from her copy. The vendor then ships that file unchanged
+in a later release. Every copy of that release holds part of Alice's mark. If any of those copies
+leaks, the evidence seems to point to Alice.
 
 The ledger therefore records the *fixed* evidence of each release. A piece, or the variant of a
 site, is fixed if it is the same in all copies of the release. The rule is this: evidence that is
@@ -19,14 +19,16 @@ release. `trace` is given both ledgers, and needs about 44 sites to name a recip
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.
 - Alice's copy leaks. Again util.py does not count. Her core.py names her.
-- util.py leaks alone. It could be from either copy, so nobody is named. The finding is "shared".
+- util.py leaks alone. It could be from either copy, so nobody is named. `trace` reports the mark
+  as "shared".
 
 ## Exceptions
 
 - In a *resale*, Alice is a reseller, and the vendor makes Bob's copy from hers on purpose. Her mark
   then still counts. If Bob's copy leaks, `trace` names Bob first and Alice second.
-- Before version 1.2, pywm did not record what is fixed. The rule skips the releases of that time.
-- If the row of a release was edited, all evidence counts as fixed, and nobody is named.
+- Before version 1.2, pywm did not record what is fixed. The rule therefore ignores the releases
+  that those versions stamped.
+- If a release's row in the ledger was edited, all evidence counts as fixed, and nobody is named.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -68,8 +70,9 @@ def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[Recorded
 def _is_resale(release: RecordedRelease, w: int, ledgers: JoinedLedgers) -> bool:
     """Tell whether `release` is a resale by the recipient whose mark is `w`.
 
-    Every copy of the release has to be recorded as such a resale. If any row of the ledgers was
-    edited or lost, that cannot be checked, and the answer is no.
+    The answer is yes only if every copy of the release is recorded as made from that recipient's
+    copy. If any row of the ledgers was edited or lost, the record of some copy may be missing. The
+    answer is then no.
     """
     return w in release.made_from and not ledgers.has_edits
 
@@ -79,9 +82,9 @@ def _is_too_old(release: RecordedRelease) -> bool:
 
     Before version 1.2, pywm did not record what is fixed.
 
-    A release whose records were tampered with is never treated as too old, so that tampering cannot
-    switch the rule off. The signs of tampering are that the release's row was edited, or that it
-    has no copies left.
+    Tampering must not switch the rule off, so a release with signs of tampering never counts as
+    too old. One sign is that the release's row was edited. The other sign is that the ledger lists
+    no copy of the release.
     """
     is_tampered_with = release.is_edited or not release.deliveries
     return not release.knows_fixed and not is_tampered_with
@@ -90,8 +93,9 @@ def _is_too_old(release: RecordedRelease) -> bool:
 class SharedEvidence:
     """A `SharedEvidence` finds the fixed evidence in a leak, and scores the leak without it.
 
-    A vendor may have several keys. One `SharedEvidence` serves the recipients of one key,
-    `evidence.key`. It still has to consider the releases of all the keys.
+    A vendor may have several keys. One `SharedEvidence` scores only the recipients who were marked
+    with `evidence.key`. Their evidence may still be fixed in a release that was stamped with
+    another key, so the releases of every key are checked.
     """
 
     def __init__(self, evidence: Evidence) -> None:
@@ -118,7 +122,10 @@ class SharedEvidence:
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
     def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
-        """Return the files of the leak in which some evidence of `mark` is fixed in `release`."""
+        """Return the leaked files that share some evidence for `mark` with `release`.
+
+        Evidence is shared with a release if it is fixed in that release.
+        """
         fixed = self.fixed(mark.w, [release])
         files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
         for location, site, site_id, agrees in mark.weighed:
@@ -134,9 +141,9 @@ class SharedEvidence:
     def _translate(self, key: Key) -> dict[int, Variant]:
         """Return a table that translates variants from `key` to `evidence.key`.
 
-        The same site has a different id under each key. The table has an entry for both variants of
-        each site in the leak. A ledger stores a variant as the number 2 * id + bit, and those
-        numbers are the table's keys.
+        The same site has a different id under each key. A ledger stores a variant as the number
+        2 * id + bit. The table maps each such number, made with `key`, to the same variant under
+        `evidence.key`. It covers both variants of each site in the leak.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

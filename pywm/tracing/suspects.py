@@ -1,7 +1,8 @@
 """This module decides which recipients a leak names, and gathers the facts about each.
 
-Start at `Identification._search`. It takes the marks that `matching.py` finds, applies the rule for
-shared evidence from `sharing.py`, and makes a `Suspect` of each recipient who still passes.
+Start at `Identification._search`. It takes the marks that `matching.py` finds, and applies the rule
+for shared evidence from `sharing.py`. A recipient becomes a `Suspect` if the remaining evidence
+against them still reaches the threshold.
 """
 
 from collections import Counter
@@ -28,8 +29,8 @@ from pywm.watermark.scan import Scan
 _SIGN_OF_COPY_BITS = 20
 """The evidence that is enough to say in which folder or file a suspect's copy lies.
 
-It is far below the threshold for naming somebody. That is safe, because the suspect has been named
-already. The folder only helps to tell which release leaked.
+This number is far below the threshold for naming somebody. A low number is safe here, because the
+suspect has been named already. The folder or file is used only to work out which release leaked.
 """
 _MOST_COMPARED = 10_000
 """The most recipients in the histogram `Suspect.others`."""
@@ -74,23 +75,24 @@ class Suspect:
 
     Attributes:
         entry: The recipient's record in the ledger, with their name and all their copies.
-        mark: The evidence. Its `evidence_bits` allow for every recipient who was tried, and leave
-            out what other people's copies would show too.
+        mark: The evidence. Its `evidence_bits` have been lowered for the number of recipients who
+            were tried. They leave out the evidence that is fixed in some release.
         ledger: The path of the ledger that has the record.
         copies: The recipient's copies that fit the leak best. This is empty if the leak does not
             show which release it is.
         is_exact: True if every input is one of `copies`, byte for byte.
-        made_from: The names of the earlier recipients from whose copy this recipient's was made, as
-            in a resale.
-        passed_on_to: The names of the later recipients whose copies were made from this
-            recipient's, and would show the same evidence.
+        made_from: The names of any earlier recipients, such as resellers. This recipient's copy was
+            made from their copies.
+        passed_on_to: The names of any later recipients, such as a reseller's buyers. Their copies
+            were made from this recipient's copy, and would show the same evidence.
         checkpoints: The checkpoints that cover one of `copies`, the earliest first. If `copies` is
             empty, any copy of this recipient counts.
         first_commit: The commit in which the mark first appears, if it was found in the history of
             a git repository.
         others: A histogram of how well the other recipients agree with the sites that were scored.
-            For example, {48: 3} says that three of them agree with 48 sites. It covers up to 10,000
-            recipients of the same key whose marks were not found.
+            For example, {48: 3} says that three recipients each agree with 48 sites. The histogram
+            covers up to 10,000 recipients. They have the same key as the suspect, and their marks
+            were not found in the leak.
     """
 
     entry: Entry
@@ -124,7 +126,7 @@ class Identification:
     def __init__(self, found: Scan, every: Sequence[JoinedLedgers], threshold: Threshold) -> None:
         self._found, self.every = found, every
         self.tried = sum(len(ledgers.entries) + len(ledgers.edited_ws) for ledgers in every)
-        """The number of values of w that are tried, which every bound has to allow for."""
+        """The number of values of w that are tried. The evidence is lowered to allow for them."""
         self.suspects: list[Suspect] = []
         """The recipients who are named, in the order of `_rank`."""
         self.fixed: dict[int, Fixed] = {}
@@ -151,7 +153,8 @@ class Identification:
         for w in evidence.opened:
             if w not in ledgers.entries:
                 self.unknown_marks.append(evidence.extracted_mark(w))
-        # An edited row cannot be trusted for a name, but its w may still be a real mark.
+        # The name in an edited row cannot be trusted, but the row's w may still be a real mark. If
+        # such a w is found, report it as an unknown mark.
         if edited := sorted(ledgers.edited_ws.difference(evidence.opened)):
             counts = evidence.sites.counts_for(ledgers.selections(ledgers.releases))
             certain = (w for w in edited if evidence.is_certain(w, counts))
@@ -170,9 +173,9 @@ class Identification:
                 self.shared.append(_as_shared(whole, releases, sharing))
                 continue
             self.fixed[w] = fixed
-            # If the suspect is a reseller, the leak may have come from one of their buyers. To find
-            # out, score again without the evidence that the buyers' copies have too. If too little
-            # is left, the buyers are listed beside the suspect.
+            # If the suspect is a reseller, the leak may have come from one of their buyers. Score
+            # the suspect again, this time leaving out the evidence that is also in the buyers'
+            # copies. If the new score is below the threshold, list the buyers in `passed_on_to`.
             resold = _resold(w, ledgers)
             rest = sharing.mark_without(w, sharing.fixed(w, [*releases, *resold]), selections)
             later = () if evidence.passes(rest) else _later_recipients(mark, resold, sharing)
@@ -225,15 +228,19 @@ class Identification:
 def _rank(suspect: Suspect, names: set[str]) -> tuple[bool, int, int, float]:
     """Return a sort key that puts the likeliest source of the leak first.
 
-    An exact copy comes first. A reseller comes after their buyers, if those are among the `names`
-    of the suspects. More pieces, and then more evidence, settle the rest.
+    A suspect comes first if the leak is exactly their copy. A reseller comes after any of their
+    buyers who are suspects too. `names` has the names of all the suspects. In a tie, the suspect
+    with more pieces comes first, and then the suspect with more evidence.
     """
     later_recipients, mark = len(names.intersection(suspect.passed_on_to)), suspect.mark
     return not suspect.is_exact, later_recipients, -len(mark.pieces), -mark.evidence_bits
 
 
 def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> list[Copy]:
-    """Return the recipient's copies that best fit the code around the places that hold `mark`."""
+    """Return those of the recipient's copies that best fit the leak.
+
+    The copies are compared only with the leaked code that lies near the evidence for `mark`.
+    """
     copies = ledgers.entries[mark.w].copies
     releases = {copy.release_sha256 for copy in copies} & ledgers.releases.keys()
     places = [piece.location for piece in mark.pieces]
@@ -245,15 +252,16 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     traits = {release: ledgers.releases[release].traits for release in releases}
     rivals: Sequence[Copy] = copies
     if len({copy.product for copy in copies}) > 1:
-        # Only the modules that hold the mark say which product leaked. The code around them may
-        # be a library that resembles another product.
+        # Pick the product first, using only the modules that hold the mark. The code around those
+        # modules could mislead, since it may be a library that resembles another product.
         marked = modules_in(places, evidence.found.traits)
         leaked = {copy.product for copy in fitting_copies(marked, copies, traits, ledgers.key)}
         rivals = [copy for copy in copies if copy.product in leaked] or copies
     modules = modules_around(places, evidence.found.traits)
     fits = fitting_copies(modules, rivals, traits, ledgers.key)
-    # pywm 1.0 kept no record of a copy's code, and wrote no branch mark. Unless the leak has a
-    # branch mark, any copy from that version may therefore be the source.
+    # pywm 1.0 kept no record of a copy's code, so its copies cannot be compared with the leak. It
+    # also marked no sites. Its copies of the same product are therefore added to the result, unless
+    # the leak's sites prove the mark.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]
@@ -295,7 +303,7 @@ def _as_shared(mark: Mark, releases: Sequence[RecordedRelease], sharing: SharedE
 
 
 def _agreement_of(patterns: Sequence[int], mark: Mark) -> Counter[int]:
-    """Return a histogram of how many of the mark's scored sites each of `patterns` agrees with."""
+    """Count how many of the mark's scored sites agree with each pattern, and return a histogram."""
     slots = sum(1 << slot(scored.id) for scored in mark.weighed)
     bits = sum(1 << slot(scored.id) for scored in mark.weighed if scored.site.bit)
     return Counter((~(pattern ^ bits) & slots).bit_count() for pattern in patterns)

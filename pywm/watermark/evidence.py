@@ -7,15 +7,17 @@ pywm claims a match if the evidence reaches 41 bits. It makes three tests, and t
 - The sites alone, whose bits come from `carriers/branches/score.py`.
 - The pieces and sites together. Fisher's rule for combining two tests gives their bits.
 
-Making three tests raises the risk of a false claim. To make up for that, 2 bits are subtracted from
-the second test, and 3 from the third. For example, say that one piece and some sites were found:
+Making three tests raises the risk of a false claim. To make up for that, pywm subtracts 2 bits from
+the test of the sites alone, and 3 bits from the combined test. That is why sites alone need 43 bits
+and not 41. For example, say that one piece and some sites were found:
 
     pieces alone    26 bits
     sites alone     30 - 2 = 28 bits
     together        26 + 30 = 56, which Fisher's rule lowers to 50.7; 50.7 - 3 = 47.7 bits
 
-The best test gives 47.7 bits, so `verify` reports a match. `trace` tries every recipient, and
-subtracts log2 of their number. With 1,000 recipients, that leaves 37.7 bits, and nobody is named.
+The best test gives 47.7 bits, so `verify` reports a match. `trace` tries every recipient, so it
+also subtracts log2 of the number of recipients. With 1,000 recipients, only 37.7 bits are left, and
+nobody is named.
 
 docs/format.md derives the bounds.
 """
@@ -41,7 +43,7 @@ from pywm.watermark.scan import Scan
 _BRANCH_HANDICAP = DEFAULT_THRESHOLD.branch_bits - DEFAULT_THRESHOLD.mark_bits
 _JOINT_HANDICAP = _BRANCH_HANDICAP + 1
 _SIGN_OF_MARK_BITS = 16.0
-"""The evidence that a file must show for its commit to count as the mark's first appearance."""
+"""The evidence, in bits, at which `first_commit` considers a single file to hold the mark."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,8 @@ class Mark:
         w: The number.
         pieces: The graphs and strings that hold pieces of w. A piece can occur more than once.
         needed: The number of different pieces that it takes to read w without knowing it.
-        evidence_bits: The strength of the pieces and sites together. The chance that they are an
-            accident is at most 2 ** -evidence_bits. It is 0 for a plain mark.
+        evidence_bits: The strength of the pieces and sites together. The chance that they match w
+            by accident is at most 2 ** -evidence_bits. A plain mark has 0 bits of evidence.
         graph_bits: The strength of the pieces alone, both graphs and strings.
         branches: The evidence in the sites alone.
         weighed: Every site that was scored for `branches`.
@@ -79,8 +81,8 @@ class Evidence:
     `candidates` is the number of values of w that the run tries. Each result is lowered by log2 of
     that number.
 
-    `keys` is the number of keys that the run tries. Each key gets an equal share of
-    `limits.COMBINATIONS`, the limit on the work of reading w from pieces.
+    `keys` is the number of keys that the run tries. To read w, a run may try only
+    `limits.COMBINATIONS` combinations of pieces. Each key gets an equal share of that limit.
     """
 
     def __init__(
@@ -113,7 +115,7 @@ class Evidence:
         return mark.evidence_bits >= self.threshold.mark_bits
 
     def extracted_mark(self, w: int) -> Mark:
-        """Return the mark of a w in `opened`, which has `EXTRACT_BITS` of evidence."""
+        """Return the mark of a w in `opened`. Its evidence is always `EXTRACT_BITS`."""
         return Mark(
             w, self._pieces(self.pool.matching(w)), pieces_needed(w), EXTRACT_BITS, EXTRACT_BITS
         )
@@ -125,8 +127,8 @@ class Evidence:
     def bits_for(self, w: int, counts: Counts) -> float:
         """Return the evidence for w, as `mark` computes it, but without the details.
 
-        This is quick, because a ledger may hold a great many recipients. The result can be
-        negative.
+        This method has to be quick, since it is called for every recipient in a ledger. The result
+        can be negative.
         """
         graphs = branches = 0.0
         if counts.places or counts.files:
@@ -148,9 +150,10 @@ class Evidence:
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
         """Return the evidence for w as `mark` does, or that of `extracted_mark` if it is stronger.
 
-        `mark` lowers the evidence for the number of candidates. That is needless for a w in
-        `opened`, which was read without trying any candidate. But such a reading may have relied on
-        pieces that are in `left_out`, so it is used only if `left_out` is empty.
+        `mark` lowers the evidence to allow for the number of candidates. A w in `opened` needs no
+        such correction, because it was read without trying any candidate. That w therefore gets at
+        least `EXTRACT_BITS`. There is one exception. If `left_out` is not empty, w may have been
+        read from pieces that must not count, so only the result of `mark` is used.
         """
         mark = self.mark(w, counts, left_out)
         if left_out or w not in self.opened:
@@ -179,8 +182,8 @@ def score_mark(
 ) -> Mark:
     """Score the sites against `pattern`, and combine the result with the pieces' `graph_bits`.
 
-    `search_bits` is taken off for the number of candidates. This function takes no key, so `check`
-    can call it with the pattern from a proof.
+    `search_bits` is log2 of the number of candidates, and is subtracted from the evidence. This
+    function needs no key, so `check` can call it with the pattern from a proof.
     """
     branch_bits, count, is_chosen = score.strongest(counts, pattern)
     branches, weighed = BranchEvidence(), tuple[ScoredSite, ...]()
@@ -200,7 +203,7 @@ def score_mark(
 
 
 def first_commit(mark: Mark, found: Scan, sites: FoundSites, pattern: int) -> Commit | None:
-    """Return the earliest commit of a file that shows the mark by itself."""
+    """Return the earliest git commit in which some single file has clear evidence of the mark."""
     if not found.commits:
         return None
     ids = {each.id for each in mark.weighed}

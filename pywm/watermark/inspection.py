@@ -1,14 +1,13 @@
 """The search of a release's first finished copy, made with the code that `trace` uses.
 
-pywm has to know which evidence a release gives to all its recipients. To find out, it writes one
-copy and searches that copy as it would search a leak. It then takes the new mark out of the
-findings. All that remains is the same in every copy of the release. docs/format.md calls that
-*fixed*.
+pywm has to know which evidence is *fixed*, or the same in every copy of a release. To find out, it
+writes one copy and searches that copy as it would search a leak. It then removes the new mark from
+the findings. The evidence that remains is the fixed evidence.
 
-Suppose that Alice's zip file lies among the data of Bob's program. The search opens the zip file
-and finds her pieces, in a file that pywm did not mark. So they are `inherited`. `stamp` refuses the
-release if they are enough to name Alice, unless it is a resale. In any case, the ledger records
-them as fixed.
+Suppose that a release for Bob has Alice's zipped copy among its data files. The search opens the
+zip file and finds her pieces. This run did not write those pieces, so they are listed in
+`Inspection.inherited`. If they are enough to name Alice, `stamp` refuses the release, except in a
+resale. If `stamp` does go ahead, the ledger records her pieces as fixed.
 """
 
 import os
@@ -43,15 +42,16 @@ class MarkedFile(NamedTuple):
 
 
 class CopyLayout(NamedTuple):
-    """The places in a finished copy. A *place* is a location without the copy's own path.
+    """The places of the files in a finished copy.
 
-    In a wheel, the module app/cli.py has the place "!app/cli.pyc".
+    A search reports each file by a *location*, such as "app.whl!app/cli.pyc". In this module, a
+    file's *place* is its location without the path of the copy itself, such as "!app/cli.pyc".
     """
 
     marked: Mapping[str, MarkedFile]
     """The files that pywm wrote, by their places."""
     origin: Callable[[str], str]
-    """A function that returns the input file from which a place came, for messages."""
+    """A function that maps a place to the input file that it came from. Messages name that file."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,11 @@ class Inspection:
     """The findings of the search of a finished copy."""
 
     confirmed: MarkedCopy
-    """The copy with only those of its pieces and sites that the search found."""
+    """The marked copy, without any pieces and sites that the search failed to find."""
     inherited: Scan
-    """The pieces and sites that were there before this mark, by the input files that held them."""
+    """The pieces and sites that the input already had. Their locations name the input's files."""
     fixed_sites: Set[Variant]
-    """The sites of the copy that pywm did not set. They are read only when stamping."""
+    """The variants of the sites that this run did not set. Only `stamp` collects them."""
     tags: Set[bytes]
     """The tags of the prepared modules in the copy."""
     warnings: list[str]
@@ -71,7 +71,7 @@ class Inspection:
 
 
 def layout_of(build: Build, marked: MarkedCopy) -> CopyLayout:
-    """Return the layout of a copy that the build's own release wrote."""
+    """Return the layout of a copy that `build.release` wrote."""
     release = build.release
     files = {
         place: MarkedFile(build, name, marked.drafts[name])
@@ -100,7 +100,7 @@ def inspect_copy(
         else:
             _add_piece(inherited, replace(piece, location=origin(piece.location)))
 
-    # A site is this copy's own if pywm set it, and it reads back as it was set.
+    # A site is this copy's own if pywm chose its variant, and the search found that same variant.
     own_sites: dict[int, set[int]] = defaultdict(set)
     fixed: set[Variant] = set()
     if build.key and build.is_recorded:
@@ -123,7 +123,8 @@ def inspect_copy(
         drafts[name] = _narrowed(draft, own_pieces[id(draft)], found_ids)
     confirmed = MarkedCopy(marked.payload, drafts)
     if build.is_recorded and not (build.needs_pieces or marked.pieces):
-        # How many of these sites `trace` will count depends on the ledger, and `stamp` says so.
+        # Require only enough sites for one recipient. The number that `trace` will count depends on
+        # the ledger, so `stamp` reports that number separately.
         is_enough = confirmed.site_count >= build.threshold.sites_needed(1)
     else:
         is_enough = is_readable(found, build, marked)
@@ -133,7 +134,7 @@ def inspect_copy(
 
 
 def _file_around(place: str, layout: CopyLayout) -> MarkedFile | None:
-    """Return the marked file at a place, or else the marked native program around the place."""
+    """Return the marked file at `place`, or else the marked native program that contains it."""
     file = layout.marked.get(place)
     while not file and "!" in place:
         place = place.rpartition("!")[0]
@@ -148,13 +149,14 @@ def _add_piece(scan: Scan, piece: Piece) -> None:
 
 
 def _search_unmarked(files: Iterable[MarkedFile], build: Build, jobs: int) -> Scan:
-    """Search the marked files as they were before, for earlier marks that the new one hides.
+    """Search the original versions of the marked files, to find any mark that the new mark hides.
 
     The new mark can hide an earlier mark in two ways:
 
     - Setting a site overwrites the variant that an earlier branch mark gave it.
     - The first copy may be for Alice, while the input already holds one of her pieces. pywm may
-      then write the same piece again, and take the old one for its own.
+      then write the same piece again. The search of the copy would mistake the old piece for the
+      new piece.
     """
 
     def contents() -> Iterator[Found]:

@@ -2,7 +2,8 @@
 
 - The *pattern* of w is a row of 8,192 pseudo-random bits.
 - A *slot* is one position in that row.
-- A site's *id* is a keyed hash of the site's description. The id modulo 8,192 is the site's slot.
+- A site's *description* is a text that identifies the site. It is the same for both variants.
+- A site's *id* is a keyed hash of its description. The id modulo 8,192 is the site's slot.
 
 For example, a site with the id 8,200 has slot 8. If bit 8 of the pattern is 1, the site is written
 as `None is x`. If that bit is 0, the site is written as `x is None`.
@@ -23,8 +24,8 @@ class Bits:
 
     def __init__(self, key: Key) -> None:
         self.id_key = key.digest("site")
-        """The key for ids. It is separate from the key for patterns, so a proof can disclose it."""
-        self._pattern_key = key.digest("spelling")  # The label is part of the format.
+        """The key for ids. A proof can disclose this key, since patterns use a separate key."""
+        self._pattern_key = key.digest("spelling")  # The format requires this exact string.
 
     def site_id(self, description: str) -> int:
         return site_id(description, self.id_key)
@@ -41,7 +42,7 @@ def site_id(description: str, id_key: bytes) -> int:
 
 
 def slot(site_id: int) -> int:
-    """Return the index of the pattern's bit that the sites with this id follow."""
+    """Return the slot of a site. The pattern's bit in that slot decides the site's variant."""
     return site_id % SLOTS
 
 

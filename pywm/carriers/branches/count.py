@@ -1,14 +1,17 @@
 """Counts, which summarise the sites of a leak so that they can be scored.
 
-A *count* covers one *place*: a file, a folder or all the input. For each slot that has sites in
-that place, the count holds one bit. (`bits.py` explains slots.) Repeated code therefore adds no
-evidence, since its sites fall into the same slots.
+Each site has a *bit*, which says which of its two variants was found. Each site also belongs to a
+*slot*, as `bits.py` explains.
+
+A *count* summarises the sites of one *place*, which is a file, a folder or all the input. The count
+holds one bit for each slot that those sites belong to. Repeated code adds no evidence, since its
+sites fall into the same slots again.
 
 If a slot has several sites, they vote. Three sites with the bits 1, 1 and 0 give the slot a 1. If
 the vote is tied, the slot is left out.
 
-A count does not depend on w. The same counts can therefore be scored against every recipient, and
-the bound on false claims relies on this. Start reading at `FoundSites`.
+A count does not depend on w, and the bound on false claims relies on that independence. It also
+lets pywm score the same counts against every recipient. Start reading at `FoundSites`.
 """
 
 import re
@@ -25,12 +28,15 @@ Variant = tuple[int, bool]
 """A site's id and its bit."""
 
 _SMALLEST_FILE = 3
-"""The fewest slots that a file needs to join a set. A smaller file would lower the set's score."""
+"""The fewest slots that a file needs, if `score.py` is to include it in a set of files.
+
+Including a smaller file would lower the score of the set.
+"""
 _SEPARATOR = re.compile(r"[/\\!]|\.(?!pyc?$)")
 """A regex for the characters that split a location into places.
 
-They are a slash, the `!` after an archive, and a dot. A frozen program has module names such as
-"app.cli", in which the dot marks the end of a package's name.
+The characters are a slash, the `!` that follows the name of an archive, and a dot. The dot is
+needed for frozen programs. Their modules have names such as "app.cli", where "app" is a package.
 """
 
 
@@ -61,7 +67,7 @@ class Count(NamedTuple):
     place: str
     """The innermost file or folder that holds all of `files`.
 
-    It is empty if the files have no folder in common, or if they are a chosen set.
+    It is empty if the files have no folder in common, or if `score.py` picked them as a set.
     """
     files: Sequence[str]
     selection: Selection
@@ -88,7 +94,7 @@ class Counts(NamedTuple):
     files: Sequence[Count] = ()
     """The counts of single files, from which a set of files is chosen."""
     place_count: int = 0
-    """The number of places, by which the score is lowered.
+    """The number of places. The score is lowered by log2 of this number.
 
     To save time, a caller may remove some counts from `places`. This number then stays the same.
     """
@@ -123,7 +129,7 @@ class FoundSites:
         return self.counts_for([Selection(None if ids is None else frozenset(ids))])
 
     def counts_for(self, selections: Collection[Selection]) -> Counts:
-        """Return the counts for a recipient. `selections` has an item for each release they got."""
+        """Return the counts for one recipient, given a selection for each of their releases."""
         places = _distinct(count for selection in selections for count in self._places(selection))
         files = _distinct(self._file_counts(_union(selections)))
         return Counts(places, files, len(places), len(files))
@@ -162,9 +168,9 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     """Combine the selections of several releases into one.
 
-    The result has the ids from all the selections that have a list of ids. It selects all sites
-    only if none of them has a list. A variant is fixed in the result only if it is fixed in every
-    selection.
+    The result's `ids` is the union of the selections' `ids`, ignoring any that are None. If they
+    are all None, the result selects all sites. A variant is fixed in the result only if it is fixed
+    in every selection.
     """
     if len(selections) == 1:
         return next(iter(selections))
@@ -183,8 +189,8 @@ def _count(
 
     Two kinds of site do not vote as usual:
 
-    - A site does not vote if its variant is in `selection.fixed`. Its look-alikes, which have the
-      same id, cannot be told apart from it, and so do not vote either.
+    - A site does not vote if its variant is in `selection.fixed`. Other sites with the same id do
+      not vote either, because pywm cannot tell which of them is the fixed site.
     - Sites whose id is in `selection.doubled` are a last resort. They vote only if no ordinary site
       has the same slot, and only if they all have the same bit.
     """

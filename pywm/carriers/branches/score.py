@@ -1,8 +1,8 @@
 """The score, which says how well the sites of a leak agree with one w.
 
 Each w has a *pattern*, a long row of pseudo-random bits. A *slot* is one position in that row. Each
-site belongs to one slot, whose bit says which variant the site should have. A slot is a *miss* if
-its site has the other variant.
+site belongs to one slot. The pattern's bit in that slot says which variant the site should have.
+The slot is a *miss* if the site in the leak does not have that variant.
 
 If w was not embedded, each slot is a miss with a chance of one half. Having very few misses is
 therefore evidence for w. Evidence is measured in bits: b bits mean that an accident has a chance of
@@ -10,8 +10,9 @@ at most 2^-b.
 
 ## Places
 
-Unmarked code around a leak misses half of the time, and drowns the mark. pywm therefore scores
-several *places*: all the input, and each folder and file that is large enough. The best place wins.
+A leak may be mixed with unmarked code. About half of that code's slots are misses, which can drown
+the mark. pywm therefore scores several *places* separately, and keeps the best score. The whole
+input is one place. So is each folder and each file that has enough slots.
 For example, here is a leak in app/ that lies beside unmarked code in lib/:
 
     place            slots   misses   bits
@@ -24,9 +25,10 @@ score is 49.2 - 1.6 = 47.6 bits, which is enough: by default, sites alone have t
 
 ## Sets of files
 
-A few small leaked files may share a folder with other code, so that no place holds the leak alone.
-pywm therefore also scores the *set* of files that agree best. Many sets could have been picked, so
-much more is subtracted. Say that 4 of 14 files have 20 slots each, and no miss:
+A few small leaked files may share a folder with unmarked code. Every place that holds all those
+files then holds unmarked code too. pywm therefore also picks the files that agree best, and scores
+them together as a *set*. There are far more possible sets than places, so more bits are subtracted
+for a set. Say that there are 14 files, and that 4 of them have 20 slots each and no miss:
 
     80 slots without a miss                        80.0 bits
     the set could have had any of 14 sizes         -3.8
@@ -34,8 +36,9 @@ much more is subtracted. Say that 4 of 14 files have 20 slots each, and no miss:
     `_SET_HANDICAP`                                -6.0
     score                                          60.2 bits
 
-Start reading at `strongest`, which returns the better of the two scores. `count.py` prepares its
-input. The score is for one w, and `watermark/evidence.py` lowers it if several were tried.
+Start reading at `strongest`, which scores the best place and the best set, and returns the higher
+score. Its input is the *counts* from `count.py`, each of which summarises the sites of some files.
+The score is for one w. If several values of w were tried, `watermark/evidence.py` lowers the score.
 docs/format.md derives the bound.
 """
 
@@ -72,8 +75,8 @@ class Example:
         function: The qualified name of the function that holds the site.
         kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
             comparison's two operands.
-        description: A text that identifies the site in either variant, such as "save | load". It is
-            made from the attribute names in each arm, or near the comparison.
+        description: A text that identifies the site, such as "save | load". It is the same for both
+            variants. It is made from the attribute names in each arm, or near the comparison.
         bit: The variant that was found. In a site of the kind "operands", True means that the
             literal comes first, as in `None is x`. In a site of the kind "arms", True means that
             the code has the two arms the other way round from `description`.
@@ -98,8 +101,8 @@ class BranchEvidence:
     key and w pick a variant for each site. In unrelated code, about half of the sites agree.
 
     Attributes:
-        sites: The number of sites that were scored. Sites that follow the same bit of w's pattern
-            count as one.
+        sites: The number of sites that were scored. If one bit of w's pattern decides the variants
+            of several sites, those sites count as one.
         agreeing: How many of the scored sites have the variant that w picks.
         evidence_bits: The strength of the evidence: b bits mean that the chance of an accident is
             at most 2^-b. The figure allows for every recipient, release and place that was tried.
@@ -165,9 +168,9 @@ def _strongest_place(counts: Counts, pattern: int) -> Strongest:
 def _strongest_set(counts: Counts, pattern: int) -> Strongest:
     """Return the score of the files that agree best, taken together.
 
-    The set grows by one file at a time, starting with the best file. Each size is scored, and the
-    highest score is returned. This method may miss the best possible set. That cannot cause a false
-    claim, because the score is lowered as if every set had been tried.
+    The set grows by one file at a time, starting with the best file. The set is scored after each
+    addition, and the highest score is returned. This greedy search may overlook a better set. The
+    bound on false claims still holds, because the score is lowered as if every set had been tried.
     """
     promising = []
     for count in counts.files:
@@ -199,14 +202,15 @@ def _strongest_set(counts: Counts, pattern: int) -> Strongest:
 def tail_bits(tosses: int, misses: int) -> float:
     """Return the evidence, in bits, of having only `misses` misses in `tosses` tosses of a coin.
 
-    A result of b means that a fair coin does as well or better with a chance of at most 2^-b. So 60
-    tosses give 60 bits with no miss, 49.2 bits with 2 misses, and 0 bits with 30.
+    A result of b means that the chance of so few misses is at most 2^-b. For example, take 60
+    tosses. No miss gives 60 bits, 2 misses give 49.2 bits, and 30 misses give 0 bits.
     """
     hits = tosses - misses
     if hits <= misses:
         return 0.0
-    # The chance is the sum of C(tosses, m) / 2^tosses for m = misses, ..., 0. Each term is at most
-    # misses / (hits + 1) of the one before, so a geometric series bounds the sum.
+    # The chance is the sum of C(tosses, m) / 2^tosses for m = misses, ..., 0. The ratio of each
+    # term to the previous term is at most misses / (hits + 1). A geometric series therefore bounds
+    # the sum.
     return max(0.0, tosses - _log2_choose(tosses, misses) + log2(1 - misses / (hits + 1)))
 
 

@@ -1,17 +1,22 @@
 """Finding the functions of a program that are safe to host a graph.
 
 Some libraries, such as just-in-time compilers and query translators, read the bytecode of a
-function that they are given. A graph in that function could break them. Such a library can only
-read what it can get hold of, so a function counts as *exposed*, and unsafe, if:
+function that they are given. A graph in that function could break them. A function is *exposed* if
+such a library might get hold of it. An exposed function is unsafe as a host. A function counts as
+exposed in any of these cases:
 
 - It has a decorator that is not known to be harmless.
-- Its name is passed, stored or returned anywhere in the program, and not only called.
+- Some code in the program uses its name as a value, by passing, storing or returning it. A call
+  does not count.
 - It is a lambda or a `__call__` method, or is defined inside another function.
-- Its class is exposed in such a way, or has a base or metaclass whose effect is unknown.
-- An exposed function mentions its name, since compilers follow calls.
+- It is a method, and one of the cases above applies to its class.
+- It is a method, and its class has a base or metaclass whose effect is unknown.
+- An exposed function mentions its name. A compiler also reads the functions that its input calls.
 
-A function is also unsafe if it is *trivial*: its bytecode looks as if its body is empty or one
-expression. For example:
+A function is also unsafe if it is *trivial*, which means that it seems to be empty or to consist of
+one expression. Some libraries read such functions wherever they are defined.
+
+Here are two exposed functions and a safe function:
 
     def helper(x): ...          # Exposed, since `kernel` mentions it.
 
@@ -24,9 +29,9 @@ expression. For example:
         y = kernel(1)
         print(y)
 
-`exposure` sums up one module, and `safe_hosts` combines those summaries for the program. Names
-are matched without regard to their module or class. That rules out too many functions, which costs
-little: a module's body takes the graphs that its functions cannot.
+`exposure` summarises one module, and `safe_hosts` combines those summaries for the program. Names
+are matched without regard to their module or class, so some harmless functions are ruled out too.
+That does little harm. If a function cannot take a graph, the module's body takes the graph instead.
 """
 
 import builtins
@@ -53,9 +58,12 @@ _HARMLESS_DECORATORS = {
 _WHOLE_MODULE_READERS = {"globals", "jit_module"}
 """A module that mentions one of these names exposes all its functions other than methods."""
 _FUNCTION_PARTS = {"__code__", "__func__", "__wrapped__"}
-"""Code that mentions one of these attributes exposes every function that it names."""
+"""If a code object uses one of these attributes, every function that it mentions is exposed."""
 _INDIRECT_ACCESS = {"getattr", "attrgetter", "vars", "__dict__"}
-"""Code that mentions one of these names exposes every function that its strings name."""
+"""If a code object uses one of these names, each of its strings may be the name of a function.
+
+Every function with such a name counts as exposed.
+"""
 
 _Defined = tuple[str, CodePath]
 """A function or class in a program: the file name of its module, and its path in that module."""
@@ -74,7 +82,7 @@ class DefinedFunction(NamedTuple):
     owner: CodePath | None
     """The path of the function's class, or None if it is not a method."""
     mentions: tuple[str, ...]
-    """The names of the globals and attributes in the function, and in all that it defines."""
+    """The names of the globals and attributes that the function uses, its nested code included."""
 
 
 class DefinedClass(NamedTuple):
@@ -98,7 +106,10 @@ class Exposure(NamedTuple):
     values: set[str]
     """The names of the globals and attributes that the module passes, stores or returns."""
     function_values: set[str]
-    """The names that expose a function but not a class, such as those in annotations."""
+    """Further names that the module uses, for example in annotations.
+
+    A function with one of these names is exposed. A class with one of these names is not.
+    """
     imports: dict[str, str]
     """The dotted name that each imported global stands for."""
 
@@ -127,12 +138,13 @@ class _ExposureReader:
     def _read(self, path: CodePath, code: CodeType, *, is_local: bool) -> tuple[str, ...]:
         """Record what `code` does and defines. Return the names that it or its inner code mentions.
 
-        `is_local` is true if all that `code` defines is to count as exposed.
+        If `is_local` is true, every function and class that `code` defines counts as exposed.
         """
         names, inner_names = code.co_names, list[str]()
         listing = ExactListing(code)
         statements: dict[int, Definition] = {}
-        # These offsets lie in signatures, bases and annotations, which expose no class.
+        # This set collects the offsets of the instructions in signatures, base lists and
+        # annotations. Naming a class in one of those places does not expose the class.
         in_types: set[int] = set()
         if code_facts.is_function(code):
             self.found.values.update(listing.names("IMPORT_FROM"))
@@ -163,7 +175,8 @@ class _ExposureReader:
     ) -> tuple[str, ...]:
         """Record a function or class, and return the names that it mentions.
 
-        `statement` is None if it is unknown what code receives the function or class.
+        `statement` describes the `def` or `class` statement. It is None if pywm cannot tell what
+        happens to the function or class once it is made. The definition then counts as exposed.
         """
         name = code.co_name
         if symbols.is_annotation_scope(code):
@@ -188,7 +201,10 @@ class _ExposureReader:
         return mentions
 
     def _resolve(self, names: Iterable[str]) -> tuple[str, ...]:
-        """Return `names` with imports expanded, and a dot before the module's own definitions."""
+        """Return `names`, with each imported name replaced by its full dotted name.
+
+        If this module itself defines a name, a dot is put in front of that name.
+        """
         parts = (name.partition(".") for name in names)
         return tuple(self._origins.get(head, head) + dot + rest for head, dot, rest in parts)
 
@@ -204,7 +220,8 @@ def safe_hosts(modules: Mapping[str, Exposure]) -> dict[str, set[CodePath]]:
     safe = {}
     for file, module in modules.items():
         paths = {path for path, *_ in module.functions if (file, path) not in unsafe}
-        # Query translators and checkers read trivial functions, wherever those are defined.
+        # Trivial functions are left out too. Query translators and checkers may read such a
+        # function even if it is not exposed.
         safe[file] = paths - module.trivial
     return safe
 
@@ -229,7 +246,7 @@ def _last(dotted: str) -> str:
 class _ProgramExposure:
     """The functions and classes of a whole program, indexed by name.
 
-    `unsafe` holds every exposed one, whose bytecode a library might read.
+    `unsafe` holds the functions and classes that are exposed. A library might read their bytecode.
     """
 
     def __init__(self, modules: Mapping[str, Exposure]) -> None:
@@ -265,7 +282,10 @@ class _ProgramExposure:
         self._spread([*self._exposed(), *self._watched_classes()])
 
     def _exposed(self) -> list[_Defined]:
-        """Return the definitions that their own module exposes, or that any module hands around."""
+        """Return the functions and classes that are exposed directly.
+
+        Either the module that defines them exposes them, or some module uses them as values.
+        """
         places: list[_Defined] = []
         values, function_values, packages = set[str](), set[str](), set[str]()
         for file, module in self._modules.items():
@@ -309,9 +329,10 @@ class _ProgramExposure:
         return _look_up(bases, self._classes)
 
     def _watched_classes(self) -> set[_Defined]:
-        """Return the classes that other code may inspect as they are made.
+        """Return the classes that other code may inspect while the class is being created.
 
-        An unknown base, a metaclass or an `__init_subclass__` can do so, for all subclasses too.
+        An unknown base, a metaclass or an `__init_subclass__` method can inspect a new class. It
+        can inspect the subclasses of that class too, so the result includes them.
         """
         watched = {(file, path[:-1]) for file, path in self._functions.get("__init_subclass__", ())}
         for place, bases in self._bases.items():

@@ -2,7 +2,7 @@
 
 Start reading at `examine`, which takes these steps for one function:
 
-1. `normalise` reduces the function to its branches.
+1. `normalise` reduces the function to its *branches*, the blocks that have two successors.
 2. `hamiltonian` reads the intact graphs among those branches.
 3. If the function looks flattened, `unflatten` undoes that, and steps 1 and 2 are repeated.
 
@@ -39,8 +39,8 @@ __all__ = [
 _CHANCE_BITS = 8
 """A full graph of a number with fewer bits than this is not trusted.
 
-Such a small graph may really be the first few nodes of a larger, damaged graph. Its nodes are
-therefore passed on to repair.
+What looks like such a small graph may really be the first few nodes of a larger, damaged graph.
+Its nodes are therefore passed on to repair.
 """
 _FEWEST_PLAIN_NODES = 9
 """The fewest branches in a function that holds a *plain* mark, which is a mark without a key.
@@ -55,7 +55,10 @@ One small half graph can occur by accident, so pywm writes several copies of it.
 
 
 class Graphs(NamedTuple):
-    """The intact graphs in some control flow, and the remainder if it may hold damaged graphs."""
+    """The intact graphs that were found in some control flow.
+
+    `damaged` has the rest of that control flow, if the rest may hold damaged graphs.
+    """
 
     intact: list[Match]
     damaged: list[Graph]
@@ -72,7 +75,8 @@ class Examined(NamedTuple):
 
 def examine(code: Code, version: Version, bits: int | None) -> Examined:
     """Look for the graphs of `bits`-bit numbers or, if `bits` is None, for any intact graphs."""
-    # This count, made at C speed, rejects all but a few real functions.
+    # Counting the branches is quick. Nearly every ordinary function has too few to hold a graph,
+    # and is skipped here.
     fewest = node_count(bits, "half") if bits else _FEWEST_PLAIN_NODES
     branches = version.count_branches(code.bytecode)
     if branches < fewest:
@@ -85,8 +89,9 @@ def examine(code: Code, version: Version, bits: int | None) -> Examined:
     matches, damaged = examine_flow(jumps, bits)
     explained = sum(node_count(match.number.bit_length(), match.form) for match in matches)
     gave_up = False
-    # If enough branches are unexplained and many edges lead to one branch, the function may be
-    # flattened. That branch would be the dispatcher.
+    # The function may be flattened if it shows two signs. First, the branches outside its intact
+    # graphs are enough for another graph. Second, many edges lead to a single branch, which would
+    # be the dispatcher.
     if branches - explained >= fewest and busiest_branch(jumps) >= fewest:
         known = {match.number for match in matches}
         successors, gave_up = unflatten(build_flow(code, version), code, version)
@@ -116,16 +121,16 @@ def examine_flow(successors: Sequence[Sequence[int]], bits: int | None) -> Graph
 
 
 def beyond_chance(matches: Sequence[Match]) -> list[Match]:
-    """Return the graphs of one code object that cannot be mistaken for its own loops."""
+    """Filter the matches of one code object, dropping any that could be ordinary loops."""
     copies = Counter(match.number for match in matches)
     return [m for m in matches if copies[m.number] >= copies_beyond_chance(m.number, m.form)]
 
 
 def copies_beyond_chance(number: int, form: Form = "f1") -> int:
-    """Return how often one code object has to hold a graph before it counts as a plain mark.
+    """Return how many repeats of a graph it takes, in one code object, to count as a plain mark.
 
-    Small graphs occur in ordinary code. Three nested loops are the full graph of 1, and n + 1
-    nested loops are the half graph of 2^n - 1.
+    Small graphs occur by accident in ordinary code. Three nested loops have the same shape as the
+    full graph of the number 1. Likewise, n + 1 nested loops look like the half graph of 2^n - 1.
     """
     if form == "half":
         return ceil(_FEWEST_HALF_NODES / node_count(number.bit_length(), form))

@@ -19,7 +19,7 @@ _LEAST_EFFORT_PER_NODE = 20
 """With less effort than this for each node of a function, repair is not worth starting."""
 _MOST_EFFORT_PER_NODE = 400
 _MOST_NODES = 2_000
-"""A larger function gets the same share of the effort as a function with this many nodes."""
+"""When the effort is divided, no function counts as having more nodes than this."""
 
 
 class Repairs(NamedTuple):
@@ -27,11 +27,11 @@ class Repairs(NamedTuple):
 
     proposals: list[Piece]
     unrepaired: int
-    """The number of functions that the limit left out."""
+    """The number of functions that were skipped, because there was too little effort for all."""
 
 
 def repair_all(damaged: Sequence[Damaged], bits: int, jobs: int, progress: Progress) -> Repairs:
-    """Propose pieces of this many `bits` for the damaged graphs.
+    """Propose pieces for the damaged graphs. `bits` is the size of a piece.
 
     Each function gets effort in proportion to its size. If there are too many functions to give
     each a useful amount, only an evenly spaced sample of them is repaired.

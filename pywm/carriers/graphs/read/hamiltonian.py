@@ -1,8 +1,9 @@
 """Finding intact graphs by walking their Hamiltonian paths.
 
-The nodes of a graph lie on one path. The paper numbers them from N, the first, down to 1. This
-module counts the other way: it calls the first node *step 0*, the next node step 1, and so on. Each
-node also has one back edge, which leads to an earlier step.
+One path runs through all the nodes of a graph, and is called its *Hamiltonian path*. The paper
+labels the first node N, and counts down to 1. This module counts upwards: it calls the first node
+*step 0*, the next node step 1, and so on. Each node also has one *back edge*, which leads to an
+earlier step. The back edge of step 0 leads to step 0 itself.
 
 In the graph of an n-bit number, steps 1 to n stand for the bits, lowest bit first. To read the
 number, start at step n and follow the back edges to step 0. The steps on the way are the bits that
@@ -14,8 +15,9 @@ are set. For example, here are the first steps of the graph of 20:
 Step 5 leads to step 3, and step 3 to step 0. So the fifth and third bits are set, which gives
 binary 10100.
 
-Each number that is read in this way is checked by encoding it again. The paper's own decoder, which
-goes by way of the permutation, is `codec.decode_back_edges`.
+To check a number that it has read, this module encodes the number again and compares the back
+edges. The paper decodes a graph differently, by first rebuilding its permutation.
+`codec.decode_back_edges` implements the paper's method.
 """
 
 from collections import Counter
@@ -46,7 +48,7 @@ class Match(NamedTuple):
     strays: int = 0
     """The number of branches that a rewrite has put in the middle of the graph's edges."""
     repaired: tuple[int, ...] = ()
-    """The nodes, labelled N down to 1, at which an edge was lost or led elsewhere."""
+    """The nodes at which an edge was lost or redirected. They have the paper's labels, N to 1."""
 
 
 @lru_cache(maxsize=1 << 10)
@@ -78,9 +80,10 @@ def intact_graphs(graph: Graph) -> Iterator[tuple[Match, list[int]]]:
 def _has_lower_half(path: list[int], steps: list[int], arrivals: Counter[int]) -> bool:
     """Tell whether a path that looks like a half graph is really part of a damaged full graph.
 
-    No edge from outside leads into the middle of a true half graph. In a full graph, the lower half
-    has back edges into the middle of the upper half. Two or more edges from outside therefore show
-    a full graph. A single such edge is tolerated, since a rewrite may have added it.
+    A true half graph is entered only at step 0. The upper half of a full graph is also entered at
+    later steps, by the back edges of the lower half. The answer is therefore yes if edges from
+    outside the path lead to two or more steps after step 0. One such step is not enough, since an
+    obfuscator may have added an edge to a true half graph.
     """
     # Within the path, each step after step 0 is reached by one path edge and at most one back edge.
     targets = set(steps)
@@ -89,7 +92,7 @@ def _has_lower_half(path: list[int], steps: list[int], arrivals: Counter[int]) -
 
 
 def _walk(graph: Graph, node: int) -> tuple[list[int], list[int]]:
-    """Follow a path from `node`, for as long as each node has exactly one edge back up the path.
+    """Follow a path from `node`, for as long as each node has exactly one back edge.
 
     Return the nodes, and the step at which each node's back edge ends.
     """
@@ -117,7 +120,7 @@ def _read(steps: list[int]) -> Match | None:
     if len(steps) > SMALLEST_HALF.bit_length():
         readings.append((len(steps) - 1, "half"))
     for bits, form in readings:
-        # The back edges from step n pass through the bits that are set.
+        # Follow the back edges from the step of the highest bit. Each step on the way is a 1 bit.
         number, step = 0, bits
         while step:
             number |= 1 << step - 1

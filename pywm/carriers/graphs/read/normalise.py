@@ -6,7 +6,8 @@ A *branch* is a block with two successors. Normalising removes two kinds of bloc
 - A branch whose two arms both lead to the same next branch. Such a shape is called a *diamond*.
 
 For example, `while a(): x = 1 if b() else 2` has two branches. The test of `b()` is a diamond, so
-only the test of `a()` remains. One of its edges leads back to itself, and the other to `EXIT`.
+only the test of `a()` remains. That branch has two edges. One edge leads back to the branch itself.
+The other leads to `EXIT`, which means that no further branch follows.
 """
 
 from collections import Counter
@@ -68,13 +69,15 @@ def busiest_branch(successors: Sequence[Sequence[int]]) -> int:
 def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) -> Graph:
     """Merge straight lines, diamonds and duplicated branches away.
 
-    That undoes many rewrites at once. Padding, splitting or shuffling blocks does not change which
-    branch can follow which. Nor does inverting a test, or shortening a chain of jumps.
+    The result records only which branch can follow which, so many obfuscations have no effect on
+    it. An obfuscator can pad, split or shuffle blocks without changing the result. It can also
+    invert a test, or shorten a chain of jumps.
 
-    *Twins* are two branches that have the same successors. They arise when a rewrite duplicates a
-    block, so by default they are merged. Repair passes `merge_twins=False`, because a stray can
-    happen to be the twin of a real node. In that mode twins are kept, but a branch that leads to a
-    pair of twins is removed.
+    *Twins* are two branches that have the same successors. They arise when an obfuscator duplicates
+    a block, so by default they are merged. But an obfuscator can also add a *stray*, a new branch
+    in the middle of an edge. A stray can happen to be the twin of a real node, so repair passes
+    `merge_twins=False`. Twins are then kept. If a branch's two successors are twins, that branch is
+    removed instead.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

@@ -14,8 +14,9 @@ which is binary 10100:
 Steps 0 to n are the *upper half*. Step 0 points to itself. Steps 1 to n stand for the bits of the
 number, lowest bit first. Their back edges join equal bits into two *chains*:
 
-- Each 1 bit points to the previous 1 bit. In the example, that gives the chain 5 -> 3 -> 0.
-- Each 0 bit points to the previous 0 bit. That gives the chain 2 -> 1 -> 0.
+- Each 1 bit points to the previous 1 bit, or to step 0 if there is none. In the example, these
+  edges form the chain 5 -> 3 -> 0.
+- Each 0 bit points to the previous 0 bit in the same way. These edges form the chain 2 -> 1 -> 0.
 - The *highest* 0 bit is an exception, and points straight to step 0. In the example it is step 4.
 
 The remaining steps are the *lower half*. Their back edges can be computed from the bits, so they
@@ -29,11 +30,11 @@ that has lost one of its two edges is therefore missing altogether.
 A *walk* is one guess at which node is step 0, which is step 1, and so on. A walk has a cost, which
 grows with the damage that the walk has to assume:
 
-- A *stray* is a branch that a rewrite put in the middle of an edge. It costs 1.
+- A *stray* is an extra branch that an obfuscator put in the middle of an edge. It costs 1.
 - A *break* is an edge that was lost or redirected. It costs 2.
 
-A beam search extends the walks one step at a time, and keeps only the cheapest. A walk that guessed
-a bit wrongly is soon dropped, because the later edges do not fit it.
+A beam search extends the walks one step at a time, and keeps only the cheapest walks. A walk with a
+wrong bit is soon dropped, because the later edges do not fit that walk.
 
 For example, suppose that the back edge of step 4 was redirected to step 1. At that point the two
 chains end at steps 2 and 3, so the walk expects an edge to step 2, 3 or 0. An edge to step 1 fits
@@ -44,8 +45,9 @@ and it reads the number 20.
 The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
 bits.
 
-The numbers that repair finds are only proposals, since two valid graphs can differ in just two
-edges. The key later decides which proposals are real. Start reading at `repair`.
+The graphs of two different numbers can differ in just two edges, so a damaged graph may fit several
+numbers. The numbers that repair finds are therefore only proposals. pywm later uses the key to
+check which proposals are real pieces. Start reading at `repair`.
 """
 
 from collections import Counter, defaultdict
@@ -63,11 +65,11 @@ _FEWEST_LOOPS = 16
 _BREAK_COST = 2
 """The cost of a break. A stray costs 1."""
 _SKIP_COST = 2
-"""The extra cost if a walk takes a node for a stray, although that node would fit as a step."""
+"""The extra cost if a walk treats a node as a stray, although that node would fit as a step."""
 _MOST_MISSING = 7
 """The most nodes that may be missing from the start of a path. See `_BeamSearch.run`."""
 _MOST_SOURCES = 24
-"""The most nodes that are tried as the next step, where a path edge was lost."""
+"""After a lost path edge, the next step has to be guessed. This limits the nodes that are tried."""
 _MOST_READINGS = 4
 """The most numbers that one search proposes."""
 _ROUTES_PER_EFFORT = 8
@@ -80,7 +82,7 @@ class _Beam(NamedTuple):
     width: int
     """The most walks that are kept after each step."""
     margin: int
-    """The most by which a kept walk may cost more than the cheapest."""
+    """A walk is dropped if its cost exceeds that of the cheapest walk by more than this."""
     strays: int
     """The most strays on one edge."""
     breaks: int
@@ -111,8 +113,8 @@ _ROUNDS = (
 )
 """The rounds of repair, in order.
 
-Only the last round allows both strays and breaks. A damaged graph usually has just one of the two
-kinds, and a search for one kind is far quicker.
+Only the last round allows both strays and breaks. A damaged graph usually has just one of these
+kinds of damage, and a search that allows only one kind is far quicker.
 """
 
 
@@ -135,7 +137,7 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
     `effort` limits the work. Extending one walk by one step takes one unit of effort.
     """
     size = 2 * bits + 1
-    graph = dict(graph)  # The search takes out each graph that it has settled.
+    graph = dict(graph)  # Work on a copy, since the search deletes nodes that it has explained.
     search = _BeamSearch(graph, bits, effort)
     furthest: Counter[int] = Counter()
     proposals: dict[int, Match] = {}
@@ -156,7 +158,7 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             walks = search.run(start, beam)
             best = walks[0]
             furthest[start] = max(furthest[start], len(best.path))
-            # The upper half holds all the bits, so a walk that got past it is worth proposing.
+            # A walk that got past the upper half has read every bit, so its number is proposed.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
             settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
@@ -169,7 +171,7 @@ def _is_settled(walk: "_Walk", bits: int) -> bool:
     """Tell whether a walk explains its graph so well that the graph need not be searched again.
 
     The walk has to cover the whole graph, and have no break where the two halves meet. A walk with
-    a break at that point is often wrong, so later rounds get the chance to find a better one.
+    a break at that point is often wrong. Its graph is kept, so that later rounds can try again.
     """
     return len(walk.path) == 2 * bits + 1 and not {bits, bits + 1} & set(walk.breaks)
 
@@ -177,7 +179,7 @@ def _is_settled(walk: "_Walk", bits: int) -> bool:
 def _has_many_loops(graph: Graph) -> bool:
     """Tell whether `graph` has at least `_FEWEST_LOOPS` loops, by a depth-first search.
 
-    The graph of a piece has dozens of loops. Real functions have few, however long they are.
+    The graph of a piece has dozens of loops. Even a long ordinary function has only a few.
     """
     heads, done, active = set(), set(), set()
     for root in graph:
@@ -203,8 +205,9 @@ def _has_many_loops(graph: Graph) -> bool:
 class _Chains(NamedTuple):
     """The two chains of the upper half, as far as a walk has got.
 
-    A walk cannot tell at first which chain holds the 1 bits, so it just numbers the chains. Step 1
-    starts chain 0. The walk learns the answer at step n, since the highest bit is always 1.
+    At first, a walk cannot tell which chain holds the 1 bits. It therefore uses the arbitrary names
+    *chain 0* and *chain 1*, and puts step 1 into chain 0. Step n stands for the highest bit, which
+    is always 1. So the chain that step n joins is the chain of the 1 bits.
     """
 
     members: int = 0
@@ -219,7 +222,7 @@ class _Chains(NamedTuple):
 
 
 _Choice = tuple[int, _Chains]
-"""A step that the next back edge may lead to, and the chains that would result."""
+"""One possible target for the next back edge, with the chains as they would be after that edge."""
 
 
 class _Walk(NamedTuple):
@@ -234,7 +237,7 @@ class _Walk(NamedTuple):
     real: int
     """The nodes on the path, as a bit set."""
     stray: int
-    """The nodes that the walk takes for strays, as a bit set."""
+    """The nodes that the walk treats as strays, as a bit set."""
     breaks: tuple[int, ...]
     """The steps at which the walk assumes a break."""
 
@@ -278,10 +281,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        `start` is `EXIT` to look for a graph whose first few nodes are missing. That happens if one
-        of the first path edges was lost. The nodes before that edge then only loop among
-        themselves, and `normalise` merges them all into `EXIT`. The search then has to guess the
-        bits of the missing nodes, and tries all possibilities.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. Those nodes go
+        missing if one of the first path edges was lost. The nodes before the lost edge then lead
+        only to each other, so `normalise` merges them all into `EXIT`. The search cannot read the
+        bits of the missing nodes, and tries every combination.
         """
         self._beam = beam
         self._routes.clear()
@@ -303,7 +306,7 @@ class _BeamSearch:
         return walks
 
     def readings(self, walks: list[_Walk]) -> list[Match]:
-        """Return the first few different numbers that `walks` read.
+        """Return the numbers that `walks` encode, without repeats. Only the first few are kept.
 
         Each number comes with the form, F1 or F2, that fits its walk better.
         """
@@ -340,17 +343,18 @@ class _BeamSearch:
                 if longer.cost < cheapest.setdefault(outcome, longer).cost:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
-        # A break can excuse any mismatch, so a walk with a recent break is still unproven. Among
-        # walks of equal cost, prefer the one that has gone longest without a break.
+        # Even a wrong walk can get past a step by assuming a break. Only the later steps show
+        # whether that walk is right. So among walks of equal cost, prefer the walk whose last break
+        # is furthest back.
         kept.sort(key=lambda walk: (walk.cost, walk.breaks[::-1]))
         return kept[: self._beam.width]
 
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
         """Return the steps to which the back edge of `step` may lead.
 
-        A step of the upper half normally points to the end of one of the two chains. But it may
-        also be the highest 0 bit, which points to step 0. The walk does not know yet which chain
-        holds the 0 bits, so it tries that for both chains. That makes up to four choices.
+        A step of the upper half normally points to the end of one of the two chains, which gives
+        two choices. The step may instead be the highest 0 bit, which points to step 0. Either chain
+        could still turn out to hold the 0 bits, so that case gives up to two more choices.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
         and F2, which differ in a few edges. The step may fit either form.
@@ -423,9 +427,10 @@ class _BeamSearch:
         """Tell whether to try a break at the next node, even though that node fits.
 
         A redirected edge of the upper half can fit by accident, and give a wrong bit. Such damage
-        leaves a sign. Most nodes of an intact graph have two incoming edges, one path edge and one
-        back edge. Redirecting an edge leaves one node with too few and another with too many. This
-        method looks for such a node among the next node and its possible targets.
+        can still be noticed. Most nodes of an intact graph have exactly two incoming edges: a path
+        edge and a back edge. A redirected edge changes that number at its old target and at its new
+        target. This method therefore counts the edges into the next node, and into each node that
+        its back edge could lead to. Any count other than two suggests damage.
         """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)
@@ -458,8 +463,8 @@ class _BeamSearch:
             yield changed
             if walk.path and ahead == walk.path[to]:
                 # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # That leaves no edge to the next step. `_extend` will search for that step and
-                # charge for the break, so the charge is taken back here.
+                # No edge now leads to the next step. `_extend` will search for that step, and will
+                # add the cost of the break again. Refund the cost here, so that it counts once.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

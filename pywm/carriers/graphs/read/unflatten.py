@@ -9,23 +9,25 @@ Here is a loop, and the same loop after an obfuscator has *flattened* it:
                                   elif state == 3: break
 
 In the flattened loop, each block has a number. A block does not jump to its successor. It stores
-the successor's number in a variable, the *state*, and goes back to the chain of tests, the
-*dispatcher*. Every block then seems to lead to every other block, so no graph can be seen.
+the successor's number in a variable called the *state*. It then goes back to the *dispatcher*,
+which is the chain of tests on the state. Every block now seems to lead to every other block, so
+the shape of a graph is hidden.
 
 `unflatten` follows the code from its start without running it, and keeps track of the state. It
 meets three kinds of branch:
 
-- A *decided* branch tests a known value, as `state == 1` does. Only one way is followed.
-- A *real choice* tests the program's own data, as `a()` does. Both ways are followed, and the
-  branch becomes a node of the result.
+- A *decided* branch tests a known value, as `state == 1` does. `unflatten` follows only the edge
+  that the program would take.
+- A *real choice* tests the program's own data, as `a()` does. `unflatten` follows both edges, and
+  the branch becomes a node of the result.
 - *Junk* is a meaningless branch that an obfuscator has added to the dispatcher. It tests an unknown
   value, as a real choice does. The difference is that junk is reached with several different
   states, while a real choice is normally reached with one. At junk, `unflatten` guesses which edge
   is genuine, and follows only that edge.
 
-In the example, the state starts as 1, which leads to `a()`. One way from `a()` sets the state to 2,
-which leads to `b()`. The other way sets it to 3, which leads out of the loop. In the same manner,
-`b()` leads to `a()` or out of the loop. That is the control flow of the original loop.
+In the example, the state starts as 1, which leads to `a()`. If `a()` is true, the state becomes 2,
+which leads to `b()`. Otherwise the state becomes 3, which leads out of the loop. Likewise, `b()`
+leads to `a()` or out of the loop. These four edges are the control flow of the original loop.
 
 The example is too short for pywm to unflatten. A function that hides a graph has dozens of states.
 
@@ -53,18 +55,21 @@ A *step* is the work of following one block once.
 _JUNK_STATES = 3
 """A branch on an unknown value is junk if it is reached with this many different states."""
 _HUB_ENTRIES = 16
-"""A block that this many edges lead to is taken for the *hub*, the dispatcher's entry."""
+"""A block with at least this many incoming edges counts as the *hub*, the dispatcher's entry."""
 _FEWEST_TESTS = 6
-"""A variable that this many branches test may be a state."""
+"""If at least this many branches test a variable, that variable may hold the state."""
 _MANY_STORES = 32
-"""A variable that this many blocks set is tracked too, since a state may be computed from it."""
+"""If at least this many blocks assign to a variable, that variable is tracked too.
+
+The state may be computed from such a variable.
+"""
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
 """A function with this many decided branches surely has a dispatcher.
 
-A flattened graph has 36 or more. Ordinary code has far fewer: a tokenizer with a state variable
-was measured at 15.
+A flattened graph has 36 or more decided branches. Ordinary code has far fewer. For example, a
+tokenizer with a state variable had 15.
 """
 
 _Stack = tuple[Value, ...]
@@ -86,7 +91,7 @@ class Unflattened(NamedTuple):
     successors: list[list[int]]
     """The successors of each node. The list is empty if the function has no state variable."""
     gave_up: bool = False
-    """True if there is a dispatcher, and the steps ran out before all its states were followed."""
+    """True if there is a dispatcher, and the limit on work stopped the search of its states."""
 
 
 def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
@@ -99,8 +104,9 @@ def unflatten(flow: Flow, code: Code, version: Version) -> Unflattened:
     steps = min(limits.UNFLATTEN_STEPS, _STEPS_PER_BLOCK * len(blocks))
     explorer = _Explorer(blocks, variables)
     successors = explorer.explore(roots, steps // 4)
-    # Junk is recognised only after several states have reached it. Until then, the first pass
-    # mistakes it for a real choice. The second pass already knows the junk, and has more steps.
+    # A branch is recognised as junk only after several states have reached it. Until then, the
+    # first pass mistakes that branch for a real choice. A second pass corrects this, since it knows
+    # the junk from the start. The second pass also has a higher limit on its steps.
     if explorer.could_do_better():
         successors = explorer.explore(roots, steps)
     return Unflattened(successors, explorer.gave_up())
@@ -121,7 +127,7 @@ class _Explorer:
         self._switches: dict[int, Variable] = {}
         """The variable of each block that tests `variable == constant`."""
         self._cases: dict[tuple[Variable, Value], list[int]] = defaultdict(list)
-        """The blocks that test each variable for each constant."""
+        """For each pair of a variable and a constant, the blocks that compare the two."""
         for block, (effect, ahead) in blocks.items():
             match effects.equality_test(effect.jumps_if):
                 case (variable, constant) if len(ahead) == 2 and variable in variables:
@@ -130,10 +136,10 @@ class _Explorer:
         self._stack_states = _pushed_literals(blocks)
         """The values on the stack that are worth tracking.
 
-        Some obfuscators keep the state on the stack and not in a variable. The likely states are
-        the bools, the literals that some block pushes, and the constants that the dispatcher tests
-        for. Any other value is probably a loop counter. Tracking a counter would make new nodes for
-        every round of its loop.
+        Some obfuscators keep the state on the stack and not in a variable. A value is a likely
+        state if it is a bool, or if some block pushes it as a literal. So is any constant with
+        which the dispatcher compares the state. Any other value is probably a loop counter, and is
+        not tracked. Tracking a counter would make new nodes for every round of its loop.
         """
         self._stack_states.update(value for _, value in self._cases)
 
@@ -145,8 +151,8 @@ class _Explorer:
     def gave_up(self) -> bool:
         """Tell whether the steps ran out inside a dispatcher.
 
-        An ordinary loop with a counter can use up the steps too. Such a function has few decided
-        branches, and is not reported.
+        A function with an ordinary counting loop can use up the steps too. That function has few
+        decided branches, so the answer for it is no.
         """
         return self._steps <= 0 and len(self._decided) >= _SURELY_A_DISPATCHER
 
@@ -171,8 +177,8 @@ class _Explorer:
     def _outcomes(self, visit: _Visit) -> Iterator[_Visit]:
         """Yield the visits that follow `visit`.
 
-        If `visit` is at a real choice, these are its two successors. Otherwise the code is
-        followed, normally as far as the next real choice.
+        If `visit` is at a real choice, yield one visit for each of its two edges. Otherwise follow
+        the code, and yield the visit at which it stops. That is normally the next real choice.
         """
         block, stack, known = visit
         variables = dict(known)
@@ -183,7 +189,8 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # Forget the stack values that this branch tests. They are the program's own data.
+                # If this branch tests values on the stack, treat them as unknown from here on. They
+                # are the program's own data, and not a state.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
@@ -231,8 +238,8 @@ class _Explorer:
         # This branch is junk. One of its edges is genuine, and the other is a false jump into some
         # block. To guess which is which:
         # 1. If an edge leads to the hub, take that edge.
-        # 2. Otherwise take the edge whose target has fewer incoming edges. The false jump has
-        #    given its own target an extra one.
+        # 2. Otherwise take the edge whose target has fewer incoming edges. The other target
+        #    probably has more because the false jump leads to it.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries
@@ -294,10 +301,11 @@ def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
 
 
 def _state_variables(blocks: _Blocks) -> set[Variable]:
-    """Return the variables that may hold a state: those that many branches test or many blocks set.
+    """Return the variables that may hold a state.
 
-    Other variables are not tracked. They include the counters of the program's own loops, which
-    would make new nodes for every round of a loop.
+    A variable qualifies if many branches test it, or if many blocks assign to it. No other variable
+    is tracked. That keeps out the counters of the program's own loops. Tracking a counter would
+    make new nodes for every round of its loop.
     """
     tests = Counter(name for effect, _ in blocks.values() for name in reads(effect.jumps_if))
     tested = {name for name, count in tests.items() if count >= _FEWEST_TESTS}
@@ -313,7 +321,8 @@ def _liveness(blocks: _Blocks, variables: set[Variable]) -> dict[int, set[Variab
     """Return the variables whose values still matter on entry to each block.
 
     A value matters if the code may read it before overwriting it. A visit leaves out the values
-    that do not matter. Otherwise one node would be split into several, one for each stale value.
+    that do not matter. If a visit kept them, each stale value would make a separate node for the
+    same block.
     """
     variables = {(kind, index) for kind, index in variables if kind != "stack"}
     sources = defaultdict(list)

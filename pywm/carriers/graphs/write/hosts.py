@@ -2,7 +2,9 @@
 
 A *host* is a function that holds a graph. A module's *body*, its top-level code, can be a host too.
 The guard of a graph runs on every call of its host, so functions that seldom run are used first.
-`Heat` in `carriers/outline.py` sorts functions into three classes: cold, tiny and hot.
+`Heat` in `carriers/outline.py` sorts functions into three groups. A *hot* function runs often, and
+a *cold* function runs seldom. A *tiny* function is not hot, but is so short that a guard would slow
+it noticeably.
 """
 
 from collections import Counter, defaultdict
@@ -57,10 +59,10 @@ class ModuleHosts:
         return max(0, self.promised - self.graphs)
 
     def rank(self, qualname: str) -> bytes:
-        """Return the sort key of a function. An empty `qualname` gives the key of the module.
+        """Return the value by which a function is sorted. Pass "" to rank the module itself.
 
-        The sort key is a keyed hash of the names alone, so the order stays the same from one
-        release to the next.
+        The value is a keyed hash of the module's name and the function's name. It does not depend
+        on the code, so the order stays the same from one release to the next.
         """
         name = f"{self.stem}:{qualname}".encode(errors="surrogatepass")
         return blake2b(name, key=self._subkey).digest()
@@ -103,10 +105,10 @@ class ModuleHosts:
         """Yield the hosts of this heat that have no graph yet. The body always counts as free.
 
         The planner uses up all the cold functions of a program before it takes any other host. In a
-        large program, a module without a cold function would therefore never get its turn. To
-        prevent that, up to two of the module's tiny functions are treated as cold. If it has no
-        tiny function either, its body is offered twice. This applies only to modules of over 512
-        bytes.
+        large program, a module without a cold function would therefore never get its turn. Such a
+        module offers substitutes, provided that it is larger than 512 bytes. It offers up to two of
+        its tiny functions as if they were cold. If the module has no tiny function either, it
+        offers its body twice.
         """
         hosts = self.hosts[heat]
         if heat is Heat.COLD and not hosts and self.outline.size > _SMALL_MODULE_BYTES:
@@ -146,14 +148,14 @@ def coldest_hosts_forever(modules: list[ModuleHosts]) -> Iterator[tuple[ModuleHo
 def surest_to_run(modules: list[ModuleHosts]) -> list[ModuleHosts]:
     """Return the modules that are likeliest to run whenever the program runs, likeliest first.
 
-    The result has each module that lies outside any package, and the `__init__` of each outermost
-    package. They are ordered as follows:
+    The result has two kinds of module: those that are in no package, and the `__init__` of each
+    outermost package. These modules are sorted into three groups, in this order:
 
     1. `__main__` or `__init__` in the top folder.
     2. Scripts and packages that lie in the top folder, or one folder down.
     3. The rest.
 
-    Within each group, the module that the most code depends on comes first.
+    Within each group, a module comes earlier if more bytes of code depend on it.
     """
     packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}
 

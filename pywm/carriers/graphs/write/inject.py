@@ -1,9 +1,11 @@
 """Putting graphs into a module's bytecode, in two stages.
 
-First the module gets a placeholder for each graph of its plan, which is a graph of the right size
-with arbitrary back edges. Copies that have the same bytecode share that work. Then each copy
-overwrites the placeholders with the graphs of its own pieces. Start reading at `plan_graphs` and
-`GraphWriter`.
+1. The module gets a *placeholder* for each planned graph. A placeholder is a graph of the right
+   size, whose backward jumps have arbitrary targets. This stage runs only once for all the copies
+   that have the same bytecode.
+2. In each copy, the placeholders are overwritten with the graphs of that copy's pieces.
+
+Start reading at `plan_graphs` and `GraphWriter`.
 """
 
 import random
@@ -30,7 +32,10 @@ from pywm.cpython.control_flow import Instruction
 from pywm.cpython.pyc import CodePath
 
 _PHRASES = 24
-"""The number of a module's conditional jumps that are looked at for conditions to repeat."""
+"""The most conditional jumps that `_phrases` examines in one module.
+
+A *phrase* is a short condition from the module's own code. The nodes of a graph imitate phrases.
+"""
 _CANNOT_HOST = (
     "cannot take graphs, because the line table is not as CPython writes it; "
     "give pywm the source, or bytecode that no other tool has changed"
@@ -41,7 +46,11 @@ class Placeholder(NamedTuple):
     """The placeholder for one graph in a module."""
 
     offset: int
-    """The offset in bytes: from the host's first instruction at first, and later in the file."""
+    """The position of the placeholder, in bytes.
+
+    `_Injector` counts from the host's first instruction. `GraphWriter` then changes the offset to
+    count from the start of the file.
+    """
     layout: Layout
     serial: int
     """The graph's serial number in the plan, which picks its piece."""
@@ -64,7 +73,11 @@ class GraphWriter:
     plan: ModulePlan
     quota: GraphQuota
     form: Form | None
-    """The form of every graph. With None, top-up graphs are half, and hosts choose F1 or F2."""
+    """The form of every graph, or None to let pywm choose.
+
+    With None, the top-up graphs are half graphs. Every other graph has one of the two full forms,
+    F1 or F2.
+    """
     key: Key
 
     def write(self, drafts: Sequence[Draft], payloads: Sequence[Payload]) -> list[Draft]:
@@ -104,7 +117,7 @@ class GraphWriter:
         injector = _Injector(module, plan, self.quota, self.form, seed, dialect)
         marked = pyc.transform(module, injector.change)
         data = pyc.dump(marked)
-        placeholders, offset = [], 0  # Hosts stand in the file in the order of the walk.
+        placeholders, offset = [], 0  # `pyc.walk` yields the hosts in their order in the file.
         for path, code in pyc.walk(marked):
             if path in injector.placeholders:
                 offset = data.index(code.co_code, offset)
@@ -125,7 +138,10 @@ class _UnfitModule(NamedTuple):
 
 
 def plan_graphs(program: Program) -> dict[str, Writer]:
-    """Return a writer for each module that is to get graphs, or that ought to and cannot."""
+    """Return a writer for each module that is to get graphs.
+
+    A compiled module that cannot take graphs gets a writer too. That writer only adds a note.
+    """
     if program.carrier == "branches":
         return {}
     compiled = program.compiled & program.files.keys()
@@ -143,9 +159,10 @@ def plan_graphs(program: Program) -> dict[str, Writer]:
 
 
 def _moved(plan: ModulePlan, old: CodeType, new: CodeType) -> ModulePlan:
-    """Return `plan` with its paths changed from those of the `old` module to those of the `new`.
+    """Translate the paths in `plan`, which refer to the module `old`, so that they refer to `new`.
 
-    Swapping sites keeps the order of functions, but not their indices among the constants.
+    A path locates a function by its indices in `co_consts`. Rewriting the sites of a module can
+    change those indices. The functions stay in the same order, so they are paired by that order.
     """
     pairs = zip(pyc.walk(old), pyc.walk(new), strict=True)
     paths = {old_path: new_path for (old_path, _), (new_path, _) in pairs}
@@ -153,12 +170,12 @@ def _moved(plan: ModulePlan, old: CodeType, new: CodeType) -> ModulePlan:
 
 
 def _opening(code: CodeType) -> list[Instruction]:
-    """Return the first instructions of a host, which are enough to imitate its style."""
+    """Return the first instructions of a host. Its graphs imitate the style of that sample."""
     return list(islice(code_facts.decode(code), 200))
 
 
 def _phrases(module: CodeType, seed: bytes) -> list[guarded.Phrase]:
-    """Return conditions that the module tests, for the nodes of its graphs to repeat."""
+    """Return some conditions from the module's own code. The nodes of graphs will imitate them."""
     codes = [code for _, code in pyc.walk(module)]
     chooser = random.Random(seed)
     chooser.shuffle(codes)
@@ -184,7 +201,9 @@ class _Injector:
         self._plan, self._quota, self._form, self._seed = plan, quota, form, seed
         self._dialect = dialect
         self.unplaced: list[int] = []
-        """The serials of graphs that their host could not take. The body, changed last, gets them.
+        """The serial numbers of the graphs that their planned hosts could not take.
+
+        The module's body is changed last, so these graphs can still go into the body.
         """
         self._phrases = _phrases(module, seed) if plan.guarded and not quota.lean else []
 
@@ -209,7 +228,7 @@ class _Injector:
         return random.Random(self._seed + name.encode(errors="surrogatepass"))
 
     def _form_of(self, serial: int) -> Form | None:
-        """Return the form of a graph, or None if its host may choose a full one."""
+        """Return the form of a graph, or None if `_splice` is to choose between F1 and F2."""
         return self._form or ("half" if serial in self._plan.top_up else None)
 
     def _add_guarded(self, path: CodePath, code: CodeType, serials: list[int]) -> CodeType | None:
@@ -240,7 +259,7 @@ class _Injector:
         loads = code_facts.replaceable_constants(code)
         if loads:
             (start, end, _, _), value = chooser.choice(loads)
-        else:  # No constant will depend on the graphs, but their subscript can still raise.
+        else:  # The result is discarded, but computing it still fails if a graph is cut out.
             start = end = code_facts.entry_offset(code)
             value = None
         nodes = self._quota.nodes_in(self._form)
@@ -267,8 +286,9 @@ class _Injector:
 
         Return the new host, or None if it cannot be changed.
         """
-        # Start with the form that is more like the host, and then alternate. F1 sends many back
-        # edges to s, so it suits a host in which many jumps have one target. F2 nests them.
+        # The first graph gets the form that looks more like the host, and later graphs alternate.
+        # In F1, many back edges lead to the start of the graph. F1 therefore suits a host in which
+        # several jumps have the same target. In F2, those back edges form nested loops.
         closest = 0 if code_facts.has_hub(opening) else 1
         new, placeholders = b"", list[Placeholder]()
         for part in parts:
@@ -284,7 +304,8 @@ class _Injector:
         stack = live.STACK if is_live else guarded.Vocabulary.STACK
         result = splice(code, span, new, constants, stack=stack, traced=not is_live)
         if result:
-            # Guarded graphs go in last and at the entry, in front of any live ones.
+            # Guarded graphs are added after any live graphs, but at the host's entry. The
+            # placeholders of the live graphs therefore move along by the length of the new code.
             earlier = self.placeholders.get(path, [])
             moved = [
                 placeholder._replace(offset=placeholder.offset + len(new))

@@ -6,24 +6,25 @@ The planner uses these terms:
 - A *live* graph runs once, when its module is imported.
 - A *guarded* graph never runs, because a test in front of it always jumps over it.
 - The *budget* is how much the graphs may add to the bytecode. By default it is 10%.
-- The *room* is the budget in bytes.
+- The *room* is the same budget, converted from a percentage into bytes.
 
 A plan is made in four steps. Each step is a method of `_Planner`.
 
 1. The modules that are likeliest to run get a whole mark of live graphs.
 2. Each module is promised three graphs, so that a leak of that module alone names its recipient.
-   Trivial modules are skipped.
+   This step places no graphs yet. It skips small modules that define no function or class.
 3. The modules take turns to get a guarded graph, until the room is spent. By default, this step
    places at most 160 graphs.
-4. The program must have at least a whole mark and six spare graphs. If it has fewer, it gets more,
-   even if the room is spent.
+4. The program must have a minimum number of graphs, which is a whole mark plus six. Graphs are
+   added until it has that many, even if the room is spent.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*. Top-up graphs are normally half graphs,
 which are small. They count against the budget only if the user has set one.
 
-For example, take a program of 200,000 bytes on Python 3.11, which has 20,000 bytes of room. Three
-of its modules may be marked. a.py and b.py have 20 functions each, and c.py has one.
+For example, take a program of 200,000 bytes on Python 3.11. The room is 20,000 bytes. Graphs are
+allowed in three of the program's modules: a.py, b.py and c.py. The first two have 20 functions
+each, and c.py has one function.
 
 1. b.py is likeliest to run. It gets 5 live graphs, which take 11,345 bytes.
 2. Each of the three modules is promised 3 graphs.
@@ -66,13 +67,16 @@ _GRAPHS_TO_NAME_RECIPIENT = 3
 _GRAPHS_PER_PERCENT = 16
 """The most guarded graphs that each percent of the budget buys.
 
-The cap keeps large programs quick to mark. It costs little, since a mark in a few hundred graphs
-survives about as well as a mark in thousands.
+The cap keeps large programs quick to mark. It hardly weakens the mark, since a few hundred graphs
+preserve a mark about as well as thousands do.
 """
 _SPARE_GRAPHS = 6
 """A program gets at least a whole mark plus this many graphs, unless the budget is 0."""
 _LIVE_SHARE = 0.25
-"""The share of the room for live graphs. The first module gets its live graphs regardless."""
+"""The share of the room that live graphs may take.
+
+The module that is likeliest to run gets its live graphs even if they exceed this share.
+"""
 _MOST_LIVE_MARKS = 3
 """The most modules that get live graphs, unless the release has several executables."""
 _CONSTANT_BYTES = 5
@@ -85,8 +89,8 @@ _WORTH_TRACING_BYTES = 1000
 class ModulePlan:
     """The graphs of one module, by their serial numbers.
 
-    Graph n carries piece n modulo 64. The graphs of a module have consecutive numbers, so no piece
-    is repeated in a module until it has all 64.
+    The graph with the serial number n carries piece `n % 64`. The graphs of a module have
+    consecutive numbers, so a module repeats a piece only if it has more than 64 graphs.
     """
 
     live: list[int] = field(default_factory=list)
@@ -104,7 +108,7 @@ def plan(program: Program, hosting: Set[str], key: Key) -> dict[str, ModulePlan]
     """Return the plan of each module that gets graphs.
 
     `hosting` has the names of the modules that may get graphs. `key` decides the order of the
-    modules and of their hosts. It is a fixed stand-in if the program is marked without a key.
+    modules and of their hosts. A plain mark has no key, so the caller then passes a dummy key.
     """
     planner = _Planner(program, _modules(program, hosting, key))
     planner.place_whole_marks()
@@ -145,7 +149,7 @@ class _Planner:
         """The fewest graphs that the program may have."""
         groups = ([m for m in modules if m.outline.name in names] for names in program.executables)
         self._executables = [group for group in groups if group]
-        """The modules of each executable. The list is empty for an ordinary release."""
+        """The modules of each executable. The list is empty unless the release has several."""
 
         self._nodes = quota.nodes_in(program.form)
         guarded_units = guarded.most_units(self._nodes, lean=quota.lean)
@@ -170,8 +174,8 @@ class _Planner:
         - A release may have several executables, each of which can leak alone. The main module of
           each executable then has to hold a whole mark.
 
-        Such a module gets a whole mark and one spare graph. Its live graphs count towards that
-        number, and guarded graphs make up the rest.
+        In both cases, the module gets a whole mark and one spare graph. Any live graphs in the
+        module count towards that total, and guarded graphs make up the rest.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}
@@ -192,8 +196,8 @@ class _Planner:
     def promise_graphs(self) -> None:
         """Step 2: promise three graphs to each module that is worth tracing.
 
-        If the user set a budget, each promise uses up room. The largest modules are served first,
-        until the room runs out. The room that step 4 will need is kept back.
+        If the user set a budget, each promise reserves some of the room. The largest modules get
+        their promises first. The promises stop before they would take the room that step 4 needs.
         """
         kept_back = self._guarded_bytes * self._short_of_minimum(self._modules)
         available, spent = max(0, self._room - kept_back), 0

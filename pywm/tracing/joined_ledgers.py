@@ -75,8 +75,8 @@ class RecordedRelease:
     def made_from(self) -> frozenset[int]:
         """The w of each reseller from whose copy this release was made.
 
-        A reseller is included only if the row of every copy names that reseller. The set is empty
-        if the release has no copies, or if the key does not protect some copy's row against edits.
+        A reseller is included only if the row of every copy names that reseller. A row from an old
+        ledger has no protection against edits, so it is not trusted to name anybody.
         """
         origins = [
             frozenset(copy.made_from if copy.authenticated_since else ())

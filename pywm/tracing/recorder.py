@@ -118,10 +118,11 @@ class Recorder:
         The digest is stored among the fixed pieces. Its only purpose is to make the ledger record
         resold copies and ordinary copies as two different releases.
 
-        Keeping the two releases apart guards against tampering. If all the copies of a release are
-        resold, its fixed evidence still counts against the reseller. Suppose that one release had
-        both resold and ordinary copies. Somebody could then delete the records of the ordinary
-        copies, and a leak of such a copy would accuse the reseller.
+        Keeping the two releases apart guards against tampering. A release counts as a resale if all
+        its copies were made from the reseller's copy. Its fixed evidence then counts against the
+        reseller. Suppose that one release had both resold and ordinary copies. Somebody could then
+        delete the records of the ordinary copies, and a leak of such a copy would accuse the
+        reseller.
         """
         if not self._made_from:
             return frozenset()

@@ -94,8 +94,8 @@ class SharedEvidence:
     """A `SharedEvidence` finds the fixed evidence in a leak, and scores the leak without it.
 
     A vendor may have several keys. One `SharedEvidence` scores only the recipients who were marked
-    with `evidence.key`. Their evidence may still be fixed in a release that was stamped with
-    another key, so the releases of every key are checked.
+    with `evidence.key`. A file of theirs could have got into a release with another key, so the
+    releases of every key are checked.
     """
 
     def __init__(self, evidence: Evidence) -> None:

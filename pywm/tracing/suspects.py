@@ -259,9 +259,8 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
         rivals = [copy for copy in copies if copy.product in leaked] or copies
     modules = modules_around(places, evidence.found.traits)
     fits = fitting_copies(modules, rivals, traits, ledgers.key)
-    # pywm 1.0 kept no record of a copy's code, so its copies cannot be compared with the leak. It
-    # also marked no sites. Its copies of the same product are therefore added to the result, unless
-    # the leak's sites prove the mark.
+    # A copy from pywm 1.0 has no recorded traits, so it cannot be compared with the leak. Such a
+    # copy has no branch mark. If the leak has no branch mark either, the copy may be the source.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]

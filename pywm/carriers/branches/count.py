@@ -53,8 +53,8 @@ class Selection(NamedTuple):
     doubled: frozenset[int] = frozenset()
     """The ids that occur both in a marked site and in an unmarked site of the release.
 
-    Two sites have the same id if the code around them looks alike. Only `check` uses this field.
-    `trace` uses `fixed` for the same purpose.
+    Two sites have the same id if the code around them looks alike. Such an id is weak evidence,
+    because the site that was found may be the unmarked one. Only `check` sets this field.
     """
 
     def has(self, site_id: int) -> bool:

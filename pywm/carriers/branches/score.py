@@ -75,11 +75,11 @@ class Example:
         function: The qualified name of the function that holds the site.
         kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
             comparison's two operands.
-        description: A text that identifies the site, such as "save | load". It is the same for both
+        description: A text that identifies the site, such as "load | save". It is the same for both
             variants. It is made from the attribute names in each arm, or near the comparison.
         bit: The variant that was found. In a site of the kind "operands", True means that the
-            literal comes first, as in `None is x`. In a site of the kind "arms", True means that
-            the code has the two arms the other way round from `description`.
+            literal comes first, as in `None is x`. In a site of the kind "arms" with the
+            description "load | save", True means that the arm with `save` comes first.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

@@ -36,11 +36,11 @@ grows with the damage that the walk has to assume:
 A beam search extends the walks one step at a time, and keeps only the cheapest walks. A walk with a
 wrong bit is soon dropped, because the later edges do not fit that walk.
 
-For example, suppose that the back edge of step 4 was redirected to step 1. At that point the two
-chains end at steps 2 and 3, so the walk expects an edge to step 2, 3 or 0. An edge to step 1 fits
-none of these. The walk therefore assumes a break, and pays 2. It now cannot know the bit of step 4,
-and splits into several walks that try both bits. Only the walk with a 0 bit fits the later edges,
-and it reads the number 20.
+For example, suppose that the back edge of step 4 was redirected to step 1. The latest 0 bit is step
+2, and the latest 1 bit is step 3. So the walk expects an edge to step 2, to step 3 or to step 0. An
+edge to step 1 fits none of these. The walk therefore assumes a break, and pays 2. It now cannot
+know the bit of step 4, and splits into several walks that try both bits. Only the walk with a 0 bit
+fits the later edges, and it reads the number 20.
 
 The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
 bits.
@@ -98,7 +98,7 @@ class _Round(NamedTuple):
 
     beam: _Beam
     starts: int
-    """The number of starts to try in a function the size of one graph. Larger ones get more."""
+    """The number of starts to try. It is doubled if the function could hold two graphs, and so on."""
     depth: int
     """A start is tried only if an earlier round found a walk at least this long from it."""
 
@@ -149,7 +149,8 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
         arrivals = Counter(to for pair in graph.values() for to in pair if to in graph)
         busiest = [node for node, _ in arrivals.most_common(starts * max(1, len(graph) // size))]
         if beam.breaks and not beam.strays:
-            busiest.append(EXIT)  # This start stands for a first node that is missing.
+            # Also look for a graph that has lost its first nodes. `_BeamSearch.run` explains this.
+            busiest.append(EXIT)
         for start in busiest:
             if search.effort <= 0 or len(graph) < fewest_nodes(bits):
                 break
@@ -158,7 +159,7 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             walks = search.run(start, beam)
             best = walks[0]
             furthest[start] = max(furthest[start], len(best.path))
-            # A walk that got past the upper half has read every bit, so its number is proposed.
+            # Propose a number once the walk has read every bit, and two further steps have fitted.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
             settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
@@ -281,10 +282,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. Those nodes go
-        missing if one of the first path edges was lost. The nodes before the lost edge then lead
-        only to each other, so `normalise` merges them all into `EXIT`. The search cannot read the
-        bits of the missing nodes, and tries every combination.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. If one of the
+        first path edges was lost, the nodes before that edge are cut off from the rest. `normalise`
+        removes them, and makes the edges that led to them lead to `EXIT`. The search cannot read
+        the bits of the missing nodes, and tries every combination.
         """
         self._beam = beam
         self._routes.clear()
@@ -308,7 +309,8 @@ class _BeamSearch:
     def readings(self, walks: list[_Walk]) -> list[Match]:
         """Return the numbers that `walks` encode, without repeats. Only the first few are kept.
 
-        Each number comes with the form, F1 or F2, that fits its walk better.
+        A number has two slightly different graphs, called F1 and F2. Each match says which of the
+        two fits the walk better.
         """
         size = 2 * self._bits + 1
         matches: dict[int, Match] = {}
@@ -352,9 +354,9 @@ class _BeamSearch:
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
         """Return the steps to which the back edge of `step` may lead.
 
-        A step of the upper half normally points to the end of one of the two chains, which gives
-        two choices. The step may instead be the highest 0 bit, which points to step 0. Either chain
-        could still turn out to hold the 0 bits, so that case gives up to two more choices.
+        A step of the upper half has at most four choices. It can point to the latest step of chain
+        0, or to the latest step of chain 1. It can also point to step 0, if it is the highest 0
+        bit. That counts as two choices, because the 0 bits may be in either chain.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
         and F2, which differ in a few edges. The step may fit either form.

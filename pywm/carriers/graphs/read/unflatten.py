@@ -136,10 +136,10 @@ class _Explorer:
         self._stack_states = _pushed_literals(blocks)
         """The values on the stack that are worth tracking.
 
-        Some obfuscators keep the state on the stack and not in a variable. A value is a likely
-        state if it is a bool, or if some block pushes it as a literal. So is any constant with
-        which the dispatcher compares the state. Any other value is probably a loop counter, and is
-        not tracked. Tracking a counter would make new nodes for every round of its loop.
+        Some obfuscators keep the state on the stack and not in a variable. Three kinds of value are
+        likely states: bools, literals that some block pushes, and constants that the dispatcher
+        tests for. Any other value is probably a loop counter, and is not tracked. Tracking a
+        counter would make new nodes for every round of its loop.
         """
         self._stack_states.update(value for _, value in self._cases)
 

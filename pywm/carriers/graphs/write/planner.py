@@ -65,7 +65,7 @@ _GRAPHS_TO_NAME_RECIPIENT = 3
 """The number of different pieces that name one of 100,000 recipients, at the default threshold."""
 
 _GRAPHS_PER_PERCENT = 16
-"""The most guarded graphs that each percent of the budget buys.
+"""The cap on the number of guarded graphs, for each percent of the budget.
 
 The cap keeps large programs quick to mark. It hardly weakens the mark, since a few hundred graphs
 preserve a mark about as well as thousands do.
@@ -197,7 +197,8 @@ class _Planner:
         """Step 2: promise three graphs to each module that is worth tracing.
 
         If the user set a budget, each promise reserves some of the room. The largest modules get
-        their promises first. The promises stop before they would take the room that step 4 needs.
+        their promises first. Some room is held back, so that the program's minimum number of graphs
+        still fits into the budget.
         """
         kept_back = self._guarded_bytes * self._short_of_minimum(self._modules)
         available, spent = max(0, self._room - kept_back), 0

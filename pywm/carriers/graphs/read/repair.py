@@ -98,7 +98,7 @@ class _Round(NamedTuple):
 
     beam: _Beam
     starts: int
-    """The number of starts to try. It is doubled if the function could hold two graphs, and so on."""
+    """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
     """A start is tried only if an earlier round found a walk at least this long from it."""
 

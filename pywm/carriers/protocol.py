@@ -85,8 +85,8 @@ class GraphQuota:
     def percent(self) -> float:
         """The budget in percent.
 
-        If the user set no cap, the budget is 10%. The graphs that the planner adds to top a module
-        up do not then count against the budget.
+        If the user set no cap, the budget is 10%. In that case, the planner's top-up graphs are
+        free of the budget.
         """
         return 10 if self.budget is None else self.budget
 

@@ -94,8 +94,8 @@ class SharedEvidence:
     """A `SharedEvidence` finds the fixed evidence in a leak, and scores the leak without it.
 
     A vendor may have several keys. One `SharedEvidence` scores only the recipients who were marked
-    with `evidence.key`. A file of theirs could have got into a release with another key, so the
-    releases of every key are checked.
+    with `evidence.key`. But any release could hold a file from such a recipient, whichever key
+    stamped that release. The releases of every key are therefore checked.
     """
 
     def __init__(self, evidence: Evidence) -> None:

@@ -78,8 +78,9 @@ class Example:
         description: A text that identifies the site, such as "load | save". It is the same for both
             variants. It is made from the attribute names in each arm, or near the comparison.
         bit: The variant that was found. In a site of the kind "operands", True means that the
-            literal comes first, as in `None is x`. In a site of the kind "arms" with the
-            description "load | save", True means that the arm with `save` comes first.
+            literal comes first, as in `None is x`. In a site of the kind "arms", the description
+            lists the two arms in alphabetical order. True means that the code has them in reverse
+            order.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

@@ -100,7 +100,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
-    """A start is tried only if an earlier round found a walk at least this long from it."""
+    """A start is skipped unless its longest walk in the earlier rounds had this many steps."""
 
 
 _ROUNDS = (
@@ -132,9 +132,10 @@ def could_hold_graph(graph: Graph, bits: int) -> bool:
 
 
 def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
-    """Propose `bits`-bit numbers for the damaged graphs in a function, whose branches are `graph`.
+    """Return proposals for the numbers that a function's damaged graphs encode.
 
-    `effort` limits the work. Extending one walk by one step takes one unit of effort.
+    `graph` is the control flow of the whole function. `bits` is the size of the numbers. `effort`
+    limits the work. Extending one walk by one step takes one unit of effort.
     """
     size = 2 * bits + 1
     graph = dict(graph)  # Work on a copy, since the search deletes nodes that it has explained.
@@ -159,7 +160,7 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             walks = search.run(start, beam)
             best = walks[0]
             furthest[start] = max(furthest[start], len(best.path))
-            # Propose a number once the walk has read every bit, and two further steps have fitted.
+            # Propose a number once the walk has read every bit, and has gone two steps further.
             matches = search.readings(walks) if len(best.path) > bits + 2 else []
             settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
@@ -411,7 +412,7 @@ class _BeamSearch:
                         fitting |= self._masks[node]
                     yield longer
 
-        # The remaining walks assume a break. A walk may have 3 breaks, plus 1 for every 8 steps.
+        # Now try assuming a break at this step. A walk may have 3 breaks, plus 1 for every 8 steps.
         cost = walk.cost + _BREAK_COST
         if cost > self._ceiling or len(walk.breaks) >= min(self._beam.breaks, 3 + step // 8):
             return

@@ -238,8 +238,8 @@ class _Explorer:
         # This branch is junk. One of its edges is genuine, and the other is a false jump into some
         # block. To guess which is which:
         # 1. If an edge leads to the hub, take that edge.
-        # 2. Otherwise take the edge whose target has fewer incoming edges. The other target
-        #    probably has more because the false jump leads to it.
+        # 2. Otherwise take the edge whose target has fewer incoming edges. An ordinary block has
+        #    one incoming edge, and the target of a false jump has two.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries

@@ -15,8 +15,8 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    This step places no graphs yet. It skips small modules that define no function or class.
 3. The modules take turns to get a guarded graph, until the room is spent. By default, this step
    places at most 160 graphs.
-4. The program must have a minimum number of graphs, which is a whole mark plus six. Graphs are
-   added until it has that many, even if the room is spent.
+4. The program must have a minimum number of graphs, which is normally a whole mark plus six. Graphs
+   are added until it has that many, even if the room is spent.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*. Top-up graphs are normally half graphs,

@@ -211,7 +211,7 @@ def remarks(build: Build, marked: MarkedCopy, strength: Strength) -> Iterator[st
         )
     elif marked.sites and has < needs:
         yield Detail(
-            f"the program is too small for the branch mark (it has {has} of {needs} sites), "
+            f"the branch mark needs {needs} sites, and this program has only {has}, "
             "so a decompiled copy cannot be traced"
         )
     elif not marked.pieces and has < needs + _SPARE_SITES:

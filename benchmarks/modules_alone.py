@@ -4,6 +4,7 @@ Each part compares today's pywm with release 1.3.0, which did not top modules up
 
     modules_alone count [NAME...]         the modules traced alone, and the growth of the bytecode
     modules_alone instructions [NAME...]  the cost of importing and of running; needs valgrind
+    modules_alone bytecode [NAME...]      the bytecode instructions that a short job runs
     modules_alone time [NAME...]          the cost of `stamp`, a further recipient and `trace`
 
 Only `time` needs a quiet machine. It uses one core, so two Python versions can run side by side.
@@ -26,6 +27,7 @@ from benchmarks.timing import KEY, Command, processor_seconds, race, ratio, seco
 from tests.helpers import leaks
 from tests.helpers.cpython_suite import compile_unmarked
 from tests.helpers.instructions import WORKLOADS as SHORT_JOBS
+from tests.helpers.instructions import count as count_bytecode
 from tests.helpers.support import ROOT
 
 EARLIER_RELEASE = "6dfec3b"
@@ -124,16 +126,32 @@ def count_row(name: str, releases: dict[str, Command], work: Path) -> list[objec
     return [name, APPLICATIONS[name], f"{size / 1e6:.1f} MB", len(modules), *traced, *growth]
 
 
-def instructions_row(name: str, releases: dict[str, Command], work: Path) -> list[str]:
-    """Return how many more machine instructions a copy takes to import and to run.
-
-    Unlike time, a count of instructions can show a difference of one percent.
-    """
+def unmarked_and_marked(name: str, releases: dict[str, Command], work: Path) -> list[Path]:
+    """Return a package as unmarked .pyc files, and then as each release marks it."""
     source = package(name, work)
     builds = [compile_unmarked(source, work / f"{name}-unmarked")]
     for release, command in releases.items():  # The same w in both, and so the same branches.
         builds.append(work / f"{name}-{release}")
         seconds([*command, "embed", source, "--w", 20, "-o", builds[-1]])
+    return builds
+
+
+def bytecode_row(name: str, releases: dict[str, Command], work: Path) -> list[str]:
+    """Return how many more bytecode instructions a copy runs in a short job, after its import.
+
+    Unlike a count of machine instructions, this count does not depend on the layout of memory.
+    """
+    builds = unmarked_and_marked(name, releases, work)
+    before, *after = (count_bytecode(build, SHORT_JOBS[name]) for build in builds)
+    return [name, f"{before:,}", *(f"{each / before - 1:+.2%}" for each in after)]
+
+
+def instructions_row(name: str, releases: dict[str, Command], work: Path) -> list[str]:
+    """Return how many more machine instructions a copy takes to import and to run.
+
+    Unlike time, a count of instructions can show a difference of one percent.
+    """
+    builds = unmarked_and_marked(name, releases, work)
     starting = instructions(builds[0], "pass", work)
     imports, runs = [], []
     for build in builds:
@@ -173,6 +191,7 @@ PARTS = {
         ["Kind", "Bytecode", "Modules", "Traced earlier", "Today", "Growth earlier", "Today"],
     ),
     "instructions": (instructions_row, ["Import earlier", "Today", "Running earlier", "Today"]),
+    "bytecode": (bytecode_row, ["Instructions", "Added earlier", "Today"]),
     "time": (time_row, ["`stamp`, today against earlier", "A further recipient", "`trace`"]),
 }
 
@@ -182,7 +201,8 @@ def main() -> None:
     if part not in PARTS:
         sys.exit(__doc__)
     measure, header = PARTS[part]
-    names = names or sized(list(SCRIPTS if part == "instructions" else APPLICATIONS), ["sqlparse"])
+    defaults = {"instructions": SCRIPTS, "bytecode": ["sqlparse", "docutils", "jinja2", "click"]}
+    names = names or sized(list(defaults.get(part, APPLICATIONS)), ["sqlparse"])
     with workspace() as work:
         releases = both_releases(work)
         table(["Application", *header], (measure(name, releases, work) for name in names))

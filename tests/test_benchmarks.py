@@ -25,7 +25,7 @@ ARGUMENTS = {
     "leaks": [[sys.executable]],
     "matrix": [["1"]],
     # The part `instructions` is left out: it starts valgrind seven times, which takes too long.
-    "modules_alone": [["count"], ["time"]],
+    "modules_alone": [["count"], ["bytecode"], ["time"]],
     # The part `signatures` is left out: it needs sigtool, which only conda-forge has.
     "native": [["sizes"]],
 }

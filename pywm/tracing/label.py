@@ -31,10 +31,10 @@ class Label(NamedTuple):
         titles = sorted({title for person in people for title in person.details})
         for column in self.columns:
             if column.casefold() not in map(str.casefold, titles):
-                raise UsageError(
-                    f'no recipient has a detail "{column}" for the label; they have: '
-                    f"{', '.join(titles) or 'none'}"
-                )
+                remedy = f"they have: {', '.join(titles)}"
+                if not titles:
+                    remedy = "details come from the columns of a list of recipients"
+                raise UsageError(f'no recipient has a detail "{column}" for the label; {remedy}')
 
     def check_release(self, release: Release) -> None:
         """Refuse a release that cannot take a label, or that lacks the label's file.

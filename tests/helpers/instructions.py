@@ -59,6 +59,11 @@ def _run(folder, script):
     return python("-c", script, env={"PYTHONPATH": folder, "PYTHONHASHSEED": 0}).stdout
 
 
+def count(folder, workload):
+    """Return how many bytecode instructions a workload runs in the package in `folder`."""
+    return int(_run(folder, workload + COUNTER))
+
+
 def profile(source, workload):
     """Run a workload under cProfile, and return the path of the profile."""
     path = source.with_name("profile")
@@ -72,7 +77,7 @@ def growth(source, workload, keys, profile=None):
     `keys` is the number of keys to try. Return the relative growth under each key, and the number
     of sites.
     """
-    before, shares = int(_run(source, workload + COUNTER)), []
+    before, shares = count(source, workload), []
     assert before > 1000
     for number in range(keys):
         output = shutil.copytree(
@@ -82,5 +87,5 @@ def growth(source, workload, keys, profile=None):
         )
         (copy,) = marked_copies(source, pywm.Key(f"run-time key {number}"), [20], profile=profile)
         write(output, {f"{name}c": draft.render() for name, draft in copy.drafts.items()})
-        shares.append(int(_run(output, workload + COUNTER)) / before - 1)
+        shares.append(count(output, workload) / before - 1)
     return shares, len(copy.site_ids)

@@ -85,8 +85,8 @@ class GraphQuota:
     def percent(self) -> float:
         """The budget in percent.
 
-        If the user set no cap, the budget is 10%. In that case, the planner's top-up graphs are
-        free of the budget.
+        If the user set no cap, the budget is 10%. In that case, top-up graphs do not count against
+        the budget.
         """
         return 10 if self.budget is None else self.budget
 

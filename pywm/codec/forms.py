@@ -8,8 +8,8 @@ only on N, so a list of the back edges' targets describes a whole graph.
 To find the back edges, split the permutation into *bitonic runs*, whose values first rise and then
 fall. Each value stands for the node with that number. Where two values are neighbours in a run, the
 smaller points to the larger. That gives every value a back edge except the run's maximum, its
-*top*. In F1, every top points to s. F2 differs only for a top that has neighbours on both sides in
-its run. Such a top points to the top of the previous run, or to s if there is no previous run.
+*top*. In F1, every top points to s. F2 differs only if the top is in the middle of its run. Such a
+top points to the top of the previous run, or to s if there is no previous run.
 
 For example, the permutation for w = 5 has the runs [4, 6, 7, 1], [5, 2] and [3]. They give the
 edges 4 -> 6, 6 -> 7, 1 -> 7 and 2 -> 5. The tops 7, 5 and 3 point to s = 8. So the nodes 1..7 have

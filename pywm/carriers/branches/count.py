@@ -189,8 +189,8 @@ def _count(
 
     Two kinds of site do not vote as usual:
 
-    - A site does not vote if its variant is in `selection.fixed`. Other sites with the same id do
-      not vote either, because pywm cannot tell which of them is the fixed site.
+    - A site does not vote if its variant is in `selection.fixed`. To be safe, all the sites that
+      have the same id as that site are left out too.
     - Sites whose id is in `selection.doubled` are a last resort. They vote only if no ordinary site
       has the same slot, and only if they all have the same bit.
     """

@@ -31,7 +31,7 @@ them together as a *set*. There are far more possible sets than places, so more 
 for a set. Say that there are 14 files, and that 4 of them have 20 slots each and no miss:
 
     80 slots without a miss                        80.0 bits
-    the set could have had any of 14 sizes         -3.8
+    the set could have had 1 to 14 files           -3.8
     there are 1,001 sets of 4 files among 14      -10.0
     `_SET_HANDICAP`                                -6.0
     score                                          60.2 bits

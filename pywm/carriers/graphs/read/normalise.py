@@ -76,8 +76,8 @@ def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) 
     *Twins* are two branches that have the same successors. They arise when an obfuscator duplicates
     a block, so by default they are merged. But an obfuscator can also add a *stray*, a new branch
     in the middle of an edge. A stray can happen to be the twin of a real node, so repair passes
-    `merge_twins=False`. Twins are then kept apart. A branch that merely chooses between two twins
-    is still removed.
+    `merge_twins=False`. Twins then stay separate, except where an obfuscator has clearly made them
+    by writing `if junk: block else: block`.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

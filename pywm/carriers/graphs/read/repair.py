@@ -100,7 +100,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
-    """A start is skipped unless its longest walk in the earlier rounds had this many steps."""
+    """The round tries only those starts where an earlier round has reached at least this step."""
 
 
 _ROUNDS = (
@@ -412,7 +412,8 @@ class _BeamSearch:
                         fitting |= self._masks[node]
                     yield longer
 
-        # Now try assuming a break at this step. A walk may have 3 breaks, plus 1 for every 8 steps.
+        # Now try assuming a break at this step. Even if the round allows more, a walk may have only
+        # 3 breaks, plus 1 for every 8 steps.
         cost = walk.cost + _BREAK_COST
         if cost > self._ceiling or len(walk.breaks) >= min(self._beam.breaks, 3 + step // 8):
             return
@@ -466,8 +467,8 @@ class _BeamSearch:
             yield changed
             if walk.path and ahead == walk.path[to]:
                 # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # No edge now leads to the next step. `_extend` will search for that step, and will
-                # add the cost of the break again. Refund the cost here, so that it counts once.
+                # No edge now leads to the next step. The search will treat that as a break when it
+                # gets to the next step. Refund the cost here, so that the break is counted once.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

@@ -136,10 +136,10 @@ class _Explorer:
         self._stack_states = _pushed_literals(blocks)
         """The values on the stack that are worth tracking.
 
-        Some obfuscators keep the state on the stack and not in a variable. Three kinds of value are
-        likely states: bools, literals that some block pushes, and constants that the dispatcher
-        tests for. Any other value is probably a loop counter, and is not tracked. Tracking a
-        counter would make new nodes for every round of its loop.
+        Some obfuscators keep the state on the stack and not in a variable. pywm therefore tracks
+        three kinds of value: bools, literals that some block pushes, and constants that the
+        dispatcher tests for. Any other value is probably a loop counter, and is not tracked.
+        Tracking a counter would make new nodes for every round of its loop.
         """
         self._stack_states.update(value for _, value in self._cases)
 
@@ -225,6 +225,7 @@ class _Explorer:
         if isinstance(test, Known):
             self._decided.add(block)
             return int(bool(test.value))
+        # A loop over an iterator, or a test of a value from an earlier block, is never junk.
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None
         arrivals = self._arrivals[block]

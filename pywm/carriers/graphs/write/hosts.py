@@ -71,8 +71,8 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. The module's body takes
-        that function's turn instead, and is listed as `BODY`.
+        A function cannot be a host if a library might read its bytecode. Each such function is
+        replaced in the lists by `BODY`, the module's body.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

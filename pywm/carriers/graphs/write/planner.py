@@ -15,16 +15,16 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    This step places no graphs yet. It skips small modules that define no function or class.
 3. The modules take turns to get a guarded graph, until the room is spent. By default, this step
    places at most 160 graphs.
-4. The program must have a minimum number of graphs, which is normally a whole mark plus six. Graphs
-   are added until it has that many, even if the room is spent.
+4. The program must have a minimum number of graphs, which is 16 for `stamp`, and normally a whole
+   mark plus six for `embed`. Graphs are added until it has that many, even if the room is spent.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*. Top-up graphs are normally half graphs,
 which are small. They count against the budget only if the user has set one.
 
-For example, take a program of 200,000 bytes on Python 3.11. The room is 20,000 bytes. Graphs are
-allowed in three of the program's modules: a.py, b.py and c.py. The first two have 20 functions
-each, and c.py has one function.
+For example, let `embed` mark a program of 200,000 bytes on Python 3.11. The room is 20,000 bytes.
+Graphs are allowed in three of the program's modules: a.py, b.py and c.py. The first two have 20
+functions each, and c.py has one function.
 
 1. b.py is likeliest to run. It gets 5 live graphs, which take 11,345 bytes.
 2. Each of the three modules is promised 3 graphs.

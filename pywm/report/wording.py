@@ -167,8 +167,8 @@ def basis(checked: Check) -> Iterator[str]:
     proof, control = checked.proof, checked.control
     (title,) = _titles([ProductVersion(proof.record.product, proof.record.version)])
     yield (
-        f"The proof tests for the recipient {_quoted(checked.recipient)}, not for a release: its "
-        f"record is of {title}, but a recipient has the same mark in every release."
+        f"This proof identifies the recipient {_quoted(checked.recipient)}, and not a release. It "
+        f"holds the record of {title}, but a recipient has the same mark in every release."
     )
     yield f"{WHAT_IS_FIXED} {_dating(checked)}"
     resale = "other recipients' copies were made from this one, and would show the same evidence"

@@ -5,7 +5,7 @@ input is usually a mistake. The exception is a resale, in which the new copies g
 recipient's customers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from pywm.base.errors import InputError
 from pywm.base.text import Remark, count, listed
@@ -56,6 +56,7 @@ def earlier_recipients(
     names = [name for name, _ in earlier.values()]
     if names:
         notes.append(Remark(f"recording that these copies are made from that of {listed(names)}"))
+        notes += _warning_on_resale(ledger, earlier.keys())
     elif evidence.opened:
         w = evidence.opened[0]
         notes.append(
@@ -69,6 +70,23 @@ def earlier_recipients(
         )
     notes += _note_on_compiled_input(build, names)
     return tuple(earlier), notes
+
+
+def _warning_on_resale(ledger: Contents, resellers: Container[int]) -> Iterator[str]:
+    """Warn if a resale could weaken copies that have nothing but the branch mark.
+
+    Every buyer gets the reseller's variants of the sites, which then count against nobody else.
+    """
+    at_risk = [
+        entry.recipient
+        for entry in ledger.entries
+        if entry.w not in resellers and any(copy.form == "source" for copy in entry.copies)
+    ]
+    if at_risk:
+        yield (
+            f"{listed(at_risk, 3)} got marked source; if that is the same code, this resale halves "
+            "the sites by which it can be traced"
+        )
 
 
 def _note_on_compiled_input(build: Build, earlier: list[str]) -> Iterator[str]:

@@ -15,6 +15,7 @@ from typing import Unpack
 from pywm.base.arguments import Paths, Progress, StrPath, as_key, as_paths, check_jobs, quiet
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
+from pywm.base.text import Remark
 from pywm.base.worker import Worker
 from pywm.containers.releases.release import python_in_name
 from pywm.cpython.interpreters import Interpreters
@@ -149,6 +150,11 @@ def stamp(
         releases = [job.check_first_copy() for job in work]
         assessed = [job.assess(releases) for job in work]
         notes = [*enrolment.notes, *notes, *merged_notes(targets, [own for _, own in assessed])]
+        if dry_run and len(targets) > 1:
+            note = (
+                f"each recipient would get {len(targets)} copies; the figures are for the weakest"
+            )
+            notes.append(Remark(note))
         if tell:
             tell(tuple(notes))
         if not dry_run:

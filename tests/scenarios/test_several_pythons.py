@@ -126,6 +126,11 @@ def test_outputs_of_one_name_get_a_folder_for_each_python(other, pythons, place,
         )
 
 
+def test_a_dry_run_says_that_there_are_several_copies(other, app, place):
+    done = pywm.stamp(app, ["Ann"], python=[OWN, other], dry_run=True, **place)
+    assert "each recipient would get 2 copies; the figures are for the weakest" in done.notes
+
+
 def test_two_inputs_that_would_share_an_output_are_refused(place, tmp_path):
     inputs = [write(tmp_path / name / "app", APP) for name in "ab"]
     with pytest.raises(pywm.UsageError, match="would both be written as app"):

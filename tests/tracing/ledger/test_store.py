@@ -79,6 +79,17 @@ def test_a_resold_copy_names_its_last_recipient_first(app, place, tmp_path):
     assert "with the later mark removed" in cli("trace", leak, "--ledger", place["ledger"]).stderr
 
 
+def test_a_resale_warns_that_it_weakens_marked_source(app, package, place, tmp_path):
+    def resell(buyer):
+        return " ".join(pywm.stamp(alice.output, [buyer], allow_marked=True, **place).notes)
+
+    (alice,) = pywm.stamp(app, ["Alice"], **place).copies
+    assert "got marked source" not in resell("Carol")
+    source = write(tmp_path / "tool", {"core.py": (package / "click/core.py").read_bytes()})
+    pywm.stamp(source, ["Bob"], as_source=["*"], **place)
+    assert "Bob got marked source" in resell("Dave")
+
+
 def test_each_copy_keeps_its_details(app, place, tmp_path):
     def send(email):
         person = pywm.Recipient("John Smith", {"email": email})

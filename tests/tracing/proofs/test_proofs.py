@@ -346,7 +346,9 @@ def test_a_proof_matches_the_recipient_and_not_the_release(case, ledger, tmp_pat
     (later,) = pywm.stamp(source, ["Ann"], version="1.1", **place).copies
     _, texts = said_by_check(prove(later.output, ledger), case.ann.output, tmp_path)
     for text in texts:
-        assert "not for a release: its record is of tool 1.1" in text and "copy of tool" not in text
+        assert (
+            "not a release. It holds the record of tool 1.1" in text and "copy of tool" not in text
+        )
         assert "all of it is the vendor's word" in text
 
 

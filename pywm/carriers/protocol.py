@@ -91,7 +91,7 @@ class GraphQuota:
         return 10 if self.budget is None else self.budget
 
     def nodes_in(self, form: Form | None) -> int:
-        """Return the number of branch nodes in a graph of this form. None is either full form."""
+        """Return the number of branch nodes in a graph of this form. Pass None for a full graph."""
         return node_count(self.nodes // 2, form or "f1")
 
 

@@ -260,7 +260,8 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
     modules = modules_around(places, evidence.found.traits)
     fits = fitting_copies(modules, rivals, traits, ledgers.key)
     # A copy from pywm 1.0 has no recorded traits, so it cannot be compared with the leak. Such a
-    # copy has no branch mark. If the leak has no branch mark either, the copy may be the source.
+    # copy has no branch mark. If the leak has no branch mark either, it may have come from that
+    # copy.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]

@@ -100,7 +100,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
-    """The round tries only those starts where an earlier round has reached at least this step."""
+    """The round tries only those starts where an earlier round matched at least this many nodes."""
 
 
 _ROUNDS = (
@@ -283,10 +283,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. If one of the
-        first path edges was lost, the nodes before that edge are cut off from the rest. `normalise`
-        removes them, and makes the edges that led to them lead to `EXIT`. The search cannot read
-        the bits of the missing nodes, and tries every combination.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. That happens
+        if one of the first path edges was lost. The nodes before that edge then form a dead end,
+        and `normalise` replaces every dead end with `EXIT`. The search cannot read the bits of the
+        missing nodes, and tries every combination.
         """
         self._beam = beam
         self._routes.clear()
@@ -320,6 +320,7 @@ class _BeamSearch:
             if number not in matches and len(matches) < _MOST_READINGS:
                 form = max(FORMS, key=lambda form: self._fit(walk, expected_steps(number, form)))
                 missing = range(len(walk.path), size)
+                # A `Match` uses the paper's labels, which count down from the first node.
                 repaired = tuple(size - step for step in sorted({*walk.breaks, *missing}))
                 matches[number] = Match(number, form, walk.stray.bit_count(), repaired)
         return list(matches.values())
@@ -460,15 +461,15 @@ class _BeamSearch:
                         yield _Walk(total, ahead, path, chains, real, stray | way, walk.breaks)
 
     def _after_break(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> Iterator[_Walk]:
-        """Yield the walks that assume a break at the next node. `walk` has already paid for it."""
+        """Yield the walks that assume a break at the current step. `walk` has already paid."""
         for to, chains in choices:
             changed = walk._replace(path=(*walk.path, ahead), chains=chains)
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             if walk.path and ahead == walk.path[to]:
                 # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # No edge now leads to the next step. The search will treat that as a break when it
-                # gets to the next step. Refund the cost here, so that the break is counted once.
+                # With `ahead=None`, the following step will be charged for a break. Refund this
+                # step's charge, so that one lost edge is not paid for twice.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

@@ -45,7 +45,7 @@ from pywm.cpython.effects import Effect, Either, Known, Read, Value, Variable, e
 from pywm.cpython.reader import Code
 from pywm.cpython.versions import Version
 
-_DEEPEST_STATE = 8
+_TRACKED_STACK_DEPTH = 8
 """The number of values at the top of the stack that are tracked."""
 _STEPS_PER_BLOCK = 400
 """The work of one pass over a function is limited to this many steps for each of its blocks.
@@ -201,7 +201,7 @@ class _Explorer:
             seen.add(block)
             stored = {name: evaluate(to, stack, variables) for name, to in effect.stores.items()}
             pushed = [evaluate(value, stack, variables) for value in effect.pushes]
-            stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)[-_DEEPEST_STATE:]
+            stack = (*stack[: max(0, len(stack) - effect.pops)], *pushed)[-_TRACKED_STACK_DEPTH:]
             variables.update(stored)
             if not ahead:
                 return
@@ -225,7 +225,8 @@ class _Explorer:
         if isinstance(test, Known):
             self._decided.add(block)
             return int(bool(test.value))
-        # A loop over an iterator, or a test of a value from an earlier block, is never junk.
+        # The head of a `for` loop is never junk. Nor is a test of a value that was left on the
+        # stack.
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None
         arrivals = self._arrivals[block]

@@ -167,7 +167,7 @@ def basis(checked: Check) -> Iterator[str]:
     proof, control = checked.proof, checked.control
     (title,) = _titles([ProductVersion(proof.record.product, proof.record.version)])
     yield (
-        f"This proof identifies the recipient {_quoted(checked.recipient)}, and not a release. It "
+        f"This proof is about the recipient {_quoted(checked.recipient)}, and not a release. It "
         f"holds the record of {title}, but a recipient has the same mark in every release."
     )
     yield f"{WHAT_IS_FIXED} {_dating(checked)}"

@@ -126,7 +126,8 @@ def notes_on(build: Build, copies: Sequence[MarkedCopy]) -> Iterator[str]:
             cause = "this program is small, so a mark in every module"
         elif build.quota.budget is None and len({graph.module for graph in copies[0].graphs}) > 1:
             cause = "these modules are small, so making each of them traceable"
-        yield Detail(f"{cause} adds more than --budget {budget:g}%")
+        whose = "the default budget of" if build.quota.budget is None else "--budget"
+        yield Detail(f"{cause} adds more than {whose} {budget:g}%")
 
 
 def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> None:

@@ -86,7 +86,7 @@ def test_budget_is_a_cap_and_mostly_used(package, tmp_path):
 
 
 def test_too_small_a_budget_is_exceeded_and_says_so(app):
-    assert "adds more than --budget 10%" in pywm.embed(app, 20, key=KEY).notes[0]
+    assert "adds more than the default budget of 10%" in pywm.embed(app, 20, key=KEY).notes[0]
     smallest = pywm.embed(app, 20, key=KEY, budget=0)
     assert len(smallest.graphs) == smallest.needed
 

@@ -75,7 +75,9 @@ def earlier_recipients(
 def _warning_on_resale(ledger: Contents, resellers: Container[int]) -> Iterator[str]:
     """Warn if a resale could weaken copies that have nothing but the branch mark.
 
-    Every buyer gets the reseller's variants of the sites, which then count against nobody else.
+    The reseller's variants of the sites become fixed, since every buyer gets them. Half of any
+    other recipient's sites have the same variants by chance, so `trace` can no longer use those
+    sites.
     """
     at_risk = [
         entry.recipient

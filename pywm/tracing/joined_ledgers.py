@@ -89,8 +89,8 @@ class RecordedRelease:
         """The sites to score in a leak of this release. If the row was edited, these are all sites.
 
         Two sites have the same id if they have the same description. One of them may carry the mark
-        while the other is fixed. The selection then lists the fixed site's variant, so that the
-        score can leave that variant out.
+        while the other is fixed. The fixed site's variant goes into `Selection.fixed`, which keeps
+        it out of the score.
         """
         if self.is_edited:
             return Selection()

@@ -142,8 +142,9 @@ class SharedEvidence:
         """Return a table that translates variants from `key` to `evidence.key`.
 
         The same site has a different id under each key. A ledger stores a variant as the number
-        2 * id + bit. Look up such a number from a ledger of `key`, and the table gives the
-        `Variant` that `evidence` uses. It covers both variants of each site in the leak.
+        2 * id + bit. The table is indexed by those numbers, with the ids of `key`. Its values are
+        `Variant` pairs, with the ids of `evidence.key`. It covers both variants of each site in the
+        leak.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -30,11 +30,11 @@ files then holds unmarked code too. pywm therefore also picks the files that agr
 them together as a *set*. There are far more possible sets than places, so more bits are subtracted
 for a set. Say that there are 14 files, and that 4 of them have 20 slots each and no miss:
 
-    80 slots without a miss                        80.0 bits
-    the set could have had 1 to 14 files           -3.8
-    there are 1,001 sets of 4 files among 14      -10.0
-    `_SET_HANDICAP`                                -6.0
-    score                                          60.2 bits
+    80 slots without a miss                              80.0 bits
+    log2(14), for choosing how many files to take        -3.8
+    log2(1001), for choosing which 4 of the 14 files    -10.0
+    `_SET_HANDICAP`                                      -6.0
+    score                                                60.2 bits
 
 Start reading at `strongest`, which scores the best place and the best set, and returns the higher
 score. Its input is the *counts* from `count.py`, each of which summarises the sites of some files.

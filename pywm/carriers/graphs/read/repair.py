@@ -283,10 +283,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. That happens
-        if one of the first path edges was lost. The nodes before that edge then form a dead end,
-        and `normalise` replaces every dead end with `EXIT`. The search cannot read the bits of the
-        missing nodes, and tries every combination.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. `normalise`
+        removes those nodes if one of their path edges was lost. The back edges that led to them
+        then lead to `EXIT`. The search cannot read the bits of the missing nodes, and tries every
+        combination.
         """
         self._beam = beam
         self._routes.clear()
@@ -357,8 +357,8 @@ class _BeamSearch:
         """Return the steps to which the back edge of `step` may lead.
 
         A step of the upper half has at most four choices. It can point to the latest step of chain
-        0, or to the latest step of chain 1. It can also point to step 0, if it is the highest 0
-        bit. That counts as two choices, because the 0 bits may be in either chain.
+        0, or to the latest step of chain 1. The step may also stand for the highest 0 bit, and then
+        points to step 0. That counts as two choices, because the 0 bits may be in either chain.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
         and F2, which differ in a few edges. The step may fit either form.
@@ -468,8 +468,9 @@ class _BeamSearch:
             yield changed
             if walk.path and ahead == walk.path[to]:
                 # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # With `ahead=None`, the following step will be charged for a break. Refund this
-                # step's charge, so that one lost edge is not paid for twice.
+                # The following
+                # step can then be found only by assuming a break. That is the same break, so this
+                # step does not pay for it.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

@@ -306,7 +306,7 @@ def _state_variables(blocks: _Blocks) -> set[Variable]:
     """Return the variables that may hold a state.
 
     A variable qualifies if many branches test it, or if many blocks assign to it. No other variable
-    is tracked. That keeps out the counters of the program's own loops. Tracking a counter would
+    is tracked. That keeps out most counters of the program's own loops. Tracking a counter would
     make new nodes for every round of its loop.
     """
     tests = Counter(name for effect, _ in blocks.values() for name in reads(effect.jumps_if))

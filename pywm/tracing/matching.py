@@ -74,7 +74,7 @@ def find_matches(evidence: Evidence, ledgers: JoinedLedgers) -> Matches:
 
 
 def _patterns_by_file(evidence: Evidence, matched: Iterable[Matched]) -> dict[str, list[int]]:
-    """Map each file to the patterns of the matched marks whose evidence includes its sites."""
+    """Return, for each file, the pattern of every mark that was found in that file."""
     owners = defaultdict(list)
     for mark, _ in matched:
         pattern = evidence.bits.pattern(mark.w)

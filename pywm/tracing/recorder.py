@@ -127,7 +127,8 @@ class Recorder:
         if not self._made_from:
             return frozenset()
         ws = sorted(self._made_from)
-        if w in ws:  # The reseller's own new copy is no resale, so it gets a different digest.
+        # The reseller may be among the recipients of the new copies. That copy is not resold.
+        if w in ws:
             ws.append(w)
         digest = self._enrolment.key.digest("made from", ",".join(map(str, ws)).encode())
         return frozenset([int.from_bytes(digest[: records.PIECE_BYTES])])

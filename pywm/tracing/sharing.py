@@ -141,10 +141,11 @@ class SharedEvidence:
     def _translate(self, key: Key) -> dict[int, Variant]:
         """Return a table that translates variants from `key` to `evidence.key`.
 
-        The same site has a different id under each key. A ledger stores a variant as the number
-        2 * id + bit. The table is indexed by those numbers, with the ids of `key`. Its values are
-        `Variant` pairs, with the ids of `evidence.key`. It covers both variants of each site in the
-        leak.
+        The same site has a different id under each key. The table has an entry for both variants of
+        each site in the leak:
+
+        - The entry's index is the variant as a ledger of `key` stores it, which is 2 * id + bit.
+        - The entry's value is the same variant as `evidence` knows it.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

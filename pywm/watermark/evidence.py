@@ -148,7 +148,7 @@ class Evidence:
         return score_mark(w, pieces, graphs, self.sites, counts, pattern, self._search_bits)
 
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
-        """Return the evidence for w as `mark` does, or that of `extracted_mark` if it is stronger.
+        """Return the stronger of two results: `self.mark(w, ...)` and `self.extracted_mark(w)`.
 
         `mark` lowers the evidence to allow for the number of candidates. A w in `opened` needs no
         such correction, because it was read without trying any candidate. That w therefore gets at

@@ -56,8 +56,8 @@ _EXAMPLES_OF_EACH_KIND = 3
 _SET_HANDICAP = 6
 """The extra bits that are subtracted from the score of a set of files.
 
-Trying a set as well as the places adds to the risk of a false claim. With these six bits, the risk
-grows by only 1/64.
+Trying a set as well as the places adds to the risk of a false claim. These six bits make the added
+risk 64 times smaller than the risk from the places.
 """
 _WORTH_CHOOSING_BITS = 3
 """The least evidence that a file must add to join a set.
@@ -77,10 +77,9 @@ class Example:
             comparison's two operands.
         description: A text that identifies the site, such as "load | save". It is the same for both
             variants. It is made from the attribute names in each arm, or near the comparison.
-        bit: The variant that was found. In a site of the kind "operands", True means that the
-            literal comes first, as in `None is x`. In a site of the kind "arms", the description
-            lists the two arms in alphabetical order. True means that the code has them in reverse
-            order.
+        bit: The variant that was found. For the kind "operands", it is True if the literal comes
+            first, as in `None is x`. For the kind "arms", it is True if the code has the arms in
+            the opposite order to the text of `description`.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

@@ -283,9 +283,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. `normalise`
-        removes those nodes if one of their path edges was lost. The back edges that led to them
-        then lead to `EXIT`. The search cannot read the bits of the missing nodes, and tries every
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. One lost path
+        edge near the start is enough for that. No route then leads from the first nodes to the rest
+        of the graph, so `normalise` removes all of them. The back edges that led to them now lead
+        to `EXIT`. The search cannot read the bits of the missing nodes, and tries every
         combination.
         """
         self._beam = beam
@@ -467,10 +468,9 @@ class _BeamSearch:
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # The following
-                # step can then be found only by assuming a break. That is the same break, so this
-                # step does not pay for it.
+                # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
+                # search for the following step will charge for that lost edge. So that the walk
+                # pays only once, take back what it paid at this step.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

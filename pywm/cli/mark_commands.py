@@ -192,7 +192,7 @@ def stamp(
     if done.strength.python:
         made += f" for Python {', '.join(sorted({copy.python for copy in done.copies}))}"
     if len(done.copies) > len(done.new) + len(done.known):
-        summary = f"in the weakest, {summary}"
+        summary = f"in the weakest copy, {summary}"
     say(f"made {made}, recorded in {options['ledger']}; {summary}")
     if as_json:
         print_json([asdict(copy) for copy in done.copies])

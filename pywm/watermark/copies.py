@@ -139,7 +139,9 @@ def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> Non
         if build.release.programs and not program.sites:
             continue  # Nothing in it is marked, which reading it back will say by name.
         if not program.pieces and program.site_count < needed:
-            advice = "mark more modules, or let some be compiled and carry graphs"
+            advice = (
+                "let some modules be compiled, or start from source that `pywm prepare` has written"
+            )
             if program.site_count >= Threshold(HIGHEST_MAX_ERROR).sites_needed(recipients):
                 advice += ", or accept a higher risk with --max-error"
             raise InputError(

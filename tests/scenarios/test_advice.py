@@ -245,6 +245,12 @@ MARKING = [
         ],
         f"$1 rules.py --to Ann --as-source '*' {PLACE}; {TRACE}",
     ),
+    Advice(
+        "source that `(pywm prepare)` has written",
+        f"{STAMP} --as-source '*'",
+        f"$1 app.py -o ready; pywm stamp ready/app.py --as-source '*' --to Ann {PLACE}; {TRACE}",
+        "Ann",
+    ),
     Advice("higher risk with (--max-error)", STAMP_SMALL, f"AGAIN $1 1e-3; {TRACE} $1 1e-3", "Ann"),
     Advice(
         "not a profile; make one with `(.*) FILE program.py`",

@@ -169,30 +169,36 @@ def _near_misses(new: Iterable[str], by_name: Mapping[str, Entry]) -> Iterator[S
     """Yield a slip for each new name that is spelled nearly like a present or former name."""
     buckets: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
     for name in by_name:
-        for bucket in _buckets(core := _core(name)):
-            buckets[bucket][core] = name
+        for bucket in _buckets(name):
+            buckets[bucket] |= dict.fromkeys(_spellings(name), name)
     for name in new:
-        core = _core(name)
-        rivals = dict(pair for bucket in _buckets(core) for pair in buckets[bucket].items())
-        for close in get_close_matches(core, rivals, 1, _LIKENESS):
+        rivals = dict(pair for bucket in _buckets(name) for pair in buckets[bucket].items())
+        matches = (get_close_matches(each, rivals, 1, _LIKENESS) for each in _spellings(name))
+        for close in next(filter(None, matches), ()):
             spelling = rivals[close]
             old = by_name[spelling].recipient
             former = "" if spelling == old else f' "{spelling}", a former name of'
             yield Slip(old, name, f"nearly{former}")
 
 
-def _core(name: str) -> str:
-    """Return a name without case, accents, punctuation or legal form: "Acme, Inc." gives "acme"."""
+def _spellings(name: str) -> list[str]:
+    """Return a name in lower-case letters and digits: first without its legal form, and then with.
+
+    "Acme, Inc." gives "acme" and "acmeinc". The first matches "ACME Ltd". The second matches a typo
+    such as "Acne Inc", which would be too large a share of the short form.
+    """
     letters = unicodedata.normalize("NFKD", name.casefold())
-    return re.sub(r"\W", "", _LEGAL_FORM.sub("", letters)) or name
+    forms = _LEGAL_FORM.sub("", letters), letters
+    return list(dict.fromkeys(re.sub(r"\W", "", form) or name for form in forms))
 
 
-def _buckets(core: str) -> tuple[tuple[str, ...], ...]:
-    """Return the two groups in which to look for names that are spelled nearly like `core`.
+def _buckets(name: str) -> tuple[tuple[str, ...], ...]:
+    """Return the two groups in which to look for names that are spelled nearly like `name`.
 
     Comparing all pairs would be slow, and a typo leaves either the start or the end of a name
     intact. Both groups also require the same digits, since "Site 1" and "Site 2" are different
     recipients.
     """
+    core = _spellings(name)[0]
     digits = re.sub(r"\D", "", core)
     return (digits, core[:2], ""), (digits, "", core[-3:])

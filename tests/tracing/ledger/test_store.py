@@ -365,3 +365,10 @@ def test_wal_mode_in_a_read_only_folder_is_named():
         sql(ledger, "PRAGMA journal_mode = WAL")
         ledger.parent.chmod(0o555)
         assert "it is in WAL mode" in python("-c", script, ledger, status=1).stderr
+
+
+def test_one_wrong_letter_in_a_short_name_is_a_slip(app, place):
+    pywm.stamp(app, ["Acme Corp", "Globex plc"], **place)
+    typos = ["Acme Crop", "Acme Cop", "Acne Corp", "Glboex plc"]
+    notes = pywm.stamp(app, [*typos, "Ajax Corp", "Globus plc"], dry_run=True, **place).notes
+    assert [note.split('"')[1] for note in notes if "is new, but nearly" in note] == typos

@@ -75,8 +75,8 @@ class RecordedRelease:
     def made_from(self) -> frozenset[int]:
         """The w of each reseller from whose copy this release was made.
 
-        A reseller is included only if the row of every copy names that reseller. A row from an old
-        ledger has no protection against edits, so it is not trusted to name anybody.
+        A reseller is included only if the row of every copy names that reseller. The rows of an old
+        ledger have no protection against edits, so their lists of resellers are ignored.
         """
         origins = [
             frozenset(copy.made_from if copy.authenticated_since else ())

@@ -30,7 +30,7 @@ Variant = tuple[int, bool]
 _SMALLEST_FILE = 3
 """The fewest slots that a file needs, if `score.py` is to include it in a set of files.
 
-Including a smaller file would lower the score of the set.
+A smaller file cannot add enough evidence to be worth picking.
 """
 _SEPARATOR = re.compile(r"[/\\!]|\.(?!pyc?$)")
 """A regex for the characters that split a location into places.

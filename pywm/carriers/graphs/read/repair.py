@@ -36,11 +36,11 @@ grows with the damage that the walk has to assume:
 A beam search extends the walks one step at a time, and keeps only the cheapest walks. A walk with a
 wrong bit is soon dropped, because the later edges do not fit that walk.
 
-For example, suppose that the back edge of step 4 was redirected to step 1. The latest 0 bit is step
-2, and the latest 1 bit is step 3. So the walk expects an edge to step 2, to step 3 or to step 0. An
-edge to step 1 fits none of these. The walk therefore assumes a break, and pays 2. It now cannot
-know the bit of step 4, and splits into several walks that try both bits. Only the walk with a 0 bit
-fits the later edges, and it reads the number 20.
+For example, suppose that the back edge of step 4 was redirected to step 1. When the walk gets to
+step 4, it has read steps 1 to 3. It expects an edge to step 2 for a 0 bit, to step 3 for a 1 bit,
+or to step 0 for the highest 0 bit. An edge to step 1 fits none of these. The walk therefore assumes
+a break, and pays 2. It now cannot know the bit of step 4, and splits into several walks that try
+both bits. Only the walk with a 0 bit fits the later edges, and it reads the number 20.
 
 The graph of 20 only serves as an illustration. pywm repairs the graphs of pieces, which have 35
 bits.
@@ -121,7 +121,7 @@ kinds of damage, and a search that allows only one kind is far quicker.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    Each break can make `normalise` remove up to two nodes: the damaged node and one neighbour.
+    This allows for two missing nodes for each break: the damaged node and one neighbour.
     """
     return 2 * (bits - _MOST_BREAKS)
 
@@ -283,11 +283,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. One lost path
-        edge near the start is enough for that. No route then leads from the first nodes to the rest
-        of the graph, so `normalise` removes all of them. The back edges that led to them now lead
-        to `EXIT`. The search cannot read the bits of the missing nodes, and tries every
-        combination.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. If a path edge
+        near the start is lost, `normalise` merges the nodes before that edge into `EXIT`, one after
+        another. The back edges that led to those nodes then lead to `EXIT`. The search cannot read
+        the bits of the missing nodes, and tries every combination.
         """
         self._beam = beam
         self._routes.clear()

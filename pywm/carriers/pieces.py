@@ -10,8 +10,8 @@ width 32, so its sealed value has 32 + 47 = 79 bits. Each remainder supplies abo
 of the 64 pieces are enough to rebuild this w. The widths 64, 128 and 256 need 7, 11 and 19 pieces.
 
 Besides its remainder, a piece holds a *label*. The label is a keyed hash of the sealed value, and
-shows which pieces belong together. To finish a piece, pywm enciphers these four fields together,
-and puts a 1 bit in front of the result:
+shows which pieces belong together. The diagram shows all four fields of a piece. pywm enciphers the
+fields together, and puts a 1 bit in front of the result.
 
     width (2 bits) | label (10 bits) | index of the prime (6 bits) | remainder (16 bits)
 

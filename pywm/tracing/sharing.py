@@ -139,7 +139,7 @@ class SharedEvidence:
         return {own[recorded] for recorded in release.fixed_among(own.keys())}
 
     def _translate(self, key: Key) -> dict[int, Variant]:
-        """Return a table that translates variants from `key` to `evidence.key`.
+        """Return a table that translates the ids of sites from `key` to `evidence.key`.
 
         The same site has a different id under each key. The table has an entry for both variants of
         each site in the leak:

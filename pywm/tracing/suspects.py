@@ -76,7 +76,7 @@ class Suspect:
     Attributes:
         entry: The recipient's record in the ledger, with their name and all their copies.
         mark: The evidence. Its `evidence_bits` have been lowered for the number of recipients who
-            were tried. They leave out the evidence that is fixed in some release.
+            were tried. Evidence that is fixed in some release is not included.
         ledger: The path of the ledger that has the record.
         copies: The recipient's copies that fit the leak best. This is empty if the leak does not
             show which release it is.

@@ -283,10 +283,10 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. If a path edge
-        near the start is lost, `normalise` merges the nodes before that edge into `EXIT`, one after
-        another. The back edges that led to those nodes then lead to `EXIT`. The search cannot read
-        the bits of the missing nodes, and tries every combination.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. One lost path
+        edge near the start can make `normalise` remove all the nodes before that edge. An edge to a
+        removed node is then recorded as an edge to `EXIT`. The search cannot read the bits of the
+        missing nodes, and tries every combination.
         """
         self._beam = beam
         self._routes.clear()
@@ -467,9 +467,9 @@ class _BeamSearch:
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
-                # search for the following step will charge for that lost edge. So that the walk
-                # pays only once, take back what it paid at this step.
+                # Case 2: this step's node lost its path edge, and `normalise` removed the node.
+                # Only one edge was lost, but the search would charge for it at two steps. Undo the
+                # first charge.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

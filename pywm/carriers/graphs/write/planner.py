@@ -165,9 +165,9 @@ class _Planner:
     def place_whole_marks(self) -> None:
         """Step 1: give a whole mark of live graphs to the modules that are likeliest to run.
 
-        One module always gets such a mark. Up to two more modules get one, if the live graphs then
-        take at most a quarter of the room. There are no live graphs if the budget is 0, or if the
-        mark is made without a key.
+        The likeliest module gets its mark however much room that takes. Up to two more modules get
+        one, if the live graphs then take at most a quarter of the room. There are no live graphs if
+        the budget is 0, or if the mark is made without a key.
 
         In two cases, a single module has to hold a whole mark:
 

@@ -14,7 +14,7 @@ A program ships as source. Alice's copy has her mark in core.py, with 100 sites,
 with 60 sites. Bob gets a later release, which is recorded in another ledger, so `stamp` cannot
 notice Alice's mark. His copy has his own mark in core.py, but its util.py is the file that Alice
 sent back, shipped untouched with `--keep-source`. So the 60 sites of util.py are fixed in Bob's
-release. `trace` is given both ledgers, and needs about 44 sites to name a recipient.
+release. `trace` is given both ledgers. Either file has enough sites to name a recipient.
 
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.
@@ -93,9 +93,8 @@ def _is_too_old(release: RecordedRelease) -> bool:
 class SharedEvidence:
     """A `SharedEvidence` finds the fixed evidence in a leak, and scores the leak without it.
 
-    A vendor may have several keys. One `SharedEvidence` scores only the recipients who were marked
-    with `evidence.key`. But any release could hold a file from such a recipient, whichever key
-    stamped that release. The releases of every key are therefore checked.
+    A vendor may have several keys. Each `SharedEvidence` scores the recipients of one key, but
+    looks for fixed evidence in the releases of all keys.
     """
 
     def __init__(self, evidence: Evidence) -> None:
@@ -122,10 +121,7 @@ class SharedEvidence:
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
     def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
-        """Return the leaked files that share some evidence for `mark` with `release`.
-
-        Evidence is shared with a release if it is fixed in that release.
-        """
+        """Return the leaked files in which `release` accounts for some of the mark's evidence."""
         fixed = self.fixed(mark.w, [release])
         files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
         for location, site, site_id, agrees in mark.weighed:
@@ -141,11 +137,9 @@ class SharedEvidence:
     def _translate(self, key: Key) -> dict[int, Variant]:
         """Return a table that translates the ids of sites from `key` to `evidence.key`.
 
-        The same site has a different id under each key. The table has an entry for both variants of
-        each site in the leak:
-
-        - The entry's index is the variant as a ledger of `key` stores it, which is 2 * id + bit.
-        - The entry's value is the same variant as `evidence` knows it.
+        The same site has a different id under each key. The result is a dict from the number that a
+        ledger stores for a variant, 2 * id + bit, to the `Variant` that `evidence` uses. It covers
+        both variants of each site in the leak.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -150,9 +150,8 @@ def trace(
             opened, checked = made
             written = Path(proof)
             write_file(written, as_json(opened))
-            notes += [
-                f"{proof}: {note}" for note in _notes_on_proof(opened, checked, first, threshold)
-            ]
+            for note in _notes_on_proof(opened, checked, first, threshold):
+                notes.append(type(note)(f"{proof}: {note}"))  # A `Remark` stays a remark.
         else:
             notes.append(
                 f"{proof}: not written, since the ledger has no trusted record of this "
@@ -212,8 +211,8 @@ def _notes_on_proof(
     elif (here.agreeing, here.sites) != (there.agreeing, there.sites):
         yield Remark(
             f"`pywm check` will find that {there.agreeing:,} of {there.sites:,} sites agree, not "
-            f"{here.agreeing:,} of {here.sites:,}, because it counts the sites of just one "
-            "recorded copy; it will still find a match"
+            f"{here.agreeing:,} of {here.sites:,}, because it picks its sites without the "
+            "ledger; it will still find a match"
         )
 
 

@@ -99,7 +99,7 @@ class Counts(NamedTuple):
     To save time, a caller may remove some counts from `places`. This number then stays the same.
     """
     file_count: int = 0
-    """The number of files. Like `place_count`, it stays the same if counts are removed."""
+    """The original length of `files`. It stays the same if a caller shortens `files`."""
 
 
 class FoundSites:
@@ -168,9 +168,8 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     """Combine the selections of several releases into one.
 
-    The result's `ids` is the union of the selections' `ids`, ignoring any that are None. If they
-    are all None, the result selects all sites. A variant is fixed in the result only if it is fixed
-    in every selection.
+    The result has every id that some selection lists. It selects all sites only if no selection has
+    a list. A variant is fixed in the result only if it is fixed in every selection.
     """
     if len(selections) == 1:
         return next(iter(selections))

@@ -78,8 +78,8 @@ class Example:
         description: A text that identifies the site, such as "load | save". It is the same for both
             variants. It is made from the attribute names in each arm, or near the comparison.
         bit: The variant that was found. For the kind "operands", it is True if the literal comes
-            first, as in `None is x`. For the kind "arms", it is True if the code has the arms in
-            the opposite order to the text of `description`.
+            first, as in `None is x`. For the kind "arms", it is True if the first arm's names sort
+            after the second arm's.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """

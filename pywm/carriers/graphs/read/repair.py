@@ -320,7 +320,7 @@ class _BeamSearch:
             if number not in matches and len(matches) < _MOST_READINGS:
                 form = max(FORMS, key=lambda form: self._fit(walk, expected_steps(number, form)))
                 missing = range(len(walk.path), size)
-                # A `Match` uses the paper's labels, which count down from the first node.
+                # A `Match` numbers the nodes backwards: step 0 is `size`, and the last step is 1.
                 repaired = tuple(size - step for step in sorted({*walk.breaks, *missing}))
                 matches[number] = Match(number, form, walk.stray.bit_count(), repaired)
         return list(matches.values())

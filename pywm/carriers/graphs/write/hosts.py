@@ -71,8 +71,9 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. Each such function is
-        replaced in the lists by `BODY`, the module's body.
+        A function cannot be a host if a library might read its bytecode. The module should not get
+        fewer graphs for that reason. So for each function that is left out, one `BODY` is appended
+        to the list.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from pywm.base.threshold import DEFAULT_THRESHOLD
 from pywm.carriers.branches.bits import Bits, slot
 from pywm.carriers.protocol import Piece
 from pywm.tracing.joined_ledgers import JoinedLedgers, RecordedRelease
@@ -79,7 +80,10 @@ def conclude(
     if found.blanks:
         return "unmarked", known
     if known:
-        is_enough = known.sites >= sites_needed or known.lacks_graphs
+        # A higher `max_error` makes it easier to name somebody, but must not make it easier to call
+        # a leak unmarked. So few sites can hide a mark.
+        needed = max(sites_needed, DEFAULT_THRESHOLD.sites_needed(identified.tried))
+        is_enough = known.sites >= needed or known.lacks_graphs
         return "unmarked" if is_enough else "too-little", known
     # A tiny leak may be the vendor's code, and just have too few traits to be recognised.
     facts = sum(len(module.telling) for modules in found.traits.values() for module in modules)

@@ -41,6 +41,13 @@ def test_too_little(sold):
     assert "Leaker" not in said
 
 
+@pytest.mark.slow
+def test_a_higher_risk_does_not_make_a_small_leak_unmarked(sold, package):
+    """The file has enough sites to name somebody at this risk, but too few to rule a mark out."""
+    finding, _ = why(package / "click/parser.py", sold[0], "--max-error", "1e-3")
+    assert finding == "too-little"
+
+
 def test_the_original_is_unmarked(sold, package, tmp_path):
     finding, said = why(package, sold[0], "--report", tmp_path / "report.html")
     assert finding == "unmarked"

@@ -467,9 +467,9 @@ class _BeamSearch:
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # Only one edge was lost, but the search would charge for it at two steps. Undo the
-                # first charge.
+                # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
+                # next step then has no edge leading to it, and has to assume a break. That is the
+                # same lost edge, so this step does not pay for it too.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

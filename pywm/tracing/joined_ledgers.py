@@ -139,7 +139,7 @@ class JoinedLedgers:
         """The values of w that occur only in edited rows, and so have no trusted name."""
 
         self.releases: dict[str, RecordedRelease] = {}
-        """The releases, by the SHA-256 of their digests."""
+        """The releases, by the SHA-256 of their rows."""
         for ledger in ledgers:
             for sha256, digests in ledger.releases.items():
                 # An intact row in one ledger takes the place of an edited row in another.

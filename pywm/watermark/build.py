@@ -64,7 +64,7 @@ class Build:
     plans: Sequence[Mapping[str, Writer]]
     """The writers of each carrier, by file name. The last item has those of the native files."""
     is_recorded: bool
-    """True when stamping, since a ledger then records which sites are set."""
+    """True when stamping, since a ledger then records which sites carry the mark."""
 
     @property
     def needs_pieces(self) -> bool:

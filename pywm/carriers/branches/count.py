@@ -84,7 +84,7 @@ class Count(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """All the counts that are scored for one candidate w. Equal counts are listed once."""
+    """All the counts of a leak, ready to be scored. Equal counts are listed once."""
 
     places: Sequence[Count] = ()
     """The counts of all the input, and of each folder and file that could prove a mark alone.

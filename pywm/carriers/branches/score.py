@@ -76,7 +76,7 @@ class Example:
         kind: "arms" for the order of a branch's two arms, or "operands" for the order of a
             comparison's two operands.
         description: A text that identifies the site, such as "load | save". It is the same for both
-            variants. It is made from the attribute names in each arm, or near the comparison.
+            variants. It is made from the attribute names around the site.
         bit: The variant that was found. For the kind "operands", it is True if the literal comes
             first, as in `None is x`. For the kind "arms", it is True if the first arm's names sort
             after the second arm's.

@@ -69,11 +69,11 @@ _SKIP_COST = 2
 _MOST_MISSING = 7
 """The most nodes that may be missing from the start of a path. See `_BeamSearch.run`."""
 _MOST_SOURCES = 24
-"""After a lost path edge, the next step has to be guessed. This limits the nodes that are tried."""
+"""The most nodes that are tried as the next step, when the path edge to that step was lost."""
 _MOST_READINGS = 4
 """The most numbers that one search proposes."""
 _ROUTES_PER_EFFORT = 8
-"""Listing this many routes costs about as much time as extending one walk."""
+"""The number of `_Routes` entries that can be listed with one unit of effort."""
 
 
 class _Beam(NamedTuple):

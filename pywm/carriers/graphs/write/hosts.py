@@ -72,8 +72,8 @@ class ModuleHosts:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
         A function cannot be a host if a library might read its bytecode. The module should not get
-        fewer graphs for that reason. So for each function that is left out, one `BODY` is appended
-        to the list.
+        fewer graphs for that reason. So for each function that is left out, one `BODY` is added to
+        the group that has the function's heat.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

@@ -10,6 +10,9 @@ import pytest
 import rich
 
 import pywm
+from pywm.carriers.graphs.read import repair
+from pywm.carriers.graphs.read.hamiltonian import expected_steps
+from pywm.carriers.graphs.read.normalise import normalise
 from pywm.cpython import pyc
 from pywm.cpython.editable import Routine
 from pywm.watermark import rewrites
@@ -210,3 +213,17 @@ def test_marks_under_different_keys_share_no_constant(package, tmp_path):
     one, two = (numbers(mark(source, tmp_path, key=pywm.Key(key))) - natural for key in "ab")
     assert one
     assert not one & two
+
+
+def test_repairing_a_graph_spares_the_first_node_of_the_next():
+    """Both graphs have a redirected edge, and the first has also lost its last node."""
+    chooser = random.Random(8)
+    numbers, successors = [chooser.getrandbits(34) | 1 << 34 for _ in range(2)], []
+    for first, number in zip((0, 71), numbers, strict=True):
+        steps = expected_steps(number, "f1")
+        successors += [[first + step + 1, first + to] for step, to in enumerate(steps)]
+        step = chooser.randrange(5, 70)
+        successors[first + step][1] = first + chooser.randrange(step)
+    del successors[70][1]
+    matches = repair(normalise([*successors, []], merge_twins=False), 35, 50_000)
+    assert {match.number for match in matches} >= set(numbers)

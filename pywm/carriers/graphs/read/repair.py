@@ -165,7 +165,8 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
-                search.remove(best.path)
+                # After a break at the last step, that step's node may belong to the next graph.
+                search.remove(best.path[:-1] if size - 1 in best.breaks else best.path)
     return list(proposals.values())
 
 

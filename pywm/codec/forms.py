@@ -76,8 +76,9 @@ def _half_back_edges(w: int) -> list[int]:
     """Return the back edges of w's half graph, straight from the bits of w.
 
     Write w in binary, and append a 0. Node i stands for the i-th bit from the left. Each node
-    points to the next node that has the same bit. If no later node has that bit, it points to the
-    highest node. The highest node itself points to s, and so does the node of the leftmost 0.
+    points to the nearest higher node that has the same bit. A node that has no such node above it
+    points to the highest node. The highest node itself points to s, and so does the node of the
+    leftmost 0.
 
     For example, w = 5 is 101 in binary, which becomes 1010. The targets are [3, 5, 4, 5], in which
     node 5 is s.

@@ -86,7 +86,7 @@ class RecordedRelease:
 
     @cached_property
     def selection(self) -> Selection:
-        """The sites to score in a leak of this release. If the row was edited, these are all sites.
+        """The sites to score in a leak of this release. An edited row selects every site.
 
         Two sites have the same id if they have the same description. One of them may carry the mark
         while the other is fixed. The fixed site's variant goes into `Selection.fixed`, which keeps

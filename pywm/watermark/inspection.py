@@ -123,8 +123,8 @@ def inspect_copy(
         drafts[name] = _narrowed(draft, own_pieces[id(draft)], found_ids)
     confirmed = MarkedCopy(marked.payload, drafts)
     if build.is_recorded and not (build.needs_pieces or marked.pieces):
-        # Require only enough sites for one recipient. The number that `trace` will count depends on
-        # the ledger, so `stamp` reports that number separately.
+        # The sites must reach the threshold for a ledger with a single recipient. The number that
+        # `trace` will count depends on the ledger, so `stamp` reports that number separately.
         is_enough = confirmed.site_count >= build.threshold.sites_needed(1)
     else:
         is_enough = is_readable(found, build, marked)

@@ -284,10 +284,9 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. One lost path
-        edge near the start can make `normalise` remove all the nodes before that edge. An edge to a
-        removed node is then recorded as an edge to `EXIT`. The search cannot read the bits of the
-        missing nodes, and tries every combination.
+        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. `normalise`
+        records an edge to such a missing node as an edge to `EXIT`. The search cannot read the bits
+        of the missing nodes, and tries every combination.
         """
         self._beam = beam
         self._routes.clear()
@@ -311,7 +310,7 @@ class _BeamSearch:
     def readings(self, walks: list[_Walk]) -> list[Match]:
         """Return the numbers that `walks` encode, without repeats. Only the first few are kept.
 
-        A number has two slightly different graphs, called F1 and F2. Each match says which of the
+        A number's graph has two forms, called F1 and F2. Each match says which of the
         two fits the walk better.
         """
         size = 2 * self._bits + 1
@@ -349,8 +348,8 @@ class _BeamSearch:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
         # Even a wrong walk can get past a step by assuming a break. Only the later steps show
-        # whether that walk is right. So among walks of equal cost, prefer the walk whose last break
-        # is furthest back.
+        # whether that walk is right. So among walks of equal cost, prefer the walk that has gone
+        # longest without a break.
         kept.sort(key=lambda walk: (walk.cost, walk.breaks[::-1]))
         return kept[: self._beam.width]
 
@@ -469,8 +468,8 @@ class _BeamSearch:
             yield changed
             if walk.path and ahead == walk.path[to]:
                 # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
-                # next step then has no edge leading to it, and has to assume a break. That is the
-                # same lost edge, so this step does not pay for it too.
+                # walk must pay for that edge when it looks for the next node, so it pays nothing
+                # now.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

@@ -178,7 +178,7 @@ class _Explorer:
         """Yield the visits that follow `visit`.
 
         If `visit` is at a real choice, yield one visit for each of its two edges. Otherwise follow
-        the code, and yield the visit at which it stops. That is normally the next real choice.
+        the code, normally as far as the next real choice, and yield the visit there.
         """
         block, stack, known = visit
         variables = dict(known)

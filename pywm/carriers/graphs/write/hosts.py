@@ -71,9 +71,9 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. The module should not get
-        fewer graphs for that reason. So for each function that is left out, one `BODY` is added to
-        the group that has the function's heat.
+        A function cannot be a host if a library might read its bytecode. The module's body takes
+        over from such functions. If three cold functions are ruled out, for example, the cold hosts
+        end with `BODY, BODY, BODY`.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

@@ -137,9 +137,9 @@ class SharedEvidence:
     def _translate(self, key: Key) -> dict[int, Variant]:
         """Return a table that translates the ids of sites from `key` to `evidence.key`.
 
-        The same site has a different id under each key. The result is a dict from the number that a
-        ledger stores for a variant, 2 * id + bit, to the `Variant` that `evidence` uses. It covers
-        both variants of each site in the leak.
+        The same site has a different id under each key. A ledger stores a variant as the number 2 *
+        id + bit, with the id that `key` gives. The table maps each such number to a `Variant`, with
+        the id that `evidence.key` gives.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -165,7 +165,8 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
-                # After a break at the last step, that step's node may belong to the next graph.
+                # A function can hold several graphs in a row. If the walk's last step is a break,
+                # the walk may have run on into the next graph, so do not delete the last node.
                 search.remove(best.path[:-1] if size - 1 in best.breaks else best.path)
     return list(proposals.values())
 
@@ -461,15 +462,15 @@ class _BeamSearch:
                         yield _Walk(total, ahead, path, chains, real, stray | way, walk.breaks)
 
     def _after_break(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> Iterator[_Walk]:
-        """Yield the walks that assume a break at the current step. `walk` has already paid."""
+        """Yield the walks that assume a break at the current step."""
         for to, chains in choices:
             changed = walk._replace(path=(*walk.path, ahead), chains=chains)
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             if walk.path and ahead == walk.path[to]:
-                # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
-                # walk must pay for that edge when it looks for the next node, so it pays nothing
-                # now.
+                # Case 2: this step's node lost its path edge, and `normalise` removed the node.
+                # Finding the next node will cost the walk a break. Refund the cost of this break,
+                # so that the one lost edge is not counted twice.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

@@ -225,8 +225,8 @@ class _Explorer:
         if isinstance(test, Known):
             self._decided.add(block)
             return int(bool(test.value))
-        # The head of a `for` loop is never junk. Nor is a test of a value that was left on the
-        # stack.
+        # Two kinds of branch are never junk: the head of a `for` loop, and a branch that tests a
+        # value which an earlier block left on top of the stack.
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None
         arrivals = self._arrivals[block]

@@ -20,8 +20,8 @@ A plan is made in four steps. Each step is a method of `_Planner`.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*. Top-up graphs are normally half graphs,
-which are small. By default they come on top of the budget. If the user passes `--budget`, they have
-to fit into it.
+which are small. The default budget does not include them. A budget that the user sets with
+`--budget` does.
 
 For example, let `embed` mark a program of 200,000 bytes on Python 3.11. The room is 20,000 bytes.
 Graphs are allowed in three of the program's modules: a.py, b.py and c.py. The first two have 20

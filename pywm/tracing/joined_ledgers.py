@@ -89,8 +89,8 @@ class RecordedRelease:
         """The sites to score in a leak of this release. An edited row selects every site.
 
         Two sites have the same id if they have the same description. One of them may carry the mark
-        while the other is fixed. The fixed site's variant goes into `Selection.fixed`, which keeps
-        it out of the score.
+        while the other is fixed. The fixed site's variant goes into `Selection.fixed`, so that the
+        score ignores that id wherever the fixed variant is found.
         """
         if self.is_edited:
             return Selection()

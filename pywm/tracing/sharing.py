@@ -137,9 +137,9 @@ class SharedEvidence:
     def _translate(self, key: Key) -> dict[int, Variant]:
         """Return a table that translates the ids of sites from `key` to `evidence.key`.
 
-        The same site has a different id under each key. A ledger stores a variant as the number 2 *
-        id + bit, with the id that `key` gives. The table maps each such number to a `Variant`, with
-        the id that `evidence.key` gives.
+        `key` is the key of some release. The same site has a different id under each key, so that
+        release's fixed variants have to be translated before they can be compared with the leak.
+        The table is indexed by variants in the ledger's form, `2 * id + bit`.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

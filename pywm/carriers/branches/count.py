@@ -168,8 +168,9 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     """Combine the selections of several releases into one.
 
-    The result has every id that some selection lists. It selects all sites only if no selection has
-    a list. A variant is fixed in the result only if it is fixed in every selection.
+    The result has every id that some selection lists. A selection without a list comes from a
+    release that has no branch mark, and is ignored unless all the selections are like that. A
+    variant is fixed in the result only if it is fixed in every selection.
     """
     if len(selections) == 1:
         return next(iter(selections))

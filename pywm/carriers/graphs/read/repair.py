@@ -121,7 +121,7 @@ kinds of damage, and a search that allows only one kind is far quicker.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    This allows for two missing nodes for each break: the damaged node and one neighbour.
+    A break removes its own node, and can make a neighbour stop branching too.
     """
     return 2 * (bits - _MOST_BREAKS)
 
@@ -362,7 +362,7 @@ class _BeamSearch:
         points to step 0. That counts as two choices, because the 0 bits may be in either chain.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
-        and F2, which differ in a few edges. The step may fit either form.
+        and F2, which differ in at most a few edges. The step may fit either form.
         """
         if step == 0:
             return [(0, chains)]

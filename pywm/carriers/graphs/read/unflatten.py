@@ -21,9 +21,9 @@ meets three kinds of branch:
 - A *real choice* tests the program's own data, as `a()` does. `unflatten` follows both edges, and
   the branch becomes a node of the result.
 - *Junk* is a meaningless branch that an obfuscator has added to the dispatcher. It tests an unknown
-  value, as a real choice does. The difference is that junk is reached with several different
-  states, while a real choice is normally reached with one. At junk, `unflatten` guesses which edge
-  is genuine, and follows only that edge.
+  value, as a real choice does. But all states pass through the dispatcher, so junk is reached with
+  several different states. A real choice is normally reached with only one. At junk, `unflatten`
+  guesses which edge is genuine, and follows only that edge.
 
 In the example, the state starts as 1, which leads to `a()`. If `a()` is true, the state becomes 2,
 which leads to `b()`. Otherwise the state becomes 3, which leads out of the loop. Likewise, `b()`

@@ -169,7 +169,7 @@ class _Planner:
         one, if the live graphs then take at most a quarter of the room. There are no live graphs if
         the budget is 0, or if the mark is made without a key.
 
-        In two cases, a single module has to hold a whole mark:
+        Further modules need a whole mark of their own in two cases:
 
         - The option `per_module` asks that of every module.
         - A release may have several executables, each of which can leak alone. The main module of

@@ -469,8 +469,8 @@ class _BeamSearch:
             yield changed
             if walk.path and ahead == walk.path[to]:
                 # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # Finding the next node will cost the walk a break. Refund the cost of this break,
-                # so that the one lost edge is not counted twice.
+                # Finding the next node will cost the walk a break. Refund what it paid at this
+                # step, so that the one lost edge is not counted twice.
                 unpaid = walk.cost - _BREAK_COST
                 yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

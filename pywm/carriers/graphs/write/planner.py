@@ -63,7 +63,7 @@ It is for testing pywm itself.
 """
 
 _GRAPHS_TO_NAME_RECIPIENT = 3
-"""The number of different pieces that name one of 100,000 recipients, at the default threshold."""
+"""How many different pieces it takes to single out one of 100,000 recipients, by default."""
 
 _GRAPHS_PER_PERCENT = 16
 """The cap on the number of guarded graphs, for each percent of the budget.

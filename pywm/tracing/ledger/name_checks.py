@@ -169,11 +169,13 @@ def _near_misses(new: Iterable[str], by_name: Mapping[str, Entry]) -> Iterator[S
     """Yield a slip for each new name that is spelled nearly like a present or former name."""
     buckets: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
     for name in by_name:
-        for bucket in _buckets(name):
-            buckets[bucket] |= dict.fromkeys(_spellings(name), name)
+        spellings = _spellings(name)
+        for bucket in _buckets(spellings[0]):
+            buckets[bucket] |= dict.fromkeys(spellings, name)
     for name in new:
-        rivals = dict(pair for bucket in _buckets(name) for pair in buckets[bucket].items())
-        matches = (get_close_matches(each, rivals, 1, _LIKENESS) for each in _spellings(name))
+        spellings = _spellings(name)
+        rivals = dict(pair for bucket in _buckets(spellings[0]) for pair in buckets[bucket].items())
+        matches = (get_close_matches(each, rivals, 1, _LIKENESS) for each in spellings)
         for close in next(filter(None, matches), ()):
             spelling = rivals[close]
             old = by_name[spelling].recipient
@@ -192,13 +194,12 @@ def _spellings(name: str) -> list[str]:
     return list(dict.fromkeys(re.sub(r"\W", "", form) or name for form in forms))
 
 
-def _buckets(name: str) -> tuple[tuple[str, ...], ...]:
-    """Return the two groups in which to look for names that are spelled nearly like `name`.
+def _buckets(core: str) -> tuple[tuple[str, ...], ...]:
+    """Return the two groups in which to look for names that are spelled nearly like `core`.
 
     Comparing all pairs would be slow, and a typo leaves either the start or the end of a name
     intact. Both groups also require the same digits, since "Site 1" and "Site 2" are different
     recipients.
     """
-    core = _spellings(name)[0]
     digits = re.sub(r"\D", "", core)
     return (digits, core[:2], ""), (digits, "", core[-3:])

@@ -88,9 +88,8 @@ class RecordedRelease:
     def selection(self) -> Selection:
         """The sites to score in a leak of this release. An edited row selects every site.
 
-        Two sites have the same id if they have the same description. One of them may carry the mark
-        while the other is fixed. The fixed site's variant goes into `Selection.fixed`, so that the
-        score ignores that id wherever the fixed variant is found.
+        A marked site and a fixed site can have the same id, if they have the same description. The
+        fixed site's variant then goes into `Selection.fixed`, so that it is not taken for the mark.
         """
         if self.is_edited:
             return Selection()

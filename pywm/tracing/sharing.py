@@ -10,11 +10,14 @@ fixed in any release is not used against anybody. docs/format.md proves that the
 
 ## An example
 
-A program ships as source. Alice's copy has her mark in core.py, with 100 sites, and in util.py,
-with 60 sites. Bob gets a later release, which is recorded in another ledger, so `stamp` cannot
-notice Alice's mark. His copy has his own mark in core.py, but its util.py is the file that Alice
-sent back, shipped untouched with `--keep-source`. So the 60 sites of util.py are fixed in Bob's
-release. `trace` is given both ledgers. Either file has enough sites to name a recipient.
+A program ships as source, and has two files: core.py with 100 sites, and util.py with 60 sites.
+Either file has enough sites to name a recipient. Alice gets a copy, and later sends util.py back.
+
+The vendor then makes a new release for Bob. Its core.py gets Bob's mark. Its util.py is Alice's
+file, which the vendor ships untouched by passing `--keep-source`. The vendor uses a new ledger for
+this release, so `stamp` does not recognise Alice's mark. It records the 60 sites as fixed.
+
+Now suppose that there is a leak, and that `trace` is given both ledgers:
 
 - Bob's copy leaks. The 60 sites of util.py agree with Alice, but they do not count. The 100 sites
   of core.py name Bob.
@@ -29,6 +32,7 @@ release. `trace` is given both ledgers. Either file has enough sites to name a r
 - Before version 1.2, pywm did not record what is fixed. The rule therefore ignores the releases
   that those versions stamped.
 - If a release's row in the ledger was edited, all evidence counts as fixed, and nobody is named.
+  `RecordedRelease` in `joined_ledgers.py` sees to that.
 
 To score a recipient, `suspects.py` calls `releases_that_share`, then `SharedEvidence.fixed`, and
 then `SharedEvidence.mark_without`.
@@ -70,9 +74,8 @@ def releases_that_share(w: int, every: Iterable[JoinedLedgers]) -> list[Recorded
 def _is_resale(release: RecordedRelease, w: int, ledgers: JoinedLedgers) -> bool:
     """Tell whether `release` is a resale by the recipient whose mark is `w`.
 
-    The answer is yes only if every copy of the release is recorded as made from that recipient's
-    copy. If any row of the ledgers was edited or lost, the record of some copy may be missing. The
-    answer is then no.
+    The ledger must record that every copy of the release was made from that recipient's copy. If
+    the ledgers were edited, their records cannot be trusted, and no release counts as a resale.
     """
     return w in release.made_from and not ledgers.has_edits
 
@@ -82,10 +85,10 @@ def _is_too_old(release: RecordedRelease) -> bool:
 
     Before version 1.2, pywm did not record what is fixed.
 
-    Tampering must not switch the rule off, so a release with signs of tampering never counts as
-    too old. One sign is that the release's row was edited. The other sign is that the ledger lists
-    no copy of the release.
+    A release whose records were tampered with never counts as too old. Otherwise, an edit to the
+    ledger could switch the rule off.
     """
+    # Every release is recorded with a copy. If it has none now, somebody changed the ledger.
     is_tampered_with = release.is_edited or not release.deliveries
     return not release.knows_fixed and not is_tampered_with
 
@@ -99,7 +102,7 @@ class SharedEvidence:
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
-        self._own_variants = cache(self._translate)
+        self._variants_under = cache(self._list_variants_under)
         self._fixed_variants = cache(self._find_fixed_variants)
 
     def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
@@ -131,15 +134,14 @@ class SharedEvidence:
 
     def _find_fixed_variants(self, release: RecordedRelease) -> set[Variant]:
         """Return the leak's variants that are fixed in `release`."""
-        own = self._own_variants(release.key)
-        return {own[recorded] for recorded in release.fixed_among(own.keys())}
+        variants = self._variants_under(release.key)
+        return {variants[number] for number in release.fixed_among(variants.keys())}
 
-    def _translate(self, key: Key) -> dict[int, Variant]:
-        """Return a table that translates the ids of sites from `key` to `evidence.key`.
+    def _list_variants_under(self, key: Key) -> dict[int, Variant]:
+        """Return a table for comparing the leak with a ledger whose key is `key`.
 
-        `key` is the key of some release. The same site has a different id under each key, so that
-        release's fixed variants have to be translated before they can be compared with the leak.
-        The table is indexed by variants in the ledger's form, `2 * id + bit`.
+        A ledger stores a site's variant as the number `2 * id + bit`, and the id depends on the
+        ledger's key. The table maps each such number to the corresponding variant in the leak.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -173,9 +173,9 @@ class Identification:
                 self.shared.append(_as_shared(whole, releases, sharing))
                 continue
             self.fixed[w] = fixed
-            # If the suspect is a reseller, the leak may have come from one of their buyers. Score
-            # the suspect again, this time leaving out the evidence that is also in the buyers'
-            # copies. If the new score is below the threshold, list the buyers in `passed_on_to`.
+            # If the suspect is a reseller, the leak may have come from one of their buyers. To find
+            # out, leave out the evidence that is also in the buyers' copies. If too little is left,
+            # the buyers cannot be ruled out, and are listed in `passed_on_to`.
             resold = _resold(w, ledgers)
             rest = sharing.mark_without(w, sharing.fixed(w, [*releases, *resold]), selections)
             later = () if evidence.passes(rest) else _later_recipients(mark, resold, sharing)
@@ -259,9 +259,8 @@ def _fitting_copies(evidence: Evidence, ledgers: JoinedLedgers, mark: Mark) -> l
         rivals = [copy for copy in copies if copy.product in leaked] or copies
     modules = modules_around(places, evidence.found.traits)
     fits = fitting_copies(modules, rivals, traits, ledgers.key)
-    # A copy from pywm 1.0 has no recorded traits, so it cannot be compared with the leak. Such a
-    # copy has no branch mark. If the leak has no branch mark either, it may have come from that
-    # copy.
+    # pywm 1.0 recorded no traits, so `fitting_copies` never picks a copy that 1.0 made. pywm 1.0
+    # wrote no branch mark either. So if the leak has no branch mark, include those old copies too.
     may_be_older = mark.branches.evidence_bits < evidence.threshold.branch_bits
     products = {copy.product for copy in fits if may_be_older}
     return [c for c in copies if c in fits or (c.release is None and c.product in products)]

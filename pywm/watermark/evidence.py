@@ -150,10 +150,9 @@ class Evidence:
     def best_mark(self, w: int, counts: Counts, left_out: Set[int] = frozenset()) -> Mark:
         """Return the stronger of two results: `self.mark(w, ...)` and `self.extracted_mark(w)`.
 
-        `mark` lowers the evidence to allow for the number of candidates. A w in `opened` needs no
-        such correction, because it was read without trying any candidate. That w therefore gets at
-        least `EXTRACT_BITS`. There is one exception. If `left_out` is not empty, w may have been
-        read from pieces that must not count, so only the result of `mark` is used.
+        If w was read from the pieces alone, its evidence is at least `EXTRACT_BITS`, however many
+        candidates there are. That floor does not apply if some pieces are in `left_out`, because w
+        may have been read from those very pieces.
         """
         mark = self.mark(w, counts, left_out)
         if left_out or w not in self.opened:

@@ -10,8 +10,9 @@ sites fall into the same slots again.
 If a slot has several sites, they vote. Three sites with the bits 1, 1 and 0 give the slot a 1. If
 the vote is tied, the slot is left out.
 
-A count does not depend on w, and the bound on false claims relies on that independence. It also
-lets pywm score the same counts against every recipient. Start reading at `FoundSites`.
+A count does not depend on w. pywm can therefore make the counts once, and score them against every
+recipient. The bound on false claims also relies on this independence. Start reading at
+`FoundSites`.
 """
 
 import re
@@ -51,10 +52,10 @@ class Selection(NamedTuple):
     fixed: frozenset[Variant] = frozenset()
     """The variants that are the same in every copy of some release, and so are not evidence."""
     doubled: frozenset[int] = frozenset()
-    """The ids that occur both in a marked site and in an unmarked site of the release.
+    """The ids that belong to two sites of the release, one marked and one unmarked.
 
-    Two sites have the same id if the code around them looks alike. Such an id is weak evidence,
-    because the site that was found may be the unmarked one. Only `check` sets this field.
+    Two sites get the same id if the code around them looks alike. If a leak has a site with such an
+    id, it may be the unmarked site, so it is weak evidence. Only `check` sets this field.
     """
 
     def has(self, site_id: int) -> bool:
@@ -168,9 +169,8 @@ def count_places(
 def _union(selections: Collection[Selection]) -> Selection:
     """Combine the selections of several releases into one.
 
-    The result has every id that some selection lists. A selection without a list comes from a
-    release that has no branch mark, and is ignored unless all the selections are like that. A
-    variant is fixed in the result only if it is fixed in every selection.
+    The result selects the ids that any of the releases lists. If no release has a list of ids, the
+    result selects all sites. The result's fixed variants are those that all the selections share.
     """
     if len(selections) == 1:
         return next(iter(selections))
@@ -189,10 +189,9 @@ def _count(
 
     Two kinds of site do not vote as usual:
 
-    - A site does not vote if its variant is in `selection.fixed`. To be safe, all the sites that
-      have the same id as that site are left out too.
-    - Sites whose id is in `selection.doubled` are a last resort. They vote only if no ordinary site
-      has the same slot, and only if they all have the same bit.
+    - If a site's variant is in `selection.fixed`, no site with that id votes.
+    - Sites whose id is in `selection.doubled` are a last resort. They vote only if their slot has
+      no ordinary site, and only if they all have the same bit.
     """
     found = [variant for file in files for variant in variants[file]]
     left_out = {found_id for found_id, _ in selection.fixed.intersection(found)}

@@ -56,8 +56,8 @@ _EXAMPLES_OF_EACH_KIND = 3
 _SET_HANDICAP = 6
 """The extra bits that are subtracted from the score of a set of files.
 
-Trying a set as well as the places adds to the risk of a false claim. These six bits make the added
-risk 64 times smaller than the risk from the places.
+pywm scores both the places and a set, so there are two chances of a false claim. With this
+handicap, the set adds only 1/64 to the risk.
 """
 _WORTH_CHOOSING_BITS = 3
 """The least evidence that a file must add to join a set.
@@ -77,9 +77,9 @@ class Example:
             comparison's two operands.
         description: A text that identifies the site, such as "load | save". It is the same for both
             variants. It is made from the attribute names around the site.
-        bit: The variant that was found. For the kind "operands", it is True if the literal comes
-            first, as in `None is x`. For the kind "arms", it is True if the first arm's names sort
-            after the second arm's.
+        bit: The variant that was found. For "operands", True means `None is x`, and False means
+            `x is None`. For "arms", False means that the arms are in the order of `description`,
+            and True means that they are the other way round.
         agrees: True if the variant that was found is the one that w picks.
         line: The site's line number, or None if the code has none for it.
     """
@@ -236,7 +236,7 @@ def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredS
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
     maybe_fixed = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
     maybe_fixed |= selection.doubled
-    # A site that may be the same in every copy is a poor example of the mark, so it is tried last.
+    # Sort the sites in `maybe_fixed` last, because they may not be part of the mark.
     for location, site_id, site in sorted(sites, key=lambda item: item[1] in maybe_fixed):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue

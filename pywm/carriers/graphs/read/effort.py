@@ -1,4 +1,4 @@
-"""The limit on the effort of repair, and how it is divided.
+"""This module divides the effort of repair among the damaged functions.
 
 One search may find many functions that look like damaged graphs. Repair is slow, so all those
 functions share one limit, `limits.REPAIR_EFFORT`.

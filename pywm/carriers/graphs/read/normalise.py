@@ -74,10 +74,11 @@ def normalise(successors: Sequence[Sequence[int]], *, merge_twins: bool = True) 
     invert a test, or shorten a chain of jumps.
 
     *Twins* are two branches that have the same successors. They arise when an obfuscator duplicates
-    a block, so by default they are merged. But an obfuscator can also add a *stray*, a new branch
-    in the middle of an edge. A stray can happen to be the twin of a real node, so repair passes
-    `merge_twins=False`. Twins then stay separate, except where an obfuscator has clearly made them
-    by writing `if junk: block else: block`.
+    a block, so by default they are merged.
+
+    Repair passes `merge_twins=False`, because in a damaged graph two unrelated branches can be
+    twins by accident. Twins are then merged only if they are the two arms of one test, as in
+    `if junk: block else: block`.
     """
     merger = _Merger(successors)
     branches, pair = merger.branches, merger.pair

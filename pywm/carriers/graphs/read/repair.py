@@ -27,8 +27,9 @@ serve as a check.
 Repair works on the output of `normalise.py`, which keeps only the nodes that still branch. A node
 that has lost one of its two edges is therefore missing altogether.
 
-A *walk* is one guess at which node is step 0, which is step 1, and so on. A walk has a cost, which
-grows with the damage that the walk has to assume:
+Repair does not know which nodes make up the path. A *walk* is one guess at the path: a list that
+has a node for step 0, a node for step 1, and so on. If the edges of those nodes do not fit an
+intact graph, the walk has to assume damage. Each piece of damage adds to the walk's cost:
 
 - A *stray* is an extra branch that an obfuscator put in the middle of an edge. It costs 1.
 - A *break* is an edge that was lost or redirected. It costs 2.
@@ -100,7 +101,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
-    """The round tries only those starts where an earlier round matched at least this many nodes."""
+    """The round tries a start only if an earlier round found a walk of this length from there."""
 
 
 _ROUNDS = (
@@ -114,14 +115,16 @@ _ROUNDS = (
 """The rounds of repair, in order.
 
 Only the last round allows both strays and breaks. A damaged graph usually has just one of these
-kinds of damage, and a search that allows only one kind is far quicker.
+kinds of damage, and a search that allows only one kind is far quicker. To see the effect of
+changing these numbers, run `python dev.py bench resilience rewrites`.
 """
 
 
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    A break removes its own node, and can make a neighbour stop branching too.
+    An intact graph has about `2 * bits` nodes. The result allows for the loss of two nodes at each
+    break.
     """
     return 2 * (bits - _MOST_BREAKS)
 
@@ -165,17 +168,17 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             settled = _is_settled(best, bits)
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
-                # A function can hold several graphs in a row. If the walk's last step is a break,
-                # the walk may have run on into the next graph, so do not delete the last node.
+                # Delete this graph's nodes, so that the search can find the function's next graph.
+                # If the last step is a break, its node may belong to that next graph, so keep it.
                 search.remove(best.path[:-1] if size - 1 in best.breaks else best.path)
     return list(proposals.values())
 
 
 def _is_settled(walk: "_Walk", bits: int) -> bool:
-    """Tell whether a walk explains its graph so well that the graph need not be searched again.
+    """Tell whether a walk is good enough for the search of its graph to stop.
 
-    The walk has to cover the whole graph, and have no break where the two halves meet. A walk with
-    a break at that point is often wrong. Its graph is kept, so that later rounds can try again.
+    The walk has to cover the whole graph. It must also have no break where the two halves meet,
+    because a walk with a break there often has the wrong number.
     """
     return len(walk.path) == 2 * bits + 1 and not {bits, bits + 1} & set(walk.breaks)
 
@@ -285,14 +288,16 @@ class _BeamSearch:
     def run(self, start: int, beam: _Beam) -> list[_Walk]:
         """Return the walks from `start` that got furthest, cheapest first.
 
-        Pass `EXIT` as `start` to look for a graph whose first few nodes are missing. `normalise`
-        records an edge to such a missing node as an edge to `EXIT`. The search cannot read the bits
-        of the missing nodes, and tries every combination.
+        Damage near the start of a graph can make `normalise` remove the first few nodes. The graph
+        then has no step 0 to start from. To search for such a graph, pass `EXIT` as `start`. The
+        walks then begin with `EXIT` in place of each missing node. The bits of those nodes are
+        unknown, so there is a walk for every combination of bits.
         """
         self._beam = beam
         self._routes.clear()
         self._masks.clear()
         walks = [_Walk(0, start, (), _Chains(), 0, 0, ())]
+        # A headless walk has only missing nodes so far.
         headless = [walks[0]._replace(ahead=None)] if start == EXIT else []
         for step in range(2 * self._bits + 1):
             longer = self._advance(walks + headless, step)
@@ -348,18 +353,19 @@ class _BeamSearch:
                 if longer.cost < cheapest.setdefault(outcome, longer).cost:
                     cheapest[outcome] = longer
         kept = [walk for walk in cheapest.values() if walk.cost <= self._ceiling]
-        # Even a wrong walk can get past a step by assuming a break. Only the later steps show
-        # whether that walk is right. So among walks of equal cost, prefer the walk that has gone
-        # longest without a break.
+        # Among walks of equal cost, prefer the walk whose latest break is furthest back. That walk
+        # has matched the most edges since its break, and so is the likeliest to be right.
         kept.sort(key=lambda walk: (walk.cost, walk.breaks[::-1]))
         return kept[: self._beam.width]
 
     def _choices(self, chains: _Chains, step: int) -> list[_Choice]:
         """Return the steps to which the back edge of `step` may lead.
 
-        A step of the upper half has at most four choices. It can point to the latest step of chain
-        0, or to the latest step of chain 1. The step may also stand for the highest 0 bit, and then
-        points to step 0. That counts as two choices, because the 0 bits may be in either chain.
+        A step of the upper half joins either chain 0 or chain 1. For each chain, there are up to
+        two choices:
+
+        - The step is an ordinary bit, and points to the latest step of that chain.
+        - The step is the highest 0 bit, and points to step 0. The chain is then closed.
 
         In the lower half, the walk already knows its number. A number has two graphs, the forms F1
         and F2, which differ in at most a few edges. The step may fit either form.
@@ -414,15 +420,15 @@ class _BeamSearch:
                         fitting |= self._masks[node]
                     yield longer
 
-        # Now try assuming a break at this step. Even if the round allows more, a walk may have only
-        # 3 breaks, plus 1 for every 8 steps.
+        # Now try assuming a break at this step. The round limits the number of breaks. A short walk
+        # has a tighter limit, which starts at 3 and rises by 1 every 8 steps.
         cost = walk.cost + _BREAK_COST
         if cost > self._ceiling or len(walk.breaks) >= min(self._beam.breaks, 3 + step // 8):
             return
         broken = walk._replace(cost=cost, breaks=(*walk.breaks, step))
         fits = ahead is not None and fitting & self._masks[ahead]
         if ahead is not None and (not fits or self._may_hide_damage(walk, ahead, choices)):
-            yield from self._after_break(broken, ahead, choices)
+            yield from self._after_break(walk, broken, ahead, choices)
         if not fits and walk.path:
             # The path edge to the next node may be lost. Look for a node whose back edge fits.
             for to, chains in choices:
@@ -432,11 +438,10 @@ class _BeamSearch:
     def _may_hide_damage(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> bool:
         """Tell whether to try a break at the next node, even though that node fits.
 
-        A redirected edge of the upper half can fit by accident, and give a wrong bit. Such damage
-        can still be noticed. Most nodes of an intact graph have exactly two incoming edges: a path
-        edge and a back edge. A redirected edge changes that number at its old target and at its new
-        target. This method therefore counts the edges into the next node, and into each node that
-        its back edge could lead to. Any count other than two suggests damage.
+        A redirected back edge can fit by accident, and so give a wrong bit. Counting edges can
+        reveal that. In an intact graph, most nodes have exactly two incoming edges. If an edge is
+        redirected, its old target loses an edge and its new target gains one. So the answer is yes
+        if some nearby node does not have exactly two incoming edges.
         """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)
@@ -461,18 +466,22 @@ class _BeamSearch:
                     if not way & real and total <= self._ceiling:
                         yield _Walk(total, ahead, path, chains, real, stray | way, walk.breaks)
 
-    def _after_break(self, walk: _Walk, ahead: int, choices: list[_Choice]) -> Iterator[_Walk]:
-        """Yield the walks that assume a break at the current step."""
+    def _after_break(
+        self, walk: _Walk, broken: _Walk, ahead: int, choices: list[_Choice]
+    ) -> Iterator[_Walk]:
+        """Yield the walks that assume a break at the current step.
+
+        `broken` is `walk` with the cost of that break added.
+        """
+        path = (*walk.path, ahead)
         for to, chains in choices:
-            changed = walk._replace(path=(*walk.path, ahead), chains=chains)
+            changed = broken._replace(path=path, chains=chains)
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
+            # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
+            # walk pays for this break at the next step, where it has to search for a node.
             if walk.path and ahead == walk.path[to]:
-                # Case 2: this step's node lost its path edge, and `normalise` removed the node.
-                # Finding the next node will cost the walk a break. Refund what it paid at this
-                # step, so that the one lost edge is not counted twice.
-                unpaid = walk.cost - _BREAK_COST
-                yield changed._replace(cost=unpaid, ahead=None, breaks=walk.breaks[:-1])
+                yield walk._replace(path=path, chains=chains, ahead=None)
             # Case 3: this step's node is `ahead`, but its back edge was redirected.
             if not self._masks[ahead] & (walk.real | walk.stray):
                 for following in self._graph.get(ahead, ()):

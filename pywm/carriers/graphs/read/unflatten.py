@@ -20,14 +20,17 @@ meets three kinds of branch:
   that the program would take.
 - A *real choice* tests the program's own data, as `a()` does. `unflatten` follows both edges, and
   the branch becomes a node of the result.
-- *Junk* is a meaningless branch that an obfuscator has added to the dispatcher. It tests an unknown
-  value, as a real choice does. But all states pass through the dispatcher, so junk is reached with
-  several different states. A real choice is normally reached with only one. At junk, `unflatten`
-  guesses which edge is genuine, and follows only that edge.
+- *Junk* is a meaningless branch that an obfuscator has added to the dispatcher. `unflatten` guesses
+  which of its edges is genuine, and follows only that edge.
 
-In the example, the state starts as 1, which leads to `a()`. If `a()` is true, the state becomes 2,
-which leads to `b()`. Otherwise the state becomes 3, which leads out of the loop. Likewise, `b()`
-leads to `a()` or out of the loop. These four edges are the control flow of the original loop.
+Junk and real choices both test unknown values, so `unflatten` tells them apart by the state. A real
+choice is normally reached with just one state: `a()` is reached only when the state is 1. Junk lies
+in the dispatcher, and so is reached with many different states.
+
+The example has no junk. The state starts as 1, which leads to `a()`. If `a()` is true, the state
+becomes 2, which leads to `b()`. Otherwise the state becomes 3, which leads out of the loop.
+Likewise, `b()` leads to `a()` or out of the loop. These four edges are the control flow of the
+original loop.
 
 The example is too short for pywm to unflatten. A function that hides a graph has dozens of states.
 
@@ -59,10 +62,7 @@ _HUB_ENTRIES = 16
 _FEWEST_TESTS = 6
 """If at least this many branches test a variable, that variable may hold the state."""
 _MANY_STORES = 32
-"""If at least this many blocks assign to a variable, that variable is tracked too.
-
-The state may be computed from such a variable.
-"""
+"""If at least this many blocks assign to a variable, the state may be computed from it."""
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
@@ -134,12 +134,11 @@ class _Explorer:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
         self._stack_states = _pushed_literals(blocks)
-        """The values on the stack that are worth tracking.
+        """The values that may be a state, if they are found on the stack.
 
-        Some obfuscators keep the state on the stack and not in a variable. pywm therefore tracks
-        three kinds of value: bools, literals that some block pushes, and constants that the
-        dispatcher tests for. Any other value is probably a loop counter, and is not tracked.
-        Tracking a counter would make new nodes for every round of its loop.
+        Some obfuscators keep the state on the stack and not in a variable. Such a state can be a
+        bool, a literal that some block pushes, or a constant that the dispatcher tests for. Any
+        other value on the stack is probably a loop counter, and is ignored.
         """
         self._stack_states.update(value for _, value in self._cases)
 
@@ -149,10 +148,10 @@ class _Explorer:
         return has_junk or self._steps <= 0
 
     def gave_up(self) -> bool:
-        """Tell whether the steps ran out inside a dispatcher.
+        """Tell whether the steps ran out, and the function surely has a dispatcher.
 
-        A function with an ordinary counting loop can use up the steps too. That function has few
-        decided branches, so the answer for it is no.
+        The second condition prevents false alarms, since an ordinary counting loop can use up the
+        steps too.
         """
         return self._steps <= 0 and len(self._decided) >= _SURELY_A_DISPATCHER
 
@@ -177,8 +176,9 @@ class _Explorer:
     def _outcomes(self, visit: _Visit) -> Iterator[_Visit]:
         """Yield the visits that follow `visit`.
 
-        If `visit` is at a real choice, yield one visit for each of its two edges. Otherwise follow
-        the code, normally as far as the next real choice, and yield the visit there.
+        If `visit` is at a real choice, there are two such visits, one for each edge. Otherwise this
+        method follows the code, normally as far as the next real choice, and yields the visit
+        there. If the function returns first, nothing is yielded.
         """
         block, stack, known = visit
         variables = dict(known)
@@ -189,8 +189,8 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # If this branch tests values on the stack, treat them as unknown from here on. They
-                # are the program's own data, and not a state.
+                # A real choice tests the program's own data, and not a state. So forget any stack
+                # values that it tests.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
@@ -225,8 +225,7 @@ class _Explorer:
         if isinstance(test, Known):
             self._decided.add(block)
             return int(bool(test.value))
-        # Two kinds of branch are never junk: the head of a `for` loop, and a branch that tests a
-        # value which an earlier block left on top of the stack.
+        # The head of a `for` loop is never junk. Nor is a test of one of the top two stack values.
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None
         arrivals = self._arrivals[block]
@@ -237,11 +236,11 @@ class _Explorer:
         if len(arrivals) < _JUNK_STATES or not (any(stack) or self._live[block]):
             return None
 
-        # This branch is junk. One of its edges is genuine, and the other is a false jump into some
-        # block. To guess which is which:
+        # This branch is junk. One of its two edges is genuine, and the other is a decoy. To guess
+        # which edge is genuine:
         # 1. If an edge leads to the hub, take that edge.
-        # 2. Otherwise take the edge whose target has fewer incoming edges. An ordinary block has
-        #    one incoming edge, and the target of a false jump has two.
+        # 2. Otherwise take the edge whose target has fewer incoming edges. The genuine target
+        #    usually has one incoming edge, and the decoy's target has two.
         def preference(side: int) -> int:
             entries = self._entries[ahead[side]]
             return 0 if entries >= _HUB_ENTRIES else entries

@@ -20,7 +20,7 @@ from pywm.cpython.pyc import CodePath
 BODY: CodePath = ()
 """The path of a module's body, which is its outermost code object."""
 
-# `ModuleHosts.free_hosts` explains these two constants.
+# `ModuleHosts._substitutes` explains these two constants.
 _SMALL_MODULE_BYTES = 512
 _SUBSTITUTES = 2
 _HOT_CALLS = 100
@@ -71,9 +71,9 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function cannot be a host if a library might read its bytecode. The module's body takes
-        over from such functions. If three cold functions are ruled out, for example, the cold hosts
-        end with `BODY, BODY, BODY`.
+        A function is *unsafe* if a library might read its bytecode. An unsafe function must not get
+        a graph, so its graph goes into the module's body instead. For example, if the cold
+        functions are f, g and h, and only f is safe, the cold hosts are `[f, BODY, BODY]`.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()
@@ -103,18 +103,23 @@ class ModuleHosts:
         return cold or tiny or [BODY]
 
     def free_hosts(self, heat: Heat) -> Iterator[CodePath]:
-        """Yield the hosts of this heat that have no graph yet. The body always counts as free.
-
-        The planner uses up all the cold functions of a program before it takes any other host. In a
-        large program, a module without a cold function would therefore never get its turn. Such a
-        module offers substitutes, provided that it is larger than 512 bytes. It offers up to two of
-        its tiny functions as if they were cold. If the module has no tiny function either, it
-        offers its body twice.
-        """
+        """Yield the hosts of this heat that have no graph yet. The body always counts as free."""
         hosts = self.hosts[heat]
-        if heat is Heat.COLD and not hosts and self.outline.size > _SMALL_MODULE_BYTES:
-            hosts = self.hosts[Heat.TINY][:_SUBSTITUTES] or [BODY] * _SUBSTITUTES
+        if heat is Heat.COLD and not hosts:
+            hosts = self._substitutes()
         yield from [host for host in hosts if host == BODY or host not in self.guarded]
+
+    def _substitutes(self) -> list[CodePath]:
+        """Return the hosts to treat as cold, for a module that has no cold function.
+
+        In a large program, the budget is spent on cold hosts alone. Without substitutes, this
+        module would get none of those graphs. The substitutes are up to two tiny functions. If the
+        module has no tiny function, its body is used twice. A module of 512 bytes or less gets no
+        substitutes.
+        """
+        if self.outline.size <= _SMALL_MODULE_BYTES:
+            return []
+        return self.hosts[Heat.TINY][:_SUBSTITUTES] or [BODY] * _SUBSTITUTES
 
 
 def hosts_in_turn(modules: list[ModuleHosts]) -> Iterator[tuple[ModuleHosts, CodePath]]:
@@ -149,14 +154,14 @@ def coldest_hosts_forever(modules: list[ModuleHosts]) -> Iterator[tuple[ModuleHo
 def surest_to_run(modules: list[ModuleHosts]) -> list[ModuleHosts]:
     """Return the modules that are likeliest to run whenever the program runs, likeliest first.
 
-    The result has two kinds of module: those that are in no package, and the `__init__` of each
-    outermost package. These modules are sorted into three groups, in this order:
+    Only *root* modules are returned. A root is a module outside any package, or the `__init__` of
+    an outermost package. The roots are sorted into three groups, in this order:
 
     1. `__main__` or `__init__` in the top folder.
     2. Scripts and packages that lie in the top folder, or one folder down.
     3. The rest.
 
-    Within each group, a module comes earlier if more bytes of code depend on it.
+    Within each group, a root comes earlier if more bytes of code depend on it.
     """
     packages = {m.stem.removesuffix("/__init__") for m in modules if m.stem.endswith("/__init__")}
 

@@ -15,17 +15,16 @@ A plan is made in four steps. Each step is a method of `_Planner`.
    This step places no graphs yet. It skips small modules that define no function or class.
 3. The modules take turns to get a guarded graph, until the room is spent. By default, this step
    places at most 160 graphs.
-4. The program must have a minimum number of graphs, which is 16 for `stamp`, and normally a whole
-   mark plus six for `embed`. Graphs are added until it has that many, even if the room is spent.
+4. If the program has fewer than a minimum number of graphs, it gets more, even if the room is
+   spent. For `stamp`, the minimum is 16. For `embed`, it is normally a whole mark plus six graphs.
 
 After step 4, a module may have fewer graphs than it was promised. The missing graphs are then added
 to the module's top-level code. This is called *topping up*. Top-up graphs are normally half graphs,
-which are small. The default budget does not include them. A budget that the user sets with
-`--budget` does.
+which are small. They count against the budget only if the user has passed `--budget`.
 
-For example, let `embed` mark a program of 200,000 bytes on Python 3.11. The room is 20,000 bytes.
-Graphs are allowed in three of the program's modules: a.py, b.py and c.py. The first two have 20
-functions each, and c.py has one function.
+For example, suppose that `embed` marks a program of 200,000 bytes on Python 3.11. The room is
+20,000 bytes. Three modules may get graphs: a.py and b.py with 20 functions each, and c.py with one
+function.
 
 1. b.py is likeliest to run. It gets 5 live graphs, which take 11,345 bytes.
 2. Each of the three modules is promised 3 graphs.
@@ -74,10 +73,7 @@ preserve a mark about as well as thousands do.
 _SPARE_GRAPHS = 6
 """A program gets at least a whole mark plus this many graphs, unless the budget is 0."""
 _LIVE_SHARE = 0.25
-"""The share of the room that live graphs may take.
-
-The module that is likeliest to run gets its live graphs even if they exceed this share.
-"""
+"""The share of the room that live graphs may take. The first whole mark may exceed this share."""
 _MOST_LIVE_MARKS = 3
 """The most modules that get live graphs, unless the release has several executables."""
 _CONSTANT_BYTES = 5
@@ -165,18 +161,17 @@ class _Planner:
     def place_whole_marks(self) -> None:
         """Step 1: give a whole mark of live graphs to the modules that are likeliest to run.
 
-        The likeliest module gets its mark however much room that takes. Up to two more modules get
-        one, if the live graphs then take at most a quarter of the room. There are no live graphs if
-        the budget is 0, or if the mark is made without a key.
+        The likeliest module always gets a whole mark. The next two modules get one as well, as long
+        as all the live graphs fit into a quarter of the room. There are no live graphs if the
+        budget is 0, or if the mark is made without a key.
 
-        Further modules need a whole mark of their own in two cases:
+        Two other kinds of module need a whole mark of their own:
 
-        - The option `per_module` asks that of every module.
-        - A release may have several executables, each of which can leak alone. The main module of
-          each executable then has to hold a whole mark.
+        - Every module, if the option `per_module` is set.
+        - The main module of each executable, if the release has several. Each executable can leak
+          without the others.
 
-        In both cases, the module gets a whole mark and one spare graph. Any live graphs in the
-        module count towards that total, and guarded graphs make up the rest.
+        Such a module gets guarded graphs until it has a whole mark and one spare graph.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}
@@ -197,9 +192,9 @@ class _Planner:
     def promise_graphs(self) -> None:
         """Step 2: promise three graphs to each module that is worth tracing.
 
-        If the user set a budget, each promise reserves some of the room. The largest modules get
-        their promises first. Some room is held back, so that the program's minimum number of graphs
-        still fits into the budget.
+        By default, a promise takes no room, and so every such module gets one. With `--budget`,
+        each promise reserves room for its graphs, and the room may run out. The largest modules are
+        served first. Promises may not use the room that step 4 will need.
         """
         kept_back = self._guarded_bytes * self._short_of_minimum(self._modules)
         available, spent = max(0, self._room - kept_back), 0
@@ -220,8 +215,8 @@ class _Planner:
         """
         most = int(self._quota.percent * _GRAPHS_PER_PERCENT) - self._guarded_count()
         for module, host in islice(hosts_in_turn(self._modules), max(0, most)):
-            # Step 2 reserved room for the module's promised graphs. If this graph fulfils one of
-            # those promises, that reservation is given back.
+            # If the module was promised more graphs than it has, it now needs one top-up graph
+            # fewer. The room that step 2 reserved for that top-up graph becomes free again.
             freed = self._top_up_bytes if module.top_up else 0
             self._room -= self._guarded_bytes - freed
             if self._room < 0:

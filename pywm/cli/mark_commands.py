@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 import pywm
-from pywm.base.text import PLAIN_MARK_WARNING, Detail, count, say, tell, warn
+from pywm.base.text import PLAIN_MARK_WARNING, Detail, Remark, count, say, tell, warn
 from pywm.base.threshold import Threshold
 from pywm.cli import parameters
 from pywm.cli.console import print_json, progress_bar, result
@@ -178,16 +178,17 @@ def stamp(
     )
     loaded = load_key(key, key_file)
     _warn_of_unused_settings(inputs[0], options)
+    if recipients:
+        _warn_if_list_ships(recipients, inputs, options["output"])
     if not options["dry_run"]:
         ask_about_slips(people, options["ledger"], loaded)
     with progress_bar() as progress:
         done = pywm.stamp(inputs, people, key=loaded, progress=progress, tell=tell, **options)
+    assert done.strength
+    tell(map(Remark if options["dry_run"] else Detail, done.strength.statements))
     if options["dry_run"]:
-        say(str(done.strength))
         _show_dry_run(done, as_json)
         return
-    assert done.strength
-    tell([Detail(done.strength)])
     made, summary = count(len(done.copies), "copy", "copies"), done.strength.summary
     if done.strength.python:
         made += f" for Python {', '.join(sorted({copy.python for copy in done.copies}))}"
@@ -199,6 +200,15 @@ def stamp(
     else:
         for copy in done.copies:
             result(copy.recipient, copy.output)
+
+
+def _warn_if_list_ships(recipients: Path, inputs: tuple[Path, ...], output: Path) -> None:
+    """Warn if the list of recipients lies in a folder that is copied for each of them."""
+    from pywm.tracing.inputs import expand_wheelhouses
+
+    programs, _ = expand_wheelhouses(inputs, output)
+    if any(recipients.resolve().is_relative_to(path.resolve()) for path in programs):
+        warn(f"{recipients}: inside the input, so every recipient gets the list; keep it elsewhere")
 
 
 def _show_dry_run(done: pywm.Stamping, as_json: bool) -> None:

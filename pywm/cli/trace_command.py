@@ -107,7 +107,7 @@ def _explain(found: pywm.Tracing) -> None:
         search_output.tell_of_unopened(found.scan)
         could_help = found.nearest_bits >= Threshold(HIGHEST_MAX_ERROR).mark_bits
         if found.finding == "too-little" and found.max_error == DEFAULT_MAX_ERROR and could_help:
-            say("with --max-error it takes fewer, at a higher risk of a false name")
+            say("with --max-error it takes fewer sites, but the risk of a wrong name is higher")
     for evidence in found.shared:
         say(wording.shared(evidence, with_names=True))
 

@@ -162,7 +162,7 @@ class Stamped(MarkedAnalysis):
             raise LedgerError(
                 f"{self._enrolment.ledger.path}: another run changed it meanwhile; build again"
             )
-        tell([*notes, *remarks, Detail(self._strength)])
+        tell([*notes, *remarks, *map(Detail, self._strength.statements)])
 
     def confirm(self, target: Any) -> None:
         super().confirm(target)

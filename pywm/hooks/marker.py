@@ -75,7 +75,7 @@ class Stamper:
         )
         assert done.strength
         (copy,) = done.copies
-        tell([*done.notes, Detail(done.strength)])
+        tell([*done.notes, *map(Detail, done.strength.statements)])
         say_marked(copy.output)
         say(f"recorded the copy for {copy.recipient} in {self.ledger}; {done.strength.summary}")
         return copy.output

@@ -21,16 +21,16 @@ from pywm.tracing.trace import Tracing
 
 WHAT_IS_FIXED = (
     "A checkpoint covers the name, mark, release and sites in the vendor's records. It shows that "
-    "they have not changed since, and not that they were true."
+    "the records have not changed since it was made. It does not show that they were true."
 )
 ASSUMPTION = (
-    "The stated chance assumes an honest record: a vendor could pick a mark, or its sites, to fit "
-    "other files. To test for that, check the unmarked original and another recipient's copy, "
-    "neither of which should match."
+    "The stated chance assumes an honest record. A dishonest vendor could pick a mark or a list of "
+    "sites that fits other files. To test for that, check the unmarked original and another "
+    "recipient's copy. Neither should match."
 )
 NOT_PROVED = (
-    "A match shows whose copy the code came from, and not who passed it on: the vendor made that "
-    "copy, and could have leaked it."
+    "A match shows whose copy the code came from. It does not show who passed the code on. The "
+    "vendor made that copy, and could have leaked it."
 )
 FORMS = {"bytecode": "bytecode", "source": "source", "mixed": "bytecode and source"}
 """The words for each form in which a copy can ship."""
@@ -75,7 +75,7 @@ def _naming(suspect: Suspect) -> Iterator[str]:
     if names := sorted(set(stamped) - {"", entry.recipient}):
         yield (
             f"Stamped as {' and '.join(map(_quoted, names))}, which is the name in a proof. "
-            "The present name could be set without the key."
+            "The recipient was renamed later. Anybody who can write to the ledger can do that."
         )
     if not entry.enrolled_as:
         yield "The ledger is unauthenticated, so any name in it could be forged."
@@ -96,9 +96,9 @@ def shared(evidence: Shared, *, with_names: bool) -> str:
             "edited or deleted in the ledger."
         )
     return (
-        f"Evidence in {files} counts against nobody where it is shared: "
+        f"Some evidence in {files} counts against nobody, because it is shared: "
         f"{' and '.join(_titles(evidence.releases))} carries it too, and "
-        f"{_recipients(evidence.holders, with_names)} got that."
+        f"{_recipients(evidence.holders, with_names)} got that release."
     )
 
 
@@ -140,8 +140,8 @@ def why_nobody(found: Tracing, *, with_names: bool) -> str:
         )
     if known and found.finding == "unmarked":
         return (
-            f"{these} are {titles} with no mark from the given ledgers. They are the original, "
-            "a cleaned copy, or a copy whose key or ledger was not given; "
+            f"{these} are {titles} with no mark from the given ledgers. They may be the original, "
+            "or a copy whose mark was removed, or a copy made with another key or ledger. "
             f"{_recipients(known.holders, with_names)} got that release."
         )
     is_source = not (found.scan.modules or found.scan.binaries or found.scan.constants)
@@ -167,7 +167,7 @@ def basis(checked: Check) -> Iterator[str]:
     proof, control = checked.proof, checked.control
     (title,) = _titles([ProductVersion(proof.record.product, proof.record.version)])
     yield (
-        f"This proof is about the recipient {_quoted(checked.recipient)}, and not a release. It "
+        f"This proof identifies the recipient {_quoted(checked.recipient)}, but not a release. It "
         f"holds the record of {title}, but a recipient has the same mark in every release."
     )
     yield f"{WHAT_IS_FIXED} {_dating(checked)}"
@@ -179,7 +179,7 @@ def basis(checked: Check) -> Iterator[str]:
             f"{count(len(proof.left_out_pieces), 'piece')} must not count, because they are the "
             "same in every copy of some release"
         )
-    yield f"It is the vendor's word, which no checkpoint covers, that {claims}."
+    yield f"The proof states that {claims}. For this there is only the vendor's word."
     yield ASSUMPTION
     if not control.files and control.sites < Threshold(checked.max_error).branch_bits:
         yield f"These files have too few sites for a control: only {control.sites:,}."
@@ -190,10 +190,10 @@ def basis(checked: Check) -> Iterator[str]:
         bits = int(control.evidence_bits)
         chance = f"a chance of at most 2^-{bits}" if bits >= LEAST_BITS else "as by chance"
         yield (
-            f"As a control, over all sites in {where}, and not only the vendor's choice: "
+            f"The control counts all sites in {where}, even those that the vendor did not list: "
             f"{control.agreeing:,} of {control.sites:,} agree, {chance}. "
-            f"By the proof, {checked.control_marked:,} of them carry the mark, and any other "
-            "agrees half the time. So an untouched copy should give about "
+            f"The proof says that {checked.control_marked:,} of these sites carry the mark. The "
+            "others agree half the time. So an untouched copy should give about "
             f"{checked.control_expected:,}, and code without this mark about "
             f"{control.sites // 2:,}."
         )

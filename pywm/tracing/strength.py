@@ -70,7 +70,9 @@ class Strength:
         """The main figure in words, such as "17 of 17 modules can be traced alone"."""
         return f"{self.modules_alone:,} of {count(self.modules, 'module')} can be traced alone"
 
-    def __str__(self) -> str:
+    @property
+    def statements(self) -> list[str]:
+        """All the figures in words, as a list of short statements."""
         amounts = {"graph": self.graphs, "string": self.constants, "branch site": self.sites}
         carried = [count(amount, noun) for noun, amount in amounts.items() if amount]
         needs = []
@@ -78,16 +80,19 @@ class Strength:
             needs.append(f"any {self.graphs_needed} {'pieces' if self.constants else 'graphs'}")
         if self.sites >= self.sites_needed:
             needs.append(f"any {self.sites_needed} sites")
-        parts = [f"each copy has {' and '.join(carried)}, all with its recipient's mark"]
+        parts = [f"each copy has {' and '.join(carried)}"]
         if needs:
-            parts.append(f"{' or '.join(needs)} are enough to name them")
+            parts.append(f"{' or '.join(needs)} are enough to name the recipient")
         parts.append(self.summary)
         if self.lines_needed:
             parts.append(f"a leak of source needs about {self.lines_needed:,} lines on average")
         elif not self.constants:
             parts.append("a leak of source cannot be traced")
-        python = f"Python {self.python} only" if self.python else "any Python that the input does"
-        return "; ".join([*parts, f"it runs on {python}"])
+        python = f"Python {self.python} only" if self.python else "the same Pythons as the input"
+        return [*parts, f"the copy runs on {python}"]
+
+    def __str__(self) -> str:
+        return "; ".join(self.statements)
 
 
 class _CountedSites:

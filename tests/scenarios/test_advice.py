@@ -402,6 +402,15 @@ STAMPING = [
         ],
         "AGAIN $1 who.json",
     ),
+    Advice(
+        "list.csv: inside the input, so every recipient gets the list; keep it elsewhere",
+        [{"app/list.csv": "name\nAnn"}, f"pywm stamp app --recipients app/list.csv {PLACE}"],
+        [
+            lambda: os.rename("app/list.csv", "list.csv"),
+            lambda: shutil.rmtree("copies"),
+            f"pywm stamp app --recipients list.csv {PLACE}",
+        ],
+    ),
     Advice("give either (--to) NAME", f"pywm stamp app.py {PLACE}", "AGAIN $1 Ann"),
     Advice(
         "needs (--recipients) FILE",

@@ -52,7 +52,7 @@ def test_the_original_is_unmarked(sold, package, tmp_path):
     finding, said = why(package, sold[0], "--report", tmp_path / "report.html")
     assert finding == "unmarked"
     assert "click 8 with no mark from the given ledgers" in said
-    assert "whose key or ledger was not given" in said and "Leaker, Innocent 0" in said
+    assert "made with another key or ledger" in said and "Leaker, Innocent 0" in said
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "5 recipients got that release" in page and "Leaker" not in page
 
@@ -142,11 +142,14 @@ def test_itsdangerous_as_source_among_a_thousand(seed, tmp_path):
 def test_stamp_says_what_its_copies_withstand(package, place):
     options = ["--ledger", place["ledger"], "-o", place["output"], "-v"]
     done = cli("stamp", package, "--to", "Ann", *options)
-    (line,) = re.findall(r"each copy has .*", done.stderr)
-    claimed = int(re.search(r"(\d+) of \d+ modules can be traced alone", line)[1])
+    claimed = int(re.search(r"(\d+) of \d+ modules can be traced alone", done.stderr)[1])
     assert re.search(
-        r"graphs .*branch sites, .*about [\d,]+ lines on average; it runs on Python 3\.\d+ only",
-        line,
+        r"pywm: each copy has \d+ graphs and \d+ branch sites\n"
+        r"pywm: any \d+ graphs or any \d+ sites are enough to name the recipient\n"
+        rf"pywm: {claimed} of \d+ modules can be traced alone\n"
+        r"pywm: a leak of source needs about [\d,]+ lines on average\n"
+        r"pywm: the copy runs on Python 3\.\d+ only\n",
+        done.stderr,
     )
     files = place["output"].rglob("*.pyc")
     assert (

@@ -248,8 +248,8 @@ def prepare(source: Path, output: Path, as_json: bool, **options: Any) -> None:
     """
     done = pywm.prepare(source, output, **options)
     tell(done.notes)
-    say(f"prepared {count(len(done.modules), 'module')}; compile the output, and stamp the result")
-    say(f"Nuitka's onefile needs {done.settings['nuitka']}, and Cython needs")
+    say(f"prepared {count(len(done.modules), 'module')}; build the output, and stamp the result")
+    say(f"if you compile it, Nuitka's onefile needs {done.settings['nuitka']}, and Cython needs")
     for advice in CYTHON_ADVICE:
         say(f"  {advice}")
     if as_json:

@@ -88,7 +88,7 @@ def _is_too_old(release: RecordedRelease) -> bool:
     A release whose records were tampered with never counts as too old. Otherwise, an edit to the
     ledger could switch the rule off.
     """
-    # Every release is recorded with a copy. If it has none now, somebody changed the ledger.
+    # `stamp` never records a release without a recipient. If this one has none, rows were deleted.
     is_tampered_with = release.is_edited or not release.deliveries
     return not release.knows_fixed and not is_tampered_with
 

@@ -56,8 +56,8 @@ _EXAMPLES_OF_EACH_KIND = 3
 _SET_HANDICAP = 6
 """The extra bits that are subtracted from the score of a set of files.
 
-pywm scores both the places and a set, so there are two chances of a false claim. With this
-handicap, the set adds only 1/64 to the risk.
+Scoring a set as well as the places adds to the risk of a false claim. Subtracting six bits makes
+the added risk 64 times smaller.
 """
 _WORTH_CHOOSING_BITS = 3
 """The least evidence that a file must add to join a set.

@@ -202,6 +202,8 @@ def test_a_key_that_is_the_path_of_a_file(app, tmp_path):
 
 
 def test_settings_that_a_command_does_not_use(project, tmp_path):
+    with (project / "pyproject.toml").open("a") as settings:
+        settings.write("budget = 20\n")
     embed = ["embed", project / "wordstats", "--w", 1, "-o", tmp_path / "out"]
     assert "[tool.pywm] sets budget," in cli(*embed).stderr
     assert "tool.pywm" not in cli(*embed, "--budget", 20).stderr

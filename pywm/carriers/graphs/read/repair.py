@@ -20,7 +20,7 @@ number, lowest bit first. Their back edges join equal bits into two *chains*:
 - The *highest* 0 bit is an exception, and points straight to step 0. In the example it is step 4.
 
 The remaining steps are the *lower half*. Their back edges can be computed from the bits, so they
-serve as a check.
+serve as a check. `codec/forms.py` computes them.
 
 ## A damaged graph
 
@@ -169,7 +169,8 @@ def repair(graph: Graph, bits: int, effort: int) -> list[Match]:
             proposals |= {m.number: m for m in matches if settled or m.number not in proposals}
             if settled:
                 # Delete this graph's nodes, so that the search can find the function's next graph.
-                # If the last step is a break, its node may belong to that next graph, so keep it.
+                # If the walk has a break at its last step, its last node may really be part of
+                # that next graph. Do not delete that node.
                 search.remove(best.path[:-1] if size - 1 in best.breaks else best.path)
     return list(proposals.values())
 
@@ -297,7 +298,7 @@ class _BeamSearch:
         self._routes.clear()
         self._masks.clear()
         walks = [_Walk(0, start, (), _Chains(), 0, 0, ())]
-        # A headless walk has only missing nodes so far.
+        # These are the walks that have not yet reached a real node.
         headless = [walks[0]._replace(ahead=None)] if start == EXIT else []
         for step in range(2 * self._bits + 1):
             longer = self._advance(walks + headless, step)

@@ -62,7 +62,7 @@ _HUB_ENTRIES = 16
 _FEWEST_TESTS = 6
 """If at least this many branches test a variable, that variable may hold the state."""
 _MANY_STORES = 32
-"""If at least this many blocks assign to a variable, the state may be computed from it."""
+"""If at least this many blocks assign to a variable, that variable is tracked too."""
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
@@ -134,7 +134,7 @@ class _Explorer:
                     self._switches[block] = variable
                     self._cases[variable, constant].append(block)
         self._stack_states = _pushed_literals(blocks)
-        """The values that may be a state, if they are found on the stack.
+        """The values that are tracked on the stack.
 
         Some obfuscators keep the state on the stack and not in a variable. Such a state can be a
         bool, a literal that some block pushes, or a constant that the dispatcher tests for. Any
@@ -189,8 +189,8 @@ class _Explorer:
             effect, ahead = self._blocks[block]
             side = self._side_taken(block, stack, variables) if len(ahead) == 2 else 0
             if side is None:
-                # A real choice tests the program's own data, and not a state. So forget any stack
-                # values that it tests.
+                # This is a real choice. Its operands are the program's own data, and not a state,
+                # so stop tracking them.
                 tested = reads(effect.jumps_if)
                 depths = range(len(stack), 0, -1)
                 stack = tuple(None if ("stack", n) in tested else stack[-n] for n in depths)
@@ -304,9 +304,11 @@ def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
 def _state_variables(blocks: _Blocks) -> set[Variable]:
     """Return the variables that may hold a state.
 
-    A variable qualifies if many branches test it, or if many blocks assign to it. No other variable
-    is tracked. That keeps out most counters of the program's own loops. Tracking a counter would
-    make new nodes for every round of its loop.
+    A variable qualifies if many branches test it. If there is such a variable, those that many
+    blocks assign to qualify too, since the obfuscated code might derive its state from them.
+
+    No other variable is tracked. That keeps out most counters of the program's own loops. Tracking
+    a counter would make new nodes for every round of its loop.
     """
     tests = Counter(name for effect, _ in blocks.values() for name in reads(effect.jumps_if))
     tested = {name for name, count in tests.items() if count >= _FEWEST_TESTS}

@@ -71,8 +71,8 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function is *unsafe* if a library might read its bytecode. An unsafe function must not get
-        a graph, so its graph goes into the module's body instead. For example, if the cold
+        A function is *unsafe* if a library might read its bytecode. Unsafe functions are left out
+        of the lists. For each of them, `BODY` is added at the end. For example, if the cold
         functions are f, g and h, and only f is safe, the cold hosts are `[f, BODY, BODY]`.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
@@ -112,10 +112,10 @@ class ModuleHosts:
     def _substitutes(self) -> list[CodePath]:
         """Return the hosts to treat as cold, for a module that has no cold function.
 
-        In a large program, the budget is spent on cold hosts alone. Without substitutes, this
-        module would get none of those graphs. The substitutes are up to two tiny functions. If the
-        module has no tiny function, its body is used twice. A module of 512 bytes or less gets no
-        substitutes.
+        The planner uses cold hosts first, and its budget may run out before it gets to any others.
+        Without substitutes, this module would then get no graph. The substitutes are up to two tiny
+        functions. If the module has no tiny function, its body is used twice. A module of 512 bytes
+        or less gets no substitutes.
         """
         if self.outline.size <= _SMALL_MODULE_BYTES:
             return []

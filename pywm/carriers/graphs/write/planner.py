@@ -165,13 +165,11 @@ class _Planner:
         as all the live graphs fit into a quarter of the room. There are no live graphs if the
         budget is 0, or if the mark is made without a key.
 
-        Two other kinds of module need a whole mark of their own:
+        A release may have several executables, each of which can leak alone. The main module of
+        each executable then gets a whole mark of live graphs, and one guarded graph as a spare.
 
-        - Every module, if the option `per_module` is set.
-        - The main module of each executable, if the release has several. Each executable can leak
-          without the others.
-
-        Such a module gets guarded graphs until it has a whole mark and one spare graph.
+        The option `per_module` asks for a whole mark and a spare in every module. Guarded graphs
+        are added to each module until it has that many graphs.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}

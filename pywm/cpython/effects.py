@@ -71,7 +71,7 @@ class Effect(NamedTuple):
     """What a block does, in terms of the stack and the variables at the start of the block."""
 
     pops: int
-    """The number of values that were on the stack before the block, and that it removes."""
+    """The number of values that the block removes from the stack that it starts with."""
     pushes: list[Expression]
     """The values that the block adds to the stack after those pops. The topmost value is last."""
     stores: dict[Variable, Expression]

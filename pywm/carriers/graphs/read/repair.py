@@ -123,8 +123,8 @@ changing these numbers, run `python dev.py bench resilience rewrites`.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    An intact graph has about `2 * bits` nodes. The result allows for the loss of two nodes at each
-    break.
+    An intact graph has about `2 * bits` nodes. A break can remove two of them: the node that lost
+    an edge, and a neighbour.
     """
     return 2 * (bits - _MOST_BREAKS)
 
@@ -327,7 +327,7 @@ class _BeamSearch:
             if number not in matches and len(matches) < _MOST_READINGS:
                 form = max(FORMS, key=lambda form: self._fit(walk, expected_steps(number, form)))
                 missing = range(len(walk.path), size)
-                # A `Match` numbers the nodes backwards: step 0 is `size`, and the last step is 1.
+                # A `Match` uses the paper's node labels, which count down from `size` to 1.
                 repaired = tuple(size - step for step in sorted({*walk.breaks, *missing}))
                 matches[number] = Match(number, form, walk.stray.bit_count(), repaired)
         return list(matches.values())
@@ -442,7 +442,8 @@ class _BeamSearch:
         A redirected back edge can fit by accident, and so give a wrong bit. Counting edges can
         reveal that. In an intact graph, most nodes have exactly two incoming edges. If an edge is
         redirected, its old target loses an edge and its new target gains one. So the answer is yes
-        if some nearby node does not have exactly two incoming edges.
+        if some nearby node does not have exactly two incoming edges. Only the upper half is
+        checked.
         """
         nearby = (ahead, *(walk.path[to] for to, _ in choices if to))
         return len(walk.path) <= self._bits and any(len(self._sources[n]) != 2 for n in nearby)

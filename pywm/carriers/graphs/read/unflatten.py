@@ -225,7 +225,8 @@ class _Explorer:
         if isinstance(test, Known):
             self._decided.add(block)
             return int(bool(test.value))
-        # The head of a `for` loop is never junk. Nor is a test of one of the top two stack values.
+        # Two kinds of branch are never junk: the head of a `for` loop, and a branch that tests a
+        # value which an earlier block left on top of the stack.
         if effect.extra_on_jump or reads(effect.jumps_if) & {("stack", 1), ("stack", 2)}:
             return None
         arrivals = self._arrivals[block]
@@ -304,8 +305,9 @@ def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
 def _state_variables(blocks: _Blocks) -> set[Variable]:
     """Return the variables that may hold a state.
 
-    A variable qualifies if many branches test it. If there is such a variable, those that many
-    blocks assign to qualify too, since the obfuscated code might derive its state from them.
+    A variable qualifies if many branches test it. If no variable qualifies, the function is not
+    flattened. Otherwise, variables with many assignments are added, since the obfuscated code might
+    derive its state from them.
 
     No other variable is tracked. That keeps out most counters of the program's own loops. Tracking
     a counter would make new nodes for every round of its loop.

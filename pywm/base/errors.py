@@ -29,7 +29,7 @@ class InputError(PywmError):
 
 
 class LimitExceeded(InputError):
-    """A file would take more memory or work than pywm's limits allow. See docs/searching.md."""
+    """A file would take more memory or work than pywm's limits allow. See `limits.py`."""
 
 
 class OutputError(PywmError):

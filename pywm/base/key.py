@@ -158,7 +158,7 @@ class Key:
         texts = {self._text, self._text.replace("\n", "\r\n")}
         texts |= {unicodedata.normalize("NFD", text) for text in texts}
         encodings = ["utf-8", "utf-16-le", "utf-32-le"]
-        # Without its last zeros, little-endian ASCII is found in big-endian text too.
+        # Drop the trailing zeros. The little-endian form of ASCII then matches big-endian text too.
         if not self._text.isascii():
             encodings.append("utf-16-be")
         return {

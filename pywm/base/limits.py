@@ -1,4 +1,5 @@
-"""Limits on the memory and work that an untrusted file can cost. docs/searching.md lists them."""
+"""Limits on the memory and work that an untrusted file can cost. docs/command-line.md lists
+them."""
 
 MIB = 1 << 20
 
@@ -21,7 +22,7 @@ DOCUMENT_BYTES = 32 * MIB
 """The largest document that is searched: a web page, notebook or other text with source in it."""
 
 DOCUMENT_LINES = 2_000_000
-"""The most lines in one document. They are counted again under each of its wrappings."""
+"""The most lines that are read in one document. Each wrapping makes pywm read the lines again."""
 
 DOCUMENT_LAYERS = 20
 """The most wrappings around source in a document. Each level of quoting is one wrapping."""
@@ -66,7 +67,7 @@ GIT_HISTORY_BYTES = 384 * MIB
 """The most memory for one repository's commits and folders, which give its files their names."""
 
 GIT_EXPANSION = 1_000
-"""How many times its own size an input with git objects may expand to, beyond `unpacked_bytes`."""
+"""The extra allowance for an input that holds git objects, as a multiple of the input's size."""
 
 FUNCTION_BRANCHES = 200_000
 """The most conditional jumps in one code object that is searched for graphs."""
@@ -107,4 +108,4 @@ def unpacked_bytes(packed: int) -> int:
 
 
 GUESS_BYTES = 4096
-"""What a search is charged, out of `unpacked_bytes`, for following up one signature in a file."""
+"""The cost of trying one possible archive inside a file. It counts against `unpacked_bytes`."""

@@ -134,7 +134,7 @@ def _submit(pool: Any, work: Callable[[Item], object], item: Item) -> Any:
         with interrupts_held(), warnings_ignored():
             return pool.submit(_run, work, item)
     except OSError as error:
-        for process in (pool._processes or {}).values():  # The pool cannot yet end them itself.
+        for process in (pool._processes or {}).values():  # The pool cannot yet end its workers.
             process.terminate()
             process.join()
         raise PywmError(f"cannot start a worker ({error.strerror}); try --jobs 1") from None

@@ -77,7 +77,8 @@ def refuse_to_replace_input(output: Path | None, what: str, inputs: Iterable[Pat
     """
     if output is None:
         return
-    # Writing replaces a link and not its target. Both are checked, as either may be an input.
+    # `output` may be a symbolic link. Check both the link and its target, as either may be an
+    # input.
     places = {output.resolve(), output.parent.resolve() / output.name}
     if os.path.lexists(output):
         places.update(*(place.parents for place in places.copy()))

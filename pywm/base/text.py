@@ -55,6 +55,11 @@ class Detail(Remark):
     """A note that is printed only in verbose mode."""
 
 
+def reworded(note: str, text: str) -> str:
+    """Return `text` as the same kind of note as `note`, so that a remark stays a remark."""
+    return type(note)(text)
+
+
 def say(message: str) -> None:
     """Print a message to standard error, after "pywm: "."""
     if sys.stderr:  # If standard error is closed, `print` would use standard output.

@@ -16,6 +16,6 @@ from pywm.carriers.protocol import Carrier
 CARRIERS: tuple[Carrier, ...] = (branches, graphs, constants)
 """The carriers, in the order in which they write.
 
-`branches` compiles a module anew, and `graphs` moves its bytes. Each would undo the work of the
-carriers that follow it here, if it ran after them.
+The order matters. `branches` compiles a module anew, which would discard any graphs. `graphs` moves
+the module's bytes, which would shift the blanks that `constants` had found.
 """

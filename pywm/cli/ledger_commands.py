@@ -60,7 +60,7 @@ def list_copies(ledger: Path, key: str | None, key_file: Path | None, as_json: b
 def export(
     ledger: Path, kind: str | None, output: Path | None, key: str | None, key_file: Path | None
 ) -> None:
-    """Write the whole ledger as JSON or CSV."""
+    """Write the recipients and their copies as JSON or CSV."""
     from pywm.tracing.ledger.export import as_csv, as_json
 
     given = _optional_key(key, key_file)

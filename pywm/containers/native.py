@@ -29,7 +29,7 @@ class Native(NamedTuple):
     is_stub: bool
     """True for a mypyc module that only loads the shared library with all the real code."""
     is_cython_utility: bool
-    """True for Cython's shared utility module, which holds Cython's own code and no one else's."""
+    """True for Cython's shared utility module, which holds only Cython's own code."""
 
 
 def is_native(head: bytes) -> bool:

@@ -146,8 +146,8 @@ def splice(
 ) -> CodeType | None:
     """Return `code` with the instructions in `span` replaced by `new`, or None if that is unsafe.
 
-    `span` is a start and an end in units, and may be empty. No jump may cross it, since jumps are
-    not adjusted. Only the line table and the exception table are. A round trip through the
+    `span` is a start and an end in units, and may be empty. No jump may cross it, since this
+    function adjusts only the line table and the exception table. A round trip through the
     `bytecode` library would encode the whole function again, which is slow and can reorder locals
     or merge constants.
 

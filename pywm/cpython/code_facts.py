@@ -84,7 +84,7 @@ def replaceable_constants(code: CodeType) -> list[tuple[control_flow.Instruction
 
 
 def names_used_in_loops(code: CodeType) -> set[str]:
-    """Return the globals and attributes that `code` loads in a loop. A comprehension is one."""
+    """Return the globals and attributes that `code` loads in a loop or a comprehension."""
     if code.co_name.endswith(("comp>", "<genexpr>")):
         return set(code.co_names)
     listing, names, covered = ExactListing(code), set[str](), len(code.co_code)

@@ -25,7 +25,7 @@ from pywm.cpython.reader import Code
 _HARMLESS_LENGTH = 150_000
 """The most characters that are compiled in this process."""
 _HARMLESS_OUTPUT = 1_000_000
-"""The most characters that such text may amount to, once its `finally` blocks are copied."""
+"""The most characters that a harmless text may have, once its `finally` blocks are copied."""
 _FINALLY = re.compile(r"finally[\s\\]*:")
 
 

@@ -23,7 +23,7 @@ _VARIABLES = ("PYWM_TO", "PYWM_W", "PYWM_UNMARKED")
 
 @dataclass(frozen=True)
 class Embedder:
-    """Marks with the w in PYWM_W or in the settings.
+    """A marker that embeds the w from PYWM_W or from the settings.
 
     A plain mark needs no key. If a key is set anyway, it serves only to check that it does not
     ship.
@@ -52,7 +52,7 @@ class Embedder:
 
 @dataclass(frozen=True)
 class Stamper:
-    """Marks for the recipient in PYWM_TO, and records the copy in PYWM_LEDGER."""
+    """A marker that stamps for the recipient in PYWM_TO, and records the copy in PYWM_LEDGER."""
 
     settings: Settings
     recipient: str
@@ -83,7 +83,7 @@ class Stamper:
 
 @dataclass(frozen=True)
 class Unmarked:
-    """Leaves an artifact unmarked, as PYWM_UNMARKED=1 asks, so that it can be stamped later."""
+    """The marker for PYWM_UNMARKED=1. It leaves an artifact unmarked, to be stamped later."""
 
     key: pywm.Key | None
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pywm.base.errors import UsageError
-from pywm.base.text import Remark, listed
+from pywm.base.text import Remark, listed, reworded
 from pywm.containers import native
 from pywm.containers.releases.folder import Folder
 from pywm.cpython.interpreters import Interpreter
@@ -100,7 +100,7 @@ def merged_notes(targets: Sequence[Target], notes: Sequence[Sequence[str]]) -> I
         text = general if others else note
         if len(by_target) < len(targets) and not text.startswith(str(next(iter(by_target)).source)):
             text = f"{listed([_title(target, targets) for target in by_target], 3)}: {text}"
-        yield type(note)(text)  # This keeps a `Remark` from becoming a warning.
+        yield reworded(note, text)
 
 
 def _title(target: Target, targets: Sequence[Target]) -> str:

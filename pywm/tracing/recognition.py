@@ -81,7 +81,7 @@ def conclude(
         return "unmarked", known
     if known:
         # A higher `max_error` makes it easier to name somebody, but must not make it easier to call
-        # a leak unmarked. So few sites can hide a mark.
+        # a leak unmarked. A marked leak with very few sites could look unmarked.
         needed = max(sites_needed, DEFAULT_THRESHOLD.sites_needed(identified.tried))
         is_enough = known.sites >= needed or known.lacks_graphs
         return "unmarked" if is_enough else "too-little", known

@@ -13,7 +13,7 @@ from pywm.base.arguments import Paths, Progress, StrPath, as_key, as_paths, quie
 from pywm.base.errors import UsageError
 from pywm.base.key import Key
 from pywm.base.staging import refuse_to_replace_input, write_file
-from pywm.base.text import Remark
+from pywm.base.text import Remark, reworded
 from pywm.base.threshold import DEFAULT_MAX_ERROR, Threshold
 from pywm.carriers.protocol import ScanOptions
 from pywm.tracing.joined_ledgers import JoinedLedgers
@@ -151,7 +151,7 @@ def trace(
             written = Path(proof)
             write_file(written, as_json(opened))
             for note in _notes_on_proof(opened, checked, first, threshold):
-                notes.append(type(note)(f"{proof}: {note}"))  # A `Remark` stays a remark.
+                notes.append(reworded(note, f"{proof}: {note}"))
         else:
             notes.append(
                 f"{proof}: not written, since the ledger has no trusted record of this "

@@ -16,7 +16,7 @@ _USES_LIBRARY = b"CYTHON_COMPRESS_STRINGS="
 """A part of an error message in a module that decompresses its strings with a library."""
 
 _LZSS_BLANKS = re.compile(rb"\xce\x81!.?1(?:.?\xce\x81!.?1){2}", re.DOTALL)
-"""The bytes that LZSS makes of three in a row of a module's last ten blanks.
+"""The bytes that LZSS produces for three consecutive blanks, among a module's last ten.
 
 Each of those blanks repeats the blank ten places before it, but for one digit. So nearly each
 becomes three bytes that say "copy 36 bytes from 370 back", and then a "1". A byte of flags can come

@@ -137,7 +137,7 @@ def refuse_untraceable(build: Build, marked: MarkedCopy, recipients: int) -> Non
         drafts = {name: draft for name, draft in marked.drafts.items() if name in names}
         program = MarkedCopy(marked.payload, drafts)
         if build.release.programs and not program.sites:
-            continue  # Nothing in it is marked, which reading it back will say by name.
+            continue  # This executable has no mark. The search of the copy will report that.
         if not program.pieces and program.site_count < needed:
             advice = (
                 "let some modules be compiled, or start from source that `pywm prepare` has written"

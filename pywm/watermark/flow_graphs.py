@@ -196,7 +196,8 @@ def _locate(
             *between, end = _straight_line(successor, successors)
             if end in nodes:
                 blocks.update(between)
-                if branch == end == branches[0]:  # N's back edge meets the way in at s.
+                if branch == end == branches[0]:
+                    # s is where N's back edge joins the path that enters the graph.
                     s = next((block for block in between if arrivals[block] > 1), end)
             elif branch == branches[-1]:
                 t = successor

@@ -22,7 +22,7 @@ _EXTENSION = re.compile(
 )
 """The names under which Python looks for an extension module."""
 _SHADOWED_SUFFIXES = (".py", ".pyc", ".pyx")
-"""The endings of files that can be shadowed. Python never imports .pyx, but it gives as much away.
+"""The endings of files that can be shadowed. A .pyx file is never imported, but it is source.
 """
 
 

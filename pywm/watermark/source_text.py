@@ -20,7 +20,7 @@ NOTHING_COMPILES = (
 )
 UNTRIED = "too many of its functions are broken to try the rest; split it and search again"
 _LONGEST_FUNCTION = 10_000
-"""The most characters for each `def` in a document that may be a module. With more, it is prose."""
+"""A document is taken for prose if it has more than this many characters for each `def`."""
 
 
 class Reading(NamedTuple):

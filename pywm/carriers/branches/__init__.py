@@ -21,7 +21,9 @@ from pywm.carriers.protocol import Findings, Program, ScannedFile, ScanOptions, 
 
 def plan(program: Program) -> Mapping[str, Writer]:
     """Return a writer for each module that is to carry the branch mark, by file name."""
-    from pywm.carriers.branches.planner import plan_branches  # Searching starts sooner without it.
+    from pywm.carriers.branches.planner import (
+        plan_branches,  # Imported here, so that a search starts sooner.
+    )
 
     return plan_branches(program)
 

@@ -2,7 +2,7 @@
 
 A *choice* is such a place: a node of the tree that has a second variant. A site is what the reader
 sees of a choice in bytecode, and `write.py` matches the two up. There are four kinds of choice:
-`Operands`, `Arms`, `Guard` and `LoneArm`. Start with `find_choices` and `swapped`.
+`Operands`, `Arms`, `EarlyExit` and `LoneArm`. Start with `find_choices` and `swapped`.
 
 Most rules here keep the order of a function's locals. The compiler numbers locals and inner
 functions as it first meets them. A program can see that order in `locals()`, and in when
@@ -26,9 +26,9 @@ from pywm.cpython import versions
 FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef
 
 _DEEPEST = 24
-"""The depth of nesting from which an `if` is no longer taken as a `Guard`.
+"""The depth of nesting from which an `if` is no longer taken as an `EarlyExit`.
 
-Swapping a guard nests the rest of its block one level deeper, and compilers limit nesting.
+Swapping an early exit nests the rest of its block one level deeper, and compilers limit nesting.
 """
 _INNER_CODE = {ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp}
 """The expressions that have a scope of their own. No choice inside them is used."""
@@ -56,7 +56,7 @@ class Arms(NamedTuple):
     node: ast.If | ast.IfExp
 
 
-class Guard(NamedTuple):
+class EarlyExit(NamedTuple):
     """The choice between `if c: return X` followed by REST, and `if not c: REST else: return X`.
 
     The arm may also end in `raise`, `continue` or `break`.
@@ -73,7 +73,7 @@ class LoneArm(NamedTuple):
     node: ast.If
 
 
-Choice = Operands | Arms | Guard | LoneArm
+Choice = Operands | Arms | EarlyExit | LoneArm
 
 _Uses = set[Hashable]
 """The things in some code whose order a program can see: locals, inner functions and pins."""
@@ -86,7 +86,8 @@ class _Pin:
 def find_choices(function: FunctionNode, variables: Set[str]) -> list[Choice]:
     """Return the choices in `function`, whose locals are `variables`.
 
-    If a block has two guards, the later guard is listed first. They must be swapped in that order.
+    If a block has two early exits, the later one is listed first. They must be swapped in that
+    order.
     """
     finder = _Finder(variables)
     finder.block(function.body, {arg.arg for arg in parameters_of(function)}, 0)
@@ -117,11 +118,11 @@ def swapped(choices: Iterable[Choice]) -> Iterator[None]:
                     node.left, node.comparators = node.comparators[0], [node.left]
                 case Arms(branch):
                     _negate(branch, branch.orelse)
-                case Guard(guard, block):
-                    rest = block[block.index(guard) + 1 :]
+                case EarlyExit(early, block):
+                    rest = block[block.index(early) + 1 :]
                     del block[-len(rest) :]
                     undo.callback(block.extend, rest)
-                    _negate(guard, rest)
+                    _negate(early, rest)
                 case LoneArm(lone):
                     _negate(lone, [_NOTHING])
         yield
@@ -161,7 +162,7 @@ def arms_of(choice: Choice) -> tuple[list[ast.stmt], list[ast.stmt]]:
     node = choice.node
     if not isinstance(node, ast.If):
         return [], []
-    if isinstance(choice, Guard):
+    if isinstance(choice, EarlyExit):
         return node.body, choice.block[choice.block.index(node) + 1 :]
     return node.body, node.orelse
 
@@ -191,7 +192,7 @@ class _Finder:
     """A walk over one function that collects its choices.
 
     The methods take `met`, the uses that the compiler has met before the code in question, and
-    `depth`, how deeply that code would be nested if every guard were swapped.
+    `depth`, how deeply that code would be nested if every early exit were swapped.
     """
 
     def __init__(self, variables: Set[str]) -> None:
@@ -207,14 +208,15 @@ class _Finder:
         """Collect the choices in `statements`, and return their uses that are not in `met`."""
         known = set(met)
         uses = []
-        # For each possible guard, by index: the `if`, the uses before its arm, and the arm's uses.
-        guards: dict[int, tuple[ast.If, _Uses, _Uses]] = {}
+        # For each possible early exit, by index: the `if`, the uses before its arm, and the arm's
+        # uses.
+        exits: dict[int, tuple[ast.If, _Uses, _Uses]] = {}
         for index, statement in enumerate(statements):
             if type(statement) is not ast.If:
-                uses.append(self._statement(statement, known, depth + len(guards)))
+                uses.append(self._statement(statement, known, depth + len(exits)))
             else:
                 test = self._expression(statement.test)
-                before, deeper = known | test, depth + len(guards) + 1
+                before, deeper = known | test, depth + len(exits) + 1
                 body = self.block(statement.body, before, deeper)
                 orelse = self.block(statement.orelse, before, deeper)
                 uses.append(test | body | orelse)
@@ -222,17 +224,17 @@ class _Finder:
                     if self._may_reorder(body, orelse):
                         self.choices.append(Arms(statement))
                 elif leaves(statement.body) and deeper < _DEEPEST:
-                    guards[index] = statement, before, body
+                    exits[index] = statement, before, body
                 else:
                     self.choices.append(LoneArm(statement))
             known |= uses[-1]
 
-        for index, (guard, before, body) in reversed(guards.items()):
+        for index, (early, before, body) in reversed(exits.items()):
             rest = set[Hashable]().union(*uses[index + 1 :]) - before
-            if guard is not statements[-1] and self._may_reorder(body, rest):
-                self.choices.append(Guard(guard, statements))
+            if early is not statements[-1] and self._may_reorder(body, rest):
+                self.choices.append(EarlyExit(early, statements))
             else:
-                self.choices.append(LoneArm(guard))
+                self.choices.append(LoneArm(early))
         return known - met
 
     def _may_reorder(self, one: _Uses, other: _Uses) -> bool:

@@ -25,7 +25,7 @@ import ast
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pywm.carriers.branches.choices import Choice, FunctionNode, Guard, arms_of
+from pywm.carriers.branches.choices import Choice, EarlyExit, FunctionNode, arms_of
 
 _Block = list[ast.stmt]
 _TRY = (ast.Try, ast.TryStar)
@@ -59,7 +59,8 @@ class JumpsBack:
         self._after: dict[ast.AST, _StatementEnd] = {}
         """The end of each compound statement."""
         self._after_its_block: dict[ast.AST, _StatementEnd] = {}
-        """The end of the block around each compound statement, where a guard's second arm ends."""
+        """The end of the block around each compound statement, where an early exit's second arm
+        ends."""
         self._visit(function.body, _StatementEnd())
 
     def allow(self, choice: Choice) -> bool:
@@ -67,7 +68,7 @@ class JumpsBack:
         if not isinstance(choice.node, ast.If):
             return True
         arms = arms_of(choice)
-        end = (self._after_its_block if isinstance(choice, Guard) else self._after)[choice.node]
+        end = (self._after_its_block if isinstance(choice, EarlyExit) else self._after)[choice.node]
         if end.jumps_back and (end.is_shared or not all(map(_ends_on_one_path, arms))):
             return False
         if any(map(_only_jumps, arms)):

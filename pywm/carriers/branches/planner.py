@@ -12,9 +12,10 @@ from pywm.carriers.protocol import Draft, Payload, Program, Sites
 from pywm.cpython import pyc
 
 _BRANCHES_PER_PERCENT = 900
-"""How many of a program's branches are encoded for each percent of the size budget.
+"""The limit on how much code gets the branch mark, in branches for each percent of the budget.
 
-Encoding a module takes three times as long as compiling it, and a few thousand sites suffice.
+Marking a module's sites takes three times as long as compiling it, and a few thousand sites
+suffice.
 """
 _LEAST_PERCENT = 10
 """The budget that is assumed for `_BRANCHES_PER_PERCENT` if the user's budget is lower."""
@@ -102,10 +103,9 @@ def plan_branches(program: Program) -> dict[str, BranchWriter]:
 
 
 def _modules_to_encode(program: Program) -> set[str]:
-    """Return the modules that get the branch mark. Only those whose source is given can.
-
-    Usually all of them get it. But a large program that also has graphs gets it only in the modules
-    that ship as source, and in those with the most branches.
+    """Return the modules that get the branch mark. Usually, every module whose source is given gets
+    it. In a large program that also has graphs, two kinds of module get it: those that ship as
+    source, and those with the most branches.
     """
     modules = [name for name in program.outlines if name in program.files]
     names = [name for name in modules if not pyc.is_bytecode(name)]

@@ -186,7 +186,7 @@ class Editor:
         if node.orelse and (word := _ELSE.match(self._text, body.end)):
             return _Edit(colon, end, [_Span(word.end(), end), _Span(body.end, word.end()), body])
 
-        # There is no `else:`. What follows a guard, or the `elif`, is indented to be the first arm.
+        # There is no `else:`. The `elif`, or the code after an early exit, becomes the first arm.
         step = self._indentation(node.body[0])[len(margin) :]
         step = b"\t" if b"\t" in margin + step else step or b"    "
         start = _match(_BLANK_LINES, self._text, body.end).end()

@@ -70,7 +70,7 @@ class Encoded(NamedTuple):
 
 
 class _Unswappable(Exception):
-    """Raised when some functions must stay as written. No functions means the whole module."""
+    """Raised when some functions must stay as written. If none is named, the whole module must."""
 
     def __init__(self, cause: str, functions: Iterable[FunctionNode] = ()) -> None:
         self.cause, self.functions = cause, set(functions)
@@ -337,7 +337,7 @@ def _cost(switch: Switch, heats: Mapping[str, int]) -> float:
 
 
 def _note(cause: str, functions: Iterable[FunctionNode]) -> str:
-    """Return a note that these functions have no branch mark. No functions means the module."""
+    """Return a note that these functions have no branch mark. With none, it is about the module."""
     ordered = sorted(functions, key=_first_line)
     names = ", ".join(f"{function.name} (line {function.lineno})" for function in ordered)
     return f"no branch mark in {names or 'this module'}, since {cause}"

@@ -29,7 +29,7 @@ def with_blanks(name: str, source: bytes) -> bytes:
     """Return the source of the module `name` with blanks added, unless it has some already."""
     if strings.has_blanks(source):
         return source
-    # Of all that was tried, only this call has no effect and is kept by every compiler.
+    # This call has no effect, and yet every compiler keeps it.
     # Without the brackets, Cython would take the start of a first statement for a docstring.
     statement = f'("{strings.blanks_for(name, source)}").__sizeof__()'
     lines = source.splitlines(keepends=True)

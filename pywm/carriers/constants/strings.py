@@ -23,7 +23,7 @@ _LOOKALIKES = (_ALPHABET, _ALPHABET[:1] + _ALPHABET[:0:-1])
 """The alphabet in order, and reversed after its 0. Both decode, but ordinary programs have them."""
 
 BLANKS_PER_MODULE = 20
-"""The number of blanks in a prepared module. It is one more than the largest w needs."""
+"""The number of blanks in a prepared module. The largest w needs 19 pieces."""
 _BLANK = re.compile(rb"pywm-blank-([0-9a-f]{22})-([0-9]{2})")
 _TAG = re.compile(rb"/([0-9a-f]{22})")
 
@@ -36,7 +36,7 @@ class Blank(NamedTuple):
     tag: bytes
     """The tag of the module that the blank was made for."""
     serial: int
-    """The number that picks the blank's piece. A module's are consecutive, so its pieces differ."""
+    """The number that picks the blank's piece. Each blank in a module gets a different piece."""
 
 
 @lru_cache(maxsize=256)

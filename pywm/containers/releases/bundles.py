@@ -85,8 +85,8 @@ def read_bundle(release: Release) -> Bundle:
 def _read_installation(release: Release) -> Bundle:
     """Find the dependencies in a folder that `pip install --target` filled, as for AWS Lambda.
 
-    A distribution that came from a package index is taken for a dependency. If that would leave no
-    module to mark, none is.
+    A distribution that came from a package index is taken for a dependency. If that rule would
+    leave no module to mark, it is not applied.
     """
     installed, local = {}, set()
     for record in release.sizes:

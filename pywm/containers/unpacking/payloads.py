@@ -43,7 +43,7 @@ _SIGNS_OF_PAYLOAD = (
 """Bytes that suggest a payload when they occur in a .pyc file."""
 
 SMALLEST = 1024
-"""The length of the shortest payload, in characters. A marked module never packs smaller."""
+"""The length of the shortest payload, in characters. Any marked module takes more than this."""
 _LINE = 48
 """The fewest characters without a space that count as a line of encoded data.
 

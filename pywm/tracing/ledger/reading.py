@@ -78,7 +78,8 @@ class _Reader:
         if self._checker and self._checker.releases(self._database) != stored:
             self._edited("the list of releases")
             self._edited_names.add("")
-            releases["lost"] = None  # A deleted release may have shipped anybody's variants.
+            # Treat a deleted release like an edited one, since nobody knows what it shipped.
+            releases["lost"] = None
         return releases
 
     def _recipients(self) -> dict[str, Entry]:

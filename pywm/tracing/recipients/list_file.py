@@ -15,7 +15,7 @@ from typing import Any
 
 from pywm.base import limits
 from pywm.base.errors import InputError, LimitExceeded
-from pywm.base.text import decode_unicode
+from pywm.base.text import decode_unicode, reworded
 from pywm.tracing.recipients.names import Recipient, checked, tidy
 from pywm.tracing.recipients.selection import recipients_in
 from pywm.tracing.recipients.table import (
@@ -96,8 +96,7 @@ def read_recipients(
     except InputError as error:
         raise error.at(path) from None
     if tell:
-        # Keeping each note's type keeps a `Remark` from becoming a warning.
-        tell([type(note)(f"{path}: {note}") for note in notes])
+        tell([reworded(note, f"{path}: {note}") for note in notes])
     return found
 
 

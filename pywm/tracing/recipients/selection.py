@@ -192,7 +192,7 @@ def _recipient_rows(body: Sequence[Row], column: int, notes: list[str]) -> list[
 
 
 def _label(row: Row, column: int) -> str:
-    """Return the lower-case text by which a row may be a summary, or "" if it cannot be one.
+    """Return the row's *label*, the text that may show it to be a summary, or "" if it has none.
 
     The label is the name, if the other cells hold only figures. If the name is empty or a number,
     the label is the row's first filled cell.

@@ -33,7 +33,7 @@ _OPERANDS = {"BINARY_OP": 2, "COMPARE_OP": 2, "TO_BOOL": 1, "UNARY_NOT": 1, "UNA
 """The number of operands of each opcode that `_fold` can evaluate."""
 
 _LONGEST_REAL_RUN = 30
-"""The most branches in a row that each loop back in a real function. A longer row is a graph."""
+"""The longest row of looping branches that ordinary code has. A longer row is a graph."""
 
 
 def strip(routine: Routine, chooser: random.Random) -> None:

@@ -76,7 +76,7 @@ def find_needs(
         if modules := sorted(affected[cause.label] - untouched):
             option = as_source if cause.option == "--as-source" else cause.option
             needs.append(_need(cause, option, modules, losing))
-            if cause.option == "--keep-source":  # Whatever else is in a template never runs here.
+            if cause.option == "--keep-source":  # A template never runs, so no other cause applies.
                 untouched.update(modules)
     return [*needs, *_missing_types(members, losing - untouched, as_source)]
 
@@ -87,7 +87,8 @@ def _data_of(programs: Iterable[str], members: Collection[str]) -> Iterator[str]
     A program's own modules are all compiled into it, so any .py file beside it is data.
     """
     for folder in set(map(dirname, programs)):
-        if join(folder, "__init__.py") not in members:  # A package only brings the program along.
+        # If the folder is a package, its .py files are the package's own modules.
+        if join(folder, "__init__.py") not in members:
             yield from (name for name in members if name.startswith(join(folder, "")))
 
 
@@ -132,10 +133,10 @@ def _globs(modules: Sequence[str], losing: Set[str]) -> list[str]:
     globs = set()
     for name in modules:
         whole = [path for path in folders_of(name) if path not in mixed and sizes[path] > 1]
-        # Of the folders that hold the same files, the innermost says most.
+        # If several folders hold the same files, name the innermost.
         folder = max(whole, key=sizes.__getitem__, default=None)
         globs.add(glob.escape(name) if folder is None else join(glob.escape(folder), "*"))
-    # A leading slash ties a glob to the root, where it would match other files further down.
+    # If a glob would also match other files further down, a leading slash ties it to the root.
     return [f"/{path}" if _matches_any(path, others) else path for path in sorted(globs)]
 
 

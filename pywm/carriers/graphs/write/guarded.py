@@ -105,7 +105,8 @@ def _expression_before(listing: ExactListing, end: int) -> tuple[tuple[Opcode, i
 
 
 class Vocabulary:
-    """The operands of one host. Tests made from it use nothing that the host does not."""
+    """The variables, names and constants of one host, from which the tests in its graphs are
+    made."""
 
     STACK = _LONGEST * 2
     """The most stack that a test needs."""
@@ -123,7 +124,8 @@ class Vocabulary:
         self.constants = [op("LOAD_CONST", arg) for arg in loaded[:16]]
         parameters = [load_local(index) for index in code_facts.bound_parameters(code)]
         self.harmless = parameters or [op("BUILD_LIST", 0), op("BUILD_MAP", 0)]
-        """Ways to push a value that is no constant, without raising or running user code."""
+        """Instructions that push a value other than a constant. They never raise or run user
+        code."""
         names = [op("LOAD_NAME", arg) for arg in self._operands["LOAD_NAME", 1] if arg < 256]
         self._variables = names or self.harmless
 
@@ -181,8 +183,8 @@ def graph(
     way = ways[dialect // len(_KINDS) % len(ways)]
     cheapest = [test for test in cheapest if test.condition == way]
     tests = list(filter(None, map(vocabulary.translate, phrases))) or simple
-    # `wish` is the next of the module's tests. It waits until the small nodes before it have saved
-    # enough room.
+    # `wish` is the next test to imitate. If it is too long, short nodes are added until they have
+    # saved enough room for it.
     wishes = iter(chooser.choices(tests, k=nodes + 1))
     wish = next(wishes)
     layout = Layout()

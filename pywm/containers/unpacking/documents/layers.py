@@ -57,7 +57,7 @@ _MARKUP = re.compile(
 )
 """Signs of HTML in a fragment of a page: a tag at the start, or markup next to a `def`."""
 _LINE_LENGTH = 32
-"""The number of characters that count as one more line against `limits.DOCUMENT_LINES`."""
+"""Against `limits.DOCUMENT_LINES`, a long line counts once more for every this many characters."""
 _FENCE = re.compile(r"^ {0,8}(?:```|~~~(?!~))", re.MULTILINE)
 
 # The tags that end a line. Highlighters put each line of code in any of these. The names with a

@@ -76,7 +76,10 @@ class Effect(NamedTuple):
     """The values that the block adds to the stack after those pops. The topmost value is last."""
     stores: dict[Variable, Expression]
     jumps_if: Expression
-    """The condition under which the block's final POP_JUMP jumps. Without one, this is None."""
+    """The condition under which the block's final POP_JUMP jumps.
+
+    It is None if the condition is unknown, or if the block does not end in a POP_JUMP.
+    """
     extra_on_jump: int
     """How many more values are on the stack when the block jumps than when it falls through."""
 

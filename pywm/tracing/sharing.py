@@ -5,8 +5,9 @@ in a later release. Every copy of that release holds part of Alice's mark. If an
 leaks, the evidence seems to point to Alice.
 
 The ledger therefore records the *fixed* evidence of each release. A piece, or the variant of a
-site, is fixed if it is the same in all copies of the release. The rule is this: evidence that is
-fixed in any release is not used against anybody. docs/format.md proves that the rule is enough.
+site, is fixed if every copy of the release has it, whoever the copy is for. The rule is this:
+evidence that is fixed in any release is not used against anybody. docs/format.md proves that the
+rule is enough.
 
 ## An example
 
@@ -140,8 +141,9 @@ class SharedEvidence:
     def _list_variants_under(self, key: Key) -> dict[int, Variant]:
         """Return a table for comparing the leak with a ledger whose key is `key`.
 
-        A ledger stores a site's variant as the number `2 * id + bit`, and the id depends on the
-        ledger's key. The table maps each such number to the corresponding variant in the leak.
+        A site's id depends on the key, so this ledger may know the leak's sites by other ids than
+        the search does. The ledger stores a variant as the number `2 * id + bit`. The table
+        translates such a number into the pair `(id, bit)` that the search uses.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -179,7 +179,8 @@ def _strongest_set(counts: Counts, pattern: int) -> Strongest:
             promising.append((bits, count))
     promising.sort(key=lambda scored: -scored[0])
 
-    # `ones` has the slots in which some chosen file has a 1, and `zeros` likewise for a 0.
+    # The sites of a file vote for a 0 or a 1 in each of the file's slots. `ones` is a mask of the
+    # slots where some chosen file voted for 1, and `zeros` of those where one voted for 0.
     best, chosen, ones, zeros = Strongest(), [], 0, 0
     for _, count in promising:
         unseen = count.slots & ~(ones | zeros)

@@ -123,8 +123,8 @@ changing these numbers, run `python dev.py bench resilience rewrites`.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    An intact graph has about `2 * bits` nodes. A break can remove two of them: the node that lost
-    an edge, and a neighbour.
+    An intact graph has about `2 * bits` nodes. This bound is generous: it lets each break cost the
+    graph two nodes.
     """
     return 2 * (bits - _MOST_BREAKS)
 

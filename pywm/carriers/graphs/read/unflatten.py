@@ -77,8 +77,9 @@ _Variables = dict[Variable, Value]
 _Visit = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
 """A *visit* is a block, together with the values that are known when the block is entered.
 
-Those values may be on top of the stack, or in variables. Each different visit is one node of the
-unflattened graph.
+Those values may be on top of the stack, or in variables. The nodes of the unflattened graph are
+visits, so one block can appear in that graph several times. Visits that the interpreter just passes
+through do not become nodes.
 """
 
 _Blocks = dict[int, tuple[Effect, tuple[int, ...]]]

@@ -71,9 +71,10 @@ class ModuleHosts:
     def hosts(self) -> dict[Heat, list[CodePath]]:
         """The hosts, grouped by heat. Each group is in the order in which its hosts are used.
 
-        A function is *unsafe* if a library might read its bytecode. Unsafe functions are left out
-        of the lists. For each of them, `BODY` is added at the end. For example, if the cold
-        functions are f, g and h, and only f is safe, the cold hosts are `[f, BODY, BODY]`.
+        A function is *unsafe* if a library might read its bytecode. The graph that an unsafe
+        function would have got goes into the module's body instead. So each unsafe function is
+        replaced by `BODY`, and moved to the end of its list. For example, if the cold functions are
+        f, g and h, and only f is safe, the cold hosts are `[f, BODY, BODY]`.
         """
         hosts: dict[Heat, list[CodePath]] = {heat: [] for heat in Heat}
         functions = self.outline.candidates()

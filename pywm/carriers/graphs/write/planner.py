@@ -168,8 +168,8 @@ class _Planner:
         A release may have several executables, each of which can leak alone. The main module of
         each executable then gets a whole mark of live graphs, and one guarded graph as a spare.
 
-        The option `per_module` asks for a whole mark and a spare in every module. Guarded graphs
-        are added to each module until it has that many graphs.
+        With the option `per_module`, every module gets enough graphs for a whole mark, plus one
+        spare. Guarded graphs make up whatever a module lacks.
         """
         quota = self._quota
         main_modules = {surest_to_run(modules)[0] for modules in self._executables}

@@ -141,9 +141,9 @@ class SharedEvidence:
     def _list_variants_under(self, key: Key) -> dict[int, Variant]:
         """Return a table for comparing the leak with a ledger whose key is `key`.
 
-        A site's id depends on the key, so this ledger may know the leak's sites by other ids than
-        the search does. The ledger stores a variant as the number `2 * id + bit`. The table
-        translates such a number into the pair `(id, bit)` that the search uses.
+        The leak was searched with one key, and `key` may be a different one. The same site has a
+        different id under each key. The table translates from the ledger's ids to those of the
+        search. It maps the number `2 * id + bit`, as the ledger stores it, to a pair `(id, bit)`.
         """
         by_file = self._evidence.sites.by_file.values()
         ids = {site.description: site_id for sites in by_file for site_id, site in sites}

@@ -48,7 +48,7 @@ _FEWEST_PLAIN_NODES = 9
 The graphs of a plain mark encode w itself, so they can be much smaller than the graph of a piece.
 """
 _FEWEST_HALF_NODES = 36
-"""A function holds a plain mark in half graphs only if those graphs total this many nodes.
+"""The fewest nodes that a function's half graphs must have in all, to count as a plain mark.
 
 One small half graph can occur by accident, so pywm writes several copies of it.
 """

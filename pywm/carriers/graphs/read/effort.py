@@ -33,8 +33,9 @@ class Repairs(NamedTuple):
 def repair_all(damaged: Sequence[Damaged], bits: int, jobs: int, progress: Progress) -> Repairs:
     """Propose pieces for the damaged graphs. `bits` is the size of a piece.
 
-    Each function gets effort in proportion to its size. If there are too many functions to give
-    each a useful amount, only an evenly spaced sample of them is repaired.
+    `damaged` must not be empty. Each function gets effort in proportion to its size. If there are
+    too many functions to give each a useful amount, only an evenly spaced sample of them is
+    repaired.
     """
     nodes = sum(map(_size, damaged))
     sample = damaged[:: ceil(nodes * _LEAST_EFFORT_PER_NODE / limits.REPAIR_EFFORT)]

@@ -29,7 +29,7 @@ that has lost one of its two edges is therefore missing altogether.
 
 Repair does not know which nodes make up the path. A *walk* is one guess at the path: a list that
 has a node for step 0, a node for step 1, and so on. If the edges of those nodes do not fit an
-intact graph, the walk has to assume damage. Each piece of damage adds to the walk's cost:
+intact graph, the walk has to assume damage. Each assumed fault adds to the walk's cost:
 
 - A *stray* is an extra branch that an obfuscator put in the middle of an edge. It costs 1.
 - A *break* is an edge that was lost or redirected. It costs 2.
@@ -101,7 +101,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
-    """The round tries a start only if an earlier round found a walk of this length from there."""
+    """The round tries a start only if an earlier round got at least this far from there."""
 
 
 _ROUNDS = (
@@ -123,8 +123,8 @@ changing these numbers, run `python dev.py bench resilience rewrites`.
 def fewest_nodes(bits: int) -> int:
     """Return the fewest nodes that a damaged graph can have and still be repaired.
 
-    An intact graph has about `2 * bits` nodes. This bound is generous: it lets each break cost the
-    graph two nodes.
+    An intact graph has about `2 * bits` nodes. To be safe, assume that each break removes two
+    nodes.
     """
     return 2 * (bits - _MOST_BREAKS)
 
@@ -339,8 +339,8 @@ class _BeamSearch:
 
     def _number(self, chains: _Chains) -> int:
         """Return the number that the chains encode, given that its highest bit is a one."""
-        ones_are_chain_1 = chains.members >> self._bits - 1
-        return chains.members if ones_are_chain_1 else chains.members ^ (1 << self._bits) - 1
+        ones_are_chain_1 = chains.members >> (self._bits - 1)
+        return chains.members if ones_are_chain_1 else chains.members ^ ((1 << self._bits) - 1)
 
     def _advance(self, walks: list[_Walk], step: int) -> list[_Walk]:
         """Extend each walk by one node, and keep the cheapest results."""
@@ -379,7 +379,7 @@ class _BeamSearch:
         choices = []
         for chain in (0, 1) if step > 1 else (0,):
             if chain != chains.closed:
-                members = chains.members | chain << step - 1
+                members = chains.members | (chain << (step - 1))
                 ends = (chains.ends[0], step) if chain else (step, chains.ends[1])
                 choices.append((chains.ends[chain], _Chains(members, ends, chains.closed)))
                 if chains.closed is None and chains.ends[chain] and step < self._bits:
@@ -481,7 +481,8 @@ class _BeamSearch:
             # Case 1: this step's node lost its back edge, and `normalise` removed the node.
             yield changed
             # Case 2: this step's node lost its path edge, and `normalise` removed the node. The
-            # walk pays for this break at the next step, where it has to search for a node.
+            # next step's node is then unknown, and the walk will have to search for it. That
+            # search adds the cost of the break, so the cost is not added here.
             if walk.path and ahead == walk.path[to]:
                 yield walk._replace(path=path, chains=chains, ahead=None)
             # Case 3: this step's node is `ahead`, but its back edge was redirected.

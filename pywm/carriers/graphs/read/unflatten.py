@@ -56,7 +56,7 @@ _STEPS_PER_BLOCK = 400
 A *step* is the work of following one block once.
 """
 _JUNK_STATES = 3
-"""A branch on an unknown value is junk if it is reached with this many different states."""
+"""A branch on an unknown value is junk if it is reached with at least this many states."""
 _HUB_ENTRIES = 16
 """A block with at least this many incoming edges counts as the *hub*, the dispatcher's entry."""
 _FEWEST_TESTS = 6
@@ -66,7 +66,7 @@ _MANY_STORES = 32
 _MOST_VARIABLES = 16
 """The most variables that are tracked, apart from those on the stack."""
 _SURELY_A_DISPATCHER = 30
-"""A function with this many decided branches surely has a dispatcher.
+"""A function with at least this many decided branches surely has a dispatcher.
 
 A flattened graph has 36 or more decided branches. Ordinary code has far fewer. For example, a
 tokenizer with a state variable had 15.
@@ -77,9 +77,8 @@ _Variables = dict[Variable, Value]
 _Visit = tuple[int, _Stack, frozenset[tuple[Variable, Value]]]
 """A *visit* is a block, together with the values that are known when the block is entered.
 
-Those values may be on top of the stack, or in variables. The nodes of the unflattened graph are
-visits, so one block can appear in that graph several times. Visits that the interpreter just passes
-through do not become nodes.
+Those values may be on top of the stack, or in variables. One block can have several visits. The
+unflattened graph has a node for some of the visits, mainly for those at real choices.
 """
 
 _Blocks = dict[int, tuple[Effect, tuple[int, ...]]]

@@ -107,7 +107,7 @@ class SharedEvidence:
         self._fixed_variants = cache(self._find_fixed_variants)
 
     def fixed(self, w: int, releases: Iterable[RecordedRelease]) -> Fixed:
-        """Return the leak's evidence for `w` that is fixed in any of `releases`."""
+        """Return the leak's variants, and its pieces of `w`, that any of `releases` has fixed."""
         found = self._evidence.pool.matching(w)
         variants: set[Variant] = set()
         pieces: set[int] = set()
@@ -125,7 +125,8 @@ class SharedEvidence:
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
     def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
-        """Return the leaked files that have evidence for `mark` which is fixed in `release`."""
+        """Return the leaked files in which some of the evidence for `mark` is fixed in
+        `release`."""
         fixed = self.fixed(mark.w, [release])
         files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
         for location, site, site_id, agrees in mark.weighed:

@@ -1,7 +1,8 @@
 """Weighing the pieces and sites of a scan as evidence for a w.
 
 Evidence is measured in bits: b bits mean that an accident has a chance of at most 2^-b. By default,
-pywm claims a match if the evidence reaches 41 bits. It makes three tests, and takes the best:
+a whole run may err with a chance of 2^-40. Matches get half of that risk, so pywm claims a match if
+the evidence reaches 41 bits. It makes three tests, and takes the best:
 
 - The pieces alone, whose bits come from `carriers/pieces.py`.
 - The sites alone, whose bits come from `carriers/branches/score.py`.

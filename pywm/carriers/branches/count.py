@@ -115,7 +115,7 @@ class FoundSites:
         identify = cache(partial(site_id, id_key=id_key))
         self.ids: set[int] = set()
         self.by_file: dict[str, list[tuple[int, Site]]] = {}
-        """The id and the site of everything that was found, by the location of its file."""
+        """The `(id, site)` pairs that were found in each file, by the file's location."""
         self._variants: dict[str, list[Variant]] = {}
         for location, found in sites.items():
             ids = [identify(site.description) for site in found]

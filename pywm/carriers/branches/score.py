@@ -237,7 +237,7 @@ def scored_sites(found: FoundSites, count: Count, pattern: int) -> tuple[ScoredS
     sites = [(location, *pair) for location in count.files for pair in found.by_file[location]]
     maybe_fixed = {site_id for _, site_id, site in sites if (site_id, site.bit) in selection.fixed}
     maybe_fixed |= selection.doubled
-    # Sort the sites in `maybe_fixed` last, because they may not be part of the mark.
+    # Sort the sites in `maybe_fixed` last, because they might not be part of the mark.
     for location, site_id, site in sorted(sites, key=lambda item: item[1] in maybe_fixed):
         if slot(site_id) in by_slot or (site_id, site.bit) in selection.fixed:
             continue

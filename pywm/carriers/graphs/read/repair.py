@@ -74,7 +74,7 @@ _MOST_SOURCES = 24
 _MOST_READINGS = 4
 """The most numbers that one search proposes."""
 _ROUTES_PER_EFFORT = 8
-"""The number of `_Routes` entries that can be listed with one unit of effort."""
+"""The search has a limit on its work. Computing this many `_Routes` counts as one unit of work."""
 
 
 class _Beam(NamedTuple):
@@ -101,7 +101,7 @@ class _Round(NamedTuple):
     starts: int
     """The number of starts to try. A function that could hold two graphs gets twice as many."""
     depth: int
-    """The round tries a start only if an earlier round got at least this far from there."""
+    """The fewest steps that a start must have reached in an earlier round, to be tried again."""
 
 
 _ROUNDS = (

@@ -285,7 +285,7 @@ class _Explorer:
 
 
 def _join_straight_lines(flow: Flow, code: Code, version: Version) -> _Blocks:
-    """Join the blocks that always run one after another, and return the effect of each result.
+    """Join the blocks that always run one after another. Return each joined block's effect.
 
     A joined block keeps the index of its first part.
     """

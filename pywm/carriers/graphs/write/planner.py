@@ -192,7 +192,7 @@ class _Planner:
 
         By default, a promise takes no room, and so every such module gets one. With `--budget`,
         each promise reserves room for its graphs, and the room may run out. The largest modules are
-        served first. Promises may not use the room that step 4 will need.
+        served first. Promises must not use the room that step 4 will need.
         """
         kept_back = self._guarded_bytes * self._short_of_minimum(self._modules)
         available, spent = max(0, self._room - kept_back), 0

@@ -1,5 +1,7 @@
-"""Limits on the memory and work that an untrusted file can cost. docs/command-line.md lists
-them."""
+"""Limits on the memory and work that an untrusted file can cost.
+
+docs/command-line.md lists them.
+"""
 
 MIB = 1 << 20
 

@@ -125,8 +125,7 @@ class SharedEvidence:
         return self._evidence.best_mark(w, self._evidence.sites.counts_for(narrowed), fixed.pieces)
 
     def files_shared_with(self, release: RecordedRelease, mark: Mark) -> set[str]:
-        """Return the leaked files in which some of the evidence for `mark` is fixed in
-        `release`."""
+        """Return the leaked files where some evidence for `mark` is fixed in `release`."""
         fixed = self.fixed(mark.w, [release])
         files = {piece.location for piece in mark.pieces if piece.number in fixed.pieces}
         for location, site, site_id, agrees in mark.weighed:

@@ -21,9 +21,8 @@ from pywm.carriers.protocol import Findings, Program, ScannedFile, ScanOptions, 
 
 def plan(program: Program) -> Mapping[str, Writer]:
     """Return a writer for each module that is to carry the branch mark, by file name."""
-    from pywm.carriers.branches.planner import (
-        plan_branches,  # Imported here, so that a search starts sooner.
-    )
+    # Imported here, so that a search starts sooner.
+    from pywm.carriers.branches.planner import plan_branches
 
     return plan_branches(program)
 

@@ -18,8 +18,10 @@ from pywm.carriers.outline import HOT
 from pywm.cpython import code_facts
 
 _ENOUGH_SITES = 128
-"""The number of slots to set. `trace` needs about half as many to pick one in a million
-recipients."""
+"""The number of slots to set.
+
+`trace` needs about half as many to pick one in a million recipients.
+"""
 _ENOUGH_BITS = 86
 """The evidence to aim for: twice what `verify` needs.
 

@@ -59,8 +59,10 @@ class JumpsBack:
         self._after: dict[ast.AST, _StatementEnd] = {}
         """The end of each compound statement."""
         self._after_its_block: dict[ast.AST, _StatementEnd] = {}
-        """The end of the block around each compound statement, where an early exit's second arm
-        ends."""
+        """The end of the block around each compound statement.
+
+        The second arm of an early exit ends there.
+        """
         self._visit(function.body, _StatementEnd())
 
     def allow(self, choice: Choice) -> bool:

@@ -103,9 +103,10 @@ def plan_branches(program: Program) -> dict[str, BranchWriter]:
 
 
 def _modules_to_encode(program: Program) -> set[str]:
-    """Return the modules that get the branch mark. Usually, every module whose source is given gets
-    it. In a large program that also has graphs, two kinds of module get it: those that ship as
-    source, and those with the most branches.
+    """Return the modules that get the branch mark.
+
+    Usually, every module whose source is given gets it. In a large program that also has graphs,
+    two kinds of module get it: those that ship as source, and those with the most branches.
     """
     modules = [name for name in program.outlines if name in program.files]
     names = [name for name in modules if not pyc.is_bytecode(name)]

@@ -24,8 +24,10 @@ from pywm.cpython.interpreters import RUNNING, how_to_get, is_supported
 
 _INTERPRETER = "cp{}{}".format(*sys.version_info)
 _STABLE_ABIS = {"abi3": _INTERPRETER, "abi3t": f"{_INTERPRETER}t"}
-"""The replacement for each stable ABI tag. With a stable tag, later Pythons would install a
-copy."""
+"""The replacement for each stable ABI tag.
+
+With a stable tag, later Pythons would install a copy.
+"""
 _NOT_IMPORTED = re.compile(r"[^/]+\.dist-info/|[^/]+\.data/(?!purelib/|platlib/)")
 """The folders of a wheel that hold no importable code: metadata, scripts, headers and data."""
 

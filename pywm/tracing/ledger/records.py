@@ -111,8 +111,10 @@ class ReleaseDigests(NamedTuple):
     """The digests of the pieces that came with the input. It is None before schema 3, too."""
 
     def sha256(self) -> str:
-        """Return the hash that identifies this row in any ledger. An older row keeps its old
-        hash."""
+        """Return the hash that identifies this row in any ledger.
+
+        An older row keeps its old hash.
+        """
         if self.fixed_sites is None and self.fixed_pieces is None:
             data = len(self.sites).to_bytes(8) + self.sites + self.traits
         else:

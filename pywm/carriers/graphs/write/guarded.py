@@ -105,8 +105,10 @@ def _expression_before(listing: ExactListing, end: int) -> tuple[tuple[Opcode, i
 
 
 class Vocabulary:
-    """The variables, names and constants of one host, from which the tests in its graphs are
-    made."""
+    """The variables, names and constants of one host.
+
+    The tests in the host's graphs are made from them.
+    """
 
     STACK = _LONGEST * 2
     """The most stack that a test needs."""
@@ -124,8 +126,10 @@ class Vocabulary:
         self.constants = [op("LOAD_CONST", arg) for arg in loaded[:16]]
         parameters = [load_local(index) for index in code_facts.bound_parameters(code)]
         self.harmless = parameters or [op("BUILD_LIST", 0), op("BUILD_MAP", 0)]
-        """Instructions that push a value other than a constant. They never raise or run user
-        code."""
+        """Instructions that push a value other than a constant.
+
+        They never raise or run user code.
+        """
         names = [op("LOAD_NAME", arg) for arg in self._operands["LOAD_NAME", 1] if arg < 256]
         self._variables = names or self.harmless
 
